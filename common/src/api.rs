@@ -1,0 +1,168 @@
+//! What the HTTP API sends and receives, other than records.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::id::NodeId;
+use crate::source::Source;
+use crate::time::{TimeSpan, UnixMillis};
+
+/// The route that takes one batch frame.
+pub const BATCHES_PATH: &str = "/v1/batches";
+/// Names the [`Mode`] of a batch. It is a header so that the request line is
+/// always the same, which is how the line ports recognise it.
+pub const MODE_HEADER: &str = "oklog-mode";
+
+/// What must have happened before records are acknowledged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Mode {
+    /// Written to the ingester's file: survives the death of the process.
+    Fast,
+    /// Synced on the ingester: survives a power cut.
+    Durable,
+    /// Synced in the store: survives the loss of the ingester.
+    Bulk,
+}
+
+/// The text is not a mode.
+#[derive(Debug, thiserror::Error)]
+#[error("{0:?} is not a mode; write fast, durable or bulk")]
+pub struct BadMode(String);
+
+impl Mode {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Fast => "fast",
+            Self::Durable => "durable",
+            Self::Bulk => "bulk",
+        }
+    }
+}
+
+impl FromStr for Mode {
+    type Err = BadMode;
+
+    fn from_str(text: &str) -> Result<Self, BadMode> {
+        let mut modes = [Self::Fast, Self::Durable, Self::Bulk].into_iter();
+        modes.find(|mode| mode.as_str() == text).ok_or_else(|| BadMode(text.to_owned()))
+    }
+}
+
+impl fmt::Display for Mode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.as_str())
+    }
+}
+
+/// An ingester's word that it holds records.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Acknowledgement {
+    pub node: NodeId,
+    pub records: u64,
+    /// Lines that were too long for one record.
+    #[serde(default)]
+    pub split_lines: u64,
+}
+
+/// The end of every answer: what was searched, and whether anything is missing.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Summary {
+    /// No matching record can be missing. Otherwise `problems` says why.
+    pub complete: bool,
+    pub problems: Vec<String>,
+    /// Matches in the answer; context does not count.
+    pub matches: u64,
+    /// The search stopped at `limit` or `last`, so more may match.
+    pub limited: bool,
+    pub nodes_asked: u32,
+    pub nodes_missing: Vec<String>,
+    #[serde(flatten)]
+    pub work: Work,
+    /// The times of the oldest and newest record held, whatever was asked.
+    pub stored: Option<TimeSpan>,
+    pub elapsed_ms: f64,
+}
+
+/// How much a search read. Sizes are of text, before compression.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Work {
+    /// Segments within the time range that the search reached.
+    pub segments: u64,
+    /// Their blocks within the time range that hold a selected source.
+    pub blocks_selected: u64,
+    /// Selected blocks that a filter ruled out.
+    pub blocks_skipped: u64,
+    /// Blocks whose text was read.
+    pub blocks_scanned: u64,
+    pub bytes_selected: u64,
+    pub bytes_scanned: u64,
+}
+
+/// Matches over time, in buckets of equal length.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Histogram {
+    /// When the first bucket starts.
+    pub start: UnixMillis,
+    pub step_ms: u64,
+    pub counts: Vec<u64>,
+}
+
+impl Histogram {
+    /// The time that the bucket at `index` covers.
+    pub fn span_of(&self, index: usize) -> TimeSpan {
+        let from = self.start.get().saturating_add(self.step_ms.saturating_mul(index as u64));
+        let to = from.saturating_add(self.step_ms.saturating_sub(1));
+        TimeSpan { from: UnixMillis::new(from), to: UnixMillis::new(to) }
+    }
+}
+
+/// The matches from one source.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SourceCount {
+    #[serde(flatten)]
+    pub source: Source,
+    pub matches: u64,
+}
+
+/// Counts of matches, with no records.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Statistics {
+    pub matches: u64,
+    pub histogram: Histogram,
+    /// The sources with most matches, most first.
+    pub sources: Vec<SourceCount>,
+    /// How many sources have matches, listed or not.
+    pub source_count: u64,
+    pub summary: Summary,
+}
+
+/// How finely [`Statistics`] are broken down.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Breakdown {
+    /// The most buckets in the histogram.
+    pub buckets: u32,
+    /// The most sources listed.
+    pub sources: u32,
+}
+
+impl Default for Breakdown {
+    fn default() -> Self {
+        Self { buckets: 60, sources: 10 }
+    }
+}
+
+/// The last line of an answer with records.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct SummaryLine {
+    pub summary: Summary,
+}

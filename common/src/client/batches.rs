@@ -1,0 +1,108 @@
+//! Sends batch frames to one ingester.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use reqwest::StatusCode;
+use reqwest::header::{CONTENT_TYPE, RETRY_AFTER};
+
+use super::ClientError;
+use super::transport::{error_text, http_client, root_cause};
+use crate::address::Address;
+use crate::api::{Acknowledgement, BATCHES_PATH, MODE_HEADER, Mode};
+use crate::frame::Frame;
+
+/// Why a batch was not acknowledged.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum SendError {
+    /// The ingester found the frame malformed. Sending it again cannot help.
+    #[error("{0}")]
+    Refused(String),
+    /// Anything else. The batch may or may not have arrived; send it again.
+    #[error("{reason}")]
+    Failed { reason: String, retry_after: Option<Duration> },
+}
+
+impl SendError {
+    fn failed(reason: impl ToString) -> Self {
+        Self::Failed { reason: reason.to_string(), retry_after: None }
+    }
+}
+
+/// The connections to one ingester.
+#[derive(Clone, Debug)]
+pub struct BatchSender {
+    http: reqwest::Client,
+    url: String,
+}
+
+impl BatchSender {
+    /// Connects to `socket`, and calls it `address` in HTTP and TLS.
+    pub fn new(address: &Address, socket: SocketAddr) -> Result<Self, ClientError> {
+        let builder = http_client(address.is_tls()).resolve(address.host(), socket);
+        let http = builder.build().map_err(|error| ClientError::Setup(root_cause(&error)))?;
+        Ok(Self { http, url: address.url(BATCHES_PATH) })
+    }
+
+    /// Waits up to `timeout` for the acknowledgement. Without a mode, the port decides.
+    pub async fn send(
+        &self,
+        frame: &Frame,
+        mode: Option<Mode>,
+        timeout: Duration,
+    ) -> Result<Acknowledgement, SendError> {
+        let mut request = self.http.post(&self.url).timeout(timeout).body(frame.bytes().clone());
+        request = request.header(CONTENT_TYPE, "application/vnd.oklog.batch");
+        if let Some(mode) = mode {
+            request = request.header(MODE_HEADER, mode.as_str());
+        }
+        let failed = |error: reqwest::Error| match error.is_timeout() && !error.is_connect() {
+            true => SendError::failed(format!("no acknowledgement within {timeout:?}")),
+            false => SendError::failed(root_cause(&error)),
+        };
+        let response = request.send().await.map_err(failed)?;
+        match response.status() {
+            StatusCode::OK => {
+                // Any web server may answer 200; only this body says that the records are held.
+                let body = response.bytes().await.map_err(failed)?;
+                let acknowledgement = serde_json::from_slice::<Acknowledgement>(&body).ok();
+                acknowledgement
+                    .filter(|ack| ack.records == u64::from(frame.header().records))
+                    .ok_or_else(|| SendError::failed("it does not answer as an oklog ingester"))
+            }
+            // Not 400, which a proxy or some other server sends for reasons of its own.
+            StatusCode::UNPROCESSABLE_ENTITY => Err(SendError::Refused(error_text(response).await)),
+            status => {
+                let retry_after = response.headers().get(RETRY_AFTER).and_then(|value| {
+                    parse_retry_after(value.to_str().ok()?, jiff::Timestamp::now())
+                });
+                let reason = format!("{status}: {}", error_text(response).await);
+                Err(SendError::Failed { reason, retry_after })
+            }
+        }
+    }
+}
+
+/// The header holds seconds or an HTTP date.
+fn parse_retry_after(value: &str, now: jiff::Timestamp) -> Option<Duration> {
+    if let Ok(seconds) = value.trim().parse() {
+        return Some(Duration::from_secs(seconds));
+    }
+    let date = jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(value).ok()?;
+    date.duration_since(now).try_into().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn retry_after_is_read_in_both_forms() {
+        let now = "2026-01-15T10:00:00Z".parse().unwrap();
+        assert_eq!(parse_retry_after("7", now), Some(Duration::from_secs(7)));
+        let date = "Thu, 15 Jan 2026 10:00:30 GMT";
+        assert_eq!(parse_retry_after(date, now), Some(Duration::from_secs(30)));
+        assert_eq!(parse_retry_after("soon", now), None);
+    }
+}

@@ -1,0 +1,95 @@
+//! The client of the HTTP API.
+
+mod answer;
+mod batches;
+mod transport;
+
+use std::time::Duration;
+
+use self::answer::ResponseLines;
+pub use self::answer::{Answer, AnswerPart};
+pub use self::batches::{BatchSender, SendError};
+use self::transport::{error_text, http_client, root_cause};
+use crate::address::Address;
+use crate::api::{Breakdown, Statistics};
+use crate::query::{Page, Parameters, Query};
+
+/// A node sends its headers before it searches, so only a hung one takes this long.
+const HEADERS_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Why a request got no whole answer.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum ClientError {
+    /// Lists each address with what went wrong there.
+    #[error(
+        "no oklog server answered at {0}; start one with `oklog up PATH` or \
+         `oklog ingeststore`, or name yours with --store HOST:PORT"
+    )]
+    Unreachable(String),
+    /// The request itself is wrong, so no other node would do better.
+    #[error("{0}")]
+    Refused(String),
+    #[error("the answer from {address} broke off, so it may lack records: {reason}; try again")]
+    BrokenOff { address: Address, reason: String },
+    #[error("cannot set up HTTP: {0}")]
+    Setup(String),
+}
+
+/// Asks the first of several nodes that answers.
+#[derive(Clone, Debug)]
+pub struct Client {
+    http: reqwest::Client,
+    addresses: Vec<Address>,
+}
+
+impl Client {
+    pub fn new(addresses: Vec<Address>) -> Result<Self, ClientError> {
+        let builder = http_client(addresses.iter().any(Address::is_tls));
+        let http = builder.build().map_err(|error| ClientError::Setup(root_cause(&error)))?;
+        Ok(Self { http, addresses })
+    }
+
+    /// Starts a search for records. Dropping the answer cancels it.
+    pub async fn query(&self, query: &Query, page: Page) -> Result<Answer, ClientError> {
+        let mut parameters = query.to_parameters();
+        page.add_parameters(&mut parameters);
+        self.get("/v1/query", &parameters).await.map(Answer::new)
+    }
+
+    /// Counts matches. Dropping the future cancels the search.
+    pub async fn statistics(
+        &self,
+        query: &Query,
+        breakdown: Breakdown,
+    ) -> Result<Statistics, ClientError> {
+        let mut parameters = query.to_parameters();
+        parameters.push("buckets", breakdown.buckets);
+        parameters.push("sources", breakdown.sources);
+        let mut lines = self.get("/v1/stats", &parameters).await?;
+        lines.parse_next(|line| serde_json::from_str(line)).await
+    }
+
+    async fn get(&self, path: &str, parameters: &Parameters) -> Result<ResponseLines, ClientError> {
+        let target = format!("{path}?{}", parameters.encode());
+        let mut failures = Vec::new();
+        for address in &self.addresses {
+            let request = self.http.get(address.url(&target)).send();
+            let failure = match tokio::time::timeout(HEADERS_TIMEOUT, request).await {
+                Ok(Ok(response)) if response.status().is_success() => {
+                    return Ok(ResponseLines::new(address.clone(), response));
+                }
+                Ok(Ok(response)) if response.status() == reqwest::StatusCode::BAD_REQUEST => {
+                    return Err(ClientError::Refused(error_text(response).await));
+                }
+                Ok(Ok(response)) => {
+                    format!("{}: {}", response.status(), error_text(response).await)
+                }
+                Ok(Err(error)) => root_cause(&error),
+                Err(_) => format!("silent for {} s", HEADERS_TIMEOUT.as_secs()),
+            };
+            failures.push(format!("{address} ({failure})"));
+        }
+        Err(ClientError::Unreachable(failures.join(" or ")))
+    }
+}

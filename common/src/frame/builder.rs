@@ -1,0 +1,127 @@
+//! Collects records and seals them into a frame.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::{Frame, FrameHeader, MAX_RECORDS, MAX_SOURCES, counters_are_consecutive};
+use crate::codec::{Put, append_checksum};
+use crate::entries::Entries;
+use crate::id::{Counter, RecordId};
+use crate::record::Attribute;
+use crate::runs::{Runs, SourceIndex};
+use crate::source::Source;
+use crate::time::UnixMillis;
+
+/// Past this size a batch is full. With one more record of any size, and the
+/// description of all records, it still fits the frame's limit.
+const FULL_BYTES: usize = 2 << 20;
+
+/// A batch that is still growing. Seal it once it [is full](Self::is_full), or sooner.
+#[derive(Debug, Default)]
+pub struct BatchBuilder {
+    sources: Vec<Arc<Source>>,
+    source_indexes: HashMap<Arc<Source>, SourceIndex>,
+    source_bytes: usize,
+    runs: Runs,
+    entries: Entries,
+    body: Vec<u8>,
+}
+
+impl BatchBuilder {
+    pub fn len(&self) -> u32 {
+        self.entries.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    pub fn text_len(&self) -> usize {
+        self.entries.text().len()
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.text_len() + self.source_bytes >= FULL_BYTES
+            || self.len() >= MAX_RECORDS
+            || self.sources.len() >= MAX_SOURCES
+    }
+
+    /// Adds a record, whose counter is chosen by [`Self::seal`]. The text must
+    /// be within [`crate::lines::MAX_RECORD_BYTES`].
+    #[inline]
+    pub fn push(&mut self, time: UnixMillis, source: &Arc<Source>, text: &[u8], continues: bool) {
+        let id = RecordId::new(time, Counter::new(self.len().into()));
+        self.push_with_id(id, source, text, continues, &[]);
+    }
+
+    /// Adds a record that has its ID. Seal such a batch from [`Counter::MIN`].
+    #[inline]
+    pub fn push_with_id(
+        &mut self,
+        id: RecordId,
+        source: &Arc<Source>,
+        text: &[u8],
+        continues: bool,
+        attributes: &[Attribute],
+    ) {
+        let source = self.index_of(source);
+        self.runs.push(id, source);
+        self.entries.push_text(text, continues, attributes);
+    }
+
+    #[inline]
+    fn index_of(&mut self, source: &Arc<Source>) -> SourceIndex {
+        if let Some(run) = self.runs.as_slice().last()
+            && Arc::ptr_eq(&self.sources[run.source.get()], source)
+        {
+            return run.source;
+        }
+        let index = *self.source_indexes.entry(Arc::clone(source)).or_insert_with(|| {
+            self.source_bytes += source.encoded_len_bound();
+            self.sources.push(Arc::clone(source));
+            SourceIndex(self.sources.len() as u32 - 1)
+        });
+        // An equal source at another address would miss the check above each time.
+        self.sources[index.get()] = Arc::clone(source);
+        index
+    }
+
+    /// Encodes the batch, numbering its records from `first_counter`, and
+    /// empties the builder. `None` if it was empty.
+    pub fn seal(&mut self, first_counter: Counter, now: UnixMillis) -> Option<Frame> {
+        self.runs.shift_counters(first_counter);
+        let first_counter = self.runs.as_slice().first()?.first.counter();
+        let times = self.runs.ids().times();
+
+        let body = &mut self.body;
+        body.clear();
+        body.put_bytes(self.entries.text());
+        body.put_len(self.sources.len());
+        self.sources.iter().for_each(|source| source.encode(body));
+        self.runs.encode(times.from, vec![first_counter; self.sources.len()], body);
+        self.entries.encode_shapes(body);
+        let compressed = lz4_flex::block::compress(body);
+
+        let header = FrameHeader {
+            records: self.entries.len(),
+            text_len: self.entries.text().len() as u32,
+            first_counter,
+            is_counter_run: counters_are_consecutive(&self.runs, first_counter),
+            sealed_at: now,
+            times,
+            description_len: (body.len() - self.entries.text().len()) as u32,
+            compressed_len: compressed.len() as u32,
+        };
+        let mut bytes = Vec::with_capacity(header.frame_len());
+        header.encode(&mut bytes);
+        bytes.put_bytes(&compressed);
+        append_checksum(&mut bytes, 0);
+
+        self.sources.clear();
+        self.source_indexes.clear();
+        self.source_bytes = 0;
+        self.runs.clear();
+        self.entries.clear();
+        Some(Frame { header, bytes: bytes.into() })
+    }
+}

@@ -1,0 +1,23 @@
+//! What oklog's agent, server and clients share: records and their IDs, the
+//! batch frame, queries and their matcher, and the HTTP API with its client.
+
+pub mod address;
+pub mod api;
+pub mod client;
+pub mod codec;
+pub mod disk;
+pub mod entries;
+pub mod frame;
+pub mod id;
+pub mod lines;
+pub mod pattern;
+pub mod query;
+pub mod record;
+pub mod retry;
+pub mod runs;
+pub mod selector;
+pub mod source;
+pub mod state_file;
+pub mod time;
+pub mod time_text;
+pub mod visible;

@@ -1,0 +1,112 @@
+//! What a search looks for, and the matcher that finds it.
+//!
+//! A pattern never matches across a newline, and `^` and `$` hold at each line.
+//! So a whole block can be searched at once, with the result that searching
+//! each line would give.
+
+mod compile;
+mod needs;
+#[cfg(test)]
+mod tests;
+
+use std::ops::Range;
+
+use self::compile::Pattern;
+pub use self::needs::{Need, WINDOW_BYTES, Window};
+use crate::entries::{Entries, Entry};
+
+/// The patterns of a search, as typed. The default matches every record.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Patterns {
+    /// A record must hold this. Empty matches all.
+    pub main: String,
+    /// A record must also hold each of these.
+    pub and: Vec<String>,
+    /// A record must hold none of these.
+    pub not: Vec<String>,
+    /// All patterns are regular expressions, not literal text.
+    pub regex: bool,
+    pub ignore_case: bool,
+}
+
+/// A pattern that cannot be searched for.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct BadPattern(String);
+
+/// Compiled [`Patterns`].
+#[derive(Debug)]
+pub struct Matcher {
+    /// The likely rarest first: it alone scans whole blocks.
+    required: Vec<Pattern>,
+    forbidden: Vec<Pattern>,
+    need: Need,
+}
+
+impl Matcher {
+    pub fn new(patterns: &Patterns) -> Result<Self, BadPattern> {
+        let compile = |text: &String| Pattern::new(text, patterns.regex, patterns.ignore_case);
+        let wanted = std::iter::once(&patterns.main).chain(&patterns.and);
+        let mut required: Vec<Pattern> =
+            wanted.filter(|text| !text.is_empty()).map(compile).collect::<Result<_, _>>()?;
+        required.sort_by_key(|pattern| std::cmp::Reverse(pattern.need().rarity()));
+        let need = Need::all(required.iter().map(|pattern| pattern.need().clone()));
+        let forbidden = patterns.not.iter().map(compile).collect::<Result<_, _>>()?;
+        Ok(Self { required, forbidden, need })
+    }
+
+    /// Whether every record matches, so that no text need be read to count them.
+    pub fn matches_everything(&self) -> bool {
+        self.required.is_empty() && self.forbidden.is_empty()
+    }
+
+    /// What any text that holds a match must contain.
+    pub fn need(&self) -> &Need {
+        &self.need
+    }
+
+    pub fn is_match(&self, text: &[u8]) -> bool {
+        self.passes(&self.required, text)
+    }
+
+    fn passes(&self, required: &[Pattern], text: &[u8]) -> bool {
+        required.iter().all(|pattern| pattern.is_match(text))
+            && !self.forbidden.iter().any(|pattern| pattern.is_match(text))
+    }
+
+    /// Calls `found` with the position and content of each matching entry, in order.
+    pub fn scan<'a>(&self, entries: &'a Entries, mut found: impl FnMut(u32, Entry<'a>)) {
+        let Some((leader, others)) = self.required.split_first() else {
+            let numbered = (0..).zip(entries.iter());
+            return numbered.for_each(|(index, entry)| {
+                if self.passes(&[], entry.bytes) {
+                    found(index, entry);
+                }
+            });
+        };
+        let mut cursor = entries.iter();
+        while let Some(hit) = leader.locate(entries.text(), cursor.offset())
+            && let Some(entry) = cursor.take_at(hit)
+        {
+            if self.passes(others, entry.bytes) {
+                found(cursor.passed() - 1, entry);
+            }
+        }
+    }
+
+    /// The parts of `text` to highlight: in order, apart, and not empty.
+    pub fn highlights(&self, text: &[u8]) -> Vec<Range<usize>> {
+        let mut spans: Vec<_> = self.required.iter().flat_map(|p| p.find_all(text)).collect();
+        spans.retain(|span| !span.is_empty());
+        spans.sort_by_key(|span| span.start);
+        spans.dedup_by(|later, earlier| {
+            let touches = later.start <= earlier.end;
+            if touches {
+                earlier.end = earlier.end.max(later.end);
+            }
+            touches
+        });
+        spans
+    }
+}

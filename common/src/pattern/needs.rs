@@ -1,0 +1,228 @@
+//! Works out which five-byte windows a text must contain to match a pattern.
+//!
+//! The result may ask for too little, which costs a wasted read, but never for
+//! too much, which would hide a match. The walk keeps the set of strings that a
+//! match could end in so far. Concatenation extends them; when they grow too
+//! many, or the next part is unknown, their windows are noted and the set restarts.
+
+use std::collections::BTreeSet;
+
+use regex_syntax::hir::{Class, Hir, HirKind};
+
+/// The length of a [`Window`].
+pub const WINDOW_BYTES: usize = 5;
+/// Setting this bit folds ASCII case. It also merges a few other bytes, which
+/// costs filters almost nothing and spares them a table look-up.
+const FOLD_BIT: u8 = 0x20;
+/// The most alternatives tracked at once: one class of digits, or a few letters
+/// with non-ASCII case variants, such as `k` and the Kelvin sign.
+const MAX_STRINGS: usize = 16;
+/// Repetitions are unrolled this far; further copies add no new window.
+const MAX_UNROLLED: u32 = WINDOW_BYTES as u32 + 1;
+/// Past this many windows, more hardly narrow a search and each costs a read.
+const MAX_WINDOWS_PER_STRING: usize = 48;
+
+/// Five consecutive bytes, case folded, in the low bits of a little-endian word.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Window(u64);
+
+impl Window {
+    /// The window in the first five of eight bytes.
+    #[inline]
+    pub fn leading(bytes: [u8; 8]) -> Self {
+        const FOLD: u64 = u64::from_le_bytes([FOLD_BIT; 8]);
+        Self((u64::from_le_bytes(bytes) | FOLD) & ((1 << (8 * WINDOW_BYTES)) - 1))
+    }
+
+    /// Every window of `text`.
+    pub fn each_in(text: &[u8]) -> impl Iterator<Item = Self> {
+        text.windows(WINDOW_BYTES).map(|window| {
+            let mut bytes = [0; 8];
+            bytes[..WINDOW_BYTES].copy_from_slice(window);
+            Self::leading(bytes)
+        })
+    }
+
+    #[inline]
+    pub fn to_bits(self) -> u64 {
+        self.0
+    }
+}
+
+/// A condition on the windows of a text.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Need {
+    Window(Window),
+    /// Each of these; with none, any text will do.
+    All(Vec<Need>),
+    /// At least one of these.
+    Any(Vec<Need>),
+}
+
+type Strings = BTreeSet<Vec<u8>>;
+
+impl Need {
+    const NOTHING: Self = Self::All(Vec::new());
+
+    /// Whether any text may match, so that filters cannot help.
+    pub fn is_nothing(&self) -> bool {
+        *self == Self::NOTHING
+    }
+
+    pub(super) fn of(hir: &Hir) -> Self {
+        let mut walk = Walk { endings: only_empty(), needs: Vec::new() };
+        walk.visit(hir);
+        walk.restart();
+        Self::all(walk.needs)
+    }
+
+    pub(super) fn all(needs: impl IntoIterator<Item = Self>) -> Self {
+        let flatten = |need| match need {
+            Self::All(parts) => parts,
+            other => vec![other],
+        };
+        // Sorting puts single windows, which are cheapest to test, first.
+        let parts: BTreeSet<Self> = needs.into_iter().flat_map(flatten).collect();
+        Self::All(parts.into_iter().collect())
+    }
+
+    fn any(needs: impl IntoIterator<Item = Self>) -> Self {
+        let mut parts: Vec<Self> = needs.into_iter().collect();
+        match parts.len() {
+            _ if parts.iter().any(Self::is_nothing) => Self::NOTHING,
+            1 => parts.remove(0),
+            _ => Self::Any(parts),
+        }
+    }
+
+    /// The fewest windows that satisfy it: a guess at how rare a match is.
+    pub(super) fn rarity(&self) -> usize {
+        match self {
+            Self::Window(_) => 1,
+            Self::All(parts) => parts.iter().map(Self::rarity).sum(),
+            Self::Any(parts) => parts.iter().map(Self::rarity).min().unwrap_or(0),
+        }
+    }
+}
+
+struct Walk {
+    /// What has matched so far ends in one of these.
+    endings: Strings,
+    needs: Vec<Need>,
+}
+
+impl Walk {
+    fn visit(&mut self, hir: &Hir) {
+        match hir.kind() {
+            HirKind::Concat(parts) => parts.iter().for_each(|part| self.visit(part)),
+            HirKind::Capture(capture) => self.visit(&capture.sub),
+            _ => match exact_strings(hir) {
+                Some(strings) => self.extend(strings),
+                None => self.visit_inexact(hir),
+            },
+        }
+    }
+
+    fn visit_inexact(&mut self, hir: &Hir) {
+        match hir.kind() {
+            HirKind::Repetition(repetition) if repetition.min > 0 => {
+                let Some(strings) = exact_strings(&repetition.sub) else {
+                    self.visit(&repetition.sub);
+                    return self.restart();
+                };
+                // The repetition both starts and ends with this many copies.
+                let copies = repetition.min.min(MAX_UNROLLED);
+                (0..copies).for_each(|_| self.extend(strings.clone()));
+                if repetition.max != Some(copies) {
+                    self.restart();
+                    (0..copies).for_each(|_| self.extend(strings.clone()));
+                }
+            }
+            HirKind::Alternation(branches) => {
+                self.restart();
+                self.needs.push(Need::any(branches.iter().map(Need::of)));
+            }
+            _ => self.restart(),
+        }
+    }
+
+    fn extend(&mut self, strings: Strings) {
+        if let Some(longer) = product(&self.endings, &strings) {
+            self.endings = longer;
+            return;
+        }
+        // Only the last four bytes of an ending can be part of a later window.
+        let tail =
+            |ending: &Vec<u8>| ending[ending.len().saturating_sub(WINDOW_BYTES - 1)..].into();
+        let tails = self.endings.iter().map(tail).collect();
+        self.restart();
+        self.endings = product(&tails, &strings).unwrap_or(strings);
+    }
+
+    /// Notes what the endings need, and forgets them.
+    fn restart(&mut self) {
+        let endings = std::mem::replace(&mut self.endings, only_empty());
+        let windows: Vec<BTreeSet<Window>> = endings
+            .iter()
+            .map(|ending| {
+                let step = ending.len().div_ceil(MAX_WINDOWS_PER_STRING).max(1);
+                Window::each_in(ending).step_by(step).collect()
+            })
+            .collect();
+        let mut shared = windows.first().cloned().unwrap_or_default();
+        shared.retain(|window| windows.iter().all(|own| own.contains(window)));
+        let rest =
+            |own: &BTreeSet<Window>| Need::all(own.difference(&shared).copied().map(Need::Window));
+        self.needs.push(Need::any(windows.iter().map(rest)));
+        self.needs.extend(shared.into_iter().map(Need::Window));
+    }
+}
+
+fn only_empty() -> Strings {
+    Strings::from([Vec::new()])
+}
+
+fn fold(bytes: &[u8]) -> Vec<u8> {
+    bytes.iter().map(|byte| byte | FOLD_BIT).collect()
+}
+
+fn product(heads: &Strings, tails: &Strings) -> Option<Strings> {
+    let joined =
+        heads.iter().flat_map(|head| tails.iter().map(move |tail| [&head[..], tail].concat()));
+    (heads.len() * tails.len() <= MAX_STRINGS).then(|| joined.collect())
+}
+
+/// Every string that `hir` can match, folded, if they are few.
+fn exact_strings(hir: &Hir) -> Option<Strings> {
+    // Enough members that, after folding, too many strings are left.
+    const ENOUGH: usize = 4 * MAX_STRINGS + 4;
+    let strings: Strings = match hir.kind() {
+        HirKind::Empty | HirKind::Look(_) => only_empty(),
+        HirKind::Literal(literal) => Strings::from([fold(&literal.0)]),
+        HirKind::Class(Class::Unicode(class)) => {
+            let members: Vec<char> =
+                class.iter().flat_map(|range| range.start()..=range.end()).take(ENOUGH).collect();
+            if members.len() == ENOUGH {
+                return None;
+            }
+            members.iter().map(|member| fold(member.encode_utf8(&mut [0; 4]).as_bytes())).collect()
+        }
+        HirKind::Class(Class::Bytes(class)) => {
+            class.iter().flat_map(|range| range.start()..=range.end()).map(|b| fold(&[b])).collect()
+        }
+        HirKind::Capture(capture) => return exact_strings(&capture.sub),
+        HirKind::Concat(parts) => {
+            let mut parts = parts.iter();
+            parts.try_fold(only_empty(), |heads, part| product(&heads, &exact_strings(part)?))?
+        }
+        HirKind::Alternation(branches) => {
+            let each = branches.iter().map(exact_strings).collect::<Option<Vec<_>>>()?;
+            each.into_iter().flatten().collect()
+        }
+        HirKind::Repetition(repetition) if repetition.min == 0 && repetition.max == Some(1) => {
+            exact_strings(&repetition.sub)?.into_iter().chain([Vec::new()]).collect()
+        }
+        HirKind::Repetition(_) => return None,
+    };
+    (strings.len() <= MAX_STRINGS).then_some(strings)
+}

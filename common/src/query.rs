@@ -1,0 +1,255 @@
+//! A search, and its form as URL parameters.
+
+use std::str::FromStr;
+
+use jiff::tz::TimeZone;
+
+use crate::id::{IdRange, RecordId};
+use crate::pattern::Patterns;
+use crate::selector::Selection;
+use crate::time::UnixMillis;
+use crate::time_text::parse_time;
+use crate::visible::Visible;
+
+/// Where a search starts when it is not told.
+pub const DEFAULT_FROM: &str = "1h";
+/// The most records of context on each side of a match.
+pub const MAX_CONTEXT: u32 = 10_000;
+
+/// Which records a search matches.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Query {
+    pub patterns: Patterns,
+    pub selection: Selection,
+    pub range: IdRange,
+}
+
+/// Matches every record.
+impl Default for Query {
+    fn default() -> Self {
+        Self { patterns: Patterns::default(), selection: Selection::default(), range: IdRange::ALL }
+    }
+}
+
+/// Which of the matches an answer carries. They always come oldest first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Take {
+    #[default]
+    All,
+    Oldest(u64),
+    Newest(u64),
+}
+
+/// What an answer with records holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Page {
+    pub take: Take,
+    /// Records of the same source to add before and after each match.
+    pub context: u32,
+}
+
+impl Page {
+    pub fn new(take: Take, context: u32) -> Self {
+        Self { take, context }
+    }
+}
+
+/// A URL parameter that is wrong.
+#[derive(Debug, thiserror::Error)]
+#[error("parameter {name}: {problem}")]
+pub struct BadParameter {
+    name: String,
+    problem: String,
+}
+
+impl BadParameter {
+    pub fn new(name: &str, problem: impl ToString) -> Self {
+        Self { name: Visible::line(name).to_string(), problem: problem.to_string() }
+    }
+}
+
+/// The parameters of a URL. Each is taken once, so that unknown ones are left over.
+#[derive(Debug, Default)]
+pub struct Parameters {
+    pairs: Vec<Parameter>,
+    known: Vec<&'static str>,
+}
+
+#[derive(Debug)]
+struct Parameter {
+    name: String,
+    value: String,
+}
+
+impl Parameters {
+    pub fn parse(query_string: &str) -> Result<Self, BadParameter> {
+        let mut parameters = Self::default();
+        // Decoding replaces bad bytes with U+FFFD, which would search for the wrong text.
+        let spells_replacement = query_string.to_ascii_uppercase().contains("%EF%BF%BD");
+        for (name, value) in form_urlencoded::parse(query_string.as_bytes()) {
+            if value.contains(char::REPLACEMENT_CHARACTER) && !spells_replacement {
+                let problem = r"it is not UTF-8; match raw bytes with a regex such as (?-u:\xff)";
+                return Err(BadParameter::new(&name, problem));
+            }
+            parameters.push(&name, value);
+        }
+        Ok(parameters)
+    }
+
+    pub(crate) fn push(&mut self, name: &str, value: impl ToString) {
+        self.pairs.push(Parameter { name: name.to_owned(), value: value.to_string() });
+    }
+
+    pub(crate) fn encode(&self) -> String {
+        let pairs = self.pairs.iter().map(|pair| (&pair.name, &pair.value));
+        form_urlencoded::Serializer::new(String::new()).extend_pairs(pairs).finish()
+    }
+
+    /// Every value of a repeatable parameter.
+    pub fn take_all<T: FromStr<Err: ToString>>(
+        &mut self,
+        name: &'static str,
+    ) -> Result<Vec<T>, BadParameter> {
+        self.known.push(name);
+        let values = self.pairs.extract_if(.., |pair| pair.name == name);
+        values
+            .map(|pair| pair.value.parse().map_err(|error| BadParameter::new(name, error)))
+            .collect()
+    }
+
+    pub fn take<T: FromStr<Err: ToString>>(
+        &mut self,
+        name: &'static str,
+    ) -> Result<Option<T>, BadParameter> {
+        let mut values = self.take_all(name)?;
+        if values.len() > 1 {
+            return Err(BadParameter::new(name, "it is given more than once; keep one"));
+        }
+        Ok(values.pop())
+    }
+
+    /// A whole number from 0 to `max`.
+    pub fn take_number(
+        &mut self,
+        name: &'static str,
+        max: u64,
+    ) -> Result<Option<u64>, BadParameter> {
+        let Some(text) = self.take::<String>(name)? else { return Ok(None) };
+        let limit = if max == u64::MAX { String::new() } else { format!(" up to {max}") };
+        let problem =
+            || format!("{text:?} is not a whole number{limit}; write one such as {name}=10");
+        let number = text.parse().ok().filter(|&number| number <= max);
+        number.map(Some).ok_or_else(|| BadParameter::new(name, problem()))
+    }
+
+    /// A switch: `name`, `name=true` or `name=false`.
+    pub fn take_switch(&mut self, name: &'static str) -> Result<bool, BadParameter> {
+        match self.take::<String>(name)?.as_deref() {
+            Some("" | "true" | "1") => Ok(true),
+            None | Some("false" | "0") => Ok(false),
+            Some(other) => Err(BadParameter::new(name, format!("{other:?} is not true or false"))),
+        }
+    }
+
+    /// Fails if a parameter was not taken.
+    pub fn finish(self) -> Result<(), BadParameter> {
+        let Some(unknown) = self.pairs.first() else { return Ok(()) };
+        let problem = format!("it is unknown; this route takes {}", self.known.join(", "));
+        Err(BadParameter::new(&unknown.name, problem))
+    }
+}
+
+impl Query {
+    /// Takes a query's parameters. Times without a zone are read as UTC.
+    pub fn from_parameters(given: &mut Parameters, now: UnixMillis) -> Result<Self, BadParameter> {
+        let patterns = Patterns {
+            main: given.take("q")?.unwrap_or_default(),
+            and: given.take_all("and")?,
+            not: given.take_all("not")?,
+            regex: given.take_switch("regex")?,
+            ignore_case: given.take_switch("ignore_case")?,
+        };
+        let selection =
+            Selection { streams: given.take_all("stream")?, labels: given.take_all("label")? };
+
+        let (from, to) = (given.take::<String>("from")?, given.take::<String>("to")?);
+        let all = given.take_switch("all")?;
+        if all && (from.is_some() || to.is_some()) {
+            return Err(BadParameter::new("all", "it excludes from and to; keep one or the other"));
+        }
+        let (after, before) = (given.take::<RecordId>("after")?, given.take::<RecordId>("before")?);
+        let time = |name, text: &str| {
+            parse_time(text, now, &TimeZone::UTC).map_err(|error| BadParameter::new(name, error))
+        };
+        let mut range = IdRange::ALL;
+        if !all {
+            range.first = time("from", from.as_deref().unwrap_or(DEFAULT_FROM))?.first;
+        }
+        if let Some(to) = to {
+            range.last = time("to", &to)?.last;
+        }
+        let range = range
+            .intersection(after.map_or(IdRange::ALL, IdRange::after))
+            .intersection(before.map_or(IdRange::ALL, IdRange::before));
+        Ok(Self { patterns, selection, range })
+    }
+
+    pub(crate) fn to_parameters(&self) -> Parameters {
+        let mut parameters = Parameters::default();
+        let Self { patterns, selection, range } = self;
+        parameters.push("q", &patterns.main);
+        patterns.and.iter().for_each(|pattern| parameters.push("and", pattern));
+        patterns.not.iter().for_each(|pattern| parameters.push("not", pattern));
+        parameters.push("regex", patterns.regex);
+        parameters.push("ignore_case", patterns.ignore_case);
+        selection.streams.iter().for_each(|glob| parameters.push("stream", glob));
+        selection.labels.iter().for_each(|label| parameters.push("label", label));
+        parameters.push("from", range.first);
+        parameters.push("to", range.last);
+        parameters
+    }
+}
+
+impl Page {
+    pub fn from_parameters(given: &mut Parameters) -> Result<Self, BadParameter> {
+        let take =
+            match (given.take_number("limit", u64::MAX)?, given.take_number("last", u64::MAX)?) {
+                (None, None) => Take::All,
+                (Some(limit), None) => Take::Oldest(limit),
+                (None, Some(last)) => Take::Newest(last),
+                _ => return Err(BadParameter::new("last", "it excludes limit; keep one of them")),
+            };
+        let context = given.take_number("context", MAX_CONTEXT.into())?.unwrap_or(0) as u32;
+        Ok(Self { take, context })
+    }
+
+    pub(crate) fn add_parameters(&self, parameters: &mut Parameters) {
+        match self.take {
+            Take::All => {}
+            Take::Oldest(limit) => parameters.push("limit", limit),
+            Take::Newest(last) => parameters.push("last", last),
+        }
+        parameters.push("context", self.context);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_query_survives_its_url_form() {
+        let mut query = Query::default();
+        query.patterns.main = "100% a+b&c=\u{fffd}".into();
+        query.patterns.not = vec!["x y".into(), "#".into()];
+        query.patterns.ignore_case = true;
+        query.selection.labels = vec!["host=a=b".parse().unwrap()];
+        query.range = IdRange::after(RecordId::unique_at(UnixMillis::new(7)));
+        let mut parameters = Parameters::parse(&query.to_parameters().encode()).unwrap();
+        assert_eq!(Query::from_parameters(&mut parameters, UnixMillis::MIN).unwrap(), query);
+        parameters.finish().unwrap();
+    }
+}

@@ -1,0 +1,109 @@
+//! Wall-clock time, and the seam through which it is read.
+
+use std::fmt;
+use std::time::{Duration, SystemTime};
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+/// Milliseconds since the Unix epoch, within the 48 bits that an ID holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct UnixMillis(u64);
+
+impl UnixMillis {
+    pub const MIN: Self = Self(0);
+    pub const MAX: Self = Self((1 << 48) - 1);
+
+    /// Values past [`Self::MAX`] are clamped to it.
+    pub const fn new(millis: u64) -> Self {
+        if millis > Self::MAX.0 { Self::MAX } else { Self(millis) }
+    }
+
+    pub const fn get(self) -> u64 {
+        self.0
+    }
+
+    /// Times before 1970 are clamped to [`Self::MIN`].
+    pub fn from_timestamp(timestamp: jiff::Timestamp) -> Self {
+        Self::new(u64::try_from(timestamp.as_millisecond()).unwrap_or(0))
+    }
+
+    /// Times after the year 9999 are clamped.
+    pub fn to_timestamp(self) -> jiff::Timestamp {
+        jiff::Timestamp::from_millisecond(self.0 as i64).unwrap_or(jiff::Timestamp::MAX)
+    }
+
+    pub fn saturating_add(self, duration: Duration) -> Self {
+        Self::new(self.0.saturating_add(whole_millis(duration)))
+    }
+
+    pub fn saturating_sub(self, duration: Duration) -> Self {
+        Self(self.0.saturating_sub(whole_millis(duration)))
+    }
+
+    /// Zero if `earlier` is in fact later.
+    pub fn since(self, earlier: Self) -> Duration {
+        Duration::from_millis(self.0.saturating_sub(earlier.0))
+    }
+
+    /// The time as a person in `zone` reads it: `2026-01-15 10:30:00.123`.
+    pub fn in_zone(self, zone: &jiff::tz::TimeZone) -> impl fmt::Display + use<> {
+        zone.to_datetime(self.to_timestamp()).strftime("%Y-%m-%d %H:%M:%S%.3f")
+    }
+}
+
+fn whole_millis(duration: Duration) -> u64 {
+    u64::try_from(duration.as_millis()).unwrap_or(u64::MAX)
+}
+
+/// RFC 3339 in UTC, always with milliseconds, so that the text sorts by time.
+impl fmt::Display for UnixMillis {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:.3}", self.to_timestamp())
+    }
+}
+
+impl Serialize for UnixMillis {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for UnixMillis {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let text = String::deserialize(deserializer)?;
+        text.parse().map(Self::from_timestamp).map_err(serde::de::Error::custom)
+    }
+}
+
+/// A span of time. Both ends belong to it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TimeSpan {
+    pub from: UnixMillis,
+    pub to: UnixMillis,
+}
+
+impl TimeSpan {
+    pub fn at(time: UnixMillis) -> Self {
+        Self { from: time, to: time }
+    }
+
+    /// The shortest span that holds both.
+    pub fn union(self, other: Self) -> Self {
+        Self { from: self.from.min(other.from), to: self.to.max(other.to) }
+    }
+}
+
+/// The wall clock. Tests substitute one that they can shift.
+pub trait Clock: fmt::Debug + Send + Sync {
+    fn now(&self) -> UnixMillis;
+}
+
+/// The host's wall clock.
+#[derive(Clone, Copy, Debug)]
+pub struct SystemClock;
+
+impl Clock for SystemClock {
+    fn now(&self) -> UnixMillis {
+        UnixMillis::MIN.saturating_add(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default())
+    }
+}
