@@ -16,6 +16,8 @@ pub use self::builder::BatchBuilder;
 pub use self::header::FrameHeader;
 use crate::codec::{Malformed, Reader, strip_checksum};
 use crate::entries::Entries;
+use crate::id::Counter;
+use crate::record::Record;
 use crate::runs::Runs;
 use crate::source::Source;
 
@@ -102,7 +104,7 @@ impl Frame {
     }
 }
 
-fn counters_are_consecutive(runs: &Runs, mut expected: crate::id::Counter) -> bool {
+fn counters_are_consecutive(runs: &Runs, mut expected: Counter) -> bool {
     runs.as_slice().iter().all(|run| {
         let follows = run.first.counter() == expected;
         expected = expected.wrapping_add(run.len);
@@ -117,4 +119,12 @@ pub struct Batch {
     pub sources: Vec<Arc<Source>>,
     pub runs: Runs,
     pub entries: Entries,
+}
+
+impl Batch {
+    pub fn records(&self) -> impl Iterator<Item = Record> {
+        self.runs.records().zip(self.entries.iter()).map(|(record, entry)| {
+            Record::from_entry(record.first, &self.sources[record.source.get()], entry)
+        })
+    }
 }

@@ -38,11 +38,7 @@ fn seal(records: &[Record]) -> Frame {
 }
 
 fn read(bytes: Vec<u8>) -> Result<Vec<Record>, FrameError> {
-    let batch = Frame::parse(bytes.into())?.decode()?;
-    let records = batch.runs.records().zip(batch.entries.iter());
-    Ok(records
-        .map(|(run, entry)| Record::from_entry(run.first, &batch.sources[run.source.get()], entry))
-        .collect())
+    Ok(Frame::parse(bytes.into())?.decode()?.records().collect())
 }
 
 fn with_fresh_checksum(mut bytes: Vec<u8>) -> Vec<u8> {

@@ -14,6 +14,7 @@ use std::ops::Range;
 use self::compile::Pattern;
 pub use self::needs::{Need, WINDOW_BYTES, Window};
 use crate::entries::{Entries, Entry};
+use crate::record::Record;
 
 /// The patterns of a search, as typed. The default matches every record.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -35,8 +36,8 @@ pub struct Patterns {
 #[error("{0}")]
 pub struct BadPattern(String);
 
-/// Compiled [`Patterns`].
-#[derive(Debug)]
+/// Compiled [`Patterns`]. The default matches every record.
+#[derive(Debug, Default)]
 pub struct Matcher {
     /// The likely rarest first: it alone scans whole blocks.
     required: Vec<Pattern>,
@@ -68,6 +69,16 @@ impl Matcher {
 
     pub fn is_match(&self, text: &[u8]) -> bool {
         self.passes(&self.required, text)
+    }
+
+    /// Whether the record's text and attributes match.
+    pub fn matches(&self, record: &Record) -> bool {
+        if record.attributes.is_empty() {
+            return self.is_match(&record.text);
+        }
+        let mut entries = Entries::default();
+        entries.push_text(&record.text, false, &record.attributes);
+        entries.iter().any(|entry| self.is_match(entry.bytes))
     }
 
     fn passes(&self, required: &[Pattern], text: &[u8]) -> bool {

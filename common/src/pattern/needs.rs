@@ -59,6 +59,12 @@ pub enum Need {
     Any(Vec<Need>),
 }
 
+impl Default for Need {
+    fn default() -> Self {
+        Self::NOTHING
+    }
+}
+
 type Strings = BTreeSet<Vec<u8>>;
 
 impl Need {

@@ -1,0 +1,78 @@
+//! `POST /v1/batches`: one frame from an agent.
+
+use std::cell::Cell;
+use std::sync::Arc;
+
+use axum::body::{Body, HttpBody};
+use axum::extract::State;
+use axum::http::{HeaderMap, StatusCode};
+use axum::{Extension, Json};
+use bytes::Bytes;
+use oklog_common::api::{Acknowledgement, MODE_HEADER, Mode};
+use oklog_common::frame::{Frame, FrameError, MAX_FRAME_BYTES};
+
+use super::error::ApiError;
+use super::{App, BODY_TIMEOUT, DefaultMode};
+
+thread_local! {
+    static TEXT: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+}
+
+pub(super) async fn accept(
+    State(app): State<Arc<App>>,
+    Extension(DefaultMode(default_mode)): Extension<DefaultMode>,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Json<Acknowledgement>, ApiError> {
+    let mode: Mode = match headers.get(MODE_HEADER) {
+        None => default_mode,
+        Some(value) => String::from_utf8_lossy(value.as_bytes())
+            .parse()
+            .map_err(|error| ApiError::bad_request(format!("header {MODE_HEADER}: {error}")))?,
+    };
+    let bytes = read_body(body).await?;
+
+    let permit = app.intake_permits.acquire().await;
+    let writer = Arc::clone(&app);
+    let (records, receipt) = tokio::task::spawn_blocking(move || {
+        let frame = validate(bytes).map_err(|error| refuse(&writer, error))?;
+        let receipt = writer.node.ingester.append(&frame, mode).map_err(ApiError::cannot_write)?;
+        Ok::<_, ApiError>((frame.header().records, receipt))
+    })
+    .await??;
+    drop(permit);
+    receipt.wait().await.map_err(ApiError::cannot_write)?;
+
+    let mut acknowledgement = Acknowledgement::default();
+    acknowledgement.node = app.node.ingester.node();
+    acknowledgement.records = records.into();
+    Ok(Json(acknowledgement))
+}
+
+async fn read_body(body: Body) -> Result<Bytes, ApiError> {
+    if body.size_hint().lower() > MAX_FRAME_BYTES as u64 {
+        let message = "the batch is over the limit of 8 MiB; send smaller ones";
+        return Err(ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, message));
+    }
+    match tokio::time::timeout(BODY_TIMEOUT, axum::body::to_bytes(body, MAX_FRAME_BYTES)).await {
+        Ok(Ok(bytes)) => Ok(bytes),
+        Ok(Err(error)) => Err(ApiError::bad_request(format!("cannot read the batch: {error}"))),
+        Err(_) => Err(ApiError::new(StatusCode::REQUEST_TIMEOUT, "the batch took over 5 minutes")),
+    }
+}
+
+/// Decodes it in full: whatever is accepted here, the store must be able to read.
+fn validate(bytes: Bytes) -> Result<Frame, FrameError> {
+    let frame = Frame::parse(bytes)?;
+    TEXT.set(frame.decode_into(TEXT.take())?.entries.into_text());
+    Ok(frame)
+}
+
+fn refuse(app: &App, error: FrameError) -> ApiError {
+    if let FrameError::Malformed(_) = error {
+        app.node.environment.metrics.refused_batches.inc();
+        return ApiError::new(StatusCode::UNPROCESSABLE_ENTITY, error)
+            .with_note("none of it was stored; plain lines go to /v1/ingest");
+    }
+    ApiError::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, error)
+}

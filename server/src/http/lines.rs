@@ -1,0 +1,200 @@
+//! `POST /v1/ingest`: plain lines of any length, stored as they arrive.
+
+use std::collections::VecDeque;
+use std::io::{self, Write};
+use std::sync::Arc;
+
+use axum::body::{Body, BodyDataStream};
+use axum::extract::{RawQuery, State};
+use axum::http::{HeaderMap, StatusCode, header};
+use axum::{Extension, Json};
+use bytes::Bytes;
+use futures_util::{FutureExt, StreamExt};
+use oklog_common::api::{Acknowledgement, Mode};
+use oklog_common::frame::Frame;
+use oklog_common::query::{BadParameter, Parameters};
+use oklog_common::source::{Label, Source};
+use zstd::stream::{raw, zio};
+
+use super::error::ApiError;
+use super::{App, BODY_TIMEOUT, Peer};
+use crate::ingest::{Ingester, LineCutter, Receipt};
+
+/// The most taken from a body before it is written as a batch.
+const CHUNK_BYTES: usize = 512 << 10;
+/// A sender is slowed once this many of its batches await their sync or commit.
+const MAX_OPEN_RECEIPTS: usize = 1024;
+
+pub(super) async fn ingest(
+    State(app): State<Arc<App>>,
+    Extension(Peer(peer)): Extension<Peer>,
+    RawQuery(query): RawQuery,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Json<Acknowledgement>, ApiError> {
+    let mut parameters = Parameters::parse(&query.unwrap_or_default())?;
+    let stream = parameters.take("stream")?.unwrap_or_default();
+    let mode = parameters.take("mode")?.unwrap_or(Mode::Fast);
+    let host = Label::new("host", &peer.ip().to_canonical().to_string());
+    let labels = host.into_iter().chain(parameters.take_all("label")?);
+    let source = Source::new(stream, labels).map_err(|error| BadParameter::new("label", error))?;
+    parameters.finish()?;
+
+    let ingester = Arc::clone(&app.node.ingester);
+    let cutter = LineCutter::new(Arc::clone(&ingester), source);
+    let appender = Appender {
+        ingester,
+        mode,
+        cutter,
+        records: 0,
+        receipts: VecDeque::new(),
+        has_failed: false,
+    };
+    let mut decoder = Box::new(Decoder::new(&headers, appender)?);
+    let mut body = body.into_data_stream();
+    loop {
+        let records_before = decoder.appender().records;
+        let chunks = next_chunks(&mut body).await.map_err(|error| after(records_before, error))?;
+        let at_end = chunks.is_empty();
+        let permit = app.intake_permits.acquire().await;
+        let written;
+        (decoder, written) = tokio::task::spawn_blocking(move || {
+            let written = decoder.write(&chunks);
+            (decoder, written)
+        })
+        .await?;
+        drop(permit);
+
+        let appender = decoder.appender();
+        written.map_err(|error| after(appender.records, appender.explain(&error)))?;
+        while appender.receipts.len() > if at_end { 0 } else { MAX_OPEN_RECEIPTS }
+            && let Some(receipt) = appender.receipts.pop_front()
+        {
+            receipt.wait().await.map_err(ApiError::cannot_write)?;
+        }
+        if at_end {
+            let mut acknowledgement = Acknowledgement::default();
+            acknowledgement.node = appender.ingester.node();
+            acknowledgement.records = appender.records;
+            acknowledgement.split_lines = appender.cutter.split_lines();
+            return Ok(Json(acknowledgement));
+        }
+    }
+}
+
+fn after(records: u64, error: ApiError) -> ApiError {
+    error.with_note(&format!("{records} records before this point were stored"))
+}
+
+/// Waits for some of the body, and adds what else has arrived. Empty at its end.
+async fn next_chunks(body: &mut BodyDataStream) -> Result<Vec<Bytes>, ApiError> {
+    let silent =
+        |_| ApiError::new(StatusCode::REQUEST_TIMEOUT, "the body was silent for 5 minutes");
+    let mut next = tokio::time::timeout(BODY_TIMEOUT, body.next()).await.map_err(silent)?;
+    let (mut chunks, mut bytes) = (Vec::new(), 0);
+    while let Some(chunk) = next {
+        let chunk =
+            chunk.map_err(|error| ApiError::bad_request(format!("the body broke off: {error}")))?;
+        bytes += chunk.len();
+        chunks.push(chunk);
+        next = if bytes < CHUNK_BYTES { body.next().now_or_never().flatten() } else { None };
+    }
+    Ok(chunks)
+}
+
+/// Stores the lines that are written to it.
+struct Appender {
+    ingester: Arc<Ingester>,
+    mode: Mode,
+    cutter: LineCutter,
+    records: u64,
+    receipts: VecDeque<Receipt>,
+    /// The error that came out of the decoder was the disk's.
+    has_failed: bool,
+}
+
+impl Appender {
+    fn append(&mut self, cut: impl FnOnce(&mut LineCutter, &mut Vec<Frame>)) -> io::Result<()> {
+        if self.has_failed {
+            return Err(io::Error::other("an earlier write failed"));
+        }
+        let mut frames = Vec::new();
+        cut(&mut self.cutter, &mut frames);
+        for frame in frames {
+            let receipt =
+                self.ingester.append(&frame, self.mode).inspect_err(|_| self.has_failed = true)?;
+            self.receipts.push_back(receipt);
+            self.records += u64::from(frame.header().records);
+        }
+        Ok(())
+    }
+
+    fn explain(&self, error: &io::Error) -> ApiError {
+        if self.has_failed {
+            return ApiError::cannot_write(error);
+        }
+        ApiError::bad_request(format!("the body is not what its Content-Encoding says: {error}"))
+    }
+}
+
+impl Write for Appender {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.append(|cutter, frames| cutter.feed(bytes, frames)).map(|()| bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+enum Decoder {
+    Plain(Appender),
+    Gzip(flate2::write::MultiGzDecoder<Appender>),
+    Zstd(zio::Writer<Appender, raw::Decoder<'static>>),
+}
+
+impl Decoder {
+    fn new(headers: &HeaderMap, appender: Appender) -> Result<Self, ApiError> {
+        let encoding = headers.get(header::CONTENT_ENCODING);
+        match encoding.map(|value| value.as_bytes().to_ascii_lowercase()).as_deref() {
+            None | Some(b"identity") => Ok(Self::Plain(appender)),
+            Some(b"gzip" | b"x-gzip") => {
+                Ok(Self::Gzip(flate2::write::MultiGzDecoder::new(appender)))
+            }
+            Some(b"zstd") => {
+                let decoder = raw::Decoder::new().map_err(ApiError::unavailable)?;
+                Ok(Self::Zstd(zio::Writer::new(appender, decoder)))
+            }
+            Some(_) => Err(ApiError::new(
+                StatusCode::UNSUPPORTED_MEDIA_TYPE,
+                "header Content-Encoding: use gzip or zstd, or leave it out",
+            )),
+        }
+    }
+
+    fn appender(&mut self) -> &mut Appender {
+        match self {
+            Self::Plain(appender) => appender,
+            Self::Gzip(decoder) => decoder.get_mut(),
+            Self::Zstd(decoder) => decoder.writer_mut(),
+        }
+    }
+
+    /// Stores the lines in `chunks`. No chunks mark the end of the body.
+    fn write(&mut self, chunks: &[Bytes]) -> io::Result<()> {
+        let at_end = chunks.is_empty();
+        match self {
+            Self::Gzip(decoder) if at_end => decoder.try_finish()?,
+            Self::Zstd(decoder) if at_end => decoder.finish()?,
+            Self::Plain(appender) => write_chunks(appender, chunks)?,
+            Self::Gzip(decoder) => write_chunks(decoder, chunks)?,
+            Self::Zstd(decoder) => write_chunks(decoder, chunks)?,
+        }
+        self.appender().append(|cutter, frames| cutter.flush(at_end, frames))
+    }
+}
+
+fn write_chunks(writer: &mut impl Write, chunks: &[Bytes]) -> io::Result<()> {
+    chunks.iter().try_for_each(|chunk| writer.write_all(chunk))?;
+    writer.flush()
+}

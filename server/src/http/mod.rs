@@ -1,0 +1,120 @@
+//! The HTTP API. `docs/api.md` describes each route.
+
+mod batches;
+mod error;
+mod legacy;
+mod lines;
+mod observe;
+mod search;
+mod streaming;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::http::StatusCode;
+use axum::routing::{get, post};
+use axum::{Extension, Router, middleware};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use oklog_common::api::{BATCHES_PATH, Mode};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+
+use self::error::ApiError;
+use crate::node::Node;
+
+/// Also how long an idle connection is kept; longer than clients keep theirs.
+const HEADER_TIMEOUT: Duration = Duration::from_secs(120);
+/// A body that is silent for this long is given up.
+const BODY_TIMEOUT: Duration = Duration::from_secs(300);
+/// Batches that are decompressed, or lines that are compressed, at one time.
+const MAX_INTAKES: usize = 8;
+const MAX_SEARCHES: usize = 64;
+
+/// What the routes share.
+#[derive(Debug)]
+pub(crate) struct App {
+    pub node: Node,
+    pub stopping: CancellationToken,
+    pub intake_permits: Semaphore,
+    search_permits: Arc<Semaphore>,
+}
+
+impl App {
+    pub(crate) fn new(node: Node, stopping: CancellationToken) -> Arc<Self> {
+        Arc::new(Self {
+            node,
+            stopping,
+            intake_permits: Semaphore::new(MAX_INTAKES),
+            search_permits: Arc::new(Semaphore::new(MAX_SEARCHES)),
+        })
+    }
+}
+
+/// Who is at the other end of the connection.
+#[derive(Clone, Copy, Debug)]
+struct Peer(SocketAddr);
+
+/// The mode of a batch that names none.
+#[derive(Clone, Copy, Debug)]
+struct DefaultMode(Mode);
+
+pub(crate) fn api_routes(app: &Arc<App>) -> Router {
+    let routes = Router::new()
+        .route("/v1/ingest", post(lines::ingest).put(lines::ingest))
+        .route("/v1/query", get(search::query))
+        .route("/v1/stats", get(search::statistics))
+        .route("/store/query", get(legacy::query))
+        .route("/health", get("OK\n"))
+        .route("/ready", get("OK\n"))
+        .route("/metrics", get(observe::metrics));
+    finish(routes, app, Mode::Fast)
+}
+
+/// What the ingest ports serve.
+pub(crate) fn batch_routes(app: &Arc<App>, mode: Mode) -> Router {
+    finish(Router::new(), app, mode)
+}
+
+fn finish(routes: Router<Arc<App>>, app: &Arc<App>, mode: Mode) -> Router {
+    let not_found = async || {
+        ApiError::new(StatusCode::NOT_FOUND, "no such route; try /v1/query?q=error or /health")
+    };
+    routes
+        .route(BATCHES_PATH, post(batches::accept).layer(Extension(DefaultMode(mode))))
+        .route_layer(middleware::from_fn_with_state(Arc::clone(app), observe::time_request))
+        .fallback(not_found)
+        .with_state(Arc::clone(app))
+}
+
+/// Serves one connection until it closes, or the server stops and its request is answered.
+pub(crate) async fn serve_connection(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    peer: SocketAddr,
+    routes: Router,
+    app: &App,
+) {
+    let routes = TowerToHyperService::new(routes);
+    let service = hyper::service::service_fn(move |mut request: hyper::Request<_>| {
+        request.extensions_mut().insert(Peer(peer));
+        hyper::service::Service::call(&routes, request)
+    });
+    let mut connection = std::pin::pin!(
+        hyper::server::conn::http1::Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(HEADER_TIMEOUT)
+            .serve_connection(TokioIo::new(stream), service)
+    );
+    let outcome = match app.stopping.run_until_cancelled(connection.as_mut()).await {
+        Some(outcome) => outcome,
+        None => {
+            connection.as_mut().graceful_shutdown();
+            connection.await
+        }
+    };
+    if let Err(error) = outcome {
+        tracing::debug!("the connection from {peer} ended: {error}");
+    }
+}

@@ -1,0 +1,41 @@
+//! `/metrics`, and the timing of every request.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use axum::extract::{MatchedPath, Request, State};
+use axum::http::{HeaderValue, header};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+
+use super::App;
+use crate::metrics::RequestKind;
+
+pub(super) async fn metrics(State(app): State<Arc<App>>) -> impl IntoResponse {
+    let content_type = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+    ([(header::CONTENT_TYPE, content_type)], app.node.environment.metrics.render())
+}
+
+pub(super) async fn time_request(
+    State(app): State<Arc<App>>,
+    route: MatchedPath,
+    request: Request,
+    next: Next,
+) -> Response {
+    let started = Instant::now();
+    // Labels come from fixed sets, so that no client can multiply the series.
+    let mut methods = ["GET", "HEAD", "POST", "PUT"].into_iter();
+    let method = methods.find(|&method| request.method() == method).unwrap_or("other");
+    let mut response = next.run(request).await;
+    // Log text must never be taken for a page.
+    response
+        .headers_mut()
+        .insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+
+    // OK Log's dashboards know its routes without their prefix.
+    let path = route.as_str().strip_prefix("/store").unwrap_or(route.as_str()).to_owned();
+    let kind = RequestKind { method, path, status_code: response.status().as_u16() };
+    let timings = &app.node.environment.metrics.request_seconds;
+    timings.get_or_create(&kind).observe(started.elapsed().as_secs_f64());
+    response
+}

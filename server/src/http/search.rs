@@ -1,0 +1,63 @@
+//! `GET /v1/query` and `GET /v1/stats`.
+
+use std::sync::Arc;
+
+use axum::extract::{RawQuery, State};
+use axum::http::header;
+use axum::response::IntoResponse;
+use oklog_common::api::{Breakdown, SummaryLine};
+use oklog_common::query::{Page, Parameters, Query};
+use oklog_common::record::{Record, write_json_line};
+
+use super::App;
+use super::error::ApiError;
+use super::streaming::Admitted;
+use crate::search::Criteria;
+
+const MAX_BUCKETS: u64 = 10_000;
+const MAX_LISTED_SOURCES: u64 = 10_000;
+
+/// Off the runtime, because a large regex takes long to compile.
+pub(super) async fn compile(query: Query) -> Result<Arc<Criteria>, ApiError> {
+    Ok(tokio::task::spawn_blocking(move || Criteria::new(&query)).await??)
+}
+
+pub(super) async fn query(
+    State(app): State<Arc<App>>,
+    RawQuery(raw): RawQuery,
+) -> Result<impl IntoResponse, ApiError> {
+    let mut parameters = Parameters::parse(&raw.unwrap_or_default())?;
+    let query = Query::from_parameters(&mut parameters, app.node.environment.clock.now())?;
+    let page = Page::from_parameters(&mut parameters)?;
+    parameters.finish()?;
+    let criteria = compile(query).await?;
+
+    let body = Admitted::new(&app)?.stream(move |search, body| {
+        let summary = search.records(&criteria, page, &mut body.records(Record::write_json));
+        write_json_line(&SummaryLine { summary }, &mut body.buffer);
+    });
+    Ok(([(header::CONTENT_TYPE, "application/x-ndjson")], body))
+}
+
+pub(super) async fn statistics(
+    State(app): State<Arc<App>>,
+    RawQuery(raw): RawQuery,
+) -> Result<impl IntoResponse, ApiError> {
+    let now = app.node.environment.clock.now();
+    let mut parameters = Parameters::parse(&raw.unwrap_or_default())?;
+    let query = Query::from_parameters(&mut parameters, now)?;
+    let mut breakdown = Breakdown::default();
+    if let Some(buckets) = parameters.take_number("buckets", MAX_BUCKETS)? {
+        breakdown.buckets = buckets as u32;
+    }
+    if let Some(sources) = parameters.take_number("sources", MAX_LISTED_SOURCES)? {
+        breakdown.sources = sources as u32;
+    }
+    parameters.finish()?;
+    let criteria = compile(query).await?;
+
+    let body = Admitted::new(&app)?.stream(move |search, body| {
+        write_json_line(&search.statistics(&criteria, breakdown, now), &mut body.buffer);
+    });
+    Ok(([(header::CONTENT_TYPE, "application/json")], body))
+}

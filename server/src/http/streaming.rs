@@ -1,0 +1,106 @@
+//! Runs a search off the async runtime, and streams what it writes.
+
+use std::io;
+use std::time::{Duration, Instant};
+
+use axum::body::Body;
+use bytes::Bytes;
+use oklog_common::record::Record;
+use tokio::sync::{OwnedSemaphorePermit, mpsc};
+use tokio_util::sync::CancellationToken;
+
+use super::error::ApiError;
+use super::{App, MAX_SEARCHES};
+use crate::search::{RecordSink, Search};
+
+const CHUNK_BYTES: usize = 64 << 10;
+/// With this many chunks unread, the search waits for its client.
+const MAX_QUEUED_CHUNKS: usize = 4;
+/// A slow search sends what it has found this often.
+const FLUSH_INTERVAL: Duration = Duration::from_millis(50);
+
+/// A search that has its place and its snapshot, and has not started.
+pub(super) struct Admitted {
+    pub search: Search,
+    cancel: CancellationToken,
+    permit: OwnedSemaphorePermit,
+}
+
+impl Admitted {
+    pub(super) fn new(app: &App) -> Result<Self, ApiError> {
+        let permit = app.search_permits.clone().try_acquire_owned().map_err(|_| {
+            ApiError::unavailable(format!(
+                "{MAX_SEARCHES} searches are running, which is the limit"
+            ))
+        })?;
+        let cancel = app.stopping.child_token();
+        let search = app.node.searcher.start(app.node.snapshot(), cancel.clone());
+        Ok(Self { search, cancel, permit })
+    }
+
+    /// Dropping the body, as the server does when its client leaves, cancels the search.
+    pub(super) fn stream(
+        self,
+        run: impl FnOnce(&Search, &mut BodyWriter) + Send + 'static,
+    ) -> Body {
+        let (sender, mut receiver) = mpsc::channel(MAX_QUEUED_CHUNKS);
+        let cancel_on_drop = self.cancel.drop_guard();
+        tokio::task::spawn_blocking(move || {
+            let mut writer = BodyWriter { buffer: Vec::new(), sender, flushed_at: Instant::now() };
+            run(&self.search, &mut writer);
+            drop((self.search, self.permit));
+            writer.flush();
+        });
+        Body::from_stream(futures_util::stream::poll_fn(move |context| {
+            let _held = &cancel_on_drop;
+            receiver.poll_recv(context)
+        }))
+    }
+}
+
+pub(super) struct BodyWriter {
+    pub buffer: Vec<u8>,
+    sender: mpsc::Sender<io::Result<Bytes>>,
+    flushed_at: Instant,
+}
+
+impl BodyWriter {
+    fn flush(&mut self) {
+        if !self.buffer.is_empty() {
+            // It fails once the client has left, which cancels the search too.
+            let _ = self.sender.blocking_send(Ok(std::mem::take(&mut self.buffer).into()));
+        }
+        self.flushed_at = Instant::now();
+    }
+
+    /// Breaks the connection, for an answer that has no other way to say that it is partial.
+    pub(super) fn abort(&mut self) {
+        self.flush();
+        let _ = self.sender.blocking_send(Err(io::Error::other("the answer is partial")));
+    }
+
+    /// A sink that writes each record with `write`.
+    pub(super) fn records(&mut self, write: fn(&Record, &mut Vec<u8>)) -> impl RecordSink {
+        RecordWriter { body: self, write }
+    }
+}
+
+struct RecordWriter<'a> {
+    body: &'a mut BodyWriter,
+    write: fn(&Record, &mut Vec<u8>),
+}
+
+impl RecordSink for RecordWriter<'_> {
+    fn record(&mut self, record: Record) {
+        (self.write)(&record, &mut self.body.buffer);
+        if self.body.buffer.len() >= CHUNK_BYTES {
+            self.body.flush();
+        }
+    }
+
+    fn waiting(&mut self) {
+        if self.body.flushed_at.elapsed() >= FLUSH_INTERVAL {
+            self.body.flush();
+        }
+    }
+}

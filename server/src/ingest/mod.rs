@@ -1,0 +1,150 @@
+//! The ingester: appends batches to segments, and holds them until a store commits.
+//!
+//! A segment is `.active` while it is written, `.flushed` once closed and synced,
+//! and `.pending` while a store works on it. A commit deletes it. At a restart
+//! all three become `.flushed`, so a crash at any step at worst repeats a batch,
+//! under the same IDs.
+//!
+//! All connections share one active segment. One thread syncs it for everyone
+//! who is waiting, so the more writers there are, the fewer syncs each needs.
+
+mod flusher;
+mod format;
+mod handover;
+mod lines;
+mod log;
+mod ports;
+mod recovery;
+mod segment;
+#[cfg(test)]
+mod tests;
+
+use std::io;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use oklog_common::api::Mode;
+use oklog_common::disk::FolderLock;
+use oklog_common::frame::{BatchBuilder, Frame};
+use oklog_common::id::{IdWriter, NodeId};
+use oklog_common::time::UnixMillis;
+use parking_lot::{Condvar, Mutex};
+use tokio::sync::{Notify, oneshot};
+
+pub(crate) use self::format::{FORMAT, read_batches};
+pub(crate) use self::lines::LineCutter;
+use self::log::Log;
+pub(crate) use self::ports::serve_port_connection;
+pub(crate) use self::segment::{IngestSegment, IngestView, Span};
+use crate::node::Environment;
+use crate::settings::IngestSettings;
+
+/// Appends wait while this many closed segments are still to be synced.
+const MAX_CLOSING_SEGMENTS: usize = 4;
+
+#[derive(Debug)]
+pub(crate) struct Ingester {
+    settings: IngestSettings,
+    environment: Environment,
+    node: NodeId,
+    log: Mutex<Log>,
+    /// Wakes the flusher.
+    work_to_do: Condvar,
+    /// Wakes those who wait for the flusher.
+    work_done: Condvar,
+    /// Wakes the store.
+    segment_flushed: Notify,
+    /// For inputs that bring no IDs.
+    id_writer: Mutex<IdWriter>,
+    flusher: Mutex<Option<JoinHandle<()>>>,
+    _lock: FolderLock,
+}
+
+/// Resolves when an appended batch is as safe as its mode promises.
+#[derive(Debug)]
+#[must_use]
+pub(crate) struct Receipt(Option<oneshot::Receiver<()>>);
+
+impl Receipt {
+    pub(crate) async fn wait(self) -> io::Result<()> {
+        let Some(receiver) = self.0 else { return Ok(()) };
+        receiver.await.map_err(|_| io::Error::other("the disk did not keep the batch"))
+    }
+}
+
+impl Ingester {
+    pub(crate) fn open(
+        settings: IngestSettings,
+        environment: Environment,
+    ) -> anyhow::Result<Arc<Self>> {
+        let lock = FolderLock::acquire(&settings.path)?;
+        let log = recovery::recover(&settings.path, &environment)?;
+        let ingester = Arc::new(Self {
+            settings,
+            environment,
+            node: log.last_arrival.ingester,
+            log: Mutex::new(log),
+            work_to_do: Condvar::new(),
+            work_done: Condvar::new(),
+            segment_flushed: Notify::new(),
+            id_writer: Mutex::new(IdWriter::random()),
+            flusher: Mutex::new(None),
+            _lock: lock,
+        });
+        *ingester.flusher.lock() = Some(flusher::start(Arc::clone(&ingester))?);
+        Ok(ingester)
+    }
+
+    pub(crate) fn node(&self) -> NodeId {
+        self.node
+    }
+
+    /// Writes a valid frame, which is searchable from then on. Blocks on the disk.
+    pub(crate) fn append(&self, frame: &Frame, mode: Mode) -> io::Result<Receipt> {
+        let metrics = &self.environment.metrics;
+        let mut log = self.log.lock();
+        self.work_done.wait_while(&mut log, |log| log.closing.len() >= MAX_CLOSING_SEGMENTS);
+        let deadline_before = log.flush_deadline();
+        let appended = log.append(frame, mode, &self.settings, &self.environment);
+        if log.has_urgent_work() || log.flush_deadline() != deadline_before {
+            self.work_to_do.notify_one();
+        }
+        drop(log);
+        if appended.is_ok() {
+            metrics.records_written.inc_by(frame.header().records.into());
+            metrics.bytes_written.inc_by(frame.header().text_len.into());
+        } else {
+            metrics.write_errors.inc();
+        }
+        appended.map(Receipt)
+    }
+
+    /// The time for lines that are read now.
+    fn read_time(&self) -> UnixMillis {
+        self.id_writer.lock().read_time(self.environment.clock.now())
+    }
+
+    /// Gives the records their IDs.
+    fn seal(&self, builder: &mut BatchBuilder) -> Option<Frame> {
+        let first_counter = self.id_writer.lock().reserve(builder.len());
+        builder.seal(first_counter, self.environment.clock.now())
+    }
+
+    /// Every segment that is not committed, as far as it is written now.
+    pub(crate) fn snapshot(&self) -> Vec<IngestView> {
+        self.log.lock().held.values().map(|held| held.segment.view()).collect()
+    }
+
+    /// Refuses further appends, and waits until all earlier ones are synced.
+    pub(crate) fn close(&self) {
+        let mut log = self.log.lock();
+        log.is_closed = true;
+        log.close_active();
+        self.work_to_do.notify_one();
+        drop(log);
+        if let Some(flusher) = self.flusher.lock().take() {
+            // If it panicked, it has said so.
+            let _ = flusher.join();
+        }
+    }
+}

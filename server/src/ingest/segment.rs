@@ -1,0 +1,254 @@
+//! One ingest segment: its file, and an index of what is in it.
+
+use std::io;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use oklog_common::codec::Malformed;
+use oklog_common::disk::DiskFile;
+use oklog_common::file_format::FileError;
+use oklog_common::frame::FrameHeader;
+use oklog_common::id::{Counter, IdRange, RecordId};
+use oklog_common::time::TimeSpan;
+use parking_lot::Mutex;
+
+use super::format::{ArrivedBatch, read_batches};
+use crate::arrival::Arrival;
+use crate::node::Environment;
+use crate::quarantine::quarantine;
+
+/// Small batches are indexed together up to this size, so that the index stays small.
+const SPAN_BYTES: u64 = 256 << 10;
+
+/// Names a segment by its first arrival, so that names sort oldest first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct SegmentId(RecordId);
+
+/// A segment's state, which is also its file's extension.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Stage {
+    Active,
+    Flushed,
+    Pending,
+}
+
+impl Stage {
+    fn extension(self) -> &'static str {
+        match self {
+            Self::Active => "active",
+            Self::Flushed => "flushed",
+            Self::Pending => "pending",
+        }
+    }
+
+    pub(super) fn of(path: &Path) -> Option<Self> {
+        let extension = path.extension()?;
+        let mut stages = [Self::Active, Self::Flushed, Self::Pending].into_iter();
+        stages.find(|stage| extension == stage.extension())
+    }
+}
+
+impl SegmentId {
+    pub(super) fn starting_with(arrival: Arrival) -> Self {
+        let counter = u128::from(arrival.ingester.to_bits()) << 64 | u128::from(arrival.sequence);
+        Self(RecordId::new(arrival.time, Counter::new(counter)))
+    }
+
+    pub(super) fn of(path: &Path) -> Option<Self> {
+        path.file_stem()?.to_str()?.parse().ok().map(Self)
+    }
+
+    pub(super) fn path(self, folder: &Path, stage: Stage) -> PathBuf {
+        folder.join(format!("{}.{}", self.0, stage.extension()))
+    }
+}
+
+/// Neighbouring batches: the unit in which a segment is searched and read.
+#[derive(Clone, Debug)]
+pub(crate) struct Span {
+    pub range: Range<u64>,
+    pub times: TimeSpan,
+    pub records: u64,
+    /// The size of the batches once decompressed.
+    pub body_bytes: u64,
+    pub text_bytes: u64,
+}
+
+#[derive(Debug)]
+struct Index {
+    spans: Vec<Span>,
+    ids: IdRange,
+}
+
+#[derive(Debug)]
+pub(crate) struct IngestSegment {
+    pub(super) id: SegmentId,
+    pub first_arrival: Arrival,
+    environment: Environment,
+    path: Mutex<PathBuf>,
+    index: Mutex<Index>,
+    is_committed: AtomicBool,
+    is_damaged: AtomicBool,
+}
+
+/// The readable batches of a span.
+#[derive(Debug, Default)]
+pub(crate) struct SpanContent {
+    pub batches: Vec<ArrivedBatch>,
+    /// Why some are missing, if they are.
+    pub fault: Option<FileError>,
+}
+
+/// A segment as far as it was written at one moment.
+#[derive(Clone, Debug)]
+pub(crate) struct IngestView {
+    pub segment: Arc<IngestSegment>,
+    pub ids: IdRange,
+    /// How much of the file it covers.
+    pub size: u64,
+}
+
+impl IngestView {
+    pub(crate) fn spans(&self) -> Vec<Span> {
+        let index = self.segment.index.lock();
+        let visible = index.spans.iter().take_while(|span| span.range.start < self.size);
+        let clip = |span: &Span| span.range.start..span.range.end.min(self.size);
+        visible.map(|span| Span { range: clip(span), ..span.clone() }).collect()
+    }
+}
+
+impl IngestSegment {
+    pub(super) fn new(
+        id: SegmentId,
+        path: PathBuf,
+        first_arrival: Arrival,
+        environment: Environment,
+    ) -> Self {
+        environment.metrics.backlog_segments.inc();
+        Self {
+            id,
+            first_arrival,
+            environment,
+            path: Mutex::new(path),
+            index: Mutex::new(Index { spans: Vec::new(), ids: IdRange::EMPTY }),
+            is_committed: AtomicBool::new(false),
+            is_damaged: AtomicBool::new(false),
+        }
+    }
+
+    /// Notes a batch that the file holds at `range`.
+    pub(super) fn index_batch(&self, range: Range<u64>, header: &FrameHeader) {
+        self.environment.metrics.backlog_bytes.inc_by((range.end - range.start) as i64);
+        let new = Span {
+            range,
+            times: header.times,
+            records: header.records.into(),
+            body_bytes: header.body_len() as u64,
+            text_bytes: header.text_len.into(),
+        };
+        let mut index = self.index.lock();
+        index.ids = index.ids.union(IdRange::during(header.times));
+        match index.spans.last_mut() {
+            Some(last)
+                if last.range.end == new.range.start
+                    && last.body_bytes + new.body_bytes <= SPAN_BYTES =>
+            {
+                last.range.end = new.range.end;
+                last.times = last.times.union(new.times);
+                last.records += new.records;
+                last.body_bytes += new.body_bytes;
+                last.text_bytes += new.text_bytes;
+            }
+            _ => index.spans.push(new),
+        }
+    }
+
+    pub(super) fn view(self: &Arc<Self>) -> IngestView {
+        let index = self.index.lock();
+        let size = index.spans.last().map_or(0, |span| span.range.end);
+        IngestView { segment: Arc::clone(self), ids: index.ids, size }
+    }
+
+    pub(crate) fn path(&self) -> PathBuf {
+        self.path.lock().clone()
+    }
+
+    fn open(&self) -> io::Result<Box<dyn DiskFile>> {
+        // The lock keeps a rename from coming between the name and the open.
+        self.environment.disk.open(&self.path.lock())
+    }
+
+    pub(crate) fn read(&self, span: &Span) -> SpanContent {
+        let mut content = SpanContent::default();
+        let mut read_all = || {
+            for slot in read_batches(&*self.open()?, span.range.clone()) {
+                match slot?.batch {
+                    Some(batch) => content.batches.push(batch),
+                    None => content.fault = Some(Malformed("a batch fails its checksum").into()),
+                }
+            }
+            io::Result::Ok(())
+        };
+        if let Err(error) = read_all() {
+            content.fault = Some(error.into());
+        }
+        content
+    }
+
+    /// The name only tells people how far a segment is, so a failure to change it stops nothing.
+    pub(super) fn rename_to(&self, stage: Stage) {
+        let mut path = self.path.lock();
+        let renamed = path.with_extension(stage.extension());
+        match self.environment.disk.rename(&path, &renamed) {
+            Ok(()) => *path = renamed,
+            Err(error) => tracing::warn!("cannot rename {}: {error}", path.display()),
+        }
+    }
+
+    /// Part of the file cannot be read, so it is to be kept once the rest is stored.
+    pub(crate) fn mark_damaged(&self) {
+        self.is_damaged.store(true, Ordering::Relaxed);
+    }
+
+    pub(super) fn is_damaged(&self) -> bool {
+        self.is_damaged.load(Ordering::Relaxed)
+    }
+
+    /// The file goes when the last search that sees it has ended.
+    pub(super) fn mark_committed(&self) {
+        self.is_committed.store(true, Ordering::Relaxed);
+        let metrics = &self.environment.metrics;
+        let spans = &self.index.lock().spans;
+        let bytes: u64 = spans.iter().map(|span| span.range.end - span.range.start).sum();
+        metrics.backlog_bytes.dec_by(bytes as i64);
+        metrics.backlog_segments.dec();
+    }
+}
+
+impl Drop for IngestSegment {
+    fn drop(&mut self) {
+        if !*self.is_committed.get_mut() {
+            return;
+        }
+        let path = self.path.get_mut();
+        if *self.is_damaged.get_mut() {
+            set_aside(path, &self.environment);
+        } else if let Err(error) = self.environment.disk.remove(path) {
+            tracing::warn!("cannot remove {}: {error}", path.display());
+        }
+    }
+}
+
+/// Quarantines a segment whose readable batches, if any, are safe elsewhere.
+pub(super) fn set_aside(path: &Path, environment: &Environment) {
+    environment.metrics.quarantined_segments.inc();
+    match quarantine(&*environment.disk, path) {
+        Ok(kept) => tracing::error!(
+            "{} is damaged, and the records in the damaged part are lost; any others are stored",
+            kept.display()
+        ),
+        Err(error) => tracing::error!("cannot quarantine {}: {error}", path.display()),
+    }
+}

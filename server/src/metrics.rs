@@ -1,0 +1,113 @@
+//! The node's Prometheus metrics. Where OK Log had the same one, it has the same name.
+
+use prometheus_client::encoding::EncodeLabelSet;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::registry::{Metric, Registry};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, EncodeLabelSet)]
+pub(crate) struct Modality {
+    pub modality: &'static str,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, EncodeLabelSet)]
+pub(crate) struct RequestKind {
+    pub method: &'static str,
+    pub path: String,
+    pub status_code: u16,
+}
+
+#[derive(Debug)]
+pub(crate) struct Metrics {
+    registry: Registry,
+    pub connected_clients: Family<Modality, Gauge>,
+    pub request_seconds: Family<RequestKind, Histogram>,
+    pub records_written: Counter,
+    pub bytes_written: Counter,
+    pub syncs: Counter,
+    pub split_lines: Counter,
+    pub refused_batches: Counter,
+    pub write_errors: Counter,
+    pub quarantined_segments: Counter,
+    pub backlog_segments: Gauge,
+    pub backlog_bytes: Gauge,
+    pub stored_segments: Gauge,
+    pub stored_bytes: Gauge,
+    pub stored_text_bytes: Gauge,
+    pub stored_records: Gauge,
+    pub build_errors: Counter,
+    pub running_searches: Gauge,
+    pub cancelled_searches: Counter,
+    pub partial_answers: Counter,
+    pub scanned_bytes: Counter,
+}
+
+fn add<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &str) -> M {
+    let metric = M::default();
+    registry.register(name, help, metric.clone());
+    metric
+}
+
+impl Metrics {
+    pub(crate) fn new() -> Self {
+        let mut registry = Registry::with_prefix("oklog");
+        let r = &mut registry;
+        let request_seconds: Family<RequestKind, Histogram> =
+            Family::new_with_constructor(|| Histogram::new(exponential_buckets(0.001, 4.0, 8)));
+        r.register("api_request_duration_seconds", "Time to answer", request_seconds.clone());
+        Self {
+            request_seconds,
+            connected_clients: add(r, "connected_clients", "Open connections on the ingest ports"),
+            records_written: add(r, "ingest_writer_records_written", "Records taken in"),
+            bytes_written: add(r, "ingest_writer_bytes_written", "Text taken in"),
+            syncs: add(r, "ingest_writer_syncs", "Syncs of ingest segments"),
+            split_lines: add(r, "ingest_split_lines", "Lines that became several records"),
+            refused_batches: add(r, "ingest_refused_batches", "Frames refused as malformed"),
+            write_errors: add(r, "ingest_write_errors", "Failed writes and syncs"),
+            quarantined_segments: add(
+                r,
+                "ingest_quarantined_segments",
+                "Damaged segments set aside",
+            ),
+            backlog_segments: add(r, "ingest_backlog_segments", "Segments that await the store"),
+            backlog_bytes: add(r, "ingest_backlog_bytes", "Disk used by those segments"),
+            stored_segments: add(r, "store_segments", "Segments in the store"),
+            stored_bytes: add(r, "store_disk_bytes", "Disk used by the store"),
+            stored_text_bytes: add(r, "store_text_bytes", "Text in the store, uncompressed"),
+            stored_records: add(r, "store_records", "Records in the store"),
+            build_errors: add(r, "store_build_errors", "Failed attempts to write a segment"),
+            running_searches: add(r, "search_running", "Searches under way"),
+            cancelled_searches: add(r, "search_cancelled", "Searches whose client left"),
+            partial_answers: add(r, "search_partial_answers", "Answers that may lack records"),
+            scanned_bytes: add(r, "search_scanned_bytes", "Text read by searches"),
+            registry,
+        }
+    }
+
+    /// In the OpenMetrics text format.
+    pub(crate) fn render(&self) -> String {
+        let mut text = String::new();
+        // Writing to a string cannot fail.
+        let _ = prometheus_client::encoding::text::encode(&mut text, &self.registry);
+        text
+    }
+}
+
+/// Counts one in a gauge for as long as it lives.
+#[derive(Debug)]
+pub(crate) struct Counted(Gauge);
+
+impl Counted {
+    pub(crate) fn new(gauge: &Gauge) -> Self {
+        gauge.inc();
+        Self(gauge.clone())
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.dec();
+    }
+}

@@ -1,0 +1,104 @@
+//! What a scan yields: whole records, or just runs of IDs for counting.
+
+use oklog_common::entries::{Entries, Entry};
+use oklog_common::id::{IdRange, RecordId};
+use oklog_common::pattern::Matcher;
+use oklog_common::record::Record;
+use oklog_common::runs::{Run, RunCursor, Runs};
+
+use super::criteria::Chosen;
+
+/// One or more matches with consecutive IDs.
+pub(super) trait Hit: Sized + Send + 'static {
+    fn new(id: RecordId, chosen: &Chosen, entry: Entry<'_>) -> Self;
+
+    /// The hits of records that all match, if they can be had without the text.
+    fn without_text(_: Candidates<'_>) -> Option<Vec<Self>> {
+        None
+    }
+
+    fn ids(&self) -> IdRange;
+
+    /// The part that lies in `range`.
+    fn within(self, range: IdRange) -> Option<Self>;
+
+    /// About how much memory it takes.
+    fn weight(&self) -> usize;
+}
+
+/// The records of a block or batch, and which of them a search covers.
+#[derive(Clone, Copy)]
+pub(super) struct Candidates<'a> {
+    pub runs: &'a Runs,
+    /// By the runs' source index.
+    pub sources: &'a [Option<&'a Chosen>],
+    pub range: IdRange,
+}
+
+impl Candidates<'_> {
+    /// The covered runs, with the search's own source numbers.
+    fn covered(self) -> impl Iterator<Item = Run> {
+        self.runs.as_slice().iter().filter_map(move |run| {
+            Some(Run { source: self.sources[run.source.get()]?.number, ..run.within(self.range)? })
+        })
+    }
+
+    pub(super) fn is_empty(self) -> bool {
+        self.covered().next().is_none()
+    }
+
+    pub(super) fn scan<H: Hit>(self, entries: &Entries, matcher: &Matcher, hits: &mut Vec<H>) {
+        let mut cursor = RunCursor::new(self.runs);
+        matcher.scan(entries, |index, entry| {
+            if let Some(record) = cursor.record_at(index)
+                && self.range.contains(record.first)
+                && let Some(chosen) = self.sources[record.source.get()]
+            {
+                hits.push(H::new(record.first, chosen, entry));
+            }
+        });
+    }
+}
+
+impl Hit for Record {
+    fn new(id: RecordId, chosen: &Chosen, entry: Entry<'_>) -> Self {
+        Self::from_entry(id, &chosen.source, entry)
+    }
+
+    fn ids(&self) -> IdRange {
+        IdRange::only(self.id)
+    }
+
+    fn within(self, range: IdRange) -> Option<Self> {
+        range.contains(self.id).then_some(self)
+    }
+
+    fn weight(&self) -> usize {
+        let attributes = self.attributes.iter().map(|pair| 64 + pair.key.len() + pair.value.len());
+        size_of::<Self>() + self.text.len() + attributes.sum::<usize>()
+    }
+}
+
+impl Hit for Run {
+    fn new(id: RecordId, chosen: &Chosen, _: Entry<'_>) -> Self {
+        Self { first: id, len: 1, source: chosen.number }
+    }
+
+    fn without_text(candidates: Candidates<'_>) -> Option<Vec<Self>> {
+        let mut runs = Vec::with_capacity(candidates.runs.as_slice().len());
+        runs.extend(candidates.covered());
+        Some(runs)
+    }
+
+    fn ids(&self) -> IdRange {
+        Run::ids(*self)
+    }
+
+    fn within(self, range: IdRange) -> Option<Self> {
+        Run::within(self, range)
+    }
+
+    fn weight(&self) -> usize {
+        size_of::<Self>()
+    }
+}

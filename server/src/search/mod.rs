@@ -1,0 +1,134 @@
+//! Search over one node's ingest and store segments.
+//!
+//! Segments are pruned by time, then blocks by time, source and filter. The
+//! rest are scanned in parallel and merged by ID, which also hides duplicates.
+//! The merge is lazy: it opens nothing before the answer has nearly reached it.
+
+mod context;
+mod criteria;
+mod histogram;
+mod hit;
+mod merge;
+mod part;
+mod records;
+mod snapshot;
+mod statistics;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use oklog_common::api::{Summary, Work};
+use rayon::{ThreadPool, ThreadPoolBuilder};
+use tokio_util::sync::CancellationToken;
+
+pub(crate) use self::criteria::{BadQuery, Criteria};
+pub(crate) use self::records::RecordSink;
+pub(crate) use self::snapshot::Snapshot;
+use crate::metrics::{Counted, Metrics};
+
+/// A summary names this many problems; one bad disk can cause thousands.
+const MAX_PROBLEMS: usize = 20;
+
+/// The memory that a search may fill. Tests shrink it.
+#[derive(Clone, Copy, Debug)]
+struct Budget {
+    /// For matches that wait in the merge, for the newest N, and for context; each.
+    held_bytes: usize,
+}
+
+/// The threads that all searches scan on.
+#[derive(Debug)]
+pub(crate) struct Searcher {
+    threads: Arc<ThreadPool>,
+    metrics: Arc<Metrics>,
+    budget: Budget,
+}
+
+impl Searcher {
+    pub(crate) fn new(metrics: Arc<Metrics>) -> anyhow::Result<Self> {
+        let threads = ThreadPoolBuilder::new().thread_name(|_| "scan".into()).build()?;
+        Ok(Self { threads: Arc::new(threads), metrics, budget: Budget { held_bytes: 32 << 20 } })
+    }
+
+    pub(crate) fn start(&self, snapshot: Snapshot, cancel: CancellationToken) -> Search {
+        Search {
+            snapshot,
+            threads: Arc::clone(&self.threads),
+            metrics: Arc::clone(&self.metrics),
+            budget: self.budget,
+            cancel,
+            started: Instant::now(),
+            _running: Counted::new(&self.metrics.running_searches),
+        }
+    }
+}
+
+/// One search. Its methods block, so it runs off the async runtime.
+#[derive(Debug)]
+pub(crate) struct Search {
+    snapshot: Snapshot,
+    threads: Arc<ThreadPool>,
+    metrics: Arc<Metrics>,
+    budget: Budget,
+    cancel: CancellationToken,
+    started: Instant,
+    _running: Counted,
+}
+
+/// What was read, and what could not be.
+#[derive(Debug, Default)]
+struct Report {
+    work: Work,
+    problems: Vec<String>,
+}
+
+impl Report {
+    fn add(&mut self, other: Self) {
+        self.work.segments += other.work.segments;
+        self.work.blocks_selected += other.work.blocks_selected;
+        self.work.blocks_skipped += other.work.blocks_skipped;
+        self.work.bytes_selected += other.work.bytes_selected;
+        self.add_reading(other);
+    }
+
+    /// For a further pass over data that is counted as selected already.
+    fn add_reading(&mut self, other: Self) {
+        self.work.blocks_scanned += other.work.blocks_scanned;
+        self.work.bytes_scanned += other.work.bytes_scanned;
+        other.problems.into_iter().for_each(|problem| self.add_problem(problem));
+    }
+
+    fn add_problem(&mut self, problem: String) {
+        if self.problems.len() < MAX_PROBLEMS && !self.problems.contains(&problem) {
+            self.problems.push(problem);
+        }
+    }
+}
+
+impl Search {
+    pub(crate) fn snapshot(&self) -> &Snapshot {
+        &self.snapshot
+    }
+
+    fn summarize(&self, mut report: Report, matches: u64) -> Summary {
+        self.snapshot.problems().iter().for_each(|problem| report.add_problem(problem.clone()));
+        self.metrics.scanned_bytes.inc_by(report.work.bytes_scanned);
+        if self.cancel.is_cancelled() {
+            self.metrics.cancelled_searches.inc();
+            report.problems.push("the search was cancelled".to_owned());
+        } else if !report.problems.is_empty() {
+            self.metrics.partial_answers.inc();
+        }
+        let mut summary = Summary::default();
+        summary.complete = report.problems.is_empty();
+        summary.problems = report.problems;
+        summary.matches = matches;
+        summary.nodes_asked = 1;
+        summary.work = report.work;
+        summary.stored = self.snapshot.stored();
+        summary.elapsed_ms = self.started.elapsed().as_micros() as f64 / 1000.0;
+        summary
+    }
+}

@@ -1,0 +1,204 @@
+//! The work that a scan thread does: plan a segment, or scan one of its blocks.
+
+use std::cell::Cell;
+use std::path::Path;
+use std::sync::Arc;
+
+use oklog_common::file_format::FileError;
+use oklog_common::id::IdRange;
+
+use super::Report;
+use super::criteria::{Chosen, Criteria};
+use super::hit::{Candidates, Hit};
+use crate::ingest::{IngestSegment, IngestView, Span};
+use crate::segment::{BlockEntry, Footer};
+use crate::store::StoredSegment;
+
+thread_local! {
+    /// The text of the last block, whose memory the next one reuses.
+    static TEXT: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+}
+
+#[derive(Clone, Debug)]
+pub(super) enum Part {
+    IngestSegment(IngestView),
+    StoreSegment(Arc<StoredSegment>),
+    Span(Arc<IngestSegment>, Span),
+    Block(Arc<PlannedSegment>, usize),
+}
+
+/// What the blocks of one segment share.
+#[derive(Debug)]
+pub(super) struct PlannedSegment {
+    segment: Arc<StoredSegment>,
+    footer: Arc<Footer>,
+    /// By position in the footer's sources.
+    sources: Vec<Option<Chosen>>,
+}
+
+/// A part, and the IDs to take from it.
+#[derive(Clone, Debug)]
+pub(super) struct Task {
+    pub range: IdRange,
+    pub part: Part,
+}
+
+/// What came of a task.
+pub(super) struct Outcome<H> {
+    /// For a segment: its blocks that may hold a match.
+    pub tasks: Vec<Task>,
+    /// For a block: its matches, in any order.
+    pub hits: Vec<H>,
+    pub report: Report,
+}
+
+impl<H> Default for Outcome<H> {
+    fn default() -> Self {
+        Self { tasks: Vec::new(), hits: Vec::new(), report: Report::default() }
+    }
+}
+
+impl Task {
+    /// A task for a part that holds `ids`, unless none of them is in `range`.
+    pub(super) fn within(
+        ids: IdRange,
+        range: IdRange,
+        part: impl FnOnce() -> Part,
+    ) -> Option<Self> {
+        let range = ids.intersection(range);
+        (!range.is_empty()).then(|| Self { range, part: part() })
+    }
+
+    pub(super) fn run<H: Hit>(&self, criteria: &Criteria) -> Outcome<H> {
+        let mut job = Job { criteria, range: self.range, outcome: Outcome::default() };
+        let failure = match &self.part {
+            Part::IngestSegment(view) => {
+                job.plan_ingest(view);
+                None
+            }
+            Part::StoreSegment(segment) => {
+                job.plan_store(segment).err().map(|error| problem("", &segment.path, &error))
+            }
+            Part::Span(segment, span) => job
+                .scan_span(segment, span)
+                .err()
+                .map(|e| problem("a part of ", &segment.path(), &e)),
+            Part::Block(planned, index) => {
+                let scanned = job.scan_block(planned, &planned.footer.blocks[*index]);
+                scanned.err().map(|error| problem("a block of ", &planned.segment.path, &error))
+            }
+        };
+        job.outcome.report.problems.extend(failure);
+        job.outcome
+    }
+}
+
+fn problem(part: &str, path: &Path, error: &FileError) -> String {
+    format!("cannot read {part}{}: {error}", path.display())
+}
+
+struct Job<'a, H> {
+    criteria: &'a Criteria,
+    range: IdRange,
+    outcome: Outcome<H>,
+}
+
+impl<H: Hit> Job<'_, H> {
+    fn plan_ingest(&mut self, view: &IngestView) {
+        let work = &mut self.outcome.report.work;
+        work.segments += 1;
+        for span in view.spans() {
+            let part = || Part::Span(Arc::clone(&view.segment), span.clone());
+            if let Some(task) = Task::within(IdRange::during(span.times), self.range, part) {
+                work.blocks_selected += 1;
+                work.bytes_selected += span.text_bytes;
+                self.outcome.tasks.push(task);
+            }
+        }
+    }
+
+    fn plan_store(&mut self, segment: &Arc<StoredSegment>) -> Result<(), FileError> {
+        let work = &mut self.outcome.report.work;
+        work.segments += 1;
+        let footer = segment.footer()?;
+        let sources: Vec<_> =
+            footer.sources.iter().map(|entry| self.criteria.choose(&entry.source)).collect();
+
+        let mut wanted = Vec::with_capacity(footer.blocks.len());
+        for block in &footer.blocks {
+            let is_selected = block.ids.overlaps(self.range)
+                && block.sources.iter().any(|source| sources[source.get()].is_some());
+            if is_selected {
+                work.blocks_selected += 1;
+                work.bytes_selected += u64::from(block.text.raw_len);
+            }
+            wanted.push(is_selected);
+        }
+        let need = self.criteria.matcher.need();
+        if work.blocks_selected > 0
+            && !need.is_nothing()
+            && let Err(error) = segment.open()?.rule_out(&footer, need, &mut wanted)
+        {
+            tracing::warn!(
+                "{}; searches are slower, and complete",
+                problem("a filter of ", &segment.path, &error)
+            );
+        }
+
+        let planned = Arc::new(PlannedSegment { segment: Arc::clone(segment), footer, sources });
+        for (index, block) in planned.footer.blocks.iter().enumerate() {
+            if wanted[index] {
+                let part = || Part::Block(Arc::clone(&planned), index);
+                self.outcome.tasks.extend(Task::within(block.ids, self.range, part));
+            }
+        }
+        work.blocks_skipped = work.blocks_selected - self.outcome.tasks.len() as u64;
+        Ok(())
+    }
+
+    fn scan_block(
+        &mut self,
+        planned: &PlannedSegment,
+        entry: &BlockEntry,
+    ) -> Result<(), FileError> {
+        let reader = planned.segment.open()?;
+        let block = reader.block(&planned.footer, entry)?;
+        let sources: Vec<_> =
+            entry.sources.iter().map(|source| planned.sources[source.get()].as_ref()).collect();
+        let candidates = Candidates { runs: &block.runs, sources: &sources, range: self.range };
+        if self.criteria.matcher.matches_everything()
+            && let Some(hits) = H::without_text(candidates)
+        {
+            self.outcome.hits = hits;
+        } else if !candidates.is_empty() {
+            let entries = block.entries(TEXT.take())?;
+            candidates.scan(&entries, &self.criteria.matcher, &mut self.outcome.hits);
+            TEXT.set(entries.into_text());
+            self.note_scanned(entry.text.raw_len.into());
+        }
+        Ok(())
+    }
+
+    /// Keeps the matches of the batches that can be read, even if it fails.
+    fn scan_span(&mut self, segment: &IngestSegment, span: &Span) -> Result<(), FileError> {
+        let content = segment.read(span);
+        self.note_scanned(span.text_bytes);
+        for arrived in content.batches {
+            if !IdRange::during(arrived.frame.header().times).overlaps(self.range) {
+                continue;
+            }
+            let batch = arrived.frame.decode_into(TEXT.take())?;
+            let chosen: Vec<_> = batch.sources.iter().map(|s| self.criteria.choose(s)).collect();
+            let sources: Vec<_> = chosen.iter().map(Option::as_ref).collect();
+            let candidates = Candidates { runs: &batch.runs, sources: &sources, range: self.range };
+            candidates.scan(&batch.entries, &self.criteria.matcher, &mut self.outcome.hits);
+            TEXT.set(batch.entries.into_text());
+        }
+        content.fault.map_or(Ok(()), Err)
+    }
+
+    fn note_scanned(&mut self, text_bytes: u64) {
+        self.outcome.report.work.blocks_scanned += 1;
+        self.outcome.report.work.bytes_scanned += text_bytes;
+    }
+}

@@ -1,0 +1,108 @@
+//! Answers with records: all, the oldest N, or the newest N.
+
+use std::sync::Arc;
+
+use oklog_common::api::Summary;
+use oklog_common::id::IdRange;
+use oklog_common::query::{Page, Take};
+use oklog_common::record::Record;
+
+use super::context::Context;
+use super::criteria::Criteria;
+use super::hit::Hit;
+use super::merge::{Direction, Merge, Step};
+use super::{Report, Search};
+
+/// Takes an answer's records. To stop the search, cancel it.
+pub(crate) trait RecordSink {
+    fn record(&mut self, record: Record);
+
+    /// Called between blocks, when no record is ready.
+    fn waiting(&mut self) {}
+}
+
+/// Passes matches on, with their context if that is asked for.
+struct Output<'a> {
+    sink: &'a mut dyn RecordSink,
+    context: Option<Context<'a>>,
+    limit: u64,
+    matches: u64,
+}
+
+impl Output<'_> {
+    fn push(&mut self, record: Record) {
+        self.matches += 1;
+        match &mut self.context {
+            Some(context) => context.surround(record, self.matches == self.limit, self.sink),
+            None => self.sink.record(record),
+        }
+    }
+}
+
+impl Search {
+    /// Gives the page's records to `sink`, oldest first.
+    pub(crate) fn records(
+        &self,
+        criteria: &Arc<Criteria>,
+        page: Page,
+        sink: &mut dyn RecordSink,
+    ) -> Summary {
+        let limit = match page.take {
+            Take::Oldest(limit) | Take::Newest(limit) => limit,
+            _ => u64::MAX,
+        };
+        let context = (page.context > 0).then(|| Context::new(self, criteria, page.context));
+        let mut output = Output { sink, context, limit, matches: 0 };
+        let mut report = match page.take {
+            Take::Newest(_) => self.newest(criteria, &mut output),
+            _ => self.oldest(criteria, criteria.range, &mut output),
+        };
+        if let Some(context) = output.context {
+            report.add_reading(context.report);
+        }
+        let mut summary = self.summarize(report, output.matches);
+        summary.limited = output.matches == limit;
+        summary
+    }
+
+    fn oldest(&self, criteria: &Arc<Criteria>, range: IdRange, output: &mut Output<'_>) -> Report {
+        let mut merge = Merge::new(self, criteria, range, Direction::OldestFirst);
+        while output.matches < output.limit
+            && let Some(step) = merge.next()
+        {
+            match step {
+                Step::Hit(record) => output.push(record),
+                Step::Waiting => output.sink.waiting(),
+            }
+        }
+        merge.report
+    }
+
+    /// Searches backwards. If the matches are too many to hold and turn round,
+    /// it only notes where they start, and reads them again forwards.
+    fn newest(&self, criteria: &Arc<Criteria>, output: &mut Output<'_>) -> Report {
+        let mut merge =
+            Merge::<Record>::new(self, criteria, criteria.range, Direction::NewestFirst);
+        let mut held = Vec::new();
+        let (mut found, mut found_bytes, mut found_ids) = (0, 0, IdRange::EMPTY);
+        while found < output.limit
+            && let Some(record) = merge.next_hit()
+        {
+            found += 1;
+            found_bytes += record.weight();
+            found_ids = found_ids.union(record.ids());
+            if found_bytes <= self.budget.held_bytes {
+                held.push(record);
+            }
+        }
+        let mut report = std::mem::take(&mut merge.report);
+        drop(merge);
+        if found_bytes <= self.budget.held_bytes {
+            held.into_iter().rev().for_each(|record| output.push(record));
+        } else {
+            drop(held);
+            report.add_reading(self.oldest(criteria, found_ids, output));
+        }
+        report
+    }
+}

@@ -1,0 +1,64 @@
+//! The data that one search sees, fixed at its start.
+
+use std::sync::Arc;
+
+use oklog_common::id::IdRange;
+use oklog_common::time::TimeSpan;
+
+use super::part::{Part, Task};
+use crate::ingest::IngestView;
+use crate::store::Catalog;
+
+#[derive(Debug)]
+pub(crate) struct Snapshot {
+    ingest: Vec<IngestView>,
+    store: Arc<Catalog>,
+}
+
+/// The segments that overlap a range.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Extent {
+    pub segments: u64,
+    pub disk_bytes: u64,
+}
+
+impl Snapshot {
+    pub(crate) fn new(ingest: Vec<IngestView>, store: Arc<Catalog>) -> Self {
+        Self { ingest, store }
+    }
+
+    /// What is known to be missing before anything is read.
+    pub(crate) fn problems(&self) -> &[String] {
+        &self.store.problems
+    }
+
+    /// The times of the oldest and newest record.
+    pub(super) fn stored(&self) -> Option<TimeSpan> {
+        let ingest = self.ingest.iter().map(|view| view.ids);
+        let store = self.store.segments.iter().map(|segment| segment.trailer.ids);
+        let ids = ingest.chain(store).fold(IdRange::EMPTY, IdRange::union);
+        (!ids.is_empty()).then(|| ids.times())
+    }
+
+    /// A task for each segment that overlaps `range`.
+    pub(super) fn tasks(&self, range: IdRange) -> Vec<Task> {
+        let ingest = self
+            .ingest
+            .iter()
+            .filter_map(|view| Task::within(view.ids, range, || Part::IngestSegment(view.clone())));
+        let store = self.store.segments.iter().filter_map(|segment| {
+            Task::within(segment.trailer.ids, range, || Part::StoreSegment(Arc::clone(segment)))
+        });
+        ingest.chain(store).collect()
+    }
+
+    pub(crate) fn extent(&self, range: IdRange) -> Extent {
+        let ingest =
+            self.ingest.iter().filter(|view| view.ids.overlaps(range)).map(|view| view.size);
+        let store =
+            self.store.segments.iter().filter(|segment| segment.trailer.ids.overlaps(range));
+        ingest.chain(store.map(|segment| segment.size)).fold(Extent::default(), |extent, size| {
+            Extent { segments: extent.segments + 1, disk_bytes: extent.disk_bytes + size }
+        })
+    }
+}

@@ -1,0 +1,155 @@
+//! Hashes blocks, and slices their filters.
+
+use std::cell::RefCell;
+
+use oklog_common::codec::append_checksum;
+use oklog_common::pattern::Window;
+
+use super::{CELLS, FilterEntry, KIND_WINDOWS, MAX_COLUMNS, cell_of, row_of};
+
+/// Rows per distinct window that leave 40% of the bits set: 1 / -ln(0.6).
+const ROWS_PER_WINDOW: f64 = 1.96;
+const MIN_ROWS: u32 = 64;
+/// Blocks share a filter only if the fullest has at most this many times the
+/// windows of the emptiest, so that none is much too large or too small.
+const SIZE_CLASS_RATIO: u32 = 2;
+
+thread_local! {
+    /// A byte per cell: setting a byte needs no read, unlike setting a bit.
+    static SEEN: RefCell<Box<[u8; CELLS]>> = RefCell::new(Box::new([0; CELLS]));
+}
+
+/// The cells that a block's windows hash to, a bit each.
+#[derive(Debug)]
+pub(in crate::segment) struct Cells {
+    words: Vec<u64>,
+    /// An estimate of the distinct windows.
+    windows: u32,
+}
+
+impl Cells {
+    pub(in crate::segment) fn of(text: &[u8]) -> Self {
+        let words: Vec<u64> = SEEN.with_borrow_mut(|seen| {
+            seen.fill(0);
+            mark_windows(text, seen);
+            seen.as_chunks::<64>().0.iter().map(pack_bytes).collect()
+        });
+        let set: u32 = words.iter().map(|word| word.count_ones()).sum();
+        let clear_share = 1.0 - f64::from(set) / (CELLS + 1) as f64;
+        Self { words, windows: (-clear_share.ln() * CELLS as f64) as u32 }
+    }
+}
+
+fn mark_windows(text: &[u8], seen: &mut [u8; CELLS]) {
+    // Eight windows a round, each loaded as a whole word.
+    let mut rest = text;
+    while let Some(round) = rest.first_chunk::<15>() {
+        for bytes in round.array_windows::<8>() {
+            seen[cell_of(Window::leading(*bytes))] = 1;
+        }
+        rest = &rest[8..];
+    }
+    Window::each_in(rest).for_each(|window| seen[cell_of(window)] = 1);
+}
+
+/// Packs 64 bytes, each 0 or 1, into the bits of a word.
+fn pack_bytes(bytes: &[u8; 64]) -> u64 {
+    // The multiplication gathers the low bit of each byte in the top byte.
+    let gather =
+        |eight: &[u8; 8]| u64::from_le_bytes(*eight).wrapping_mul(0x0102_0408_1020_4080) >> 56;
+    bytes.as_chunks::<8>().0.iter().rev().fold(0, |word, eight| word << 8 | gather(eight))
+}
+
+/// A block, by its position in the footer, and its cells.
+#[derive(Debug)]
+pub(in crate::segment) struct BlockCells {
+    pub block: u32,
+    pub cells: Cells,
+}
+
+/// A filter that is not in a file yet, so that its offset is still to be set.
+pub(in crate::segment) struct BuiltFilter {
+    pub entry: FilterEntry,
+    pub pages: Vec<u8>,
+}
+
+pub(in crate::segment) fn build_filters(mut blocks: Vec<BlockCells>) -> Vec<BuiltFilter> {
+    blocks.sort_by_key(|block| block.cells.windows);
+    let mut filters = Vec::new();
+    let mut rest = &blocks[..];
+    while let Some(emptiest) = rest.first() {
+        let most = emptiest.cells.windows.max(MIN_ROWS) * SIZE_CLASS_RATIO;
+        let class;
+        (class, rest) = rest.split_at(rest.partition_point(|block| block.cells.windows <= most));
+        let columns = class.len().div_ceil(class.len().div_ceil(MAX_COLUMNS));
+        filters.extend(class.chunks(columns).map(build_filter));
+    }
+    filters
+}
+
+fn build_filter(columns: &[BlockCells]) -> BuiltFilter {
+    let windows: f64 = columns.iter().map(|block| f64::from(block.cells.windows)).sum();
+    let rows = (windows / columns.len() as f64 * ROWS_PER_WINDOW) as u32;
+    let entry = FilterEntry {
+        kind: KIND_WINDOWS,
+        offset: 0,
+        rows: rows.clamp(MIN_ROWS, CELLS as u32),
+        blocks: columns.iter().map(|column| column.block).collect(),
+    };
+
+    let mut rows = vec![0u64; entry.rows as usize];
+    for word in 0..CELLS / 64 {
+        let mut square = [0; 64];
+        for (line, column) in square.iter_mut().zip(columns) {
+            *line = column.cells.words[word];
+        }
+        transpose(&mut square);
+        for (bit, blocks) in square.into_iter().enumerate() {
+            rows[row_of(word * 64 + bit, entry.rows)] |= blocks;
+        }
+    }
+
+    let mut pages = Vec::with_capacity(entry.page_range(entry.pages() - 1).end);
+    for page_rows in rows.chunks(entry.rows_per_page()) {
+        let start = pages.len();
+        pack_rows(page_rows, columns.len(), &mut pages);
+        append_checksum(&mut pages, start);
+    }
+    BuiltFilter { entry, pages }
+}
+
+/// Mirrors a square of bits on its diagonal, by swapping ever smaller quarters.
+fn transpose(square: &mut [u64; 64]) {
+    #[inline(always)]
+    fn swap_quarters<const SIDE: usize>(square: &mut [u64; 64], low_halves: u64) {
+        for pair in square.chunks_exact_mut(2 * SIDE) {
+            let (upper, lower) = pair.split_at_mut(SIDE);
+            for (upper, lower) in upper.iter_mut().zip(lower) {
+                let difference = (*upper >> SIDE ^ *lower) & low_halves;
+                *upper ^= difference << SIDE;
+                *lower ^= difference;
+            }
+        }
+    }
+    swap_quarters::<32>(square, 0x0000_0000_ffff_ffff);
+    swap_quarters::<16>(square, 0x0000_ffff_0000_ffff);
+    swap_quarters::<8>(square, 0x00ff_00ff_00ff_00ff);
+    swap_quarters::<4>(square, 0x0f0f_0f0f_0f0f_0f0f);
+    swap_quarters::<2>(square, 0x3333_3333_3333_3333);
+    swap_quarters::<1>(square, 0x5555_5555_5555_5555);
+}
+
+/// Appends `width` bits of each row, lowest bit first.
+fn pack_rows(rows: &[u64], width: usize, out: &mut Vec<u8>) {
+    let (mut pending, mut pending_bits) = (0u128, 0);
+    for &row in rows {
+        pending |= u128::from(row) << pending_bits;
+        pending_bits += width;
+        if pending_bits >= 64 {
+            out.extend_from_slice(&(pending as u64).to_le_bytes());
+            pending >>= 64;
+            pending_bits -= 64;
+        }
+    }
+    out.extend_from_slice(&pending.to_le_bytes()[..pending_bits.div_ceil(8)]);
+}

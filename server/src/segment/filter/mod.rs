@@ -1,0 +1,95 @@
+//! Substring filters: which blocks can hold a pattern.
+//!
+//! Every five-byte window of a block sets one bit. The filters of up to 64
+//! blocks are stored bit-sliced, a row per bit and a column per block, so one row
+//! answers for all of them. Rows are checksummed in small pages: a search reads a
+//! few pages, and a flipped bit cannot hide a match.
+//!
+//! A window hashes to one of 2^18 *cells*, and cells map in order onto the rows.
+//! So blocks are hashed before the number of rows is known, and that number can
+//! follow from what they hold.
+
+mod build;
+mod probe;
+
+use std::ops::Range;
+
+use oklog_common::codec::{Malformed, Put, Reader};
+use oklog_common::pattern::{WINDOW_BYTES, Window};
+
+pub(super) use self::build::{BlockCells, Cells, build_filters};
+pub(super) use self::probe::Probe;
+
+/// Names this hash and layout in the footer.
+const KIND_WINDOWS: u8 = 1;
+const CELL_BITS: u32 = 18;
+const CELLS: usize = 1 << CELL_BITS;
+const MAX_COLUMNS: usize = 64;
+const PAGE_BITS: usize = 4096;
+const CHECKSUM_BYTES: usize = 4;
+
+/// Multiply-shift hashing of the window's 40 bits.
+#[inline]
+fn cell_of(window: Window) -> usize {
+    const MULTIPLIER: u64 = 0x9e_3779_b97f << (64 - 8 * WINDOW_BYTES);
+    (window.to_bits().wrapping_mul(MULTIPLIER) >> (64 - CELL_BITS)) as usize
+}
+
+#[inline]
+fn row_of(cell: usize, rows: u32) -> usize {
+    ((cell as u64 * u64::from(rows)) >> CELL_BITS) as usize
+}
+
+/// Where the filters of some blocks are.
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct FilterEntry {
+    kind: u8,
+    pub offset: u64,
+    rows: u32,
+    /// The block of each column, by its position in the footer.
+    pub blocks: Vec<u32>,
+}
+
+impl FilterEntry {
+    /// A filter of a later kind is passed over, and its blocks are read.
+    pub(super) fn is_usable(&self) -> bool {
+        self.kind == KIND_WINDOWS && self.rows > 0 && (1..=MAX_COLUMNS).contains(&self.blocks.len())
+    }
+
+    fn rows_per_page(&self) -> usize {
+        PAGE_BITS / self.blocks.len()
+    }
+
+    pub(super) fn pages(&self) -> usize {
+        (self.rows as usize).div_ceil(self.rows_per_page())
+    }
+
+    /// The bytes of a page with its checksum, counted from [`Self::offset`].
+    fn page_range(&self, page: usize) -> Range<usize> {
+        let len = |rows: usize| (rows * self.blocks.len()).div_ceil(8) + CHECKSUM_BYTES;
+        let full = self.rows_per_page();
+        let start = page * len(full);
+        start..start + len(full.min(self.rows as usize - page * full))
+    }
+
+    pub(super) fn encode(&self, out: &mut Vec<u8>) {
+        out.put_u8(self.kind);
+        out.put_varint(self.offset);
+        out.put_varint(self.rows);
+        out.put_len(self.blocks.len());
+        self.blocks.iter().for_each(|&block| out.put_varint(block));
+    }
+
+    pub(super) fn decode(reader: &mut Reader<'_>, block_count: usize) -> Result<Self, Malformed> {
+        let entry = Self {
+            kind: reader.u8()?,
+            offset: reader.varint()?,
+            rows: reader.varint()?,
+            blocks: reader.list(Reader::varint)?,
+        };
+        if entry.blocks.iter().any(|&block| block as usize >= block_count) {
+            return Err(Malformed("a filter names a block that is not listed"));
+        }
+        Ok(entry)
+    }
+}

@@ -1,0 +1,115 @@
+//! Arranges the records of some batches into blocks.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use oklog_common::entries::Entry;
+use oklog_common::frame::Batch;
+use oklog_common::id::RecordId;
+use oklog_common::runs::SourceIndex;
+use oklog_common::source::StreamName;
+use oklog_common::time::UnixMillis;
+
+use super::footer::{Footer, MAX_BLOCK_RECORDS};
+use crate::arrival::Arrival;
+
+/// The sizes that a segment is cut to. Tests shrink them.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Layout {
+    pub block_bytes: usize,
+    /// Building holds this much text in memory.
+    pub stripe_bytes: u64,
+    pub stripe_records: u64,
+}
+
+impl Layout {
+    pub(crate) const STANDARD: Self =
+        Self { block_bytes: 256 << 10, stripe_bytes: 16 << 20, stripe_records: 1 << 18 };
+
+    /// Streams with less than this in a stripe share blocks: alone, they would compress badly.
+    fn own_block_bytes(self) -> usize {
+        self.block_bytes / 8
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct DecodedBatch {
+    pub arrival: Arrival,
+    pub sealed_at: UnixMillis,
+    pub batch: Batch,
+}
+
+/// A record on its way into a block.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Row<'a> {
+    pub id: RecordId,
+    pub arrived: UnixMillis,
+    /// In the segment's source table.
+    pub source: SourceIndex,
+    pub entry: Entry<'a>,
+}
+
+impl Row<'_> {
+    pub(super) fn text_len(&self) -> usize {
+        self.entry.bytes.len() + 1
+    }
+}
+
+/// Drops repeated IDs and puts the rows in their stored order: by stream, then
+/// by ID. Returns the range of each block.
+pub(super) fn arrange(
+    rows: &mut Vec<Row<'_>>,
+    footer: &Footer,
+    layout: Layout,
+) -> Vec<Range<usize>> {
+    // The stable sort is the one that merges runs that are in order already.
+    rows.sort_by_key(|row| (row.id, row.arrived));
+    rows.dedup_by_key(|row| row.id);
+    let group_of_source = group_sources(rows, footer, layout);
+    let group_of = |row: &Row<'_>| group_of_source[row.source.get()];
+    rows.sort_by_key(group_of);
+
+    let mut blocks = Vec::new();
+    let mut end = 0;
+    for group in rows.chunk_by(|a, b| group_of(a) == group_of(b)) {
+        // Blocks of equal size, so that the last is no stub.
+        let total: usize = group.iter().map(Row::text_len).sum();
+        let target = total.div_ceil(total.div_ceil(layout.block_bytes));
+        let (mut start, mut bytes) = (end, 0);
+        for row in group {
+            end += 1;
+            bytes += row.text_len();
+            if bytes >= target || end - start == MAX_BLOCK_RECORDS as usize {
+                blocks.push(start..end);
+                (start, bytes) = (end, 0);
+            }
+        }
+        if start < end {
+            blocks.push(start..end);
+        }
+    }
+    blocks
+}
+
+/// For each source, a number that it shares with the others of its group of blocks.
+fn group_sources(rows: &[Row<'_>], footer: &Footer, layout: Layout) -> Vec<usize> {
+    const SHARED_GROUP: usize = 0;
+    let mut source_bytes = vec![0; footer.sources.len()];
+    rows.iter().for_each(|row| source_bytes[row.source.get()] += row.text_len());
+
+    let mut streams: BTreeMap<&StreamName, Vec<usize>> = BTreeMap::new();
+    for (index, entry) in footer.sources.iter().enumerate() {
+        if source_bytes[index] > 0 {
+            streams.entry(entry.source.stream()).or_default().push(index);
+        }
+    }
+    let mut groups = vec![SHARED_GROUP; footer.sources.len()];
+    for (sources, group) in streams.into_values().zip(SHARED_GROUP + 1..) {
+        if sources.iter().map(|&index| source_bytes[index]).sum::<usize>()
+            >= layout.own_block_bytes()
+        {
+            sources.into_iter().for_each(|index| groups[index] = group);
+        }
+    }
+    groups
+}

@@ -1,0 +1,122 @@
+//! Turns ingest segments into store segments, holding one stripe in memory at a time.
+
+use std::io;
+use std::iter::Peekable;
+
+use oklog_common::file_format::FileError;
+use oklog_common::id::RecordId;
+use parking_lot::Mutex;
+use rayon::prelude::*;
+
+use super::{BUILDING_EXTENSION, SEGMENT_EXTENSION, Store, StoredSegment};
+use crate::ingest::{IngestSegment, IngestView, Span};
+use crate::segment::{DecodedBatch, Layout, SegmentWriter};
+
+/// An input or output error, which belongs to the bytes asked for and not to the process.
+const EIO: i32 = 5;
+
+struct Input<'a> {
+    segment: &'a IngestSegment,
+    span: Span,
+}
+
+impl Store {
+    /// Stores every readable record of `claimed`, synced, and marks the segments that have others.
+    pub(super) fn build(&self, claimed: &[IngestView], layout: Layout) -> io::Result<()> {
+        let mut inputs = Vec::new();
+        for view in claimed {
+            inputs.extend(
+                view.spans().into_iter().map(|span| Input { segment: &view.segment, span }),
+            );
+        }
+        // Stripes then overlap only as far as the batches do.
+        inputs.sort_by_key(|input| input.span.times.from);
+        let mut inputs = inputs.into_iter().peekable();
+        while inputs.peek().is_some() {
+            self.build_threads.install(|| self.build_one(&mut inputs, layout))?;
+        }
+        Ok(())
+    }
+
+    fn build_one<'a>(
+        &self,
+        inputs: &mut Peekable<impl Iterator<Item = Input<'a>>>,
+        layout: Layout,
+    ) -> io::Result<()> {
+        let disk = &self.environment.disk;
+        let name = RecordId::unique_at(self.environment.clock.now()).to_string();
+        let building = self.settings.path.join(name).with_extension(BUILDING_EXTENSION);
+        let finished = building.with_extension(SEGMENT_EXTENSION);
+
+        write_segment(SegmentWriter::new(disk.create(&building)?, layout), inputs, layout)
+            .and_then(|()| disk.rename(&building, &finished))
+            .inspect_err(|_| drop(disk.remove(&building)))?;
+        let segment = disk
+            .sync_folder(&self.settings.path)
+            .and_then(|()| StoredSegment::load(&finished, self).map_err(io::Error::other))
+            .inspect_err(|_| drop(disk.remove(&finished)))?;
+        self.add(segment);
+        Ok(())
+    }
+}
+
+fn write_segment<'a>(
+    mut writer: SegmentWriter,
+    inputs: &mut Peekable<impl Iterator<Item = Input<'a>>>,
+    layout: Layout,
+) -> io::Result<()> {
+    let spare_buffers = Mutex::new(Vec::new());
+    while inputs.peek().is_some() && !writer.is_full() {
+        let decode = |input| decode(input, &spare_buffers);
+        let decoded: Vec<_> =
+            next_stripe(inputs, layout).into_par_iter().map(decode).collect::<io::Result<_>>()?;
+        let batches: Vec<_> = decoded.into_iter().flatten().collect();
+        writer.add_stripe(&batches)?;
+        *spare_buffers.lock() = batches.into_iter().map(|d| d.batch.entries.into_text()).collect();
+    }
+    writer.finish()
+}
+
+fn next_stripe<'a>(
+    inputs: &mut Peekable<impl Iterator<Item = Input<'a>>>,
+    layout: Layout,
+) -> Vec<Input<'a>> {
+    let mut stripe = Vec::new();
+    let (mut bytes, mut records) = (0, 0);
+    while let Some(input) = inputs.next_if(|input| {
+        bytes += input.span.body_bytes;
+        records += input.span.records;
+        stripe.is_empty() || (bytes <= layout.stripe_bytes && records <= layout.stripe_records)
+    }) {
+        stripe.push(input);
+    }
+    stripe
+}
+
+/// Damage is passed over, so that one bad segment cannot stall the queue. An
+/// error that may pass, such as a lack of descriptors, fails the build instead.
+fn decode(input: Input<'_>, spare_buffers: &Mutex<Vec<Vec<u8>>>) -> io::Result<Vec<DecodedBatch>> {
+    let content = input.segment.read(&input.span);
+    match content.fault {
+        Some(FileError::Io(error)) if error.raw_os_error() != Some(EIO) => return Err(error),
+        Some(_) => input.segment.mark_damaged(),
+        None => {}
+    }
+    let mut batches = Vec::new();
+    for arrived in content.batches {
+        let header = arrived.frame.header();
+        // A large buffer under a small batch would hold memory that no limit counts.
+        let spare = spare_buffers.lock().pop_if(|spare| spare.capacity() <= 2 * header.body_len());
+        match arrived.frame.decode_into(spare.unwrap_or_default()) {
+            Ok(batch) => {
+                batches.push(DecodedBatch {
+                    arrival: arrived.arrival,
+                    sealed_at: header.sealed_at,
+                    batch,
+                });
+            }
+            Err(_) => input.segment.mark_damaged(),
+        }
+    }
+    Ok(batches)
+}
