@@ -1,1 +1,72 @@
+//! The command lines of oklog's programs: arguments in, output and an exit status out.
 
+mod arguments;
+mod commands;
+mod failure;
+mod output;
+mod process;
+
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use self::commands::{agent, cat, query, serve, testsvc, up};
+use self::failure::Outcome;
+
+/// Ship, store and grep logs.
+#[derive(Debug, Parser)]
+#[command(name = "oklog", version, after_help = AFTER_HELP)]
+struct Oklog {
+    #[command(subcommand)]
+    command: Command,
+}
+
+const AFTER_HELP: &str = "\
+Start with:
+  oklog up /var/log        store these logs, and follow them
+  oklog query --all error  grep them
+
+Every long flag also works with one dash, as the variable OKLOG_<FLAG>, and as a key
+in a TOML file given with --config.";
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    Up(up::UpArgs),
+    Query(query::QueryArgs),
+    Ingeststore(serve::IngestStoreArgs),
+    Forward(agent::AgentArgs),
+    Cat(cat::CatArgs),
+    Testsvc(testsvc::TestsvcArgs),
+}
+
+/// The `main` of `oklog`.
+pub fn run_oklog() -> ExitCode {
+    failure::exit_status("oklog", dispatch(std::env::args_os().collect()))
+}
+
+/// The `main` of `oklog-agent`.
+pub fn run_agent() -> ExitCode {
+    let load = || arguments::parse::<agent::AgentArgs>(std::env::args_os().collect());
+    failure::exit_status("oklog-agent", agent::run(&load))
+}
+
+fn dispatch(argv: Vec<OsString>) -> Outcome {
+    match arguments::parse::<Oklog>(argv.clone())?.args.command {
+        Command::Up(args) => up::run(&args),
+        Command::Query(args) => query::run(&args),
+        Command::Ingeststore(args) => serve::run(&args),
+        // The agent parses its own settings, because it does so again at each reload.
+        Command::Forward(_) => agent::run(&|| arguments::parse(argv[1..].to_vec())),
+        Command::Cat(args) => cat::run(&args),
+        Command::Testsvc(args) => testsvc::run(&args),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_arguments_are_consistent() {
+        <super::Oklog as clap::CommandFactory>::command().debug_assert();
+    }
+}

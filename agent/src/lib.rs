@@ -1,1 +1,26 @@
+//! The oklog agent: reads files, stdin and the journal, and ships each line once.
+//!
+//! One thread reads, shapes and numbers the lines, and writes each batch to the
+//! spool together with the positions that it covers. A task sends what is in the
+//! spool until it is acknowledged. A line thus has its ID before it first leaves
+//! the host, and keeps it through any crash. `docs/agent.md` is the manual.
 
+mod agent;
+mod control;
+mod decode;
+mod files;
+mod metrics;
+mod notices;
+mod read;
+mod settings;
+mod shape;
+mod ship;
+mod spool;
+mod status;
+
+pub use self::agent::{Agent, Progress, check};
+pub use self::control::ask_status;
+pub use self::settings::{AgentSettings, LineFormat, SourceSettings, WhenFull};
+pub use self::ship::IngesterAddress;
+pub use self::spool::inspect_file;
+pub use self::status::{FileStatus, SpoolStatus, Status, TargetStatus};

@@ -1,1 +1,79 @@
-fn main() {}
+//! Measures oklog beside its peers, in one run. `docs/performance.md` has the method.
+//!
+//! It runs the binaries that lie beside it, so build them all with
+//! `cargo build --release --workspace`.
+
+mod agent;
+mod corpus;
+mod process;
+mod search;
+mod server;
+
+use std::fs::File;
+use std::io::BufWriter;
+use std::path::{Path, PathBuf};
+
+use clap::{Args, Parser};
+
+/// Measure oklog beside its peers
+#[derive(Debug, Parser)]
+enum Command {
+    /// Write the corpus to stdout
+    Corpus {
+        #[arg(default_value = "2048")]
+        mebibytes: u64,
+        #[arg(long, default_value = "1")]
+        seed: u64,
+    },
+    /// Load the corpus, and search it beside ripgrep
+    Search {
+        #[command(flatten)]
+        input: Input,
+        /// The ripgrep to measure against
+        #[arg(long, default_value = "rg")]
+        ripgrep: PathBuf,
+    },
+    /// Tail the corpus beside Fluent Bit, then idle on 1,000 files
+    Agent {
+        #[command(flatten)]
+        input: Input,
+        /// The Fluent Bit to measure against
+        #[arg(long)]
+        fluent_bit: Option<PathBuf>,
+    },
+}
+
+#[derive(Debug, Args)]
+struct Input {
+    /// A corpus that is written already
+    #[arg(long)]
+    corpus: Option<PathBuf>,
+    /// The size of the corpus to write otherwise
+    #[arg(long, default_value = "2048", conflicts_with = "corpus")]
+    mebibytes: u64,
+}
+
+impl Input {
+    fn path(&self, scratch: &Path) -> anyhow::Result<PathBuf> {
+        if let Some(path) = &self.corpus {
+            return Ok(path.canonicalize()?);
+        }
+        let path = scratch.join("corpus.log");
+        corpus::write(&mut BufWriter::new(File::create(&path)?), self.mebibytes, 1)?;
+        Ok(path)
+    }
+}
+
+fn main() -> anyhow::Result<()> {
+    let scratch = tempfile::tempdir()?;
+    let scratch = scratch.path();
+    match Command::parse() {
+        Command::Corpus { mebibytes, seed } => {
+            Ok(corpus::write(&mut BufWriter::new(std::io::stdout().lock()), mebibytes, seed)?)
+        }
+        Command::Search { input, ripgrep } => search::run(&input.path(scratch)?, &ripgrep, scratch),
+        Command::Agent { input, fluent_bit } => {
+            agent::run(&input.path(scratch)?, fluent_bit.as_deref(), scratch)
+        }
+    }
+}

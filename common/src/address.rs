@@ -60,6 +60,11 @@ impl Address {
         Ok(Self { host: host.to_owned(), port, tls })
     }
 
+    /// Another host and port, reached in the same way.
+    pub fn with_host(&self, host: &str, port: u16) -> Self {
+        Self { host: host.to_owned(), port, tls: self.tls }
+    }
+
     pub fn host(&self) -> &str {
         &self.host
     }

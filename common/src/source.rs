@@ -155,6 +155,15 @@ impl Source {
         &self.labels
     }
 
+    /// What tells it from others at a glance: `prod/web web-1 access.log`. Make it visible before showing it.
+    pub fn short_name(&self) -> String {
+        let stream = Some(self.stream.as_str()).filter(|_| self.stream != StreamName::default());
+        let file = self.label("file").and_then(|path| path.rsplit('/').next());
+        let parts = [stream, self.label("host"), file.or(self.label("unit"))];
+        let name = parts.into_iter().flatten().collect::<Vec<_>>().join(" ");
+        if name.is_empty() { self.stream.to_string() } else { name }
+    }
+
     /// The most bytes that [`Self::encode`] writes.
     pub fn encoded_len_bound(&self) -> usize {
         let labels: usize = self.labels.iter().map(|(k, v)| k.len() + v.len() + 4).sum();

@@ -3,14 +3,16 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use bytes::Bytes;
 use reqwest::StatusCode;
-use reqwest::header::{CONTENT_TYPE, RETRY_AFTER};
+use reqwest::header::{CONTENT_LENGTH, CONTENT_TYPE, RETRY_AFTER};
 
 use super::ClientError;
 use super::transport::{error_text, http_client, root_cause};
 use crate::address::Address;
 use crate::api::{Acknowledgement, BATCHES_PATH, MODE_HEADER, Mode};
 use crate::frame::Frame;
+use crate::id::NodeId;
 
 /// Why a batch was not acknowledged.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -52,7 +54,23 @@ impl BatchSender {
         mode: Option<Mode>,
         timeout: Duration,
     ) -> Result<Acknowledgement, SendError> {
-        let mut request = self.http.post(&self.url).timeout(timeout).body(frame.bytes().clone());
+        self.post(frame.bytes().clone(), frame.header().records, mode, timeout).await
+    }
+
+    /// Sends no batch, to learn whether an ingester is there, and which.
+    pub async fn probe(&self, timeout: Duration) -> Result<NodeId, SendError> {
+        Ok(self.post(Bytes::new(), 0, None, timeout).await?.node)
+    }
+
+    async fn post(
+        &self,
+        body: Bytes,
+        records: u32,
+        mode: Option<Mode>,
+        timeout: Duration,
+    ) -> Result<Acknowledgement, SendError> {
+        let mut request = self.http.post(&self.url).timeout(timeout);
+        request = request.header(CONTENT_LENGTH, body.len()).body(body);
         request = request.header(CONTENT_TYPE, "application/vnd.oklog.batch");
         if let Some(mode) = mode {
             request = request.header(MODE_HEADER, mode.as_str());
@@ -68,7 +86,7 @@ impl BatchSender {
                 let body = response.bytes().await.map_err(failed)?;
                 let acknowledgement = serde_json::from_slice::<Acknowledgement>(&body).ok();
                 acknowledgement
-                    .filter(|ack| ack.records == u64::from(frame.header().records))
+                    .filter(|ack| ack.records == u64::from(records))
                     .ok_or_else(|| SendError::failed("it does not answer as an oklog ingester"))
             }
             // Not 400, which a proxy or some other server sends for reasons of its own.

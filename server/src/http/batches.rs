@@ -31,6 +31,12 @@ pub(super) async fn accept(
             .map_err(|error| ApiError::bad_request(format!("header {MODE_HEADER}: {error}")))?,
     };
     let bytes = read_body(body).await?;
+    let mut acknowledgement = Acknowledgement::default();
+    acknowledgement.node = app.node.ingester.node();
+    if bytes.is_empty() {
+        // Agents probe with an empty body.
+        return Ok(Json(acknowledgement));
+    }
 
     let permit = app.intake_permits.acquire().await;
     let writer = Arc::clone(&app);
@@ -43,8 +49,6 @@ pub(super) async fn accept(
     drop(permit);
     receipt.wait().await.map_err(ApiError::cannot_write)?;
 
-    let mut acknowledgement = Acknowledgement::default();
-    acknowledgement.node = app.node.ingester.node();
     acknowledgement.records = records.into();
     Ok(Json(acknowledgement))
 }

@@ -110,8 +110,8 @@ impl<'a> Context<'a> {
     fn skip_to_context_of(&mut self, found: RecordId, place: &mut Place) {
         let last_skipped = if place.ahead.back().is_some_and(|last| last.id >= found) {
             let before = place.ahead.partition_point(|record| record.id < found);
-            let skipped = place.ahead.drain(..before.saturating_sub(self.size as usize));
-            skipped.last().map(|record| record.id)
+            let mut skipped = place.ahead.drain(..before.saturating_sub(self.size as usize));
+            skipped.next_back().map(|record| record.id)
         } else {
             place.ahead.clear();
             self.last_before_context(found, place)

@@ -1,0 +1,306 @@
+//! A running agent: start it, reload it, and stop it.
+
+use std::path::Path;
+use std::sync::{Arc, OnceLock, mpsc};
+use std::thread::{JoinHandle, Thread};
+use std::time::Duration;
+
+use anyhow::{Context, bail, ensure};
+use oklog_common::disk::{Disk, FolderLock, RealDisk};
+use oklog_common::time::{Clock, SystemClock};
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::control;
+use crate::metrics::Metrics;
+use crate::notices::{Notices, Topic};
+use crate::read::{Command, Inputs, Reader};
+use crate::settings::AgentSettings;
+use crate::ship::{Shipper, Targets};
+use crate::spool::{MemoryDisk, Queue, Spool};
+use crate::status::{SpoolStatus, Status};
+
+/// A stop waits this long for the reading thread, then this long for acknowledgements.
+const STOP_READING_TIMEOUT: Duration = Duration::from_secs(2);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
+const LIST_FILES_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// What the agent's threads and tasks have in common.
+#[derive(Debug)]
+pub(crate) struct Shared {
+    pub metrics: Metrics,
+    pub notices: Notices,
+    pub clock: Box<dyn Clock>,
+    reader: OnceLock<Thread>,
+}
+
+impl Default for Shared {
+    fn default() -> Self {
+        Self {
+            metrics: Metrics::default(),
+            notices: Notices::default(),
+            clock: Box::new(SystemClock),
+            reader: OnceLock::new(),
+        }
+    }
+}
+
+impl Shared {
+    pub(crate) fn wake_reader(&self) {
+        self.reader.get().inspect(|thread| thread.unpark());
+    }
+}
+
+/// How far an agent has come.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Progress {
+    pub read_bytes: u64,
+    /// What the files hold beyond that.
+    pub unread_bytes: u64,
+    pub sent_records: u64,
+}
+
+/// Checks the settings without starting anything. Returns warnings about the files that they name.
+pub fn check(settings: &AgentSettings) -> anyhow::Result<Vec<String>> {
+    Ok(Inputs::new(settings)?.files.sources.iter().flat_map(|source| source.warnings()).collect())
+}
+
+/// What the status is gathered from.
+#[derive(Debug)]
+struct Parts {
+    shared: Arc<Shared>,
+    queue: Arc<Queue>,
+    commands: mpsc::Sender<Command>,
+    current: Mutex<Current>,
+}
+
+/// What a reload replaces.
+#[derive(Debug)]
+struct Current {
+    targets: Arc<Targets>,
+    capacity: u64,
+    _shipper: AbortOnDropHandle<()>,
+}
+
+/// A running agent. It needs a tokio runtime.
+#[derive(Debug)]
+pub struct Agent {
+    settings: AgentSettings,
+    parts: Arc<Parts>,
+    reader: JoinHandle<()>,
+    inputs_ended: CancellationToken,
+    reader_stopped: CancellationToken,
+    _servers: Vec<AbortOnDropHandle<()>>,
+    _lock: Option<FolderLock>,
+}
+
+impl Agent {
+    /// Recovers the state folder, and starts reading and sending.
+    pub async fn start(settings: AgentSettings) -> anyhow::Result<Self> {
+        let in_folder = |folder: &Path| format!("cannot use the state folder {}", folder.display());
+        settings.validate()?;
+        let state_dir = settings.state_dir.as_deref();
+        let lock = state_dir
+            .map(|dir| FolderLock::acquire(dir).with_context(|| in_folder(dir)))
+            .transpose()?;
+        // Only now that the state folder exists can its real path be known.
+        let inputs = Inputs::new(&settings)?;
+
+        let shared = Arc::<Shared>::default();
+        let disk: Arc<dyn Disk> =
+            if lock.is_some() { Arc::new(RealDisk) } else { Arc::new(MemoryDisk::default()) };
+        let folder = state_dir.unwrap_or(Path::new("memory"));
+        let spool = Spool::open(disk, folder, inputs.policy, Arc::clone(&shared))
+            .with_context(|| in_folder(folder))?;
+        let queue = Arc::clone(spool.queue());
+        let (commands, command_receiver) = mpsc::channel();
+        let current = Mutex::new(Current::start(&settings, &inputs, &queue, &shared));
+        let parts = Arc::new(Parts { shared: Arc::clone(&shared), queue, commands, current });
+        let servers = start_servers(&settings, &parts).await?;
+
+        let (inputs_ended, reader_stopped) = (CancellationToken::new(), CancellationToken::new());
+        let (ended, stopped) = (inputs_ended.clone(), reader_stopped.clone().drop_guard());
+        let reader = Reader::new(inputs, spool, Arc::clone(&shared))?;
+        let reader = std::thread::Builder::new().name("reader".into()).spawn(move || {
+            let _stopped = stopped;
+            shared.reader.get_or_init(std::thread::current);
+            reader.run(&command_receiver, || ended.cancel());
+        })?;
+        Ok(Self {
+            settings,
+            parts,
+            reader,
+            inputs_ended,
+            reader_stopped,
+            _servers: servers,
+            _lock: lock,
+        })
+    }
+
+    /// Changes the settings, losing and repeating nothing. On an error the old ones stay.
+    pub fn reload(&mut self, settings: AgentSettings) -> anyhow::Result<()> {
+        let inputs = Inputs::new(&settings)?;
+        let fixed = |s: &AgentSettings| {
+            (
+                s.state_dir.clone(),
+                s.api.clone(),
+                s.once,
+                s.sources.iter().any(|source| source.stdin),
+            )
+        };
+        ensure!(
+            fixed(&settings) == fixed(&self.settings),
+            "state-dir, api, once and stdin change only with a restart"
+        );
+        let Parts { queue, shared, current, .. } = &*self.parts;
+        *current.lock() = Current::start(&settings, &inputs, queue, shared);
+        self.parts.tell(Command::Reload(Box::new(inputs)));
+        self.settings = settings;
+        Ok(())
+    }
+
+    pub fn progress(&self) -> Progress {
+        let metrics = &self.parts.shared.metrics;
+        Progress {
+            read_bytes: metrics.read_bytes.get(),
+            unread_bytes: metrics.lag_bytes.get() as u64,
+            sent_records: metrics.sent_records.get(),
+        }
+    }
+
+    /// Resolves once the inputs have ended and all is acknowledged, or reading has failed.
+    /// Inputs that are followed never end.
+    pub async fn finished(&self) {
+        let all_sent = async {
+            self.inputs_ended.cancelled().await;
+            self.parts.queue.wait_until_empty().await;
+        };
+        self.reader_stopped.run_until_cancelled(all_sent).await;
+    }
+
+    /// Stops within five seconds. An error says what was not shipped and never will be.
+    pub async fn stop(self) -> anyhow::Result<()> {
+        let Parts { shared, queue, .. } = &*self.parts;
+        let has_ended = self.inputs_ended.is_cancelled();
+        // Acknowledgements that come before the positions are saved spare a resend at the next start.
+        if shared.metrics.healthy_targets.get() > 0 {
+            let _ = timeout(DRAIN_TIMEOUT / 8, queue.wait_until_empty()).await;
+        }
+        self.parts.tell(Command::Stop);
+        if timeout(STOP_READING_TIMEOUT, self.reader_stopped.cancelled()).await.is_ok()
+            && self.reader.join().is_err()
+        {
+            bail!("reading met a bug in oklog; what is in the spool is sent at the next start");
+        }
+        if self.settings.state_dir.is_none() || shared.metrics.healthy_targets.get() > 0 {
+            let _ = timeout(DRAIN_TIMEOUT, queue.wait_until_empty()).await;
+        }
+
+        let metrics = &shared.metrics;
+        if queue.waiting_bytes() > 0 && self.settings.state_dir.is_none() {
+            let settled = metrics.sent_records.get()
+                + metrics.dropped_records.get()
+                + metrics.refused_records.get();
+            let unsent = metrics.read_records.get().saturating_sub(settled);
+            tracing::error!(
+                "{unsent} records were not acknowledged, and may be lost; --state-dir would keep them"
+            );
+        }
+        if let dropped @ 1.. = metrics.dropped_records.get() {
+            tracing::warn!("{dropped} records were dropped because the spool was full");
+        }
+        if has_ended {
+            let refused = metrics.refused_records.get();
+            ensure!(refused == 0, "{refused} records were refused for good");
+            let unread = [Topic::Unreadable, Topic::Read, Topic::NoMatch, Topic::Journal];
+            ensure!(
+                !unread.into_iter().any(|topic| shared.notices.stands(topic)),
+                "not every input could be read"
+            );
+        }
+        Ok(())
+    }
+}
+
+impl Current {
+    fn start(
+        settings: &AgentSettings,
+        inputs: &Inputs,
+        queue: &Arc<Queue>,
+        shared: &Arc<Shared>,
+    ) -> Self {
+        let targets = Targets::new(Arc::clone(shared));
+        let shipper = Shipper {
+            settings: settings.clone(),
+            queue: Arc::clone(queue),
+            targets: Arc::clone(&targets),
+            shared: Arc::clone(shared),
+        };
+        Self {
+            targets,
+            capacity: inputs.policy.capacity,
+            _shipper: AbortOnDropHandle::new(tokio::spawn(shipper.run())),
+        }
+    }
+}
+
+async fn start_servers(
+    settings: &AgentSettings,
+    parts: &Arc<Parts>,
+) -> anyhow::Result<Vec<AbortOnDropHandle<()>>> {
+    let mut tasks = Vec::new();
+    if let Some(address) = &settings.api {
+        let listener = control::bind_api(address, settings.allow_anonymous).await?;
+        tracing::info!("serving metrics on {}", listener.local_addr()?);
+        tasks.push(tokio::spawn(control::serve_api(listener, Arc::clone(&parts.shared))));
+    }
+    match settings.state_dir.as_deref().map(control::bind_status) {
+        Some(Ok(listener)) => {
+            let parts = Arc::clone(parts);
+            tasks.push(tokio::spawn(control::serve_status(listener, move || {
+                Arc::clone(&parts).status()
+            })));
+        }
+        Some(Err(error)) => tracing::warn!("`oklog-agent status` will not work: {error}"),
+        None => {}
+    }
+    Ok(tasks.into_iter().map(AbortOnDropHandle::new).collect())
+}
+
+impl Parts {
+    fn tell(&self, command: Command) {
+        // If the reading thread is gone, `finished` says so.
+        let _ = self.commands.send(command);
+        self.shared.wake_reader();
+    }
+
+    async fn status(self: Arc<Self>) -> Status {
+        let (reply, files) = oneshot::channel();
+        self.tell(Command::ListFiles(reply));
+        let files = timeout(LIST_FILES_TIMEOUT, files).await.ok().and_then(Result::ok);
+        let mut problems = self.shared.notices.standing();
+        if files.is_none() {
+            problems.push("reading does not respond; a file system may be hanging".to_owned());
+        }
+        let (metrics, current) = (&self.shared.metrics, self.current.lock());
+        Status {
+            problems,
+            files: files.unwrap_or_default(),
+            spool: SpoolStatus {
+                bytes: self.queue.waiting_bytes(),
+                capacity: current.capacity,
+                dropped_records: metrics.dropped_records.get(),
+                refused_records: metrics.refused_records.get(),
+                damaged_bytes: metrics.damaged_spool_bytes.get(),
+            },
+            targets: current.targets.status(),
+            read_records: metrics.read_records.get(),
+            sent_records: metrics.sent_records.get(),
+            pinned_bytes: metrics.pinned_bytes.get() as u64,
+        }
+    }
+}

@@ -1,0 +1,89 @@
+//! How a running agent is asked about itself: a socket in its state folder for
+//! the status, and an optional HTTP port for metrics.
+
+use std::fs::File;
+use std::io::Read;
+use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use axum::Router;
+use axum::http::header;
+use axum::routing::get;
+use oklog_common::address::Address;
+use tokio::io::AsyncWriteExt;
+use tokio::net::{TcpListener, UnixListener};
+
+use crate::agent::Shared;
+use crate::status::Status;
+
+const STATUS_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A socket's path is limited to about 100 bytes, so it is reached through its open folder.
+fn socket_path(folder: &File) -> PathBuf {
+    format!("/proc/self/fd/{}/status.sock", folder.as_raw_fd()).into()
+}
+
+/// Asks the agent that uses `state_dir`.
+pub fn ask_status(state_dir: &Path) -> anyhow::Result<Status> {
+    let connect = || std::os::unix::net::UnixStream::connect(socket_path(&File::open(state_dir)?));
+    let mut socket = connect().map_err(|error| {
+        anyhow::anyhow!(
+            "no agent answers in {} ({error}); start one, or give its --state-dir and run as its user",
+            state_dir.display()
+        )
+    })?;
+    socket.set_read_timeout(Some(STATUS_TIMEOUT))?;
+    let mut json = Vec::new();
+    socket.read_to_end(&mut json).context("the agent does not answer")?;
+    serde_json::from_slice(&json).context("the agent's answer is cut short; try again")
+}
+
+/// The caller holds the folder's lock, so any socket that is there is stale.
+pub(crate) fn bind_status(state_dir: &Path) -> std::io::Result<UnixListener> {
+    let folder = File::open(state_dir)?;
+    let _ = std::fs::remove_file(socket_path(&folder));
+    UnixListener::bind(socket_path(&folder))
+}
+
+pub(crate) async fn serve_status<F: Future<Output = Status>>(
+    listener: UnixListener,
+    status: impl Fn() -> F,
+) {
+    loop {
+        let Ok((mut socket, _)) = listener.accept().await else {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            continue;
+        };
+        let json = serde_json::to_vec(&status().await).unwrap_or_default();
+        // Whoever asked may have left.
+        let _ = tokio::time::timeout(STATUS_TIMEOUT, socket.write_all(&json)).await;
+    }
+}
+
+pub(crate) async fn bind_api(
+    address: &Address,
+    allow_anonymous: bool,
+) -> anyhow::Result<TcpListener> {
+    ensure!(!address.is_tls(), "--api speaks plain HTTP; drop https://");
+    let sockets = tokio::net::lookup_host((address.host(), address.port())).await;
+    let socket = sockets.ok().and_then(|sockets| sockets.min_by_key(|socket| socket.is_ipv6()));
+    let socket = socket.with_context(|| format!("--api {address}: the name has no address"))?;
+    ensure!(
+        allow_anonymous || socket.ip().to_canonical().is_loopback(),
+        "--api {address} would let other hosts in with no credentials; pass --allow-anonymous \
+         to accept that, or use a loopback address"
+    );
+    TcpListener::bind(socket).await.with_context(|| format!("cannot listen on --api {address}"))
+}
+
+pub(crate) async fn serve_api(listener: TcpListener, shared: Arc<Shared>) {
+    let content_type = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+    let metrics = async move || ([(header::CONTENT_TYPE, content_type)], shared.metrics.render());
+    let routes = Router::new().route("/metrics", get(metrics)).route("/health", get("OK\n"));
+    if let Err(error) = axum::serve(listener, routes).await {
+        tracing::error!("--api has stopped: {error}");
+    }
+}

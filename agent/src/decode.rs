@@ -1,0 +1,323 @@
+//! Turns the bytes of a file or pipe into lines, whatever their encoding and line ends.
+
+use std::borrow::Cow;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use oklog_common::codec::{Malformed, Put, Reader};
+use oklog_common::lines::{MAX_RECORD_BYTES, first_line};
+
+/// Given this many bytes, [`Decoder::split`] always takes some.
+pub(crate) const ENOUGH_FOR_A_LINE: usize = 2 * MAX_RECORD_BYTES + 8;
+const CR: u16 = b'\r' as u16;
+const LF: u16 = b'\n' as u16;
+
+/// A line, or a piece of one, in UTF-8 if its encoding is known.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Line<'a> {
+    pub text: &'a [u8],
+    /// An earlier piece of this line has been given already.
+    pub continues: bool,
+    /// It was too long, and more follows.
+    pub is_cut: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Place {
+    FileStart = 0,
+    LineStart = 1,
+    MidLine = 2,
+    /// A line ended at a CR with nothing after it yet; an LF may belong to it.
+    AfterCr = 3,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Decoder {
+    encoding: &'static Encoding,
+    place: Place,
+    /// Lines end in LF, so a lone CR is text.
+    uses_lf: bool,
+}
+
+/// Where a line ends, in code units.
+struct Ending {
+    text: usize,
+    consumed: usize,
+    is_cut: bool,
+    next: Place,
+}
+
+impl Decoder {
+    /// `start` is the start of the text. A byte-order mark there overrides `declared`.
+    pub(crate) fn new(start: &[u8], declared: Option<&'static Encoding>) -> Self {
+        let marked = Encoding::for_bom(start).map(|(encoding, _)| encoding);
+        let encoding = marked.or(declared).or_else(|| unmarked_utf16(start)).unwrap_or(UTF_8);
+        Self { encoding, place: Place::FileStart, uses_lf: false }
+    }
+
+    /// Whether bytes pass through unchanged, valid or not.
+    pub(crate) fn is_utf8(&self) -> bool {
+        self.encoding == UTF_8
+    }
+
+    /// The bytes in a code unit.
+    pub(crate) fn unit_len(&self) -> usize {
+        if self.encoding == UTF_16LE || self.encoding == UTF_16BE { 2 } else { 1 }
+    }
+
+    fn unit(&self, bytes: &[u8], index: usize) -> Option<u16> {
+        if self.unit_len() == 1 {
+            return bytes.get(index).copied().map(u16::from);
+        }
+        let pair = *bytes.get(2 * index..)?.first_chunk()?;
+        Some(if self.encoding == UTF_16LE {
+            u16::from_le_bytes(pair)
+        } else {
+            u16::from_be_bytes(pair)
+        })
+    }
+
+    fn units(&self, bytes: &[u8]) -> impl Iterator<Item = u16> {
+        (0..).map_while(move |index| self.unit(bytes, index))
+    }
+
+    /// Starts after the last whole line of `bytes`, and says where that is.
+    pub(crate) fn skip_lines(&mut self, bytes: &[u8]) -> Option<usize> {
+        self.place = Place::LineStart;
+        let last = |wanted| {
+            (0..bytes.len() / self.unit_len())
+                .rfind(|&index| self.unit(bytes, index) == Some(wanted))
+        };
+        Some((last(LF).or_else(|| last(CR))? + 1) * self.unit_len())
+    }
+
+    /// Gives each whole line to `emit`, and returns how many bytes they took.
+    /// With `flush`, a last line needs no ending; if more of it comes, that continues it.
+    pub(crate) fn split(
+        &mut self,
+        bytes: &[u8],
+        flush: bool,
+        mut emit: impl FnMut(Line<'_>),
+    ) -> usize {
+        let mut consumed = self.preamble_len(bytes);
+        let ends_at_cr = !self.uses_lf && self.looks_cr_only(bytes);
+        while let Some(ending) = self.find_ending(&bytes[consumed..], flush, ends_at_cr) {
+            let raw = &bytes[consumed..];
+            let text = &raw[..raw.len().min(ending.text * self.unit_len())];
+            let continues = self.place == Place::MidLine;
+            // The newline of a line that was flushed without it is no empty line.
+            if !(continues && text.is_empty()) {
+                emit(Line { text: &self.to_utf8(text), continues, is_cut: ending.is_cut });
+            }
+            consumed += raw.len().min(ending.consumed * self.unit_len());
+            self.place = ending.next;
+            self.uses_lf |= !ends_at_cr && ending.next == Place::LineStart;
+        }
+        consumed
+    }
+
+    /// A byte-order mark, or the LF of a CR that ended the last line.
+    fn preamble_len(&mut self, bytes: &[u8]) -> usize {
+        let len = match self.place {
+            Place::FileStart => Encoding::for_bom(bytes).map_or(0, |(_, len)| len),
+            Place::AfterCr if self.unit(bytes, 0) == Some(LF) => self.unit_len(),
+            _ => 0,
+        };
+        if len > 0 {
+            self.place = Place::LineStart;
+        }
+        len
+    }
+
+    /// Lone CRs, and no LF but perhaps one that a tool added at the very end.
+    fn looks_cr_only(&self, bytes: &[u8]) -> bool {
+        let last = (bytes.len() / self.unit_len()).saturating_sub(1);
+        let crs =
+            || self.units(bytes).take(last.saturating_sub(1)).filter(|&unit| unit == CR).count();
+        match self.units(bytes).position(|unit| unit == LF) {
+            None => self.units(bytes).any(|unit| unit == CR),
+            Some(lf) => lf == last && crs() >= 2,
+        }
+    }
+
+    #[inline]
+    fn find_ending(&self, bytes: &[u8], flush: bool, ends_at_cr: bool) -> Option<Ending> {
+        if self.unit_len() > 1 || ends_at_cr {
+            return self.find_ending_by_unit(bytes, flush, ends_at_cr);
+        }
+        let line = first_line(bytes, flush)?;
+        let next = match bytes[line.consumed - 1] {
+            b'\n' => Place::LineStart,
+            _ => Place::MidLine,
+        };
+        Some(Ending { text: line.text.len(), consumed: line.consumed, is_cut: line.cut, next })
+    }
+
+    fn find_ending_by_unit(&self, bytes: &[u8], flush: bool, ends_at_cr: bool) -> Option<Ending> {
+        let unit = |index| self.unit(bytes, index);
+        let without_cr = |end: usize| end - usize::from(end > 0 && unit(end - 1) == Some(CR));
+        let ending = |text, consumed, next| Some(Ending { text, consumed, is_cut: false, next });
+        let mut window = self.units(bytes).take(MAX_RECORD_BYTES + 2);
+        let units = bytes.len().div_ceil(self.unit_len());
+        match window.position(|found| found == LF || (ends_at_cr && found == CR)) {
+            Some(end) if unit(end) == Some(LF) => {
+                ending(without_cr(end), end + 1, Place::LineStart)
+            }
+            Some(end) => match unit(end + 1) {
+                Some(next) => ending(end, end + 1 + usize::from(next == LF), Place::LineStart),
+                None => ending(end, end + 1, Place::AfterCr),
+            },
+            None if units > MAX_RECORD_BYTES + 2 => {
+                let starts_character = |&index: &usize| match (self.unit_len(), unit(index)) {
+                    (1, Some(byte)) => byte & 0xc0 != 0x80,
+                    (_, unit) => !matches!(unit, Some(0xdc00..=0xdfff)),
+                };
+                let end = (MAX_RECORD_BYTES - 3..=MAX_RECORD_BYTES).rfind(starts_character);
+                let end = end.unwrap_or(MAX_RECORD_BYTES);
+                Some(Ending { text: end, consumed: end, is_cut: true, next: Place::MidLine })
+            }
+            None if flush && units > 0 => ending(without_cr(units), units, Place::MidLine),
+            None => None,
+        }
+    }
+
+    /// A line that is not valid in its encoding keeps its bytes, unless that is UTF-16.
+    #[inline]
+    fn to_utf8<'a>(&self, raw: &'a [u8]) -> Cow<'a, [u8]> {
+        if self.is_utf8() {
+            return Cow::Borrowed(raw);
+        }
+        match self.encoding.decode_without_bom_handling(raw) {
+            (Cow::Owned(text), has_errors) if !has_errors || self.unit_len() > 1 => {
+                Cow::Owned(text.into_bytes())
+            }
+            _ => Cow::Borrowed(raw),
+        }
+    }
+
+    pub(crate) fn encode(&self, out: &mut Vec<u8>) {
+        out.put_blob(self.encoding.name().as_bytes());
+        out.put_u8(self.place as u8);
+        out.put_u8(self.uses_lf.into());
+    }
+
+    pub(crate) fn decode(reader: &mut Reader<'_>) -> Result<Self, Malformed> {
+        let encoding =
+            Encoding::for_label(reader.blob()?).ok_or(Malformed("an encoding is unknown"))?;
+        let places = [Place::FileStart, Place::LineStart, Place::MidLine, Place::AfterCr];
+        let place =
+            *places.get(usize::from(reader.u8()?)).ok_or(Malformed("a place is unknown"))?;
+        Ok(Self { encoding, place, uses_lf: reader.u8()? != 0 })
+    }
+
+    /// Follows a changed `--encoding`, unless the file's own bytes settled it.
+    pub(crate) fn declare(&mut self, start: &[u8], declared: Option<&'static Encoding>) {
+        self.encoding = Self::new(start, declared).encoding;
+    }
+}
+
+#[inline]
+pub(crate) fn is_not_utf8(text: &[u8]) -> bool {
+    !text.is_ascii() && str::from_utf8(text).is_err()
+}
+
+pub(crate) fn not_utf8_warning(input: &str) -> String {
+    format!(
+        "{input} has bytes that are not UTF-8, which are shipped as they are; if it is in \
+         another encoding, name that with --encoding, as in --encoding latin1"
+    )
+}
+
+/// Logs are largely ASCII, which in UTF-16 leaves a NUL in every second byte.
+fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
+    let pairs = start.as_chunks::<2>().0;
+    let count =
+        |side: usize| pairs.iter().filter(|pair| pair[side] == 0 && pair[1 - side] != 0).count();
+    let (high_first, low_first) = (count(0), count(1));
+    let has_newline = |pair: [u8; 2]| pairs.contains(&pair);
+    let prevails = |own: usize, other: usize, newline| {
+        own >= 2
+            && own > 8 * other
+            && (own * 2 > pairs.len() || (own * 8 > pairs.len() && has_newline(newline)))
+    };
+    if prevails(low_first, high_first, [b'\n', 0]) {
+        Some(UTF_16LE)
+    } else {
+        prevails(high_first, low_first, [0, b'\n']).then_some(UTF_16BE)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const LINES: [&str; 5] =
+        ["2026-01-15 first line", "", "café ਊ Ċ 日本語 😀", "\tindented", "last"];
+
+    /// Feeds the bytes in random pieces, through a saved state each time.
+    fn read_in_pieces(bytes: &[u8], declared: Option<&'static Encoding>, seed: u64) -> Vec<String> {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let mut decoder = Decoder::new(bytes, declared);
+        let (mut start, mut end, mut lines) = (0, 4, Vec::new());
+        while start < bytes.len() {
+            end = bytes.len().min(end + rng.usize(1..40));
+            start += decoder.split(&bytes[start..end], end == bytes.len(), |line| {
+                lines.push(String::from_utf8(line.text.to_vec()).unwrap());
+            });
+            let mut saved = Vec::new();
+            decoder.encode(&mut saved);
+            decoder = Decoder::decode(&mut Reader::new(&saved)).unwrap();
+        }
+        lines
+    }
+
+    #[test]
+    fn every_encoding_and_line_end_gives_the_same_lines() {
+        for ending in ["\n", "\r\n", "\r"] {
+            for (mark, last_ending) in [("", ""), ("\u{feff}", ending)] {
+                let text = format!("{mark}{}{last_ending}", LINES.join(ending));
+                let little: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+                let big: Vec<u8> = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
+                for bytes in [text.as_bytes(), &little, &big] {
+                    for seed in 0..50 {
+                        assert_eq!(
+                            read_in_pieces(bytes, None, seed),
+                            LINES,
+                            "{bytes:?}, seed {seed}"
+                        );
+                    }
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn a_declared_code_page_is_decoded() {
+        assert_eq!(
+            read_in_pieces(b"caf\xe9\nna\xefve\n", Some(encoding_rs::WINDOWS_1252), 0),
+            ["café", "naïve"]
+        );
+    }
+
+    #[test]
+    fn a_lone_cr_is_text_where_lines_end_in_lf() {
+        let mut lines = Vec::new();
+        let bytes = b"10%\r20%\rdone\nnext\0line\n";
+        Decoder::new(bytes, None).split(bytes, false, |line| lines.push(line.text.to_vec()));
+        assert_eq!(lines, [&b"10%\r20%\rdone"[..], b"next\0line"]);
+    }
+
+    #[test]
+    fn the_rest_of_a_flushed_line_continues_it_and_its_newline_alone_is_nothing() {
+        let mut decoder = Decoder::new(b"", None);
+        let mut lines = Vec::new();
+        for (bytes, flush) in [("ha", true), ("lf", true), ("\nnext\n", false)] {
+            decoder.split(bytes.as_bytes(), flush, |line| {
+                lines.push((line.text.to_vec(), line.continues))
+            });
+        }
+        assert_eq!(
+            lines,
+            [(b"ha".to_vec(), false), (b"lf".to_vec(), true), (b"next".to_vec(), false)]
+        );
+    }
+}

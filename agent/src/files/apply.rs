@@ -1,0 +1,274 @@
+//! The last step of a scan: brings the state into line with what was found.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use oklog_common::time::UnixMillis;
+
+use super::content::{Content, Inode};
+use super::generation::Generation;
+use super::identify::{Findings, Verdict, oldest_first};
+use super::position::Gone;
+use super::survey::{Family, Member};
+use super::{FileKey, Files, Log};
+use crate::notices::Topic;
+
+/// A writer may go on for a while in a file that has lost its name.
+const KEEP_DELETED_OPEN: Duration = Duration::from_secs(10);
+const KEEP_MOVED_OPEN: Duration = Duration::from_secs(300);
+/// A file that was replaced may still turn up as a late copy.
+const REMEMBER_REPLACED: Duration = Duration::from_secs(600);
+/// One that just vanished may be on a volume that comes back.
+const REMEMBER_VANISHED: Duration = Duration::from_secs(7 * 24 * 3600);
+const MAX_GONE: usize = 20_000;
+
+impl Files {
+    pub(super) fn scan(&mut self) {
+        let started = self.shared.clock.now();
+        let mut survey = self.survey();
+        let all = self.identify(&mut survey);
+        self.ignored.clear();
+        self.awaited.clear();
+        let is_stable = all.iter().all(|findings| findings.is_stable);
+        for (family, findings) in survey.families.iter().zip(all) {
+            self.apply(family, findings);
+        }
+        if is_stable {
+            self.note_first_seen(started);
+        }
+        self.release_pinned();
+        self.forget_gone(started);
+        self.wants_scan |= self.watch.set_folders(survey.listing.real_paths()) || !is_stable;
+
+        let consequence = if self.settings.once { "" } else { "; it is read when one appears" };
+        let message =
+            |glob: &String| format!("{glob} matches no file; check the path{consequence}");
+        let is_new = |glob: &&String| !self.has_followed(glob);
+        let unmatched =
+            survey.unmatched.iter().filter(is_new).map(|glob| (glob.clone(), message(glob)));
+        self.shared.notices.replace(Topic::NoMatch, &unmatched.collect::<BTreeMap<_, _>>());
+        self.shared.notices.replace(Topic::Unreadable, &survey.listing.problems);
+    }
+
+    /// Between two steps of a rotation a glob matches nothing, which is no news.
+    fn has_followed(&self, text: &str) -> bool {
+        let globs = self.settings.sources.iter().flat_map(|source| &source.globs);
+        let mut named = globs.filter(|glob| glob.text == text);
+        named.any(|glob| {
+            self.followed().any(|(_, generation)| glob.matches(&generation.position.log))
+        })
+    }
+
+    fn note_first_seen(&mut self, time: UnixMillis) {
+        for glob in self.settings.sources.iter().flat_map(|source| &source.globs) {
+            if !self.first_seen.contains_key(&glob.text) {
+                self.first_seen.insert(glob.text.clone(), time);
+                self.unsaved.first_seen = true;
+            }
+        }
+    }
+
+    fn apply(&mut self, family: &Family, mut findings: Findings) {
+        let source = &self.settings.sources[family.source];
+        let log = self
+            .logs
+            .entry(Arc::clone(&family.name))
+            .or_insert_with(|| Log::new(&family.name, source));
+        let was_unsettled = std::mem::replace(&mut log.is_unsettled, !findings.is_stable);
+        if !findings.is_stable {
+            return;
+        }
+        let newest = log.generations.last().copied();
+        let mut has_new = false;
+        for index in oldest_first(family) {
+            let member = &family.members[index];
+            match std::mem::replace(&mut findings.verdicts[index], Verdict::Undecided) {
+                Verdict::Same(key) => self.place(key, family, member),
+                Verdict::Moved(key, position) => {
+                    self.handles.close(key);
+                    self.generations.insert(key, Generation::new(*position));
+                    self.place(key, family, member);
+                }
+                Verdict::New(position) => {
+                    let key = self.next_key;
+                    self.next_key = FileKey(key.0 + 1);
+                    self.generations.insert(key, Generation::new(*position));
+                    self.place(key, family, member);
+                    has_new = true;
+                }
+                Verdict::Ignored => {
+                    self.ignored.insert(member.path.clone(), member.stat);
+                    if member.is_live || member.stat.size == 0 {
+                        self.by_path.remove(&member.path);
+                        self.awaited.insert(member.path.clone());
+                    }
+                }
+                Verdict::Skipped | Verdict::Undecided => {}
+            }
+        }
+        for key in findings.orphans {
+            self.orphan(key, family, Some(key) == newest);
+        }
+
+        let Some(log) = self.logs.get(&family.name) else { return };
+        if has_new {
+            // Whatever was written to an older file before the new one began is there by now.
+            let older =
+                log.generations.iter().filter_map(|key| Some((*key, self.generations.get(key)?)));
+            let plain: Vec<_> = older
+                .filter(|(_, g)| g.position.done_at_size.is_none())
+                .map(|(key, _)| key)
+                .collect();
+            plain.into_iter().for_each(|key| self.note_news(key));
+        } else if log.generations.is_empty() && family.members.is_empty() {
+            self.logs.remove(&family.name);
+        } else if was_unsettled {
+            self.queue(&family.name);
+        }
+    }
+
+    /// Notes that `member` is the generation's file.
+    fn place(&mut self, key: FileKey, family: &Family, member: &Member) {
+        let Some(generation) = self.generations.get_mut(&key) else { return };
+        let position = &mut generation.position;
+        let has_changed = generation.stat.replace(member.stat) != Some(member.stat);
+        if !has_changed
+            && position.path == member.path
+            && position.log == family.name
+            && position.gone.is_none()
+        {
+            return;
+        }
+        generation.unnamed_at = None;
+        let before = position.clone();
+        (position.path, position.inode, position.gone) =
+            (member.path.clone(), member.stat.inode, None);
+        position.log = Arc::clone(&family.name);
+        if *position != before {
+            self.unsaved.generations.insert(key);
+        }
+        let is_done = position.done_at_size == Some(member.stat.size);
+        generation.has_news = !is_done;
+
+        if self.by_path.get(&before.path) == Some(&key) {
+            self.by_path.remove(&before.path);
+        }
+        self.by_path.insert(member.path.clone(), key);
+        if let Some(old_log) = self.logs.get_mut(&before.log).filter(|_| before.log != family.name)
+        {
+            old_log.generations.retain(|&other| other != key);
+        }
+        if let Some(log) = self.logs.get_mut(&family.name)
+            && let Err(at) = log.generations.binary_search(&key)
+        {
+            log.generations.insert(at, key);
+        }
+        // Opened now, it can be read even if it is deleted before its turn.
+        if !is_done
+            && self.handles.has_room()
+            && self.handles.get(key).is_none()
+            && let Ok(content) = Content::open_expecting(&member.path, member.stat.inode)
+        {
+            self.handles.insert(key, content, |_| 0);
+        }
+        self.queue(&family.name);
+    }
+
+    /// A generation with no name is read on through its descriptor, if it has one, and then let go.
+    fn orphan(&mut self, key: FileKey, family: &Family, was_newest: bool) {
+        let Some(generation) = self.generations.get_mut(&key) else { return };
+        let now = Instant::now();
+        let whole = self.handles.get(key).and_then(|content| {
+            let is_whole = content.is_gzip() || generation.position.is_in(content).ok()?;
+            content.stat().ok().filter(|_| is_whole)
+        });
+        if let Some(stat) = whole {
+            if generation.stat.replace(stat) != Some(stat) || generation.unnamed_at.is_none() {
+                generation.unnamed_at = Some(now);
+                return self.note_news(key);
+            }
+            let keep = if stat.is_deleted { KEEP_DELETED_OPEN } else { KEEP_MOVED_OPEN };
+            let is_waiting = generation.has_news || generation.recheck_at.is_some();
+            if is_waiting || generation.unnamed_at.is_some_and(|at| now < at + keep) {
+                return;
+            }
+        }
+
+        if family.members.iter().any(|member| member.stat.inode == generation.position.inode) {
+            // It was truncated: that inode is another generation's from now on.
+            generation.position.inode = Inode::default();
+        }
+        let has_successor = family.members.iter().any(|member| member.is_live);
+        if generation.stat.is_none() && was_newest && has_successor {
+            let message = format!(
+                "the file that was {} is gone; any lines added to it while the agent was stopped are lost",
+                family.name.display()
+            );
+            self.shared.notices.warn(Topic::Loss, &message);
+        }
+        self.let_go(
+            key,
+            has_successor || whole.is_some_and(|stat| stat.is_deleted),
+            "was removed or truncated",
+        );
+    }
+
+    fn let_go(&mut self, key: FileKey, is_replaced: bool, fate: &str) {
+        self.handles.close(key);
+        let Some(generation) = self.generations.get_mut(&key) else { return };
+        let (unread, path) = (generation.lag(), &generation.position.path);
+        if unread > 0 {
+            self.shared.metrics.lost_file_bytes.inc_by(unread);
+            let message =
+                format!("{} {fate} with {unread} bytes unread, which are lost", path.display());
+            self.shared.notices.warn(Topic::Loss, &message);
+        }
+        if self.by_path.get(path) == Some(&key) {
+            self.by_path.remove(path);
+        }
+        generation.position.gone = Some(Gone { since: self.shared.clock.now(), is_replaced });
+        (generation.stat, generation.unnamed_at, generation.has_news) = (None, None, false);
+        self.unsaved.generations.insert(key);
+    }
+
+    /// Closes the oldest deleted files while they hold more disk than is allowed.
+    fn release_pinned(&mut self) {
+        let pinned =
+            self.generations.iter().map(|(key, generation)| (*key, generation.pinned_bytes()));
+        let pinned: Vec<_> = pinned.filter(|&(_, bytes)| bytes > 0).collect();
+        let mut total: u64 = pinned.iter().map(|(_, bytes)| bytes).sum();
+        for (key, bytes) in pinned {
+            if total > self.settings.max_pinned_bytes {
+                self.let_go(key, true, "is deleted, and was let go to stay under --max-pinned,");
+                total -= bytes;
+            }
+        }
+    }
+
+    fn forget_gone(&mut self, now: UnixMillis) {
+        let gone = self
+            .generations
+            .iter()
+            .filter_map(|(key, generation)| Some((*key, generation.position.gone?)));
+        let mut gone: Vec<_> = gone.collect();
+        gone.sort_by_key(|(_, gone)| std::cmp::Reverse(gone.since));
+        for (rank, (key, gone)) in gone.into_iter().enumerate() {
+            let remembered = if gone.is_replaced { REMEMBER_REPLACED } else { REMEMBER_VANISHED };
+            if rank < MAX_GONE && now.since(gone.since) < remembered {
+                continue;
+            }
+            let Some(generation) = self.generations.remove(&key) else { continue };
+            let name = generation.position.log;
+            self.unsaved.generations.insert(key);
+            if let Some(log) = self.logs.get_mut(&name) {
+                log.generations.retain(|&other| other != key);
+                if log.generations.is_empty() {
+                    self.logs.remove(&name);
+                    self.shared.notices.clear(Topic::Read, &name.to_string_lossy(), None);
+                }
+            }
+            self.unsaved.logs.insert(name);
+        }
+    }
+}

@@ -1,0 +1,217 @@
+//! One file of a log, and the reading of its next chunk.
+
+use std::io;
+use std::time::{Duration, Instant, SystemTime};
+
+use encoding_rs::Encoding;
+use memchr::memmem;
+
+use super::content::{Content, Stat};
+use super::position::{HEAD_BYTES, Mark, Position};
+use crate::decode::{ENOUGH_FOR_A_LINE, Line};
+
+/// A log's turn is this long, so that a busy one starves no other.
+const CHUNK_BYTES: usize = 256 << 10;
+/// This many NULs in a row are a hole, left by a crash or a truncation. Fewer are text.
+const HOLE: [u8; 32] = [0; 32];
+/// NULs at the end of a file may turn into text with no other sign, as on NFS.
+/// They are looked at again this often, for this long.
+const NUL_RECHECK_INTERVAL: Duration = Duration::from_millis(500);
+const NUL_RECHECK_FOR: Duration = Duration::from_secs(60);
+
+/// Bytes at the end of a file that are no whole line.
+#[derive(Clone, Copy, Debug)]
+struct Fragment {
+    end: u64,
+    grew_at: Instant,
+}
+
+#[derive(Debug)]
+pub(super) struct Generation {
+    pub position: Position,
+    /// As of the last scan; none before the first.
+    pub stat: Option<Stat>,
+    /// It may hold more than was read.
+    pub has_news: bool,
+    /// When it lost its name or, since then, last grew. It is read through its descriptor.
+    pub unnamed_at: Option<Instant>,
+    /// When to read again even with no news.
+    pub recheck_at: Option<Instant>,
+    /// How much of a gzip file is read, in its own bytes.
+    inflated_input: u64,
+    fragment: Option<Fragment>,
+    has_checked_encoding: bool,
+}
+
+/// How a chunk is to be read.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Reading {
+    pub now: Instant,
+    /// How long an unfinished last line may take to grow. Zero if no more will come.
+    pub patience: Duration,
+    pub encoding: Option<&'static Encoding>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Progress {
+    More,
+    AtEnd,
+    /// The file no longer holds what was read from it.
+    Changed,
+}
+
+impl Generation {
+    pub(super) fn new(position: Position) -> Self {
+        Self {
+            position,
+            stat: None,
+            has_news: true,
+            unnamed_at: None,
+            recheck_at: None,
+            inflated_input: 0,
+            fragment: None,
+            has_checked_encoding: false,
+        }
+    }
+
+    /// Makes the next scan check its content, even if its size and time look unchanged.
+    pub(super) fn doubt(&mut self) {
+        self.stat.iter_mut().for_each(|stat| stat.modified = SystemTime::UNIX_EPOCH);
+    }
+
+    /// Bytes on disk that are still to be read.
+    pub(super) fn lag(&self) -> u64 {
+        let read = match self.position.done_at_size {
+            Some(size) => size,
+            None if self.inflated_input > 0 => self.inflated_input,
+            None => self.position.offset,
+        };
+        self.stat.map_or(0, |stat| stat.size.saturating_sub(read))
+    }
+
+    /// The disk that it holds although it is deleted.
+    pub(super) fn pinned_bytes(&self) -> u64 {
+        self.stat
+            .filter(|stat| stat.is_deleted && self.unnamed_at.is_some())
+            .map_or(0, |stat| stat.size)
+    }
+
+    /// Gives the lines of the next chunk to `emit`, and moves the position past them.
+    pub(super) fn read(
+        &mut self,
+        content: &mut Content,
+        buffer: &mut Vec<u8>,
+        reading: Reading,
+        emit: &mut impl FnMut(Line<'_>),
+    ) -> io::Result<Progress> {
+        self.recheck_at = None;
+        let size_before = if content.is_gzip() { Some(content.stat()?.size) } else { None };
+        if !std::mem::replace(&mut self.has_checked_encoding, true)
+            && self.position.offset > self.position.origin
+        {
+            let head = content.read_vec(self.position.origin, HEAD_BYTES)?;
+            if self.position.head.starts(&head) {
+                self.position.decoder.declare(&head, reading.encoding);
+            }
+        }
+        let mut progress = self.read_chunk(content, buffer, CHUNK_BYTES, reading, emit)?;
+        if progress.is_none() {
+            progress = self.read_chunk(content, buffer, ENOUGH_FOR_A_LINE, reading, emit)?;
+        }
+        self.inflated_input = content.inflated_input().unwrap_or(0);
+        if progress == Some(Progress::AtEnd) {
+            self.position.done_at_size = size_before.filter(|_| self.fragment.is_none());
+        }
+        Ok(progress.unwrap_or(Progress::AtEnd))
+    }
+
+    /// `None` if `len` bytes hold no whole line.
+    fn read_chunk(
+        &mut self,
+        content: &mut Content,
+        buffer: &mut Vec<u8>,
+        len: usize,
+        reading: Reading,
+        emit: &mut impl FnMut(Line<'_>),
+    ) -> io::Result<Option<Progress>> {
+        let position = &mut self.position;
+        // The fingerprints are read in one go with the new bytes that they vouch for.
+        let is_in_head = position.offset < position.origin + HEAD_BYTES as u64;
+        let start = if is_in_head { position.origin } else { position.tail_start() };
+        let known = (position.offset - start) as usize;
+        let bytes = content.read_at(start, known + len, buffer)?;
+        if !bytes
+            .get(known - position.tail.len..known)
+            .is_some_and(|tail| position.tail.starts(tail))
+            || (is_in_head && !position.head.starts(bytes))
+        {
+            return Ok(Some(Progress::Changed));
+        }
+        if is_in_head {
+            position.mark_head(bytes);
+        }
+
+        let unit = position.decoder.unit_len();
+        let fresh = &bytes[known..];
+        let hole = memmem::find(fresh, &HOLE).map(|at| at.next_multiple_of(unit));
+        let text = &fresh[..hole.unwrap_or(fresh.len())];
+        let is_last_chunk = fresh.len() < len;
+        let consumed = position.decoder.split(text, false, &mut *emit);
+        if consumed > 0 {
+            position.tail = Mark::of_tail(&bytes[..known + consumed]);
+            position.offset += consumed as u64;
+        }
+        if hole.is_none() && !is_last_chunk {
+            return Ok((consumed > 0).then_some(Progress::More));
+        }
+        if hole.is_none() && consumed == text.len() {
+            self.fragment = None;
+            return Ok(Some(Progress::AtEnd));
+        }
+
+        // What is left is an unfinished line, before the end or before a hole.
+        let before_end =
+            bytes[..known + text.len()][known + consumed - position.tail.len..].to_vec();
+        let fragment_len = text.len() - consumed;
+        let end = position.offset + fragment_len as u64;
+        let resumes_at = if hole.is_some() { content.skip_nuls(end)? } else { None };
+        if resumes_at.is_some() || self.has_waited_for(end, hole.is_some(), reading) {
+            let position = &mut self.position;
+            position.decoder.split(&before_end[before_end.len() - fragment_len..], true, emit);
+            position.tail = Mark::of_tail(&before_end);
+            position.offset = end;
+            self.fragment.take_if(|_| hole.is_none());
+        }
+        let Some(resumes_at) = resumes_at else { return Ok(Some(Progress::AtEnd)) };
+        let position = &mut self.position;
+        position.offset = resumes_at - (resumes_at - position.origin) % unit as u64;
+        position.tail = Mark::of(&[]);
+        Ok(Some(Progress::More))
+    }
+
+    /// Whether the text that ends at `end` has stayed unfinished for long enough. Sets the time to look again.
+    fn has_waited_for(&mut self, end: u64, ends_in_nuls: bool, reading: Reading) -> bool {
+        let Reading { now, patience, .. } = reading;
+        let fragment = match self.fragment {
+            Some(fragment) if fragment.end == end => fragment,
+            _ => {
+                // Of a file that has not changed since a scan, the time that it has lain counts.
+                let lain = self
+                    .stat
+                    .filter(|stat| stat.size == end)
+                    .and_then(|stat| stat.modified.elapsed().ok());
+                let lain = lain.unwrap_or_default().min(patience);
+                *self
+                    .fragment
+                    .insert(Fragment { end, grew_at: now.checked_sub(lain).unwrap_or(now) })
+            }
+        };
+        let deadline = fragment.grew_at + patience;
+        if ends_in_nuls && now < fragment.grew_at + NUL_RECHECK_FOR {
+            self.recheck_at = Some(now + NUL_RECHECK_INTERVAL);
+        } else if now < deadline {
+            self.recheck_at = Some(deadline);
+        }
+        now >= deadline
+    }
+}

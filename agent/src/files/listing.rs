@@ -1,0 +1,107 @@
+//! The folders that one scan has read, each read once.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ffi::{OsStr, OsString};
+use std::io;
+use std::os::unix::fs::DirEntryExt;
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+
+use super::content::explain;
+use super::rotation::live_names;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    File,
+    Folder,
+    Link,
+    Other,
+}
+
+#[derive(Debug)]
+pub(super) struct Entry {
+    pub name: OsString,
+    pub kind: Kind,
+    pub inode_number: u64,
+}
+
+#[derive(Debug)]
+pub(super) struct Folder {
+    /// With no links in it.
+    pub real_path: PathBuf,
+    /// By name.
+    entries: Vec<Entry>,
+    /// The positions of the entries that look like rotated files, by each name that they may have had.
+    rotated: HashMap<OsString, Vec<usize>>,
+}
+
+impl Folder {
+    fn read(path: &Path) -> io::Result<Self> {
+        let real_path = path.canonicalize()?;
+        let mut entries = Vec::new();
+        for entry in real_path.read_dir()? {
+            let entry = entry?;
+            let kind = match entry.file_type() {
+                Ok(kind) if kind.is_file() => Kind::File,
+                Ok(kind) if kind.is_dir() => Kind::Folder,
+                Ok(kind) if kind.is_symlink() => Kind::Link,
+                _ => Kind::Other,
+            };
+            entries.push(Entry { name: entry.file_name(), kind, inode_number: entry.ino() });
+        }
+        entries.sort_unstable_by(|a, b| a.name.cmp(&b.name));
+        let mut rotated: HashMap<_, Vec<_>> = HashMap::new();
+        for (index, entry) in
+            entries.iter().enumerate().filter(|(_, entry)| entry.kind == Kind::File)
+        {
+            live_names(&entry.name)
+                .into_iter()
+                .for_each(|name| rotated.entry(name).or_default().push(index));
+        }
+        Ok(Self { real_path, entries, rotated })
+    }
+
+    pub(super) fn entries(&self) -> impl Iterator<Item = &Entry> {
+        self.entries.iter()
+    }
+
+    pub(super) fn entry(&self, name: &OsStr) -> Option<&Entry> {
+        let index = self.entries.binary_search_by(|entry| entry.name.as_os_str().cmp(name)).ok()?;
+        self.entries.get(index)
+    }
+
+    /// The files whose names say that they were rotated from `name`.
+    pub(super) fn rotated_from(&self, name: &OsStr) -> impl Iterator<Item = &Entry> {
+        self.rotated.get(name).into_iter().flatten().map(|&index| &self.entries[index])
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Listing {
+    folders: HashMap<PathBuf, Option<Rc<Folder>>>,
+    /// What could not be read, by path.
+    pub problems: BTreeMap<String, String>,
+}
+
+impl Listing {
+    pub(super) fn folder(&mut self, path: &Path) -> Option<Rc<Folder>> {
+        if let Some(known) = self.folders.get(path) {
+            return known.clone();
+        }
+        let folder =
+            Folder::read(path).inspect_err(|error| self.note_error(path, error)).ok().map(Rc::new);
+        self.folders.insert(path.to_owned(), folder.clone());
+        folder
+    }
+
+    /// That something is not there is no problem: it may come.
+    pub(super) fn note_error(&mut self, path: &Path, error: &io::Error) {
+        if !matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) {
+            self.problems.insert(path.to_string_lossy().into_owned(), explain(path, error));
+        }
+    }
+
+    pub(super) fn real_paths(&self) -> impl Iterator<Item = &Path> {
+        self.folders.values().flatten().map(|folder| &*folder.real_path)
+    }
+}

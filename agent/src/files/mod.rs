@@ -1,0 +1,222 @@
+//! Follows files through any rotation, and through restarts.
+//!
+//! A **log** is a name that a glob matches, such as `app.log`. Over time its
+//! lines lie in several files, its **generations**, which are read oldest first.
+//! A generation is known by its inode and its content together, so it is
+//! recognised after it is renamed, copied or compressed.
+//!
+//! A scan (`survey`, `identify`, `apply`) works out which file is which
+//! generation. Reading (`turn`, `generation`) checks the bytes before its position
+//! every time, and asks for a scan when they are not the ones that it left.
+
+mod apply;
+mod content;
+mod generation;
+mod globs;
+mod handles;
+mod identify;
+mod listing;
+mod position;
+mod rotation;
+mod saved;
+mod survey;
+mod turn;
+mod watch;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use oklog_common::source::Label;
+use oklog_common::time::UnixMillis;
+
+use self::content::Stat;
+use self::generation::Generation;
+pub(crate) use self::globs::FileSource;
+use self::handles::Handles;
+use self::watch::Watch;
+use crate::agent::Shared;
+use crate::shape::Shaper;
+use crate::status::FileStatus;
+
+/// Events bring most news at once. Polling finds what they miss, as on NFS.
+const MIN_POLL_INTERVAL: Duration = Duration::from_secs(1);
+const MAX_POLL_INTERVAL: Duration = Duration::from_secs(10);
+/// The pause between polls, as a multiple of the time that one takes.
+const POLL_PAUSE_FACTOR: u32 = 400;
+/// The same for scans that events ask for.
+const RESCAN_PAUSE_FACTOR: u32 = 4;
+const MIN_RESCAN_PAUSE: Duration = Duration::from_millis(5);
+
+/// Names a generation. Within a log, a later one has a greater key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+struct FileKey(u64);
+
+/// Names a log by its path.
+type LogName = Arc<Path>;
+
+#[derive(Debug)]
+struct Log {
+    shaper: Shaper,
+    /// Oldest first.
+    generations: Vec<FileKey>,
+    /// Its files are changing places, so it is not read until a scan has caught up.
+    is_unsettled: bool,
+    is_queued: bool,
+    has_warned_of_encoding: bool,
+    wake_at: Option<Instant>,
+}
+
+impl Log {
+    fn new(name: &Path, source: &FileSource) -> Self {
+        let label = Label::new("file", &name.to_string_lossy());
+        Self {
+            shaper: Shaper::new(&source.rules, source.rules.source(label)),
+            generations: Vec::new(),
+            is_unsettled: true,
+            is_queued: false,
+            has_warned_of_encoding: false,
+            wake_at: None,
+        }
+    }
+}
+
+/// What has changed since it was last saved.
+#[derive(Debug, Default)]
+struct Unsaved {
+    generations: BTreeSet<FileKey>,
+    logs: BTreeSet<LogName>,
+    first_seen: bool,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct FileSettings {
+    pub sources: Vec<FileSource>,
+    pub own_folders: Vec<PathBuf>,
+    pub once: bool,
+    pub max_pinned_bytes: u64,
+}
+
+#[derive(Debug)]
+pub(crate) struct Files {
+    settings: FileSettings,
+    shared: Arc<Shared>,
+    logs: HashMap<LogName, Log>,
+    /// Also those of logs that no glob matches now, so that they are not repeated when one does.
+    generations: BTreeMap<FileKey, Generation>,
+    next_key: FileKey,
+    /// When each glob was first scanned. Older rotated files are not its business.
+    first_seen: HashMap<String, UnixMillis>,
+    /// Files that hold nothing new, for as long as they stay as they are.
+    ignored: HashMap<PathBuf, Stat>,
+    /// Where the generations are, for events.
+    by_path: HashMap<PathBuf, FileKey>,
+    /// Files whose first bytes call for a scan.
+    awaited: HashSet<PathBuf>,
+    handles: Handles,
+    watch: Watch,
+    /// Logs that may have something to read, in turn.
+    ready: VecDeque<LogName>,
+    timers: BTreeSet<(Instant, LogName)>,
+    wants_scan: bool,
+    scanned_at: Option<Instant>,
+    scan_time: Duration,
+    unsaved: Unsaved,
+    buffer: Vec<u8>,
+}
+
+impl Files {
+    /// Takes in events and timers, and scans if that is due.
+    pub(crate) fn refresh(&mut self, now: Instant) {
+        let events = self.watch.take_events();
+        self.wants_scan |= events.wants_scan;
+        for path in events.modified {
+            match self.by_path.get(&path) {
+                Some(&key) => self.note_news(key),
+                None => self.wants_scan |= self.awaited.contains(&path),
+            }
+        }
+        while self.timers.first().is_some_and(|(at, _)| *at <= now)
+            && let Some((_, name)) = self.timers.pop_first()
+        {
+            self.queue(&name);
+        }
+        if self.scan_due().is_none_or(|due| due <= now) && !self.settings.sources.is_empty() {
+            self.wants_scan = false;
+            self.scan();
+            // One slow scan, as after a start, says little about the next.
+            let took = now.elapsed();
+            self.scan_time = took.min(self.scan_time * 2 + Duration::from_micros(500));
+            self.scanned_at = Some(Instant::now());
+        }
+    }
+
+    fn scan_due(&self) -> Option<Instant> {
+        let pause = match self.wants_scan {
+            true => (self.scan_time * RESCAN_PAUSE_FACTOR).max(MIN_RESCAN_PAUSE),
+            false => {
+                (self.scan_time * POLL_PAUSE_FACTOR).clamp(MIN_POLL_INTERVAL, MAX_POLL_INTERVAL)
+            }
+        };
+        Some(self.scanned_at? + pause)
+    }
+
+    /// When [`Self::refresh`] has something to do, if no event comes first.
+    pub(crate) fn next_deadline(&self) -> Option<Instant> {
+        self.scan_due().into_iter().chain(self.timers.first().map(|(at, _)| *at)).min()
+    }
+
+    fn note_news(&mut self, key: FileKey) {
+        if let Some(generation) = self.generations.get_mut(&key) {
+            generation.has_news = true;
+            let name = Arc::clone(&generation.position.log);
+            self.queue(&name);
+        }
+    }
+
+    fn queue(&mut self, name: &LogName) {
+        if let Some(log) = self.logs.get_mut(name)
+            && !std::mem::replace(&mut log.is_queued, true)
+        {
+            self.ready.push_back(Arc::clone(name));
+        }
+    }
+
+    /// Whether every file has been read to its end.
+    pub(crate) fn is_exhausted(&self) -> bool {
+        self.ready.is_empty() && !self.wants_scan
+    }
+
+    /// The generations that are there and belong to a log that is followed.
+    fn followed(&self) -> impl Iterator<Item = (FileKey, &Generation)> {
+        let keys = self.logs.values().flat_map(|log| &log.generations);
+        let generations = keys.filter_map(|key| Some((*key, self.generations.get(key)?)));
+        generations.filter(|(_, generation)| generation.position.gone.is_none())
+    }
+
+    pub(crate) fn publish_metrics(&self) {
+        let (mut files, mut lag, mut pinned) = (0, 0, 0);
+        for (_, generation) in self.followed() {
+            files += 1;
+            lag += generation.lag();
+            pinned += generation.pinned_bytes();
+        }
+        let metrics = &self.shared.metrics;
+        metrics.files.set(files);
+        metrics.lag_bytes.set(lag as i64);
+        metrics.pinned_bytes.set(pinned as i64);
+    }
+
+    pub(crate) fn status(&self) -> Vec<FileStatus> {
+        let status = |(_, generation): (FileKey, &Generation)| FileStatus {
+            path: generation.position.path.to_string_lossy().into_owned(),
+            position: generation.position.offset,
+            lag: generation.lag(),
+            is_deleted: generation.pinned_bytes() > 0,
+        };
+        let mut files: Vec<_> = self.followed().map(status).collect();
+        files.sort_by(|a, b| a.path.cmp(&b.path));
+        files
+    }
+}

@@ -1,0 +1,95 @@
+//! What a file's name says about its rotation.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+
+const SEPARATORS: &[u8] = b".-_";
+/// A date has at least this many digits; a rotation count has fewer.
+const DATE_DIGITS: usize = 6;
+const MAX_COUNT_DIGITS: usize = 4;
+
+fn without_gz(name: &[u8]) -> &[u8] {
+    name.strip_suffix(b".gz").unwrap_or(name)
+}
+
+fn is_count(text: &[u8]) -> bool {
+    (1..=MAX_COUNT_DIGITS).contains(&text.len()) && text.iter().all(u8::is_ascii_digit)
+}
+
+/// Starts with a year, or with the seconds since 1970.
+fn is_date(text: &[u8]) -> bool {
+    let digits = text.iter().filter(|byte| byte.is_ascii_digit()).count();
+    matches!(
+        text,
+        [b'2', b'0', b'0'..=b'9', b'0'..=b'9', ..]
+            | [b'1', b'5'..=b'9', b'0'..=b'9', b'0'..=b'9', ..]
+    ) && digits >= DATE_DIGITS
+        && text.iter().all(|byte| byte.is_ascii_digit() || b".-_:TZ".contains(byte))
+}
+
+/// The names that a file may have had while it was written, shortest first.
+///
+/// For `app.log` these are taken as rotated: `app.log.1`, `app.log.old`,
+/// `app.log-20260115`, `app-2026-01-15T10-30-00.log`, and each of them and the
+/// name itself with `.gz`. `app-1.log` is not: that is likelier another program's.
+pub(super) fn live_names(name: &OsStr) -> Vec<OsString> {
+    let plain = without_gz(name.as_bytes());
+    let extension_start = plain.iter().rposition(|&byte| byte == b'.').unwrap_or(plain.len());
+    let mut names = Vec::new();
+    for at in (1..plain.len()).filter(|&at| SEPARATORS.contains(&plain[at])) {
+        let (stem, suffix) = (&plain[..at], &plain[at + 1..]);
+        if is_date(suffix) || (plain[at] == b'.' && (is_count(suffix) || suffix == b"old")) {
+            names.push(stem.to_vec());
+        } else if plain.get(at + 1..extension_start).is_some_and(is_date) {
+            names.push([stem, &plain[extension_start..]].concat());
+        }
+    }
+    if plain.len() < name.len() {
+        names.push(plain.to_vec());
+    }
+    names.iter().map(|name| OsStr::from_bytes(name).to_owned()).collect()
+}
+
+/// The 2 of `app.log.2.gz`, where `live` is `app.log`. Higher is older.
+pub(super) fn rotation_count(name: &OsStr, live: &OsStr) -> Option<u32> {
+    let suffix = without_gz(name.as_bytes()).strip_prefix(live.as_bytes())?.strip_prefix(b".")?;
+    str::from_utf8(suffix).ok().filter(|_| is_count(suffix))?.parse().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn is_rotated(name: &str) -> bool {
+        live_names(name.as_ref()).contains(&"app.log".into())
+    }
+
+    #[test]
+    fn rotated_names_lead_to_the_live_one_and_neighbours_do_not() {
+        for name in [
+            "app.log.1",
+            "app.log.12.gz",
+            "app.log.gz",
+            "app.log.old",
+            "app.log-20260115",
+            "app.log-20260115-1768442400.gz",
+            "app.log.2026-01-15_10",
+            "app.log.1768442400",
+            "app-2026-01-15T10-30-00.000.log",
+            "app.2026-01-15.3.log.gz",
+        ] {
+            assert!(is_rotated(name), "{name}");
+        }
+        for name in [
+            "app.log",
+            "app-1.log",
+            "app.1.log",
+            "app.log-1",
+            "app.log.err",
+            "app.log.1.xz",
+            "app-8123456.log",
+        ] {
+            assert!(!is_rotated(name), "{name}");
+        }
+    }
+}

@@ -1,0 +1,190 @@
+//! Reads the logs in turn: fairly among them, and oldest first within each.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::content::{Content, explain};
+use super::generation::{Progress, Reading};
+use super::{FileKey, Files, LogName};
+use crate::decode::{Line, is_not_utf8, not_utf8_warning};
+use crate::notices::Topic;
+use crate::shape::RecordSink;
+
+/// Each takes about half a megabyte.
+const MAX_INFLATING: usize = 4;
+const RETRY_AFTER_ERROR: Duration = Duration::from_secs(5);
+/// A log is said to have no timestamps once this much of it had none.
+const UNDATED_BYTES: u64 = 4096;
+
+impl Files {
+    /// Reads a chunk of the next log that is ready. False if none is.
+    pub(crate) fn take_turn(&mut self, now: Instant, sink: &mut impl RecordSink) -> bool {
+        let Some(name) = self.ready.pop_front() else { return false };
+        let Some(log) = self.logs.get_mut(&name) else { return true };
+        log.is_queued = false;
+        if log.is_unsettled {
+            return true;
+        }
+        let mut keys = log.generations.clone();
+        keys.retain(|key| self.generations.get(key).is_some_and(|g| g.position.gone.is_none()));
+        for (index, &key) in keys.iter().enumerate() {
+            match self.read_generation(&name, key, index + 1 < keys.len(), now, sink) {
+                Progress::AtEnd => {}
+                Progress::More => {
+                    self.queue(&name);
+                    return true;
+                }
+                Progress::Changed => {
+                    self.logs.entry(name).and_modify(|log| log.is_unsettled = true);
+                    self.wants_scan = true;
+                    return true;
+                }
+            }
+        }
+        self.rest(&name, &keys, now, sink);
+        true
+    }
+
+    /// The log is read to its end: ends what has waited long enough, and sets a timer for the rest.
+    fn rest(&mut self, name: &LogName, keys: &[FileKey], now: Instant, sink: &mut impl RecordSink) {
+        let Some(log) = self.logs.get_mut(name) else { return };
+        let was_holding = log.shaper.is_holding();
+        if self.settings.once {
+            log.shaper.flush(sink);
+        }
+        let flush_at = log.shaper.idle(now, sink);
+        if was_holding && flush_at.is_none() {
+            self.unsaved.logs.insert(Arc::clone(name));
+        }
+        let rechecks = keys.iter().filter_map(|key| self.generations.get(key)?.recheck_at);
+        let wake_at = rechecks.chain(flush_at).min();
+        if let Some(old) = std::mem::replace(&mut log.wake_at, wake_at) {
+            self.timers.remove(&(old, Arc::clone(name)));
+        }
+        self.timers.extend(wake_at.map(|at| (at, Arc::clone(name))));
+    }
+
+    fn read_generation(
+        &mut self,
+        name: &LogName,
+        key: FileKey,
+        has_successor: bool,
+        now: Instant,
+        sink: &mut impl RecordSink,
+    ) -> Progress {
+        let is_due = |g: &super::Generation| g.has_news || g.recheck_at.is_some_and(|at| at <= now);
+        if !self.generations.get(&key).is_some_and(is_due) {
+            return Progress::AtEnd;
+        }
+        let outcome = self.read_chunk(name, key, has_successor, now, sink);
+        let Some(generation) = self.generations.get_mut(&key) else { return Progress::AtEnd };
+        let progress = match outcome {
+            Ok(progress) => progress,
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Progress::Changed,
+            Err(error) => {
+                self.shared.notices.raise(
+                    Topic::Read,
+                    &name.to_string_lossy(),
+                    &explain(&generation.position.path, &error),
+                );
+                self.handles.close(key);
+                // Damage in a gzip file does not pass.
+                let is_lasting = matches!(
+                    error.kind(),
+                    io::ErrorKind::InvalidData | io::ErrorKind::InvalidInput
+                );
+                generation.recheck_at = (!is_lasting).then(|| now + RETRY_AFTER_ERROR);
+                Progress::AtEnd
+            }
+        };
+        generation.has_news = progress != Progress::AtEnd;
+        if progress == Progress::Changed {
+            generation.doubt();
+        }
+        if progress != Progress::More
+            && self.handles.get(key).is_some_and(|content| content.is_gzip())
+        {
+            self.handles.close(key);
+        }
+        progress
+    }
+
+    fn read_chunk(
+        &mut self,
+        name: &LogName,
+        key: FileKey,
+        has_successor: bool,
+        now: Instant,
+        sink: &mut impl RecordSink,
+    ) -> io::Result<Progress> {
+        self.open(key)?;
+        let is_waiting_gzip =
+            |content: &mut Content| content.is_gzip() && content.inflated_input().is_none();
+        if self.handles.get(key).is_some_and(is_waiting_gzip)
+            && self.handles.inflating() >= MAX_INFLATING
+        {
+            return Ok(Progress::More);
+        }
+        let (Some(log), Some(generation), Some(content)) =
+            (self.logs.get_mut(name), self.generations.get_mut(&key), self.handles.get(key))
+        else {
+            return Ok(Progress::AtEnd);
+        };
+        let rules = log.shaper.rules();
+        let is_finished = self.settings.once || (has_successor && !content.is_gzip());
+        let patience =
+            if is_finished { Duration::ZERO } else { rules.settings.partial_line_timeout };
+        let reading = Reading { now, patience, encoding: rules.encoding };
+        log.shaper.written_by =
+            generation.stat.map_or_else(|| self.shared.clock.now(), |stat| stat.modified_at());
+
+        let before = generation.position.clone();
+        let mut checks_utf8 = before.decoder.is_utf8() && !log.has_warned_of_encoding;
+        let mut has_bad_text = false;
+        let progress =
+            generation.read(content, &mut self.buffer, reading, &mut |line: Line<'_>| {
+                if checks_utf8 && !line.continues && is_not_utf8(line.text) {
+                    (checks_utf8, has_bad_text) = (false, true);
+                }
+                log.shaper.push(line, sink);
+            });
+
+        let (notices, position, subject) =
+            (&self.shared.notices, &generation.position, name.to_string_lossy());
+        if *position != before {
+            self.shared.metrics.read_bytes.inc_by(position.offset - before.offset);
+            self.unsaved.generations.insert(key);
+            self.unsaved.logs.insert(Arc::clone(name));
+            notices.clear(Topic::Read, &subject, None);
+        }
+        if has_bad_text {
+            log.has_warned_of_encoding = true;
+            notices.warn(Topic::Encoding, &not_utf8_warning(&subject));
+        }
+        let read = |offset: u64| offset - position.origin >= UNDATED_BYTES;
+        if log.shaper.lacks_timestamps() && read(position.offset) && !read(before.offset) {
+            let message = format!(
+                "{subject} shows no timestamp, so its lines get the time of reading; give --timestamp its format"
+            );
+            notices.warn(Topic::Timestamps, &message);
+        }
+        progress
+    }
+
+    fn open(&mut self, key: FileKey) -> io::Result<()> {
+        if self.handles.get(key).is_some() {
+            return Ok(());
+        }
+        let position = &self.generations.get(&key).ok_or(io::ErrorKind::NotFound)?.position;
+        let content = Content::open_expecting(&position.path, position.inode)?;
+        // One without a name cannot be opened again, and one with news soon will be.
+        let worth = |key| {
+            self.generations
+                .get(&key)
+                .map_or(0, |g| 2 * u8::from(g.unnamed_at.is_some()) + u8::from(g.has_news))
+        };
+        self.handles.insert(key, content, worth);
+        Ok(())
+    }
+}

@@ -1,0 +1,70 @@
+//! The agent's Prometheus metrics. Where OK Log had the same one, it has the same name.
+
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::registry::{Metric, Registry};
+
+#[derive(Debug)]
+pub(crate) struct Metrics {
+    registry: Registry,
+    pub sent_records: Counter,
+    pub sent_bytes: Counter,
+    pub send_failures: Counter,
+    pub refused_records: Counter,
+    pub read_records: Counter,
+    pub read_bytes: Counter,
+    pub filtered_records: Counter,
+    pub split_lines: Counter,
+    pub dropped_records: Counter,
+    pub damaged_spool_bytes: Counter,
+    pub lost_file_bytes: Counter,
+    pub spool_bytes: Gauge,
+    pub spool_unwritable: Gauge,
+    pub files: Gauge,
+    pub lag_bytes: Gauge,
+    pub pinned_bytes: Gauge,
+    pub healthy_targets: Gauge,
+}
+
+fn add<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &str) -> M {
+    let metric = M::default();
+    registry.register(name, help, metric.clone());
+    metric
+}
+
+impl Default for Metrics {
+    fn default() -> Self {
+        let mut registry = Registry::with_prefix("oklog_forward");
+        let r = &mut registry;
+        Self {
+            sent_records: add(r, "records", "Records acknowledged"),
+            sent_bytes: add(r, "bytes", "Text acknowledged"),
+            send_failures: add(r, "send_failures", "Sends that had to be repeated"),
+            refused_records: add(r, "refused_records", "Records in batches refused for good"),
+            read_records: add(r, "read_records", "Records read"),
+            read_bytes: add(r, "read_bytes", "Bytes read from files and stdin"),
+            filtered_records: add(r, "filtered_records", "Records that a drop pattern matched"),
+            split_lines: add(r, "split_lines", "Lines that became several records"),
+            dropped_records: add(r, "dropped_records", "Records dropped by a full spool"),
+            damaged_spool_bytes: add(r, "damaged_spool_bytes", "Spool bytes that were unreadable"),
+            lost_file_bytes: add(r, "lost_file_bytes", "Bytes of files that vanished unread"),
+            spool_bytes: add(r, "spool_bytes", "Spool bytes that await acknowledgement"),
+            spool_unwritable: add(r, "spool_unwritable", "1 while the disk refuses the spool"),
+            files: add(r, "files", "Files followed"),
+            lag_bytes: add(r, "lag_bytes", "Bytes of files still to be read"),
+            pinned_bytes: add(r, "pinned_bytes", "Disk held by deleted files that are still open"),
+            healthy_targets: add(r, "healthy_targets", "Ingesters that answer"),
+            registry,
+        }
+    }
+}
+
+impl Metrics {
+    /// In the OpenMetrics text format.
+    pub(crate) fn render(&self) -> String {
+        let mut text = String::new();
+        // Writing to a string cannot fail.
+        let _ = prometheus_client::encoding::text::encode(&mut text, &self.registry);
+        text
+    }
+}

@@ -1,0 +1,112 @@
+//! Gives records their IDs, and seals them into frames.
+
+use std::sync::Arc;
+
+use oklog_common::codec::Put;
+use oklog_common::frame::{BatchBuilder, Frame};
+use oklog_common::id::IdWriter;
+use oklog_common::lines::first_piece;
+use oklog_common::source::Source;
+use oklog_common::time::UnixMillis;
+
+use crate::agent::Shared;
+use crate::notices::Topic;
+use crate::shape::RecordSink;
+use crate::spool::{Key, Parcel, Positions};
+
+pub(super) struct Batcher {
+    writer: IdWriter,
+    builder: BatchBuilder,
+    /// Batches that filled up in the middle of a turn.
+    frames: Vec<Frame>,
+    read_time: UnixMillis,
+    shared: Arc<Shared>,
+}
+
+fn writer_key() -> Key {
+    Key::new(Key::WRITER, &[])
+}
+
+impl Batcher {
+    pub(super) fn new(positions: &Positions, shared: Arc<Shared>) -> Self {
+        let saved = positions.get(&writer_key());
+        let resumed = saved.and_then(|mut saved| {
+            Some(IdWriter::resume(saved.counter().ok()?, saved.time().ok()?))
+        });
+        let mut writer = resumed.unwrap_or_else(IdWriter::random);
+        let read_time = writer.read_time(shared.clock.now());
+        Self { writer, builder: BatchBuilder::default(), frames: Vec::new(), read_time, shared }
+    }
+
+    /// Reads the clock, once for all the lines of a turn.
+    pub(super) fn start_turn(&mut self) {
+        self.read_time = self.writer.read_time(self.shared.clock.now());
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.builder.is_empty() && self.frames.is_empty()
+    }
+
+    pub(super) fn has_reached(&self, text_bytes: usize) -> bool {
+        !self.frames.is_empty() || self.builder.text_len() >= text_bytes.max(1)
+    }
+
+    fn seal_frame(&mut self) {
+        self.shared.metrics.read_records.inc_by(self.builder.len().into());
+        let first_counter = self.writer.reserve(self.builder.len());
+        self.frames.extend(self.builder.seal(first_counter, self.shared.clock.now()));
+    }
+
+    pub(super) fn seal(&mut self) -> Parcel {
+        self.seal_frame();
+        let mut parcel = Parcel { frames: std::mem::take(&mut self.frames), ..Parcel::default() };
+        if !parcel.frames.is_empty() {
+            parcel.changes.set(writer_key(), |out| {
+                out.put_counter(self.writer.next_counter());
+                out.put_time(self.writer.latest_read_time());
+            });
+        }
+        parcel
+    }
+}
+
+impl RecordSink for Batcher {
+    #[inline]
+    fn record(
+        &mut self,
+        time: Option<UnixMillis>,
+        source: &Arc<Source>,
+        mut text: &[u8],
+        mut continues: bool,
+    ) {
+        loop {
+            // Decoding, joining pieces or a prefix may have made it too long.
+            let piece = first_piece(text);
+            self.builder.push(time.unwrap_or(self.read_time), source, piece, continues);
+            if self.builder.is_full() {
+                self.seal_frame();
+            }
+            text = &text[piece.len()..];
+            if text.is_empty() {
+                return;
+            }
+            if !std::mem::replace(&mut continues, true) {
+                self.split(source);
+            }
+        }
+    }
+
+    fn filtered(&mut self) {
+        self.shared.metrics.filtered_records.inc();
+    }
+
+    fn split(&mut self, source: &Source) {
+        self.shared.metrics.split_lines.inc();
+        let count = self.shared.metrics.split_lines.get();
+        let input = source.label("file").or(source.label("unit")).unwrap_or("stdin");
+        let message = format!(
+            "a line of {input} is over 1 MiB, and was split into several records ({count} so far)"
+        );
+        self.shared.notices.warn(Topic::LongLines, &message);
+    }
+}

@@ -1,0 +1,214 @@
+//! The reading thread: takes lines from every input, and puts them in the spool.
+//!
+//! While the spool is full or the disk refuses it, no lines are taken, but files
+//! are still scanned and opened, so that a rotation meanwhile loses nothing.
+
+mod batcher;
+mod inputs;
+mod journal;
+mod stdin;
+
+use std::sync::Arc;
+use std::sync::mpsc::Receiver;
+use std::time::{Duration, Instant};
+
+use tokio::sync::oneshot;
+
+use self::batcher::Batcher;
+pub(crate) use self::inputs::Inputs;
+use self::journal::Journal;
+use self::stdin::Stdin;
+use crate::agent::Shared;
+use crate::files::Files;
+use crate::spool::{Parcel, Spool};
+use crate::status::FileStatus;
+
+/// The longest sleep, which bounds how stale the metrics get.
+const TICK: Duration = Duration::from_secs(1);
+const METRICS_INTERVAL: Duration = Duration::from_millis(250);
+/// A refusing disk is tried again this often.
+const DISK_RETRY: Duration = Duration::from_millis(250);
+/// A short rest after catching up lets a writer of single lines be read in chunks.
+const REST: Duration = Duration::from_millis(5);
+
+pub(crate) enum Command {
+    Reload(Box<Inputs>),
+    ListFiles(oneshot::Sender<Vec<FileStatus>>),
+    Stop,
+}
+
+pub(crate) struct Reader {
+    inputs: Inputs,
+    shared: Arc<Shared>,
+    spool: Spool,
+    batcher: Batcher,
+    files: Files,
+    stdin: Option<Stdin>,
+    journals: Vec<Journal>,
+    /// Sealed, and not yet taken by the spool.
+    held: Option<Parcel>,
+    /// When the oldest change that is not sealed was made.
+    open_since: Option<Instant>,
+    /// Settings that apply once all that was read under the old ones is spooled.
+    next_inputs: Option<Box<Inputs>>,
+    published_at: Option<Instant>,
+}
+
+impl Reader {
+    pub(crate) fn new(inputs: Inputs, spool: Spool, shared: Arc<Shared>) -> std::io::Result<Self> {
+        let positions = spool.positions();
+        Ok(Self {
+            batcher: Batcher::new(positions, Arc::clone(&shared)),
+            files: Files::load(inputs.files.clone(), positions, Arc::clone(&shared)),
+            stdin: inputs.stdin.as_ref().map(|rules| Stdin::start(rules, &shared)).transpose()?,
+            journals: inputs.start_journals(positions, &shared),
+            inputs,
+            shared,
+            spool,
+            held: None,
+            open_since: None,
+            next_inputs: None,
+            published_at: None,
+        })
+    }
+
+    /// Runs until told to stop. Calls `on_end` once every input has ended and is in the spool.
+    pub(crate) fn run(mut self, commands: &Receiver<Command>, on_end: impl FnOnce()) {
+        let mut on_end = Some(on_end);
+        while self.obey(commands) {
+            let now = Instant::now();
+            self.spool.tidy();
+            self.held.take_if(|parcel| self.spool.offer(parcel));
+            if on_end.is_some() {
+                self.files.refresh(now);
+            }
+            let has_read = self.held.is_none() && on_end.is_some() && self.read(now);
+            let has_ended = !has_read && self.has_ended();
+            if self.held.is_none()
+                && (has_ended || self.next_inputs.is_some() || self.is_batch_due(now))
+            {
+                self.held = self.seal().filter(|parcel| !self.spool.offer(parcel));
+                if self.held.is_none() {
+                    self.reload();
+                }
+            }
+            if has_ended && self.held.is_none() {
+                self.published_at = None;
+                on_end.take().into_iter().for_each(|on_end| on_end());
+            }
+            if self.published_at.is_none_or(|at| now >= at + METRICS_INTERVAL) {
+                self.files.publish_metrics();
+                self.published_at = Some(now);
+            }
+            if !has_read {
+                self.sleep(on_end.is_none());
+            }
+        }
+        self.close();
+    }
+
+    /// False on [`Command::Stop`].
+    fn obey(&mut self, commands: &Receiver<Command>) -> bool {
+        for command in commands.try_iter() {
+            match command {
+                Command::Reload(inputs) => self.next_inputs = Some(inputs),
+                // Whoever asked may have left.
+                Command::ListFiles(reply) => _ = reply.send(self.files.status()),
+                Command::Stop => return false,
+            }
+        }
+        true
+    }
+
+    /// Gives each kind of input a turn. False if none had anything.
+    fn read(&mut self, now: Instant) -> bool {
+        let sink = &mut self.batcher;
+        if let Some(next) = &self.next_inputs {
+            self.files.prepare_reload(&next.files, sink);
+            self.journals.iter_mut().for_each(|journal| journal.flush(sink));
+            return true;
+        }
+        sink.start_turn();
+        let mut has_read = self.files.take_turn(now, sink);
+        has_read |= self.stdin.as_mut().is_some_and(|stdin| stdin.take_turn(now, sink));
+        for journal in &mut self.journals {
+            has_read |= journal.take_turn(now, sink);
+        }
+        if !sink.is_empty()
+            || self.files.has_unsaved()
+            || self.journals.iter().any(Journal::has_unsaved)
+        {
+            self.open_since.get_or_insert(now);
+        }
+        has_read
+    }
+
+    fn has_ended(&self) -> bool {
+        self.inputs.ends
+            && self.files.is_exhausted()
+            && self.stdin.as_ref().is_none_or(Stdin::has_ended)
+            && self.journals.iter().all(Journal::has_ended)
+    }
+
+    fn is_batch_due(&self, now: Instant) -> bool {
+        self.batcher.has_reached(self.inputs.batch_bytes)
+            || self.open_since.is_some_and(|since| now >= since + self.inputs.linger)
+    }
+
+    /// All that was read, with the positions after it.
+    fn seal(&mut self) -> Option<Parcel> {
+        self.open_since = None;
+        let mut parcel = self.batcher.seal();
+        self.files.save(&mut parcel.changes);
+        self.journals.iter_mut().for_each(|journal| journal.save(&mut parcel.changes));
+        (!parcel.frames.is_empty() || !parcel.changes.is_empty()).then_some(parcel)
+    }
+
+    fn reload(&mut self) {
+        let Some(inputs) = self.next_inputs.take() else { return };
+        self.spool.policy = inputs.policy;
+        self.files.reload(inputs.files.clone(), self.spool.positions());
+        self.journals.clear();
+        self.journals = inputs.start_journals(self.spool.positions(), &self.shared);
+        if let (Some(stdin), Some(rules)) = (&mut self.stdin, &inputs.stdin) {
+            stdin.set_rules(rules, &mut self.batcher);
+        }
+        self.inputs = *inputs;
+    }
+
+    fn sleep(&self, has_ended: bool) {
+        let now = Instant::now();
+        let mut deadlines = vec![now + TICK];
+        if self.held.is_some() {
+            deadlines.push(now + DISK_RETRY);
+        } else if !has_ended {
+            deadlines.extend(self.files.next_deadline());
+            deadlines.extend(self.open_since.map(|since| since + self.inputs.linger));
+            deadlines.extend(self.stdin.as_ref().and_then(Stdin::next_deadline));
+            deadlines.extend(self.journals.iter().filter_map(Journal::next_deadline));
+            // A pipe holds too little to be left waiting.
+            if self.stdin.is_none() {
+                std::thread::sleep(REST.min(self.inputs.linger));
+            }
+        }
+        let deadline = deadlines.into_iter().min().unwrap_or(now);
+        std::thread::park_timeout(deadline.saturating_duration_since(Instant::now()));
+    }
+
+    /// What came from a pipe cannot be read again, so it is spooled even past the limit.
+    fn close(mut self) {
+        if let Some(stdin) = &mut self.stdin {
+            stdin.drain(&mut self.batcher);
+        }
+        let parcels = [self.held.take(), self.seal()];
+        // After one that fails, a later one's positions would cover a gap.
+        if !parcels.iter().flatten().all(|parcel| self.spool.append_past_limit(parcel))
+            && self.stdin.is_some()
+        {
+            tracing::error!(
+                "the last lines from stdin are lost, because the spool cannot be written"
+            );
+        }
+        self.spool.close();
+    }
+}

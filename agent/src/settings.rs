@@ -1,0 +1,169 @@
+//! What an operator can set. `docs/agent.md` explains each.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use oklog_common::address::Address;
+use oklog_common::api::Mode;
+use oklog_common::source::{Label, StreamName};
+
+use crate::read::Inputs;
+use crate::ship::IngesterAddress;
+
+/// The settings of one agent.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct AgentSettings {
+    pub ingesters: Vec<IngesterAddress>,
+    /// Asked instead of the host's name servers.
+    pub dns_servers: Vec<SocketAddr>,
+    /// Without one, the ingester's port decides.
+    pub mode: Option<Mode>,
+    /// How many distinct ingesters must acknowledge each batch.
+    pub copies: usize,
+    /// How long an acknowledgement may take. The default depends on the mode.
+    pub ack_timeout: Option<Duration>,
+
+    pub sources: Vec<SourceSettings>,
+    /// Folders that no glob may reach into.
+    pub own_folders: Vec<PathBuf>,
+    /// Stop at the end of every source, once all is acknowledged.
+    pub once: bool,
+    /// Past this much unread data in deleted files, the agent lets go of them.
+    pub max_pinned_bytes: u64,
+
+    /// Holds the spool and the positions. Without one, both are in memory.
+    pub state_dir: Option<PathBuf>,
+    /// The most that waits in the spool. The default depends on where that is.
+    pub buffer_bytes: Option<u64>,
+    pub when_full: WhenFull,
+    /// A batch is sealed at this much text.
+    pub batch_bytes: usize,
+    /// A batch is sealed this long after its first line.
+    pub linger: Duration,
+
+    /// Where to serve `/metrics` and `/health`.
+    pub api: Option<Address>,
+    /// `api` may be an address other than loopback.
+    pub allow_anonymous: bool,
+}
+
+impl Default for AgentSettings {
+    fn default() -> Self {
+        Self {
+            ingesters: vec![IngesterAddress::default()],
+            dns_servers: Vec::new(),
+            mode: None,
+            copies: 1,
+            ack_timeout: None,
+            sources: Vec::new(),
+            own_folders: Vec::new(),
+            once: false,
+            max_pinned_bytes: 4 << 30,
+            state_dir: None,
+            buffer_bytes: None,
+            when_full: WhenFull::Block,
+            batch_bytes: 512 << 10,
+            linger: Duration::from_millis(50),
+            api: None,
+            allow_anonymous: false,
+        }
+    }
+}
+
+impl AgentSettings {
+    /// Fails, naming the cause and the fix, if an agent could not work with these.
+    pub fn validate(&self) -> anyhow::Result<()> {
+        Inputs::new(self).map(drop)
+    }
+
+    /// The mode that batches are sent in, as far as the agent can tell.
+    pub(crate) fn likely_mode(&self) -> Mode {
+        let mut of_ports = self.ingesters.iter().map(IngesterAddress::usual_mode);
+        self.mode.or_else(|| of_ports.find(|&mode| mode != Mode::Fast)).unwrap_or(Mode::Fast)
+    }
+}
+
+/// What to do with new lines when the spool is full.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum WhenFull {
+    /// Stop reading: files wait, and a pipe pushes back.
+    Block,
+    DropOldest,
+    DropNewest,
+}
+
+/// How lines are wrapped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum LineFormat {
+    /// Unwrap each line that is in Docker's or CRI's format.
+    Auto,
+    /// Take lines as they are.
+    Plain,
+}
+
+/// Some inputs, and how their lines are shaped.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct SourceSettings {
+    /// Files, folders and globs.
+    pub files: Vec<String>,
+    pub excludes: Vec<String>,
+    pub stdin: bool,
+    pub journald: bool,
+    /// Read this journal folder instead of the host's journal.
+    pub journal_dir: Option<PathBuf>,
+    /// `FIELD=value` matches, as `journalctl` takes them.
+    pub journal_matches: Vec<String>,
+    /// Skip what is there when the source is first seen.
+    pub from_end: bool,
+
+    pub stream: StreamName,
+    pub labels: Vec<Label>,
+    pub format: LineFormat,
+    /// A WHATWG name, such as `latin1` or `shift_jis`.
+    pub encoding: Option<String>,
+    /// `read`, `auto`, or a strftime format.
+    pub timestamp: String,
+    pub timezone: Option<String>,
+    /// `auto`, or a regex that matches the first line of each record.
+    pub multiline: Option<String>,
+    /// A joined record ends when no line has come for this long.
+    pub multiline_timeout: Duration,
+    /// A line without a newline is shipped when it has not grown for this long.
+    pub partial_line_timeout: Duration,
+    pub prefixes: Vec<String>,
+    /// Regexes; a record that matches one is not shipped.
+    pub drop: Vec<String>,
+    /// Regexes; what they match, or their groups if they have any, is blanked out.
+    pub redact: Vec<String>,
+}
+
+impl Default for SourceSettings {
+    fn default() -> Self {
+        Self {
+            files: Vec::new(),
+            excludes: Vec::new(),
+            stdin: false,
+            journald: false,
+            journal_dir: None,
+            journal_matches: Vec::new(),
+            from_end: false,
+            stream: StreamName::default(),
+            labels: Vec::new(),
+            format: LineFormat::Auto,
+            encoding: None,
+            timestamp: "read".to_owned(),
+            timezone: None,
+            multiline: None,
+            multiline_timeout: Duration::from_secs(1),
+            partial_line_timeout: Duration::from_secs(3),
+            prefixes: Vec::new(),
+            drop: Vec::new(),
+            redact: Vec::new(),
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! Unwraps the lines that container runtimes write.
+//!
+//! ```text
+//! {"log":"text\n","stream":"stdout","time":"2026-01-15T10:30:00.123456789Z"}   Docker
+//! 2026-01-15T10:30:00.123456789Z stdout F text                                  CRI
+//! ```
+//!
+//! Both split long lines: Docker leaves the newline off all but the last piece,
+//! and CRI tags those pieces `P`.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use oklog_common::source::{Label, Source};
+use oklog_common::time::UnixMillis;
+use serde::Deserialize;
+use serde::de::{Deserializer, IgnoredAny, Visitor};
+
+/// Which of its outputs a container wrote to. The number is its channel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Output {
+    Stdout = 1,
+    Stderr = 2,
+}
+
+impl Output {
+    /// The source of a channel: the log's own, with an `output` label for a container's.
+    pub(super) fn source_at(channel: usize, base: &Arc<Source>) -> Arc<Source> {
+        let name = match channel {
+            1 => "stdout",
+            2 => "stderr",
+            _ => return Arc::clone(base),
+        };
+        let own = base.labels().iter().map(|(key, value)| Label::new(key, value));
+        let labels = [Label::new("output", name)].into_iter().chain(own).flatten();
+        Source::new(base.stream().clone(), labels).map_or_else(|_| Arc::clone(base), Arc::new)
+    }
+}
+
+pub(super) struct Wrapped<'a> {
+    pub text: Cow<'a, [u8]>,
+    pub output: Output,
+    /// The next piece on this output continues it.
+    pub is_partial: bool,
+    time: &'a str,
+}
+
+impl Wrapped<'_> {
+    pub(super) fn time(&self) -> Option<UnixMillis> {
+        self.time.parse().ok().map(UnixMillis::from_timestamp)
+    }
+}
+
+/// `None` for any other line.
+#[inline]
+pub(super) fn unwrap(line: &[u8]) -> Option<Wrapped<'_>> {
+    if line.starts_with(br#"{"log":""#) {
+        docker(line)
+    } else if line.get(10) == Some(&b'T') && line[4] == b'-' {
+        cri(line)
+    } else {
+        None
+    }
+}
+
+/// A line with other fields is an application's own JSON, and unwrapping would lose them.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct DockerLine<'a> {
+    #[serde(deserialize_with = "string_as_bytes")]
+    log: Vec<u8>,
+    stream: Output,
+    time: &'a str,
+    #[serde(default, rename = "attrs")]
+    _attributes: IgnoredAny,
+}
+
+/// Takes a string that is not valid UTF-8 too, as a piece cut inside a character is not.
+fn string_as_bytes<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<u8>, D::Error> {
+    struct AsBytes;
+    impl Visitor<'_> for AsBytes {
+        type Value = Vec<u8>;
+
+        fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+            f.write_str("a string")
+        }
+
+        fn visit_bytes<E>(self, bytes: &[u8]) -> Result<Vec<u8>, E> {
+            Ok(bytes.to_vec())
+        }
+    }
+    deserializer.deserialize_bytes(AsBytes)
+}
+
+fn docker(line: &[u8]) -> Option<Wrapped<'_>> {
+    let DockerLine { mut log, stream, time, .. } = serde_json::from_slice(line).ok()?;
+    let is_partial = log.pop_if(|last| *last == b'\n').is_none();
+    Some(Wrapped { text: Cow::Owned(log), output: stream, is_partial, time })
+}
+
+fn cri(line: &[u8]) -> Option<Wrapped<'_>> {
+    let mut fields = line.splitn(4, |&byte| byte == b' ');
+    let time = fields.next()?;
+    let output = match fields.next()? {
+        b"stdout" => Output::Stdout,
+        b"stderr" => Output::Stderr,
+        _ => return None,
+    };
+    let is_partial = match fields.next()? {
+        [b'P'] | [b'P', b':', ..] => true,
+        [b'F'] | [b'F', b':', ..] => false,
+        _ => return None,
+    };
+    let text = Cow::Borrowed(fields.next().unwrap_or_default());
+    Some(Wrapped { text, output, is_partial, time: str::from_utf8(time).ok()? })
+}

@@ -1,0 +1,289 @@
+//! The ingesters that batches can go to, and their health.
+//!
+//! A target that fails gets no batches until it has answered an empty one, so
+//! one that is dead or silent holds up real data only once.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use oklog_common::address::Address;
+use oklog_common::client::{BatchSender, SendError};
+use oklog_common::id::NodeId;
+use oklog_common::retry::Backoff;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use crate::agent::Shared;
+use crate::notices::Topic;
+use crate::status::TargetStatus;
+
+const FIRST_PAUSE: Duration = Duration::from_millis(50);
+const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+/// A mistaken `Retry-After` must not silence an agent for a day.
+const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(600);
+const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// One address of one ingester, as DNS gave it.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Endpoint {
+    pub address: Address,
+    pub socket: SocketAddr,
+    /// Lower is preferred.
+    pub priority: u16,
+    pub weight: f64,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+enum Health {
+    /// Its first probe is under way.
+    Unknown,
+    Healthy,
+    Failing(String),
+}
+
+#[derive(Debug)]
+struct State {
+    health: Health,
+    node: Option<NodeId>,
+    backoff: Backoff,
+    batches: u64,
+}
+
+#[derive(Debug)]
+pub(super) struct Target {
+    pub name: String,
+    pub sender: BatchSender,
+    state: Mutex<State>,
+    failed: Notify,
+}
+
+#[derive(Debug)]
+struct Listed {
+    endpoint: Endpoint,
+    target: Arc<Target>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Targets {
+    /// By the position of the address that they came from.
+    listed: Mutex<BTreeMap<usize, Vec<Listed>>>,
+    changed: Notify,
+    shared: Arc<Shared>,
+}
+
+impl Target {
+    fn status(&self) -> TargetStatus {
+        let state = self.state.lock();
+        TargetStatus {
+            address: self.name.clone(),
+            is_healthy: state.health == Health::Healthy,
+            last_error: match &state.health {
+                Health::Failing(error) => Some(error.clone()),
+                Health::Unknown | Health::Healthy => None,
+            },
+            batches: state.batches,
+        }
+    }
+
+    fn is_healthy(&self) -> bool {
+        self.state.lock().health == Health::Healthy
+    }
+
+    pub(super) fn note_success(&self, node: NodeId) {
+        let mut state = self.state.lock();
+        state.node = Some(node);
+        state.batches += 1;
+        state.backoff.reset();
+    }
+
+    /// `None` if the target is found failing first.
+    pub(super) async fn while_healthy<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+        tokio::select! {
+            biased;
+            done = work => Some(done),
+            () = self.failed.notified() => None,
+        }
+    }
+}
+
+impl Targets {
+    pub(crate) fn new(shared: Arc<Shared>) -> Arc<Self> {
+        shared.notices.replace(Topic::Dns, &BTreeMap::new());
+        Arc::new(Self { listed: Mutex::default(), changed: Notify::new(), shared })
+    }
+
+    /// Sets the targets of one address. Those that stay keep their health and connections.
+    pub(super) fn replace(self: &Arc<Self>, index: usize, endpoints: Vec<Endpoint>) {
+        let mut listed = self.listed.lock();
+        let old = listed.remove(&index).unwrap_or_default();
+        let list = |endpoint: Endpoint| {
+            let is_same = |old: &&Listed| {
+                old.endpoint.socket == endpoint.socket && old.endpoint.address == endpoint.address
+            };
+            let kept = old.iter().find(is_same).map(|old| Arc::clone(&old.target));
+            Some(Listed { target: kept.or_else(|| self.add(&endpoint))?, endpoint })
+        };
+        listed.insert(index, endpoints.into_iter().filter_map(list).collect());
+        drop(listed);
+        self.publish();
+    }
+
+    fn add(self: &Arc<Self>, endpoint: &Endpoint) -> Option<Arc<Target>> {
+        let Endpoint { address, socket, .. } = endpoint;
+        let sender = BatchSender::new(address, *socket)
+            .inspect_err(|error| {
+                self.shared.notices.warn(Topic::Target, &format!("{address}: {error}"))
+            })
+            .ok()?;
+        let is_literal = address.host() == socket.ip().to_string();
+        let target = Arc::new(Target {
+            name: if is_literal {
+                address.to_string()
+            } else {
+                format!("{address} ({})", socket.ip())
+            },
+            sender,
+            state: Mutex::new(State {
+                health: Health::Unknown,
+                node: None,
+                backoff: Backoff::new(FIRST_PAUSE, LONGEST_PAUSE),
+                batches: 0,
+            }),
+            failed: Notify::new(),
+        });
+        tokio::spawn(probe(Arc::downgrade(self), Arc::downgrade(&target), Duration::ZERO));
+        Some(target)
+    }
+
+    /// Waits for a healthy target that is none of `holders`.
+    pub(super) async fn choose(&self, holders: &[NodeId], copies: usize) -> Arc<Target> {
+        loop {
+            let changed = self.changed.notified();
+            if let Some(target) = self.pick(holders) {
+                if holders.len() + 1 == copies {
+                    self.shared.notices.clear(
+                        Topic::Copies,
+                        "",
+                        Some("enough ingesters answer again"),
+                    );
+                }
+                return target;
+            }
+            let is_unknown = |listed: &Listed| listed.target.state.lock().health == Health::Unknown;
+            if !holders.is_empty() && !self.listed.lock().values().flatten().any(is_unknown) {
+                let message = format!(
+                    "--copies {copies} needs {copies} distinct ingesters, and {} answered; \
+                     batches wait for another",
+                    holders.len()
+                );
+                self.shared.notices.raise(Topic::Copies, "", &message);
+            }
+            changed.await;
+        }
+    }
+
+    /// At random by weight, among the best priority that is not known to fail.
+    fn pick(&self, holders: &[NodeId]) -> Option<Arc<Target>> {
+        let listed = self.listed.lock();
+        let is_hopeful = |listed: &&Listed| {
+            let state = listed.target.state.lock();
+            !matches!(state.health, Health::Failing(_))
+                && state.node.is_none_or(|n| !holders.contains(&n))
+        };
+        let hopeful = || listed.values().flatten().filter(is_hopeful);
+        let best = hopeful().map(|listed| listed.endpoint.priority).min()?;
+        let usable: Vec<_> =
+            hopeful().filter(|l| l.endpoint.priority == best && l.target.is_healthy()).collect();
+        let mut point = fastrand::f64() * usable.iter().map(|l| l.endpoint.weight).sum::<f64>();
+        let chosen = usable.iter().find(|listed| {
+            point -= listed.endpoint.weight;
+            point < 0.0
+        });
+        chosen.or(usable.last()).map(|listed| Arc::clone(&listed.target))
+    }
+
+    pub(super) fn note_failure(self: &Arc<Self>, target: &Arc<Target>, error: &SendError) {
+        let mut state = target.state.lock();
+        if state.health == Health::Healthy {
+            let pause = state.fail(error);
+            drop(state);
+            target.failed.notify_waiters();
+            tokio::spawn(probe(Arc::downgrade(self), Arc::downgrade(target), pause));
+            self.publish();
+        }
+    }
+
+    /// Brings the metric and the warnings up to date, and wakes waiting batches.
+    fn publish(&self) {
+        let Shared { notices, metrics, .. } = &*self.shared;
+        let listed = self.listed.lock();
+        let all: Vec<_> =
+            listed.values().flatten().map(|l| (&l.endpoint, l.target.status())).collect();
+        metrics
+            .healthy_targets
+            .set(all.iter().filter(|(_, status)| status.is_healthy).count() as i64);
+
+        let mut problems = BTreeMap::new();
+        for (endpoint, status) in &all {
+            // A name often has an IPv6 address on which its server does not listen.
+            let has_working_twin = all.iter().any(|(other, other_status)| {
+                other.address == endpoint.address
+                    && other.socket.is_ipv4() != endpoint.socket.is_ipv4()
+                    && other_status.last_error.is_none()
+            });
+            if let (Some(error), false) = (&status.last_error, has_working_twin) {
+                let address = endpoint.address.to_string();
+                let message = format!(
+                    "cannot send to {address}: {error}; check that an oklog server listens there; \
+                     lines wait in the spool unless another ingester takes them"
+                );
+                problems.entry(address).or_insert(message);
+            }
+        }
+        for address in all.iter().map(|(endpoint, _)| endpoint.address.to_string()) {
+            if !problems.contains_key(&address) {
+                notices.clear(Topic::Target, &address, Some(&format!("{address} answers again")));
+            }
+        }
+        notices.replace(Topic::Target, &problems);
+        self.changed.notify_waiters();
+    }
+
+    pub(crate) fn status(&self) -> Vec<TargetStatus> {
+        self.listed.lock().values().flatten().map(|listed| listed.target.status()).collect()
+    }
+}
+
+impl State {
+    /// Returns the pause before the next probe.
+    fn fail(&mut self, error: &SendError) -> Duration {
+        self.health = Health::Failing(error.to_string());
+        let asked = match error {
+            SendError::Failed { retry_after: Some(asked), .. } => LONGEST_RETRY_AFTER.min(*asked),
+            _ => Duration::ZERO,
+        };
+        // Added, so that agents that were told the same time do not all return at it.
+        asked + self.backoff.next_pause()
+    }
+}
+
+/// Asks until the target answers, or is no longer listed.
+async fn probe(targets: Weak<Targets>, target: Weak<Target>, mut pause: Duration) -> Option<()> {
+    loop {
+        tokio::time::sleep(pause).await;
+        let target = target.upgrade()?;
+        let answer = target.sender.probe(PROBE_TIMEOUT).await;
+        let mut state = target.state.lock();
+        match &answer {
+            Ok(node) => (state.health, state.node) = (Health::Healthy, Some(*node)),
+            Err(error) => pause = state.fail(error),
+        }
+        drop(state);
+        targets.upgrade()?.publish();
+        if answer.is_ok() {
+            return Some(());
+        }
+    }
+}

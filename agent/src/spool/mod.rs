@@ -1,0 +1,272 @@
+//! The spool: batches that await acknowledgement, and the positions that they cover.
+//!
+//! An entry holds frames and the changes to the positions, and is written at
+//! once. After a crash a line is therefore either in the spool with its ID and
+//! behind the positions, or neither. Before a spool file is deleted, the positions
+//! are synced to a snapshot.
+//!
+//! The reading thread does all writing, through [`Spool`]. The shipper reads
+//! entries, and reports what is delivered, through [`Queue`].
+
+mod entry;
+mod inspect;
+mod memory_disk;
+mod positions;
+mod queue;
+mod recovery;
+mod snapshot;
+#[cfg(test)]
+mod tests;
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use oklog_common::disk::{Disk, DiskFile};
+use oklog_common::file_format::FileFormat;
+use oklog_common::frame::Frame;
+
+pub use self::inspect::inspect_file;
+pub(crate) use self::memory_disk::MemoryDisk;
+pub(crate) use self::positions::{Changes, Key, Positions};
+pub(crate) use self::queue::{Offset, Queue, Queued};
+use crate::agent::Shared;
+use crate::notices::Topic;
+use crate::settings::WhenFull;
+
+const MIN_FILE_BYTES: u64 = 16 << 10;
+const MAX_FILE_BYTES: u64 = 16 << 20;
+/// After this long without a write, delivered entries are cleared from the disk.
+const IDLE_BEFORE_CLEARING: Duration = Duration::from_secs(30);
+/// The spool counts as full until it has had room for this long.
+const FULL_FOR: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Policy {
+    pub capacity: u64,
+    pub when_full: WhenFull,
+    /// Entries are synced before they are sent.
+    pub syncs: bool,
+}
+
+/// What one write adds.
+#[derive(Debug, Default)]
+pub(crate) struct Parcel {
+    pub frames: Vec<Frame>,
+    pub changes: Changes,
+}
+
+#[derive(Debug)]
+struct ActiveFile {
+    start: Offset,
+    file: Box<dyn DiskFile>,
+    size: u64,
+}
+
+#[derive(Debug)]
+pub(crate) struct Spool {
+    queue: Arc<Queue>,
+    shared: Arc<Shared>,
+    pub policy: Policy,
+    active: Option<ActiveFile>,
+    positions: Positions,
+    /// Changes whose frames were dropped, to go with the next entry.
+    unwritten: Changes,
+    /// What the snapshot on disk covers.
+    snapshot_end: Offset,
+    written_at: Instant,
+    full_at: Option<Instant>,
+}
+
+impl Spool {
+    pub(crate) fn open(
+        disk: Arc<dyn Disk>,
+        folder: &Path,
+        policy: Policy,
+        shared: Arc<Shared>,
+    ) -> anyhow::Result<Self> {
+        let recovered = recovery::recover(disk, folder, &shared)?;
+        Ok(Self {
+            queue: Arc::new(recovered.queue),
+            shared,
+            policy,
+            active: None,
+            positions: recovered.positions,
+            unwritten: Changes::default(),
+            snapshot_end: recovered.snapshot_end,
+            written_at: Instant::now(),
+            full_at: None,
+        })
+    }
+
+    pub(crate) fn queue(&self) -> &Arc<Queue> {
+        &self.queue
+    }
+
+    pub(crate) fn positions(&self) -> &Positions {
+        &self.positions
+    }
+
+    /// False if the parcel must be offered again: the spool is full, or the disk refused it.
+    pub(crate) fn offer(&mut self, parcel: &Parcel) -> bool {
+        let bytes: u64 = parcel.frames.iter().map(|frame| frame.bytes().len() as u64).sum();
+        let (queue, capacity) = (Arc::clone(&self.queue), self.policy.capacity);
+        // An empty spool takes any parcel, so that no capacity is too small to work.
+        let is_full = || bytes > 0 && queue.waiting_bytes() > capacity.saturating_sub(bytes);
+        if is_full() {
+            let mut dropped = 0;
+            match self.policy.when_full {
+                WhenFull::Block => {
+                    self.note_full(0);
+                    return false;
+                }
+                WhenFull::DropNewest => {
+                    self.note_full(records_in(&parcel.frames));
+                    self.positions.apply(&parcel.changes);
+                    self.unwritten.extend(&parcel.changes);
+                    return true;
+                }
+                WhenFull::DropOldest => {
+                    while is_full()
+                        && let Ok(Some(oldest)) = queue.read(queue.delivered())
+                    {
+                        dropped += records_in(&oldest.frames);
+                        queue.mark_delivered(oldest.end);
+                    }
+                    self.note_full(dropped);
+                }
+            }
+        }
+        self.append_past_limit(parcel)
+    }
+
+    /// Writes the parcel whether or not there is room. False if the disk refused it.
+    pub(crate) fn append_past_limit(&mut self, parcel: &Parcel) -> bool {
+        let written = self.write(parcel);
+        self.note_disk(written)
+    }
+
+    fn write(&mut self, parcel: &Parcel) -> io::Result<()> {
+        let file_bytes = (self.policy.capacity / 8).clamp(MIN_FILE_BYTES, MAX_FILE_BYTES);
+        if self.active.as_ref().is_some_and(|active| active.size >= file_bytes) {
+            self.close_active()?;
+        }
+        let active = match &mut self.active {
+            Some(active) => active,
+            None => self.active.insert(self.queue.create_file()?),
+        };
+        let mut changes = self.unwritten.clone();
+        changes.extend(&parcel.changes);
+        let syncs = self.policy.syncs && !parcel.frames.is_empty();
+        let size = entry::write(
+            &*active.file,
+            active.size,
+            self.queue.delivered(),
+            &changes,
+            &parcel.frames,
+        )
+        .and_then(|size| if syncs { active.file.sync().map(|()| size) } else { Ok(size) })
+        .inspect_err(|_| drop(active.file.truncate(active.size)))?;
+        active.size = size;
+        self.positions.apply(&changes);
+        self.unwritten = Changes::default();
+        self.written_at = Instant::now();
+        self.queue.grow(active.start, size);
+        Ok(())
+    }
+
+    /// Synced in any mode: after a power cut, later positions must not cover a hole.
+    fn close_active(&mut self) -> io::Result<()> {
+        self.active.take().map_or(Ok(()), |active| active.file.sync())
+    }
+
+    /// Deletes the files that are delivered. Call it often.
+    pub(crate) fn tidy(&mut self) {
+        let is_unwritable = self.shared.metrics.spool_unwritable.get() != 0;
+        let has_entries = self.active.as_ref().is_some_and(|a| a.size > FileFormat::HEADER_LEN);
+        if has_entries
+            && self.queue.waiting_bytes() == 0
+            && (is_unwritable || self.written_at.elapsed() >= IDLE_BEFORE_CLEARING)
+        {
+            self.active = None;
+        }
+        self.remove_delivered();
+        if self.full_at.take_if(|at| at.elapsed() >= FULL_FOR).is_some() {
+            let dropped = self.shared.metrics.dropped_records.get();
+            let news =
+                format!("the spool has room again; {dropped} records dropped since the start");
+            self.shared.notices.clear(Topic::Full, "", Some(&news));
+        }
+    }
+
+    fn remove_delivered(&mut self) {
+        let active_start = self.active.as_ref().map(|active| active.start);
+        let Some(end) = self.queue.end_of_delivered_files(active_start) else { return };
+        let is_covered = end <= self.snapshot_end || self.save_snapshot().is_ok();
+        // If the disk has no room for the snapshot, these files are what can make
+        // some. A crash in between then repeats lines, and loses none.
+        self.queue.remove_files_before(end);
+        if !is_covered {
+            let saved = self.save_snapshot();
+            self.note_disk(saved);
+        }
+    }
+
+    fn save_snapshot(&mut self) -> io::Result<()> {
+        // The positions must not get ahead of entries that a power cut could still take.
+        if let Some(active) = &self.active {
+            active.file.sync()?;
+        }
+        self.snapshot_end = snapshot::save(&self.queue, &self.positions)?;
+        Ok(())
+    }
+
+    /// Saves the state for the next start.
+    pub(crate) fn close(mut self) {
+        let saved = self.save_snapshot();
+        if self.note_disk(saved) {
+            self.active = None;
+            self.remove_delivered();
+        }
+    }
+
+    fn note_full(&mut self, dropped: u64) {
+        self.shared.metrics.dropped_records.inc_by(dropped);
+        let consequence = match self.policy.when_full {
+            // A reader that outruns a working ingester is held back all the time.
+            WhenFull::Block
+                if !self.shared.notices.stands(Topic::Target)
+                    && !self.shared.notices.stands(Topic::Dns) =>
+            {
+                return;
+            }
+            WhenFull::Block => "reading waits until an ingester takes some",
+            WhenFull::DropOldest => "its oldest records are being dropped",
+            WhenFull::DropNewest => "new records are being dropped",
+        };
+        self.full_at = Some(Instant::now());
+        let message =
+            format!("the spool is full, so {consequence}; see --buffer-size and --when-full");
+        self.shared.notices.raise(Topic::Full, "", &message);
+    }
+
+    fn note_disk(&self, outcome: io::Result<()>) -> bool {
+        let Shared { notices, metrics, .. } = &*self.shared;
+        metrics.spool_unwritable.set(outcome.is_err().into());
+        match &outcome {
+            Ok(()) => notices.clear(Topic::Disk, "", Some("the spool can be written again")),
+            Err(error) => {
+                let folder = self.queue.folder().display();
+                let message =
+                    format!("cannot write in {folder}: {error}; reading waits until that clears");
+                notices.raise(Topic::Disk, "", &message);
+            }
+        }
+        outcome.is_ok()
+    }
+}
+
+fn records_in(frames: &[Frame]) -> u64 {
+    frames.iter().map(|frame| u64::from(frame.header().records)).sum()
+}

@@ -1,0 +1,239 @@
+//! The spool's files, as one sequence of entries that the shipper works through.
+
+use std::collections::VecDeque;
+use std::io;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use oklog_common::disk::Disk;
+use oklog_common::envelope::EnvelopeReader;
+use oklog_common::file_format::FileFormat;
+use oklog_common::frame::Frame;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::{ActiveFile, Changes, entry};
+use crate::agent::Shared;
+use crate::notices::Topic;
+
+pub(super) const EXTENSION: &str = "spool";
+/// Refused batches are kept for a person to look at, up to this many.
+const MAX_REFUSED_FILES: usize = 100;
+/// An input or output error, which belongs to the bytes asked for and not to the process.
+const EIO: i32 = 5;
+
+/// A place in the spool, counted in bytes from the start of its first file ever.
+/// Each file is named for the offset at which it starts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Offset(pub(super) u64);
+
+impl Offset {
+    pub(super) fn plus(self, bytes: u64) -> Self {
+        Self(self.0.saturating_add(bytes))
+    }
+}
+
+/// The frames of one entry: none if it only moved positions, or is damaged.
+#[derive(Debug)]
+pub(crate) struct Queued {
+    pub frames: Vec<Frame>,
+    pub end: Offset,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Extent {
+    pub files: VecDeque<Range<Offset>>,
+    pub delivered: Offset,
+    pub end: Offset,
+}
+
+#[derive(Debug)]
+pub(crate) struct Queue {
+    disk: Arc<dyn Disk>,
+    folder: PathBuf,
+    shared: Arc<Shared>,
+    extent: Mutex<Extent>,
+    changed: Notify,
+}
+
+impl Queue {
+    pub(super) fn new(
+        disk: Arc<dyn Disk>,
+        folder: &Path,
+        extent: Extent,
+        shared: Arc<Shared>,
+    ) -> Self {
+        let queue = Self {
+            disk,
+            folder: folder.to_owned(),
+            shared,
+            extent: Mutex::new(extent),
+            changed: Notify::new(),
+        };
+        queue.update(|_| {});
+        queue
+    }
+
+    pub(super) fn disk(&self) -> &dyn Disk {
+        &*self.disk
+    }
+
+    pub(super) fn folder(&self) -> &Path {
+        &self.folder
+    }
+
+    fn path(&self, start: Offset) -> PathBuf {
+        self.folder.join(format!("{:020}.{EXTENSION}", start.0))
+    }
+
+    fn update(&self, change: impl FnOnce(&mut Extent)) {
+        let mut extent = self.extent.lock();
+        change(&mut extent);
+        self.shared.metrics.spool_bytes.set((extent.end.0 - extent.delivered.0) as i64);
+        self.changed.notify_waiters();
+    }
+
+    pub(crate) fn delivered(&self) -> Offset {
+        self.extent.lock().delivered
+    }
+
+    pub(crate) fn end(&self) -> Offset {
+        self.extent.lock().end
+    }
+
+    pub(crate) fn waiting_bytes(&self) -> u64 {
+        let extent = self.extent.lock();
+        extent.end.0 - extent.delivered.0
+    }
+
+    /// Everything before `end` needs no more sending.
+    pub(crate) fn mark_delivered(&self, end: Offset) {
+        self.update(|extent| extent.delivered = extent.delivered.max(end));
+        self.shared.wake_reader();
+    }
+
+    /// Waits until there is an entry at or after `offset`.
+    pub(crate) async fn wait_past(&self, offset: Offset) {
+        self.wait_until(|extent| extent.end > offset.max(extent.delivered)).await;
+    }
+
+    pub(crate) async fn wait_until_empty(&self) {
+        self.wait_until(|extent| extent.end == extent.delivered).await;
+    }
+
+    async fn wait_until(&self, holds: impl Fn(&Extent) -> bool) {
+        loop {
+            let changed = self.changed.notified();
+            if holds(&self.extent.lock()) {
+                return;
+            }
+            changed.await;
+        }
+    }
+
+    /// The first entry at or after `from`. Damage is reported and passed over;
+    /// an error is one that may pass.
+    pub(crate) fn read(&self, from: Offset) -> io::Result<Option<Queued>> {
+        let extent = self.extent.lock();
+        let from = from.max(extent.delivered);
+        let (file, spool_end) =
+            (extent.files.iter().find(|file| file.end > from).cloned(), extent.end);
+        drop(extent);
+        let file = match file {
+            Some(file) if file.start <= from => file,
+            None if from >= spool_end => return Ok(None),
+            other => {
+                return Ok(Some(self.lost(from..other.map_or(spool_end, |f| f.start), "missing")));
+            }
+        };
+        let within = (from.0 - file.start.0).max(FileFormat::HEADER_LEN)..file.end.0 - file.start.0;
+        let stretch = self
+            .disk
+            .open(&self.path(file.start))
+            .and_then(|opened| EnvelopeReader::new(&*opened, within).next().transpose());
+        Ok(Some(match stretch {
+            Ok(None) => Queued { frames: Vec::new(), end: file.end },
+            Ok(Some(stretch)) => {
+                let end = file.start.plus(stretch.range.end);
+                match entry::parse(&stretch.content) {
+                    Some(entry) => Queued { frames: entry.frames, end },
+                    None => self.lost(from..end, "damaged"),
+                }
+            }
+            // Dropped and deleted since the lock was let go.
+            Err(_) if self.delivered() >= file.end => Queued { frames: Vec::new(), end: file.end },
+            Err(error) if is_lasting(&error) => self.lost(from..file.end, "unreadable"),
+            Err(error) => return Err(error),
+        }))
+    }
+
+    fn lost(&self, range: Range<Offset>, state: &str) -> Queued {
+        let bytes = range.end.0 - range.start.0;
+        self.shared.metrics.damaged_spool_bytes.inc_by(bytes);
+        let message = format!(
+            "{bytes} bytes of the spool in {} are {state}, and their records may be lost; the rest is sent",
+            self.folder.display()
+        );
+        self.shared.notices.warn(Topic::Loss, &message);
+        Queued { frames: Vec::new(), end: range.end }
+    }
+
+    /// Keeps a frame that an ingester refused for good, and says where.
+    pub(crate) fn set_aside(&self, frame: &Frame) -> io::Result<PathBuf> {
+        let folder = self.folder.join("refused");
+        self.disk.create_folder(&folder)?;
+        if self.disk.list(&folder)?.len() >= MAX_REFUSED_FILES {
+            return Err(io::Error::other(format!("{} is full", folder.display())));
+        }
+        let path = folder.join(format!("{:020x}.{EXTENSION}", frame.header().first_counter.get()));
+        let file = self.disk.create(&path)?;
+        file.write_all_at(&entry::FORMAT.wrap(&[]), 0)?;
+        let frames = std::slice::from_ref(frame);
+        entry::write(&*file, FileFormat::HEADER_LEN, Offset(0), &Changes::default(), frames)?;
+        file.sync().map(|()| path)
+    }
+
+    /// A file for the next entries. It joins the queue with the first of them.
+    pub(super) fn create_file(&self) -> io::Result<ActiveFile> {
+        let start = self.end();
+        let file = self.disk.create(&self.path(start))?;
+        file.write_all_at(&entry::FORMAT.wrap(&[]), 0)?;
+        self.disk.sync_folder(&self.folder)?;
+        Ok(ActiveFile { start, file, size: FileFormat::HEADER_LEN })
+    }
+
+    /// The file at `start` now has this size.
+    pub(super) fn grow(&self, start: Offset, size: u64) {
+        self.update(|extent| {
+            extent.end = start.plus(size);
+            extent.files.pop_back_if(|last| last.start == start);
+            extent.files.push_back(start..extent.end);
+        });
+    }
+
+    /// The end of the last file that is delivered and is not the active one.
+    pub(super) fn end_of_delivered_files(&self, active: Option<Offset>) -> Option<Offset> {
+        let extent = self.extent.lock();
+        let is_done =
+            |file: &&Range<Offset>| file.end <= extent.delivered && Some(file.start) != active;
+        extent.files.iter().take_while(is_done).last().map(|file| file.end)
+    }
+
+    pub(super) fn remove_files_before(&self, end: Offset) {
+        let pop = || self.extent.lock().files.pop_front_if(|file| file.end <= end);
+        while let Some(file) = pop() {
+            let path = self.path(file.start);
+            if let Err(error) = self.disk.remove(&path) {
+                self.shared
+                    .notices
+                    .warn(Topic::Disk, &format!("cannot remove {}: {error}", path.display()));
+            }
+        }
+    }
+}
+
+fn is_lasting(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof)
+        || error.raw_os_error() == Some(EIO)
+}

@@ -1,0 +1,55 @@
+//! What `oklog-agent status` shows.
+
+use serde::{Deserialize, Serialize};
+
+/// The state of a running agent.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Status {
+    /// What is wrong now, in plain words.
+    pub problems: Vec<String>,
+    pub files: Vec<FileStatus>,
+    pub spool: SpoolStatus,
+    pub targets: Vec<TargetStatus>,
+    pub read_records: u64,
+    pub sent_records: u64,
+    /// Disk held by deleted files that the agent still has open.
+    pub pinned_bytes: u64,
+}
+
+/// How far one file is read.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct FileStatus {
+    pub path: String,
+    /// In bytes of text, also for a gzip file.
+    pub position: u64,
+    /// Bytes on disk that are still to be read.
+    pub lag: u64,
+    pub is_deleted: bool,
+}
+
+/// What waits to be acknowledged, and what never will be.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct SpoolStatus {
+    pub bytes: u64,
+    pub capacity: u64,
+    pub dropped_records: u64,
+    pub refused_records: u64,
+    pub damaged_bytes: u64,
+}
+
+/// The health of one ingester's address.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct TargetStatus {
+    pub address: String,
+    pub is_healthy: bool,
+    pub last_error: Option<String>,
+    pub batches: u64,
+}

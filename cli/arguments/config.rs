@@ -1,0 +1,133 @@
+//! Reads a TOML config, whose keys are a command's long flags.
+//!
+//! `ingest.path` may be written with its dot or under `[ingest]`, and `_` serves for `-`.
+
+use std::path::Path;
+
+use clap::{Arg, Command};
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use super::{Setting, is_list, key_of, settable};
+use crate::failure::Failure;
+
+/// A config may name the version of this format. There is one so far.
+const VERSION: &str = "1";
+
+#[derive(Debug, Default)]
+pub(super) struct Config {
+    pub settings: Vec<Setting>,
+    pub sources: Vec<Vec<Setting>>,
+}
+
+struct ConfigReader<'a> {
+    path: &'a Path,
+    text: &'a str,
+    command: &'a Command,
+}
+
+impl Config {
+    pub(super) fn read(path: &Path, command: &Command) -> Result<Self, Failure> {
+        let text = std::fs::read_to_string(path).map_err(|error| {
+            Failure::Usage(format!("cannot read the config {}: {error}", path.display()))
+        })?;
+        let reader = ConfigReader { path, text: text.trim_start_matches('\u{feff}'), command };
+        let table = DeTable::parse(reader.text).map_err(|error| {
+            reader.error(error.span().map_or(0, |span| span.start), error.message())
+        })?;
+
+        let mut config = Self::default();
+        let takes_sources = reader.arg("file").is_some() && reader.arg("ingesters").is_some();
+        for (key, value) in table.get_ref() {
+            match (key.get_ref().as_ref(), value.get_ref()) {
+                ("version", version) if scalar(version).as_deref() == Some(VERSION) => {}
+                ("version", _) => {
+                    return Err(reader
+                        .error(key.span().start, "this release reads version 1; upgrade oklog"));
+                }
+                ("source", DeValue::Array(tables)) if takes_sources => {
+                    for table in tables {
+                        let mut settings = Vec::new();
+                        reader.add("", table, &mut settings)?;
+                        config.sources.push(settings);
+                    }
+                }
+                ("source", _) if takes_sources => {
+                    return Err(reader.error(key.span().start, "write [[source]]"));
+                }
+                (key, _) => reader.add(key, value, &mut config.settings)?,
+            }
+        }
+        Ok(config)
+    }
+}
+
+impl ConfigReader<'_> {
+    fn error(&self, offset: usize, message: &str) -> Failure {
+        let line = 1 + self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
+        Failure::Usage(format!("{} line {line}: {message}", self.path.display()))
+    }
+
+    fn keys(&self) -> impl Iterator<Item = &Arg> {
+        settable(self.command).filter(|arg| arg.get_id() != "config")
+    }
+
+    fn arg(&self, key: &str) -> Option<&Arg> {
+        self.keys().find(|arg| key_of(arg) == key.replace('_', "-"))
+    }
+
+    fn add(
+        &self,
+        key: &str,
+        value: &Spanned<DeValue<'_>>,
+        settings: &mut Vec<Setting>,
+    ) -> Result<(), Failure> {
+        let error = |message: String| self.error(value.span().start, &message);
+        let arg = match (self.arg(key), value.get_ref()) {
+            (Some(arg), _) => arg,
+            (None, DeValue::Table(table)) if !table.is_empty() => {
+                let separator = if key.is_empty() { "" } else { "." };
+                let mut entries = table.iter();
+                return entries.try_for_each(|(inner, value)| {
+                    self.add(&format!("{key}{separator}{inner}"), value, settings)
+                });
+            }
+            (None, _) => {
+                let likeness = |known: &&str| (strsim::jaro_winkler(key, known) * 1000.0) as u32;
+                let nearest = self.keys().map(key_of).max_by_key(likeness).unwrap_or_default();
+                return Err(error(format!(
+                    "unknown key {key:?}; the nearest known one is {nearest:?}"
+                )));
+            }
+        };
+        let values: Option<Vec<String>> = match value.get_ref() {
+            DeValue::Array(items) if is_list(arg) => {
+                items.iter().map(|item| scalar(item.get_ref())).collect()
+            }
+            DeValue::Table(labels) if key == "label" => labels
+                .iter()
+                .map(|(name, value)| Some(format!("{name}={}", scalar(value.get_ref())?)))
+                .collect(),
+            other => scalar(other).map(|value| vec![value]),
+        };
+        let expected = if is_list(arg) { "a value or a list of values" } else { "one value" };
+        for value in values.ok_or_else(|| error(format!("{key} takes {expected}")))? {
+            settings.push(
+                Setting::checked(arg, value.as_ref())
+                    .map_err(|problem| error(format!("{key}: {problem}")))?,
+            );
+        }
+        Ok(())
+    }
+}
+
+fn scalar(value: &DeValue<'_>) -> Option<String> {
+    match value {
+        DeValue::String(text) => Some(text.to_string()),
+        DeValue::Integer(number) => Some(number.to_string()),
+        DeValue::Float(number) => Some(number.to_string()),
+        DeValue::Boolean(switch) => Some(switch.to_string()),
+        DeValue::Datetime(time) => Some(time.to_string()),
+        DeValue::Array(_) | DeValue::Table(_) => None,
+    }
+}

@@ -1,0 +1,39 @@
+//! Parsers for the values of flags. Each error shows a right form.
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use oklog_common::address::{Address, BadAddress};
+use oklog_common::time_text::parse_duration;
+
+/// Beyond any sensible timeout, and far below what would overflow a clock.
+const MAX_DURATION: Duration = Duration::from_secs(365 * 24 * 3600);
+
+pub(crate) fn address<const DEFAULT_PORT: u16>(text: &str) -> Result<Address, BadAddress> {
+    Address::parse(text, DEFAULT_PORT)
+}
+
+pub(crate) fn duration(text: &str) -> Result<Duration, String> {
+    let duration = parse_duration(text).map_err(|error| error.to_string())?;
+    if duration > MAX_DURATION {
+        Err(format!("{text:?} is over the limit of 365d"))
+    } else {
+        Ok(duration)
+    }
+}
+
+pub(crate) fn size(text: &str) -> Result<u64, String> {
+    let size = text.parse::<bytesize::ByteSize>().ok().map(|size| size.as_u64());
+    size.ok_or_else(|| format!("{text:?} is not a size; write one such as 65536, 512KiB or 2GB"))
+}
+
+pub(crate) fn number(text: &str) -> Result<u64, String> {
+    text.parse().map_err(|_| format!("{text:?} is not a whole number; write one such as 100"))
+}
+
+pub(crate) fn dns_server(text: &str) -> Result<SocketAddr, String> {
+    let socket = text.parse().or_else(|_| text.parse::<IpAddr>().map(|ip| SocketAddr::new(ip, 53)));
+    socket.map_err(|_| {
+        format!("{text:?} is not an IP address; write one such as 127.0.0.1 or 127.0.0.1:8600")
+    })
+}

@@ -1,0 +1,10 @@
+//! One module for each command: its arguments, and what it does with them.
+
+pub(crate) mod agent;
+pub(crate) mod cat;
+pub(crate) mod query;
+mod search_args;
+pub(crate) mod serve;
+mod source_args;
+pub(crate) mod testsvc;
+pub(crate) mod up;

@@ -1,0 +1,110 @@
+//! The flags that say what to search for, and where.
+
+use clap::Args;
+use jiff::tz::TimeZone;
+use oklog_common::address::{API_PORT, Address};
+use oklog_common::client::Client;
+use oklog_common::id::IdRange;
+use oklog_common::pattern::Matcher;
+use oklog_common::query::{DEFAULT_FROM, Query};
+use oklog_common::selector::Selector;
+use oklog_common::source::Label;
+use oklog_common::time::{Clock, SystemClock};
+use oklog_common::time_text::parse_time;
+
+use crate::arguments::{ConfigArg, values};
+use crate::failure::Failure;
+
+#[derive(Clone, Debug, Args)]
+pub(crate) struct SearchArgs {
+    /// Text to find; a regular expression with --regex. Without one, every record matches
+    #[arg(conflicts_with = "query")]
+    pattern: Option<String>,
+    /// The pattern, as a flag: for one that starts with a dash
+    #[arg(short, long, value_name = "PATTERN")]
+    query: Option<String>,
+    /// Read all patterns as regular expressions
+    #[arg(long)]
+    regex: bool,
+    /// Match in any case
+    #[arg(short, long)]
+    ignore_case: bool,
+    /// A record must also hold this (repeatable)
+    #[arg(long, value_name = "PATTERN")]
+    and: Vec<String>,
+    /// A record must not hold this (repeatable)
+    #[arg(long, value_name = "PATTERN")]
+    not: Vec<String>,
+    /// Only streams that match this glob (repeatable)
+    #[arg(long, value_name = "GLOB")]
+    stream: Vec<String>,
+    /// Only sources with this label; * matches any text (repeatable)
+    #[arg(long, value_name = "K=V")]
+    label: Vec<Label>,
+    /// A server to ask; further ones are tried if it does not answer
+    #[arg(long, value_name = "ADDR", default_value = "localhost:7650", value_delimiter = ',')]
+    #[arg(value_parser = values::address::<API_PORT>)]
+    pub store: Vec<Address>,
+    #[command(flatten)]
+    _config: ConfigArg,
+}
+
+#[derive(Clone, Debug, Args)]
+pub(crate) struct RangeArgs {
+    /// The earliest time: 15m, 2d, yesterday, 10:30, "2026-01-15 10:30", RFC 3339, epoch or ULID [default: 1h]
+    #[arg(long, value_name = "TIME")]
+    pub from: Option<String>,
+    /// The latest time, in the same forms [default: none]
+    #[arg(long, value_name = "TIME")]
+    pub to: Option<String>,
+    /// Search all time
+    #[arg(long, conflicts_with_all = ["from", "to"])]
+    pub all: bool,
+}
+
+impl SearchArgs {
+    /// The query over all time. It is checked here, so that a mistake is named with or without a server.
+    pub(crate) fn query(&self) -> Result<(Query, Matcher), Failure> {
+        let mut query = Query::default();
+        query.patterns.main =
+            self.pattern.clone().or_else(|| self.query.clone()).unwrap_or_default();
+        query.patterns.and.clone_from(&self.and);
+        query.patterns.not.clone_from(&self.not);
+        query.patterns.regex = self.regex;
+        query.patterns.ignore_case = self.ignore_case;
+        query.selection.streams.clone_from(&self.stream);
+        query.selection.labels.clone_from(&self.label);
+        Selector::new(&query.selection)
+            .map_err(|error| Failure::Usage(format!("--stream: {error}")))?;
+        let matcher = Matcher::new(&query.patterns).map_err(Failure::usage)?;
+        Ok((query, matcher))
+    }
+
+    pub(crate) fn client(&self) -> Result<Client, Failure> {
+        Ok(Client::new(self.store.clone())?)
+    }
+}
+
+impl RangeArgs {
+    pub(crate) fn range(&self, zone: &TimeZone) -> Result<IdRange, Failure> {
+        let now = SystemClock.now();
+        let parse = |flag, text| {
+            parse_time(text, now, zone).map_err(|error| Failure::Usage(format!("{flag}: {error}")))
+        };
+        let mut range = IdRange::ALL;
+        if !self.all {
+            range.first = parse("--from", self.from.as_deref().unwrap_or(DEFAULT_FROM))?.first;
+        }
+        if let Some(to) = &self.to {
+            range.last = parse("--to", to)?.last;
+        }
+        if range.is_empty() {
+            let [from, to] = [range.first, range.last].map(|id| id.time().in_zone(zone));
+            let default = if self.from.is_none() { ", an hour ago by default" } else { "" };
+            return Err(Failure::Usage(format!(
+                "--from ({from}{default}) is after --to ({to}); give an earlier one, as in --from 2d --to 1d"
+            )));
+        }
+        Ok(range)
+    }
+}

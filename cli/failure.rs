@@ -1,0 +1,82 @@
+//! How a command can end, and the exit status of each way.
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use oklog_common::client::ClientError;
+use oklog_common::visible::Visible;
+
+pub(crate) type Outcome = Result<(), Failure>;
+
+#[derive(Debug)]
+pub(crate) enum Failure {
+    /// Status 1.
+    Error(anyhow::Error),
+    /// Status 2: the command line or the settings are wrong.
+    Usage(String),
+    /// Status 3: what was printed may lack records, for these reasons.
+    Partial(Vec<String>),
+    /// Help, a version, or a usage error that clap words itself.
+    Clap(clap::Error),
+}
+
+impl Failure {
+    pub(crate) fn usage(message: impl std::fmt::Display) -> Self {
+        Self::Usage(format!("{message:#}"))
+    }
+
+    /// The whole of it on one line.
+    pub(crate) fn message(&self) -> String {
+        match self {
+            Self::Error(error) => format!("{error:#}"),
+            Self::Usage(message) => message.clone(),
+            Self::Partial(problems) => format!("the answer is partial: {}", problems.join("; ")),
+            Self::Clap(error) => error.to_string().lines().next().unwrap_or_default().to_owned(),
+        }
+    }
+}
+
+impl From<anyhow::Error> for Failure {
+    fn from(error: anyhow::Error) -> Self {
+        Self::Error(error)
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        Self::Error(error.into())
+    }
+}
+
+impl From<ClientError> for Failure {
+    fn from(error: ClientError) -> Self {
+        match error {
+            ClientError::Refused(message) => Self::Usage(message),
+            other => Self::Error(other.into()),
+        }
+    }
+}
+
+/// Writes a line to stderr. If that is closed, there is nobody to tell.
+pub(crate) fn tell(message: impl std::fmt::Display) {
+    let _ = writeln!(io::stderr(), "{message}");
+}
+
+pub(crate) fn exit_status(program: &str, outcome: Outcome) -> ExitCode {
+    let Err(failure) = outcome else { return ExitCode::SUCCESS };
+    let is_closed_pipe = |error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe;
+    let status = match &failure {
+        Failure::Clap(error) => {
+            let _ = error.print();
+            return ExitCode::from(error.exit_code() as u8);
+        }
+        Failure::Error(error) if error.downcast_ref().is_some_and(is_closed_pipe) => {
+            return ExitCode::SUCCESS;
+        }
+        Failure::Error(_) => 1,
+        Failure::Usage(_) => 2,
+        Failure::Partial(_) => 3,
+    };
+    tell(format_args!("{program}: {}", Visible::line(&failure.message())));
+    ExitCode::from(status)
+}

@@ -1,0 +1,38 @@
+//! What the commands print.
+
+mod records;
+mod statistics;
+
+use clap::{Args, ValueEnum};
+
+pub(crate) use self::records::Printer;
+pub(crate) use self::statistics::{describe_work, write_statistics};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub(crate) enum Format {
+    Text,
+    Json,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+enum When {
+    Auto,
+    Always,
+    Never,
+}
+
+#[derive(Clone, Debug, Args)]
+pub(crate) struct OutputArgs {
+    /// How to print. Piped text is the records' bytes and nothing else
+    #[arg(short, long, default_value = "text")]
+    pub output: Format,
+    /// Put each record's ID before its text
+    #[arg(long)]
+    ulid: bool,
+    /// Put each record's time before its text
+    #[arg(long)]
+    time: bool,
+    /// Whether to print text as for a terminal in colour: with time, source and highlights
+    #[arg(long, value_name = "WHEN", default_value = "auto")]
+    color: When,
+}
