@@ -1,1 +1,10 @@
+//! The real binaries, driven as users drive them.
+//!
+//! Those in `system` need root or other programs; `tests/system/run` runs them.
 
+mod agent;
+mod command_line;
+mod golden;
+mod server;
+mod support;
+mod system;

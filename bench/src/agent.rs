@@ -28,18 +28,27 @@ pub(crate) fn run(corpus: &Path, fluent_bit: Option<&Path>, scratch: &Path) -> a
     };
     println!("| Tailing {lines} lines | CPU | Peak memory | Speed |\n|---|---|---|---|");
 
-    if let Some(path) = fluent_bit {
+    let server = Server::start(scratch)?;
+    let wait_for_more = |before: u64| {
+        wait_until("the server has every line", || {
+            Ok(server.metric(RECORDS_METRIC)? >= before + lines)
+        })
+    };
+    if let Some(program) = fluent_bit {
         let started = Instant::now();
         report(
-            "Fluent Bit, with no disk buffer or compression",
-            &tail_with_fluent_bit(path, corpus, lines)?,
+            "Fluent Bit, raw TCP, no disk buffer",
+            &fluent_bit_raw(program, corpus, lines)?,
             started,
         )?;
+        let started = Instant::now();
+        let process = fluent_bit_spooling(program, corpus, &server, scratch)?;
+        wait_for_more(0)?;
+        report("Fluent Bit, with disk buffer and zstd", &process, started)?;
     }
-    let server = Server::start(scratch)?;
-    let started = Instant::now();
+    let (started, before) = (Instant::now(), server.metric(RECORDS_METRIC)?);
     let agent = Running::start(&mut server.agent(&scratch.join("agent"), corpus)?)?;
-    wait_until("the server has every line", || Ok(server.metric(RECORDS_METRIC)? >= lines))?;
+    wait_for_more(before)?;
     report("oklog-agent, with spool and compression", &agent, started)?;
     drop(agent);
     idle(&server, scratch)
@@ -54,7 +63,7 @@ fn count_lines(input: impl std::io::Read, lines: &AtomicU64) -> std::io::Result<
 }
 
 /// Its cheapest way to send lines: raw, over TCP. Returns once all have arrived.
-fn tail_with_fluent_bit(program: &Path, corpus: &Path, lines: u64) -> anyhow::Result<Running> {
+fn fluent_bit_raw(program: &Path, corpus: &Path, lines: u64) -> anyhow::Result<Running> {
     let sink = TcpListener::bind("127.0.0.1:0")?;
     let port = sink.local_addr()?.port();
     let received = Arc::new(AtomicU64::new(0));
@@ -66,27 +75,52 @@ fn tail_with_fluent_bit(program: &Path, corpus: &Path, lines: u64) -> anyhow::Re
         }
     });
 
-    let mut command = Command::new(program);
-    let mut plugin = |kind: &str, name: &str, properties: &[&str]| {
-        command.args([kind, name]).args(properties.iter().flat_map(|property| ["-p", property]));
-    };
-    let (path, port) = (format!("path={}", corpus.display()), format!("port={port}"));
-    plugin(
-        "-i",
-        "tail",
-        &[
-            &path,
-            "read_from_head=true",
-            "mem_buf_limit=32M",
-            "buffer_chunk_size=256k",
-            "buffer_max_size=1M",
-        ],
-    );
-    plugin("-o", "tcp", &["host=127.0.0.1", &port, "raw_message_key=$log", "match=*"]);
+    let output = ["tcp", "host=127.0.0.1", &format!("port={port}"), "raw_message_key=$log"];
     let process =
-        Running::start(command.args(["-f", "0.1"]).stdout(Stdio::null()).stderr(Stdio::null()))?;
+        Running::start(&mut fluent_bit(program, corpus, &["mem_buf_limit=32M"], &output))?;
     wait_until("Fluent Bit has sent every line", || Ok(received.load(Ordering::Relaxed) >= lines))?;
     Ok(process)
+}
+
+/// The agent's own job: a buffer on disk, saved positions, and compressed, acknowledged batches.
+fn fluent_bit_spooling(
+    program: &Path,
+    corpus: &Path,
+    server: &Server,
+    scratch: &Path,
+) -> anyhow::Result<Running> {
+    let (host, port) = server.api.split_once(':').unwrap_or_default();
+    let [host, port] = [format!("host={host}"), format!("port={port}")];
+    let output = [
+        "http",
+        &host,
+        &port,
+        "uri=/v1/ingest",
+        "format=json_lines",
+        "json_date_key=false",
+        "compress=zstd",
+    ];
+    let positions = format!("db={}", scratch.join("fluent-bit.db").display());
+    let mut command =
+        fluent_bit(program, corpus, &["storage.type=filesystem", &positions], &output);
+    Running::start(command.arg("--storage_path").arg(scratch.join("fluent-bit")))
+}
+
+/// `output` is the plugin's name, then its properties.
+fn fluent_bit(program: &Path, corpus: &Path, tail: &[&str], output: &[&str]) -> Command {
+    let path = format!("path={}", corpus.display());
+    // Its default read buffer of 32 KiB costs it more CPU.
+    let input =
+        ["tail", &path, "read_from_head=true", "buffer_chunk_size=256k", "buffer_max_size=1M"];
+    let mut command = Command::new(program);
+    for (kind, words) in [("-i", [&input, tail].concat()), ("-o", [output, &["match=*"]].concat())]
+    {
+        command
+            .args([kind, words[0]])
+            .args(words[1..].iter().flat_map(|property| ["-p", property]));
+    }
+    command.args(["-f", "0.1"]).stdout(Stdio::null()).stderr(Stdio::null());
+    command
 }
 
 fn idle(server: &Server, scratch: &Path) -> anyhow::Result<()> {

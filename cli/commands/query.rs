@@ -8,6 +8,7 @@ use oklog_common::api::{Breakdown, Summary};
 use oklog_common::client::{AnswerPart, Client};
 use oklog_common::query::{MAX_CONTEXT, Page, Query, Take};
 use oklog_common::record::write_json_line;
+use oklog_common::time::local_zone;
 
 use super::search_args::{RangeArgs, SearchArgs};
 use crate::arguments::values;
@@ -60,7 +61,7 @@ const RECORD_FLAGS: [&str; 5] = ["limit", "last", "context", "ulid", "time"];
 
 pub(crate) fn run(args: &QueryArgs) -> Outcome {
     process::exit_on_sigterm()?;
-    let zone = TimeZone::system();
+    let zone = local_zone();
     let (mut query, matcher) = args.search.query()?;
     query.range = args.range.range(&zone)?;
     let client = args.search.client()?;

@@ -5,6 +5,7 @@ use std::io::{self, IsTerminal, Write};
 use jiff::tz::TimeZone;
 use oklog_common::pattern::Matcher;
 use oklog_common::record::Record;
+use oklog_common::time::local_zone;
 use oklog_common::visible::Visible;
 
 use super::{Format, OutputArgs, When};
@@ -43,7 +44,7 @@ impl Printer {
             When::Auto if !wants_no_colour => Some(COLOURED),
             When::Auto | When::Never => Some(PLAIN),
         };
-        let zone = TimeZone::system();
+        let zone = local_zone();
         Self { args: args.clone(), palette, matcher, zone, buffer: Vec::new(), has_printed: false }
     }
 

@@ -103,6 +103,15 @@ impl Entries {
         self.text
     }
 
+    /// Lends the text with `suffix` after it, without copying the text.
+    pub(crate) fn with_suffix<T>(&mut self, suffix: &[u8], work: impl FnOnce(&[u8]) -> T) -> T {
+        let len = self.text.len();
+        self.text.extend_from_slice(suffix);
+        let result = work(&self.text);
+        self.text.truncate(len);
+        result
+    }
+
     /// Appends a copy of an entry.
     #[inline]
     pub fn push(&mut self, entry: Entry<'_>) {

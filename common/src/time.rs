@@ -3,6 +3,7 @@
 use std::fmt;
 use std::time::{Duration, SystemTime};
 
+use jiff::tz::TimeZone;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 /// Milliseconds since the Unix epoch, within the 48 bits that an ID holds.
@@ -46,7 +47,7 @@ impl UnixMillis {
     }
 
     /// The time as a person in `zone` reads it: `2026-01-15 10:30:00.123`.
-    pub fn in_zone(self, zone: &jiff::tz::TimeZone) -> impl fmt::Display + use<> {
+    pub fn in_zone(self, zone: &TimeZone) -> impl fmt::Display + use<> {
         zone.to_datetime(self.to_timestamp()).strftime("%Y-%m-%d %H:%M:%S%.3f")
     }
 }
@@ -91,6 +92,13 @@ impl TimeSpan {
     pub fn union(self, other: Self) -> Self {
         Self { from: self.from.min(other.from), to: self.to.max(other.to) }
     }
+}
+
+/// The host's time zone.
+pub fn local_zone() -> TimeZone {
+    // jiff would first list the whole zone database, which takes as long as a search.
+    let direct = || TimeZone::tzif("local", &std::fs::read("/etc/localtime").ok()?).ok();
+    std::env::var_os("TZ").is_none().then(direct).flatten().unwrap_or_else(TimeZone::system)
 }
 
 /// The wall clock. Tests substitute one that they can shift.

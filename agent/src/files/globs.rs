@@ -171,12 +171,16 @@ impl FileSource {
         })
     }
 
-    pub(super) fn excludes(&self, path: &Path) -> bool {
-        self.excludes.iter().any(|exclude| path.ancestors().any(|path| exclude.is_match(path)))
+    /// The folders that `glob` spells out are wanted, whatever they are called.
+    pub(super) fn excludes(&self, glob: &FileGlob, path: &Path) -> bool {
+        let spelled = glob.parts.iter().take_while(|part| matches!(part, Part::Literal(_))).count();
+        let found =
+            || path.ancestors().take((path.iter().count() - 1).saturating_sub(spelled).max(1));
+        self.excludes.iter().any(|exclude| found().any(|path| exclude.is_match(path)))
     }
 
     pub(super) fn glob_of(&self, path: &Path) -> Option<&FileGlob> {
-        self.globs.iter().find(|glob| glob.matches(path)).filter(|_| !self.excludes(path))
+        self.globs.iter().find(|glob| glob.matches(path) && !self.excludes(glob, path))
     }
 
     pub(super) fn matches(&self, path: &Path) -> bool {
@@ -189,7 +193,7 @@ impl FileSource {
         for glob in &self.globs {
             let mut paths = Vec::new();
             glob.expand(&mut Listing::default(), &mut |path| paths.push(path));
-            paths.retain(|path| !self.excludes(path));
+            paths.retain(|path| !self.excludes(glob, path));
             if paths.is_empty() {
                 warnings.push(format!("{} matches no file yet", glob.text));
             }

@@ -44,7 +44,7 @@ use crate::status::FileStatus;
 const MIN_POLL_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_POLL_INTERVAL: Duration = Duration::from_secs(10);
 /// The pause between polls, as a multiple of the time that one takes.
-const POLL_PAUSE_FACTOR: u32 = 400;
+const POLL_PAUSE_FACTOR: u32 = 800;
 /// The same for scans that events ask for.
 const RESCAN_PAUSE_FACTOR: u32 = 4;
 const MIN_RESCAN_PAUSE: Duration = Duration::from_millis(5);

@@ -46,7 +46,7 @@ impl Files {
             for glob in &source.globs {
                 let mut has_match = false;
                 glob.expand(&mut survey.listing, &mut |path| {
-                    if !source.excludes(&path) && !self.is_off_limits(&path) {
+                    if !source.excludes(glob, &path) && !self.is_off_limits(&path) {
                         has_match = true;
                         matched.entry(path).or_insert(index);
                     }

@@ -3,6 +3,8 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use lz4_flex::block::{compress_into, get_maximum_output_size};
+
 use super::{Frame, FrameHeader, MAX_RECORDS, MAX_SOURCES, counters_are_consecutive};
 use crate::codec::{Put, append_checksum};
 use crate::entries::Entries;
@@ -24,7 +26,7 @@ pub struct BatchBuilder {
     source_bytes: usize,
     runs: Runs,
     entries: Entries,
-    body: Vec<u8>,
+    compressed: Vec<u8>,
 }
 
 impl BatchBuilder {
@@ -93,14 +95,17 @@ impl BatchBuilder {
         let first_counter = self.runs.as_slice().first()?.first.counter();
         let times = self.runs.ids().times();
 
-        let body = &mut self.body;
-        body.clear();
-        body.put_bytes(self.entries.text());
-        body.put_len(self.sources.len());
-        self.sources.iter().for_each(|source| source.encode(body));
-        self.runs.encode(times.from, vec![first_counter; self.sources.len()], body);
-        self.entries.encode_shapes(body);
-        let compressed = lz4_flex::block::compress(body);
+        let mut description = Vec::new();
+        description.put_len(self.sources.len());
+        self.sources.iter().for_each(|source| source.encode(&mut description));
+        self.runs.encode(times.from, vec![first_counter; self.sources.len()], &mut description);
+        self.entries.encode_shapes(&mut description);
+        let scratch = &mut self.compressed;
+        let compressed_len = self.entries.with_suffix(&description, |body| {
+            scratch.resize(scratch.len().max(get_maximum_output_size(body.len())), 0);
+            compress_into(body, scratch).expect("the buffer has the size that LZ4 asks for")
+        });
+        let compressed = &self.compressed[..compressed_len];
 
         let header = FrameHeader {
             records: self.entries.len(),
@@ -109,12 +114,12 @@ impl BatchBuilder {
             is_counter_run: counters_are_consecutive(&self.runs, first_counter),
             sealed_at: now,
             times,
-            description_len: (body.len() - self.entries.text().len()) as u32,
+            description_len: description.len() as u32,
             compressed_len: compressed.len() as u32,
         };
         let mut bytes = Vec::with_capacity(header.frame_len());
         header.encode(&mut bytes);
-        bytes.put_bytes(&compressed);
+        bytes.put_bytes(compressed);
         append_checksum(&mut bytes, 0);
 
         self.sources.clear();

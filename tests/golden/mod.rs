@@ -1,0 +1,53 @@
+//! Files written by each version of each format, which every later release must read.
+//!
+//! Once released, a golden file never changes; a new version gets a new folder.
+//! The segments and the spool hold batch frames, so they pin that format too.
+
+use std::path::{Path, PathBuf};
+
+use crate::support::*;
+
+fn golden(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/golden").join(name)
+}
+
+fn copy_folder(from: &Path, to: &Path) {
+    for path in from.read_dir().unwrap().map(|entry| entry.unwrap().path()) {
+        append(&to.join(path.file_name().unwrap()), std::fs::read(&path).unwrap());
+    }
+}
+
+#[test]
+fn version_1_data_folders_open_whole() {
+    let folder = tempfile::tempdir().unwrap();
+    for name in ["ingest", "store"] {
+        copy_folder(&golden("v1").join(name), &folder.path().join(name));
+    }
+    let server = Server::in_folder(folder, &["ingeststore"]);
+    server.wait_until_stored();
+    assert_eq!(
+        server.query(&["-o", "json"]).text(),
+        std::fs::read_to_string(golden("v1/server.jsonl")).unwrap()
+    );
+    // Found only if the filter's hash is still the one that wrote it.
+    assert_eq!(server.query(&["--stream", "prod/stored", "-c", "1 trace=9e3779b1"]).text(), "1\n");
+    assert_eq!(server.ingest("", "")["node"], "d895cb1c46fe7d7a");
+    run(oklog().args(["cat", "--verify"]).args(files_in(&golden("v1/store"), "seg"))).success();
+}
+
+/// The state has a spooled batch, a position, and a record that waits for more lines.
+#[test]
+fn version_1_agent_state_and_config_resume_exactly() {
+    let (server, host) = (Server::start(), Host::new());
+    copy_folder(&golden("v1/agent"), &host.path("state"));
+    let log = std::fs::read(golden("v1/app.log")).unwrap();
+    host.append("app.log", [&log[..], b"\tjoins the last record\n"].concat());
+    host.ship(server.fast, &["--config", golden("v1/agent.toml").to_str().unwrap()]);
+
+    let records = server.records();
+    assert_eq!(records.len(), 120);
+    assert_eq!(
+        records[119]["text"],
+        "2026-01-15T10:01:59Z request 119 trace=8bc99147\n\tjoins the last record"
+    );
+}

@@ -1,0 +1,17 @@
+//! Tests that need root or other programs. `tests/system/run` installs those and runs these.
+
+mod dns;
+mod full_disk;
+mod journal;
+mod logrotate;
+mod permissions;
+
+use std::process::Command;
+
+use crate::support::{Finished, run};
+
+/// Runs a shell line, which must succeed.
+#[track_caller]
+fn sh(line: &str) -> Finished {
+    run(Command::new("sh").args(["-ec", line])).success()
+}
