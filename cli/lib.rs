@@ -11,7 +11,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use self::commands::{agent, cat, query, serve, testsvc, up};
+use self::commands::{agent, cat, query, serve, stream, testsvc, tui, up};
 use self::failure::Outcome;
 
 /// Ship, store and grep logs.
@@ -24,7 +24,8 @@ struct Oklog {
 
 const AFTER_HELP: &str = "\
 Start with:
-  oklog up /var/log        store these logs, and follow them
+  oklog up --demo          explore some made-up logs
+  oklog up /var/log        store these logs, follow them, and explore them
   oklog query --all error  grep them
 
 Every long flag also works with one dash, as the variable OKLOG_<FLAG>, and as a key
@@ -34,6 +35,7 @@ in a TOML file given with --config.";
 enum Command {
     Up(up::UpArgs),
     Query(query::QueryArgs),
+    Stream(stream::StreamArgs),
     Ingeststore(serve::IngestStoreArgs),
     Forward(agent::AgentArgs),
     Cat(cat::CatArgs),
@@ -51,10 +53,17 @@ pub fn run_agent() -> ExitCode {
     failure::exit_status("oklog-agent", agent::run(&load))
 }
 
+/// The `main` of `oklog-tui`.
+pub fn run_tui() -> ExitCode {
+    let parsed = arguments::parse::<tui::TuiArgs>(std::env::args_os().collect());
+    failure::exit_status("oklog-tui", parsed.and_then(|parsed| tui::run(&parsed.args)))
+}
+
 fn dispatch(argv: Vec<OsString>) -> Outcome {
     match arguments::parse::<Oklog>(argv.clone())?.args.command {
         Command::Up(args) => up::run(&args),
         Command::Query(args) => query::run(&args),
+        Command::Stream(args) => stream::run(&args),
         Command::Ingeststore(args) => serve::run(&args),
         // The agent parses its own settings, because it does so again at each reload.
         Command::Forward(_) => agent::run(&|| arguments::parse(argv[1..].to_vec())),

@@ -1,6 +1,7 @@
 //! What belongs to the process as a whole: its log, its limits, its runtime and its signals.
 
 use std::io;
+use std::path::PathBuf;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::{Builder, Runtime};
@@ -18,6 +19,12 @@ pub(crate) fn log_to(writer: impl for<'a> MakeWriter<'a> + Send + Sync + 'static
         .with_target(false)
         .log_internal_errors(false);
     tracing_subscriber::registry().with(format).with(own).init();
+}
+
+/// `$VARIABLE`, or `fallback` in the home folder.
+pub(crate) fn xdg_folder(variable: &str, fallback: &str) -> Option<PathBuf> {
+    let set = std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
+    set.or_else(|| Some(std::env::home_dir()?.join(fallback)))
 }
 
 /// Takes all the descriptors that the hard limit allows.

@@ -8,3 +8,4 @@ mod golden;
 mod server;
 mod support;
 mod system;
+mod tui;

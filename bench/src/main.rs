@@ -5,9 +5,12 @@
 
 mod agent;
 mod corpus;
+mod picture;
 mod process;
 mod search;
 mod server;
+mod terminal;
+mod ui;
 
 use std::fs::File;
 use std::io::BufWriter;
@@ -41,6 +44,10 @@ enum Command {
         #[arg(long)]
         fluent_bit: Option<PathBuf>,
     },
+    /// Measure the terminal UI, and the delay of a live tail
+    Ui,
+    /// Write the README's picture to stdout, as SVG
+    Picture,
 }
 
 #[derive(Debug, Args)]
@@ -71,6 +78,8 @@ fn main() -> anyhow::Result<()> {
         Command::Corpus { mebibytes, seed } => {
             Ok(corpus::write(&mut BufWriter::new(std::io::stdout().lock()), mebibytes, seed)?)
         }
+        Command::Ui => ui::run(scratch),
+        Command::Picture => picture::run(scratch),
         Command::Search { input, ripgrep } => search::run(&input.path(scratch)?, &ripgrep, scratch),
         Command::Agent { input, fluent_bit } => {
             agent::run(&input.path(scratch)?, fluent_bit.as_deref(), scratch)

@@ -6,5 +6,7 @@ pub(crate) mod query;
 mod search_args;
 pub(crate) mod serve;
 mod source_args;
+pub(crate) mod stream;
 pub(crate) mod testsvc;
+pub(crate) mod tui;
 pub(crate) mod up;

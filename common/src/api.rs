@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::str::FromStr;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -14,6 +15,9 @@ pub const BATCHES_PATH: &str = "/v1/batches";
 /// Names the [`Mode`] of a batch. It is a header so that the request line is
 /// always the same, which is how the line ports recognise it.
 pub const MODE_HEADER: &str = "oklog-mode";
+
+/// A quiet tail says this often that it is alive.
+pub const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(5);
 
 /// What must have happened before records are acknowledged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -142,6 +146,9 @@ pub struct Statistics {
     pub sources: Vec<SourceCount>,
     /// How many sources have matches, listed or not.
     pub source_count: u64,
+    /// The share of the search that is done, from 0 to 1, in counts that are not final.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub progress: Option<f64>,
     pub summary: Summary,
 }
 
@@ -165,4 +172,33 @@ impl Default for Breakdown {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct SummaryLine {
     pub summary: Summary,
+}
+
+/// Records that a tail did not look at, matching or not.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Gap {
+    /// Unknown if the server restarted meanwhile.
+    pub records: Option<u64>,
+}
+
+impl fmt::Display for Gap {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.records {
+            Some(records) => write!(f, "{records} records passed unseen while the tail was behind"),
+            None => f.write_str("records may have passed unseen while the server restarted"),
+        }
+    }
+}
+
+/// A line of a tail that is no record. It has one of the fields.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct TailLine {
+    /// Ends the stored records.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub summary: Option<Summary>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub gap: Option<Gap>,
+    /// Where to resume. It is also the heartbeat.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub position: Option<String>,
 }

@@ -17,6 +17,7 @@ pub mod query;
 pub mod record;
 pub mod retry;
 pub mod runs;
+pub mod seen;
 pub mod selector;
 pub mod source;
 pub mod time;

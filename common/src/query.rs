@@ -165,6 +165,13 @@ impl Parameters {
 impl Query {
     /// Takes a query's parameters. Times without a zone are read as UTC.
     pub fn from_parameters(given: &mut Parameters, now: UnixMillis) -> Result<Self, BadParameter> {
+        let query = Self::filter_from_parameters(given)?;
+        let range = take_range(given, now, Some(DEFAULT_FROM))?.unwrap_or(IdRange::ALL);
+        Ok(Self { range, ..query })
+    }
+
+    /// Takes the patterns and the sources, for a query over all time.
+    pub fn filter_from_parameters(given: &mut Parameters) -> Result<Self, BadParameter> {
         let patterns = Patterns {
             main: given.take("q")?.unwrap_or_default(),
             and: given.take_all("and")?,
@@ -172,34 +179,23 @@ impl Query {
             regex: given.take_switch("regex")?,
             ignore_case: given.take_switch("ignore_case")?,
         };
-        let selection =
-            Selection { streams: given.take_all("stream")?, labels: given.take_all("label")? };
-
-        let (from, to) = (given.take::<String>("from")?, given.take::<String>("to")?);
-        let all = given.take_switch("all")?;
-        if all && (from.is_some() || to.is_some()) {
-            return Err(BadParameter::new("all", "it excludes from and to; keep one or the other"));
-        }
-        let (after, before) = (given.take::<RecordId>("after")?, given.take::<RecordId>("before")?);
-        let time = |name, text: &str| {
-            parse_time(text, now, &TimeZone::UTC).map_err(|error| BadParameter::new(name, error))
+        let selection = Selection {
+            streams: given.take_all("stream")?,
+            labels: given.take_all("label")?,
+            exact_labels: given.take_switch("exact_labels")?,
         };
-        let mut range = IdRange::ALL;
-        if !all {
-            range.first = time("from", from.as_deref().unwrap_or(DEFAULT_FROM))?.first;
-        }
-        if let Some(to) = to {
-            range.last = time("to", &to)?.last;
-        }
-        let range = range
-            .intersection(after.map_or(IdRange::ALL, IdRange::after))
-            .intersection(before.map_or(IdRange::ALL, IdRange::before));
-        Ok(Self { patterns, selection, range })
+        Ok(Self { patterns, selection, range: IdRange::ALL })
     }
 
     pub(crate) fn to_parameters(&self) -> Parameters {
+        let mut parameters = self.filter_parameters();
+        add_range(self.range, &mut parameters);
+        parameters
+    }
+
+    pub(crate) fn filter_parameters(&self) -> Parameters {
         let mut parameters = Parameters::default();
-        let Self { patterns, selection, range } = self;
+        let Self { patterns, selection, .. } = self;
         parameters.push("q", &patterns.main);
         patterns.and.iter().for_each(|pattern| parameters.push("and", pattern));
         patterns.not.iter().for_each(|pattern| parameters.push("not", pattern));
@@ -207,9 +203,66 @@ impl Query {
         parameters.push("ignore_case", patterns.ignore_case);
         selection.streams.iter().for_each(|glob| parameters.push("stream", glob));
         selection.labels.iter().for_each(|label| parameters.push("label", label));
-        parameters.push("from", range.first);
-        parameters.push("to", range.last);
+        parameters.push("exact_labels", selection.exact_labels);
         parameters
+    }
+}
+
+fn add_range(range: IdRange, parameters: &mut Parameters) {
+    parameters.push("from", range.first);
+    parameters.push("to", range.last);
+}
+
+/// `None` if neither the parameters nor `default_from` set a range.
+fn take_range(
+    given: &mut Parameters,
+    now: UnixMillis,
+    default_from: Option<&str>,
+) -> Result<Option<IdRange>, BadParameter> {
+    let (from, to) = (given.take::<String>("from")?, given.take::<String>("to")?);
+    let all = given.take_switch("all")?;
+    if all && (from.is_some() || to.is_some()) {
+        return Err(BadParameter::new("all", "it excludes from and to; keep one or the other"));
+    }
+    let time = |name, text: Option<&str>| {
+        let parsed = text.map(|text| parse_time(text, now, &TimeZone::UTC)).transpose();
+        parsed.map_err(|error| BadParameter::new(name, error))
+    };
+    let bounds = [
+        all.then_some(IdRange::ALL),
+        time("from", from.as_deref().or(default_from).filter(|_| !all))?
+            .map(|ids| IdRange { first: ids.first, ..IdRange::ALL }),
+        time("to", to.as_deref())?.map(|ids| IdRange { last: ids.last, ..IdRange::ALL }),
+        given.take::<RecordId>("after")?.map(IdRange::after),
+        given.take::<RecordId>("before")?.map(IdRange::before),
+    ];
+    Ok(bounds.into_iter().flatten().reduce(IdRange::intersection))
+}
+
+/// The stored records that a tail starts with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Past {
+    None,
+    /// The matches in a range, or only the newest so many of them.
+    Range {
+        range: IdRange,
+        last: Option<u64>,
+    },
+}
+
+impl Past {
+    pub fn from_parameters(given: &mut Parameters, now: UnixMillis) -> Result<Self, BadParameter> {
+        Ok(match (take_range(given, now, None)?, given.take_number("last", u64::MAX)?) {
+            (None, None) => Self::None,
+            (range, last) => Self::Range { range: range.unwrap_or(IdRange::ALL), last },
+        })
+    }
+
+    pub(crate) fn add_parameters(self, parameters: &mut Parameters) {
+        if let Self::Range { range, last } = self {
+            add_range(range, parameters);
+            last.into_iter().for_each(|last| parameters.push("last", last));
+        }
     }
 }
 

@@ -13,6 +13,20 @@ pub struct Selection {
     /// For each key named here, a source must have one of the values named.
     /// A `*` in a value matches any text.
     pub labels: Vec<Label>,
+    /// A source must have just these labels, with `*` as plain text.
+    pub exact_labels: bool,
+}
+
+impl Selection {
+    /// One source, and none with further labels.
+    pub fn only(source: &Source) -> Self {
+        let labels = source.labels().iter().filter_map(|(key, value)| Label::new(key, value).ok());
+        Self {
+            streams: vec![source.stream().to_string()],
+            labels: labels.collect(),
+            exact_labels: true,
+        }
+    }
 }
 
 /// A stream glob that cannot be read.
@@ -28,6 +42,7 @@ pub struct BadGlob {
 pub struct Selector {
     streams: GlobSet,
     labels: Vec<Label>,
+    exact_labels: bool,
 }
 
 impl Selector {
@@ -40,7 +55,11 @@ impl Selector {
         for glob in &selection.streams {
             streams.add(Glob::new(glob).map_err(bad)?);
         }
-        Ok(Self { streams: streams.build().map_err(bad)?, labels: selection.labels.clone() })
+        Ok(Self {
+            streams: streams.build().map_err(bad)?,
+            labels: selection.labels.clone(),
+            exact_labels: selection.exact_labels,
+        })
     }
 
     pub fn selects(&self, source: &Source) -> bool {
@@ -50,8 +69,16 @@ impl Selector {
         let has_one_of_key = |label: &Label| {
             self.labels.iter().any(|other| other.key() == label.key() && has(other))
         };
+        let has_exactly = || {
+            self.labels.len() == source.labels().len()
+                && self.labels.iter().all(|label| source.label(label.key()) == Some(label.value()))
+        };
         (self.streams.is_empty() || self.streams.is_match(source.stream().as_str()))
-            && self.labels.iter().all(has_one_of_key)
+            && if self.exact_labels {
+                has_exactly()
+            } else {
+                self.labels.iter().all(has_one_of_key)
+            }
     }
 }
 
@@ -74,7 +101,9 @@ mod tests {
         let own: Vec<Label> = parse(&["host=web-1", "file=/log/a[1].log"]);
         let source = Source::new("prod/eu/nginx".parse().unwrap(), own).unwrap();
         let streams = streams.iter().map(|&glob| glob.to_owned()).collect();
-        Selector::new(&Selection { streams, labels: parse(labels) }).unwrap().selects(&source)
+        Selector::new(&Selection { streams, labels: parse(labels), exact_labels: false })
+            .unwrap()
+            .selects(&source)
     }
 
     #[test]

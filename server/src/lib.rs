@@ -6,6 +6,7 @@ mod http;
 mod ingest;
 mod inspect;
 mod listen;
+mod live;
 mod metrics;
 mod node;
 mod quarantine;

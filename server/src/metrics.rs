@@ -42,6 +42,8 @@ pub(crate) struct Metrics {
     pub cancelled_searches: Counter,
     pub partial_answers: Counter,
     pub scanned_bytes: Counter,
+    pub tails: Gauge,
+    pub tail_gaps: Counter,
 }
 
 fn add<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &str) -> M {
@@ -82,6 +84,8 @@ impl Metrics {
             cancelled_searches: add(r, "search_cancelled", "Searches whose client left"),
             partial_answers: add(r, "search_partial_answers", "Answers that may lack records"),
             scanned_bytes: add(r, "search_scanned_bytes", "Text read by searches"),
+            tails: add(r, "tail_subscribers", "Open live tails"),
+            tail_gaps: add(r, "tail_gaps", "Times that a tail missed records"),
             registry,
         }
     }

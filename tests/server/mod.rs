@@ -4,4 +4,5 @@ mod damage;
 mod http;
 mod ingest;
 mod search;
+mod tail;
 mod up;

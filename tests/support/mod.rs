@@ -3,6 +3,7 @@
 mod agent;
 mod process;
 mod proxy;
+mod pty;
 mod server;
 
 use std::io::Write;
@@ -12,6 +13,7 @@ use std::time::{Duration, Instant};
 pub(crate) use self::agent::Host;
 pub(crate) use self::process::{Finished, Running, agent, oklog, run, run_with_input};
 pub(crate) use self::proxy::{Behaviour, Proxy};
+pub(crate) use self::pty::Pty;
 pub(crate) use self::server::{Server, metric_at};
 
 /// Only a failing test waits this long.

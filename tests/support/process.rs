@@ -113,6 +113,11 @@ impl Running {
         self.child.stdin.take().unwrap()
     }
 
+    /// The whole lines of stdout so far.
+    pub(crate) fn output_lines(&self) -> Vec<String> {
+        self.stdout.text().lines().map(str::to_owned).collect()
+    }
+
     pub(crate) fn log(&self) -> String {
         self.stderr.text()
     }

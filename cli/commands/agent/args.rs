@@ -13,6 +13,7 @@ use crate::arguments::{ConfigArg, Parsed, values};
 use crate::commands::source_args::{INPUT_FLAGS, SourceArgs, has_input};
 use crate::failure::Failure;
 use crate::output::Format;
+use crate::process::xdg_folder;
 
 /// Where the packaged service keeps its state.
 const SYSTEM_STATE_DIR: &str = "/var/lib/oklog-agent";
@@ -114,12 +115,6 @@ enum Full {
     DropOldest,
     /// Drop the new records, and count them
     DropNewest,
-}
-
-/// `$VARIABLE`, or `fallback` in the home folder.
-pub(crate) fn xdg_folder(variable: &str, fallback: &str) -> Option<PathBuf> {
-    let set = std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
-    set.or_else(|| Some(std::env::home_dir()?.join(fallback)))
 }
 
 impl AgentArgs {

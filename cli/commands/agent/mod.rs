@@ -11,7 +11,7 @@ use oklog_agent::{Agent, AgentSettings};
 use tokio::signal::unix::{SignalKind, signal};
 
 use self::args::Action;
-pub(crate) use self::args::{AgentArgs, xdg_folder};
+pub(crate) use self::args::AgentArgs;
 use crate::arguments::Parsed;
 use crate::failure::{Failure, Outcome, tell};
 use crate::process::{self, StopSignals};

@@ -1,5 +1,7 @@
 //! Reads a streamed answer, line by line.
 
+use std::time::Duration;
+
 use super::ClientError;
 use super::transport::root_cause;
 use crate::address::Address;
@@ -27,8 +29,33 @@ impl ResponseLines {
         ClientError::BrokenOff { address: self.address.clone(), reason: reason.to_string() }
     }
 
-    fn has_line(&self) -> bool {
+    pub(super) fn has_line(&self) -> bool {
         memchr::memrchr(b'\n', &self.buffer[self.start..]).is_some()
+    }
+
+    /// As [`Self::parse_next`], but fails if no byte comes for `silence`.
+    pub(super) async fn parse_next_within<T>(
+        &mut self,
+        silence: Duration,
+        parse: impl FnOnce(&str) -> serde_json::Result<T>,
+    ) -> Result<T, ClientError> {
+        while !self.has_line() {
+            let silent = tokio::time::timeout(silence, self.read_more()).await;
+            silent.map_err(|_| self.broken("it has fallen silent"))??;
+        }
+        self.parse_next(parse).await
+    }
+
+    async fn read_more(&mut self) -> Result<(), ClientError> {
+        self.buffer.drain(..self.start);
+        self.start = 0;
+        if self.buffer.len() > MAX_LINE_BYTES {
+            return Err(self.broken("a line is longer than any record"));
+        }
+        let chunk = self.response.chunk().await.map_err(|error| self.broken(root_cause(&error)))?;
+        let chunk = chunk.ok_or_else(|| self.broken("it ended early"))?;
+        self.buffer.extend_from_slice(&chunk);
+        Ok(())
     }
 
     /// Waits for a line and parses it. The end of the body is an error, because
@@ -44,16 +71,7 @@ impl ResponseLines {
                 let parsed = str::from_utf8(line).ok().and_then(|line| parse(line).ok());
                 return parsed.ok_or_else(|| self.broken("it is not what an oklog server sends"));
             }
-            self.buffer.drain(..self.start);
-            self.start = 0;
-            if self.buffer.len() > MAX_LINE_BYTES {
-                return Err(self.broken("a line is longer than any record"));
-            }
-            match self.response.chunk().await {
-                Ok(Some(chunk)) => self.buffer.extend_from_slice(&chunk),
-                Ok(None) => return Err(self.broken("it ended early")),
-                Err(error) => return Err(self.broken(root_cause(&error))),
-            }
+            self.read_more().await?;
         }
     }
 }

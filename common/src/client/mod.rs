@@ -2,6 +2,7 @@
 
 mod answer;
 mod batches;
+mod tail;
 mod transport;
 
 use std::time::Duration;
@@ -9,10 +10,11 @@ use std::time::Duration;
 use self::answer::ResponseLines;
 pub use self::answer::{Answer, AnswerPart};
 pub use self::batches::{BatchSender, SendError};
+pub use self::tail::{Tail, TailEvent};
 use self::transport::{error_text, http_client, root_cause};
 use crate::address::Address;
 use crate::api::{Breakdown, Statistics};
-use crate::query::{Page, Parameters, Query};
+use crate::query::{Page, Parameters, Past, Query};
 
 /// A node sends its headers before it searches, so only a hung one takes this long.
 const HEADERS_TIMEOUT: Duration = Duration::from_secs(10);
@@ -63,11 +65,34 @@ impl Client {
         query: &Query,
         breakdown: Breakdown,
     ) -> Result<Statistics, ClientError> {
+        self.statistics_with_progress(query, breakdown, drop).await
+    }
+
+    /// As [`Self::statistics`], and gives the counts so far to `report` while the search is long.
+    pub async fn statistics_with_progress(
+        &self,
+        query: &Query,
+        breakdown: Breakdown,
+        mut report: impl FnMut(Statistics),
+    ) -> Result<Statistics, ClientError> {
         let mut parameters = query.to_parameters();
         parameters.push("buckets", breakdown.buckets);
         parameters.push("sources", breakdown.sources);
+        parameters.push("progress", true);
         let mut lines = self.get("/v1/stats", &parameters).await?;
-        lines.parse_next(|line| serde_json::from_str(line)).await
+        loop {
+            let statistics: Statistics =
+                lines.parse_next(|line| serde_json::from_str(line)).await?;
+            match statistics.progress {
+                Some(_) => report(statistics),
+                None => return Ok(statistics),
+            }
+        }
+    }
+
+    /// Starts a live tail. The query's range is not used: live records count whatever their time.
+    pub async fn tail(&self, query: &Query, past: Past) -> Result<Tail, ClientError> {
+        Tail::start(self.clone(), query.clone(), past).await
     }
 
     async fn get(&self, path: &str, parameters: &Parameters) -> Result<ResponseLines, ClientError> {

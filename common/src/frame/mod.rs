@@ -58,6 +58,11 @@ impl Frame {
         Ok(Self { header, bytes })
     }
 
+    /// The same frame in memory of its own, where a clone would share it.
+    pub fn copy(&self) -> Self {
+        Self { header: self.header, bytes: Bytes::copy_from_slice(&self.bytes) }
+    }
+
     pub fn header(&self) -> &FrameHeader {
         &self.header
     }

@@ -31,10 +31,8 @@ pub(super) async fn query(
         from: take_time(&mut parameters, "from")?,
         to: take_time(&mut parameters, "to")?,
     };
-    let mut query = Query::default();
+    let mut query = take_pattern(&mut parameters)?;
     query.range = IdRange::during(span);
-    query.patterns.main = parameters.take("q")?.unwrap_or_default();
-    query.patterns.regex = !parameters.take_all::<String>("regex")?.is_empty();
     let criteria = compile(query.clone()).await?;
 
     let admitted = Admitted::new(&app)?;
@@ -66,6 +64,14 @@ pub(super) async fn query(
     Ok((status, headers, body).into_response())
 }
 
+/// There, `regex` is on whenever it is present.
+pub(super) fn take_pattern(parameters: &mut Parameters) -> Result<Query, BadParameter> {
+    let mut query = Query::default();
+    query.patterns.main = parameters.take("q")?.unwrap_or_default();
+    query.patterns.regex = !parameters.take_all::<String>("regex")?.is_empty();
+    Ok(query)
+}
+
 fn take_time(parameters: &mut Parameters, name: &'static str) -> Result<UnixMillis, BadParameter> {
     let text: String = parameters.take(name)?.unwrap_or_default();
     let from_id = text.parse().map(RecordId::time).ok();
@@ -78,7 +84,7 @@ fn take_time(parameters: &mut Parameters, name: &'static str) -> Result<UnixMill
 }
 
 /// One line for each record, so the newlines of a joined one are spelled `\n`.
-fn write_line(record: &Record, out: &mut Vec<u8>) {
+pub(super) fn write_line(record: &Record, out: &mut Vec<u8>) {
     // Writing to memory cannot fail.
     let _ = write!(out, "{} ", record.id);
     for (number, line) in record.text.split(|&byte| byte == b'\n').enumerate() {

@@ -7,6 +7,7 @@ mod lines;
 mod observe;
 mod search;
 mod streaming;
+mod tail;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -32,6 +33,7 @@ const BODY_TIMEOUT: Duration = Duration::from_secs(300);
 /// Batches that are decompressed, or lines that are compressed, at one time.
 const MAX_INTAKES: usize = 8;
 const MAX_SEARCHES: usize = 64;
+const MAX_TAILS: usize = 1024;
 
 /// What the routes share.
 #[derive(Debug)]
@@ -40,6 +42,9 @@ pub(crate) struct App {
     pub stopping: CancellationToken,
     pub intake_permits: Semaphore,
     search_permits: Arc<Semaphore>,
+    tail_permits: Arc<Semaphore>,
+    /// Tails scan on half of the cores at most, so that they cannot crowd out ingest.
+    tail_scan_permits: Semaphore,
 }
 
 impl App {
@@ -49,6 +54,10 @@ impl App {
             stopping,
             intake_permits: Semaphore::new(MAX_INTAKES),
             search_permits: Arc::new(Semaphore::new(MAX_SEARCHES)),
+            tail_permits: Arc::new(Semaphore::new(MAX_TAILS)),
+            tail_scan_permits: Semaphore::new(
+                std::thread::available_parallelism().map_or(1, usize::from).div_ceil(2),
+            ),
         })
     }
 }
@@ -67,6 +76,8 @@ pub(crate) fn api_routes(app: &Arc<App>) -> Router {
         .route("/v1/query", get(search::query))
         .route("/v1/stats", get(search::statistics))
         .route("/store/query", get(legacy::query))
+        .route("/v1/tail", get(tail::tail))
+        .route("/store/stream", get(tail::legacy_stream))
         .route("/health", get("OK\n"))
         .route("/ready", get("OK\n"))
         .route("/metrics", get(observe::metrics));

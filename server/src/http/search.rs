@@ -53,11 +53,24 @@ pub(super) async fn statistics(
     if let Some(sources) = parameters.take_number("sources", MAX_LISTED_SOURCES)? {
         breakdown.sources = sources as u32;
     }
+    let shows_progress = parameters.take_switch("progress")?;
     parameters.finish()?;
     let criteria = compile(query).await?;
 
     let body = Admitted::new(&app)?.stream(move |search, body| {
-        write_json_line(&search.statistics(&criteria, breakdown, now), &mut body.buffer);
+        let mut report = |so_far| {
+            write_json_line(&so_far, &mut body.buffer);
+            body.flush();
+        };
+        let statistics =
+            search.statistics(&criteria, breakdown, now, shows_progress.then_some(&mut report));
+        write_json_line(&statistics, &mut body.buffer);
     });
-    Ok(([(header::CONTENT_TYPE, "application/json")], body))
+    Ok((
+        [(
+            header::CONTENT_TYPE,
+            if shows_progress { "application/x-ndjson" } else { "application/json" },
+        )],
+        body,
+    ))
 }

@@ -28,12 +28,16 @@ pub(super) struct Admitted {
 
 impl Admitted {
     pub(super) fn new(app: &App) -> Result<Self, ApiError> {
+        Self::with_cancel(app, app.stopping.child_token())
+    }
+
+    pub(super) fn with_cancel(app: &App, cancel: CancellationToken) -> Result<Self, ApiError> {
         let permit = app.search_permits.clone().try_acquire_owned().map_err(|_| {
             ApiError::unavailable(format!(
                 "{MAX_SEARCHES} searches are running, which is the limit"
             ))
         })?;
-        let cancel = app.stopping.child_token();
+
         let search = app.node.searcher.start(app.node.snapshot(), cancel.clone());
         Ok(Self { search, cancel, permit })
     }
@@ -43,19 +47,26 @@ impl Admitted {
         self,
         run: impl FnOnce(&Search, &mut BodyWriter) + Send + 'static,
     ) -> Body {
-        let (sender, mut receiver) = mpsc::channel(MAX_QUEUED_CHUNKS);
-        let cancel_on_drop = self.cancel.drop_guard();
+        let (sender, body) = channel_body(self.cancel);
         tokio::task::spawn_blocking(move || {
-            let mut writer = BodyWriter { buffer: Vec::new(), sender, flushed_at: Instant::now() };
+            let mut writer = BodyWriter::new(sender);
             run(&self.search, &mut writer);
             drop((self.search, self.permit));
             writer.flush();
         });
-        Body::from_stream(futures_util::stream::poll_fn(move |context| {
-            let _held = &cancel_on_drop;
-            receiver.poll_recv(context)
-        }))
+        body
     }
+}
+
+/// A body that is fed through a channel. Dropping it cancels `cancel`.
+pub(super) fn channel_body(cancel: CancellationToken) -> (mpsc::Sender<io::Result<Bytes>>, Body) {
+    let (sender, mut receiver) = mpsc::channel(MAX_QUEUED_CHUNKS);
+    let cancel_on_drop = cancel.drop_guard();
+    let chunks = futures_util::stream::poll_fn(move |context| {
+        let _held = &cancel_on_drop;
+        receiver.poll_recv(context)
+    });
+    (sender, Body::from_stream(chunks))
 }
 
 pub(super) struct BodyWriter {
@@ -65,7 +76,11 @@ pub(super) struct BodyWriter {
 }
 
 impl BodyWriter {
-    fn flush(&mut self) {
+    pub(super) fn new(sender: mpsc::Sender<io::Result<Bytes>>) -> Self {
+        Self { buffer: Vec::new(), sender, flushed_at: Instant::now() }
+    }
+
+    pub(super) fn flush(&mut self) {
         if !self.buffer.is_empty() {
             // It fails once the client has left, which cancels the search too.
             let _ = self.sender.blocking_send(Ok(std::mem::take(&mut self.buffer).into()));
@@ -80,17 +95,17 @@ impl BodyWriter {
     }
 
     /// A sink that writes each record with `write`.
-    pub(super) fn records(&mut self, write: fn(&Record, &mut Vec<u8>)) -> impl RecordSink {
+    pub(super) fn records(&mut self, write: impl FnMut(&Record, &mut Vec<u8>)) -> impl RecordSink {
         RecordWriter { body: self, write }
     }
 }
 
-struct RecordWriter<'a> {
+struct RecordWriter<'a, W> {
     body: &'a mut BodyWriter,
-    write: fn(&Record, &mut Vec<u8>),
+    write: W,
 }
 
-impl RecordSink for RecordWriter<'_> {
+impl<W: FnMut(&Record, &mut Vec<u8>)> RecordSink for RecordWriter<'_, W> {
     fn record(&mut self, record: Record) {
         (self.write)(&record, &mut self.body.buffer);
         if self.body.buffer.len() >= CHUNK_BYTES {

@@ -36,6 +36,7 @@ pub(crate) use self::lines::LineCutter;
 use self::log::Log;
 pub(crate) use self::ports::serve_port_connection;
 pub(crate) use self::segment::{IngestSegment, IngestView, Span};
+use crate::live::Ring;
 use crate::node::Environment;
 use crate::settings::IngestSettings;
 
@@ -54,6 +55,7 @@ pub(crate) struct Ingester {
     work_done: Condvar,
     /// Wakes the store.
     segment_flushed: Notify,
+    ring: Arc<Ring>,
     /// For inputs that bring no IDs.
     id_writer: Mutex<IdWriter>,
     flusher: Mutex<Option<JoinHandle<()>>>,
@@ -87,6 +89,7 @@ impl Ingester {
             work_to_do: Condvar::new(),
             work_done: Condvar::new(),
             segment_flushed: Notify::new(),
+            ring: Arc::new(Ring::new()),
             id_writer: Mutex::new(IdWriter::random()),
             flusher: Mutex::new(None),
             _lock: lock,
@@ -97,6 +100,11 @@ impl Ingester {
 
     pub(crate) fn node(&self) -> NodeId {
         self.node
+    }
+
+    /// The batches that arrived last. Each is searchable before it is there.
+    pub(crate) fn ring(&self) -> &Arc<Ring> {
+        &self.ring
     }
 
     /// Writes a valid frame, which is searchable from then on. Blocks on the disk.
@@ -111,6 +119,7 @@ impl Ingester {
         }
         drop(log);
         if appended.is_ok() {
+            self.ring.publish(frame);
             metrics.records_written.inc_by(frame.header().records.into());
             metrics.bytes_written.inc_by(frame.header().text_len.into());
         } else {

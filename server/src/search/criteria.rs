@@ -3,13 +3,17 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use oklog_common::frame::Batch;
 use oklog_common::id::IdRange;
 use oklog_common::pattern::{BadPattern, Matcher};
 use oklog_common::query::Query;
+use oklog_common::record::Record;
 use oklog_common::runs::SourceIndex;
 use oklog_common::selector::{BadGlob, Selector};
 use oklog_common::source::Source;
 use parking_lot::Mutex;
+
+use super::hit::Candidates;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum BadQuery {
@@ -61,12 +65,33 @@ impl Criteria {
         })
     }
 
-    pub(super) fn choose(&self, source: &Arc<Source>) -> Option<Chosen> {
-        let is_covered = match &self.sources {
+    fn covers(&self, source: &Arc<Source>) -> bool {
+        match &self.sources {
             Sources::Selected(selector) => selector.selects(source),
             Sources::Only(only) => only == source,
+        }
+    }
+
+    /// The batch's matches in its own order, whatever their time.
+    pub(crate) fn matches_in(&self, batch: &Batch) -> Vec<Record> {
+        // They are not counted, so they need no number, and a tail's memory stays flat.
+        let choose = |source| {
+            self.covers(source)
+                .then(|| Chosen { source: Arc::clone(source), number: SourceIndex(0) })
         };
-        is_covered.then(|| {
+        let chosen: Vec<_> = batch.sources.iter().map(choose).collect();
+        let sources: Vec<_> = chosen.iter().map(Option::as_ref).collect();
+        let mut records = Vec::new();
+        Candidates { runs: &batch.runs, sources: &sources, range: IdRange::ALL }.scan(
+            &batch.entries,
+            &self.matcher,
+            &mut records,
+        );
+        records
+    }
+
+    pub(super) fn choose(&self, source: &Arc<Source>) -> Option<Chosen> {
+        self.covers(source).then(|| {
             let mut numbers = self.numbers.lock();
             let next = SourceIndex(numbers.len() as u32);
             let number = *numbers.entry(Arc::clone(source)).or_insert(next);

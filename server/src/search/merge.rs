@@ -14,7 +14,7 @@ use std::collections::binary_heap::PeekMut;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, mpsc};
 
-use oklog_common::id::IdRange;
+use oklog_common::id::{IdRange, RecordId};
 
 use super::criteria::Criteria;
 use super::hit::Hit;
@@ -149,6 +149,11 @@ impl<'a, H: Hit> Merge<'a, H> {
             Step::Hit(hit) => Some(hit),
             Step::Waiting => None,
         })
+    }
+
+    /// The earliest ID that is still to be looked at, going oldest first.
+    pub(super) fn reached(&self) -> RecordId {
+        self.frontier.map_or(RecordId::MAX, |rank| RecordId::from_bits(rank.0))
     }
 
     fn pop_ready(&mut self) -> Option<H> {

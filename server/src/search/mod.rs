@@ -112,6 +112,10 @@ impl Search {
         &self.snapshot
     }
 
+    pub(crate) fn is_cancelled(&self) -> bool {
+        self.cancel.is_cancelled()
+    }
+
     fn summarize(&self, mut report: Report, matches: u64) -> Summary {
         self.snapshot.problems().iter().for_each(|problem| report.add_problem(problem.clone()));
         self.metrics.scanned_bytes.inc_by(report.work.bytes_scanned);

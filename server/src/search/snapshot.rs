@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use oklog_common::id::IdRange;
-use oklog_common::time::TimeSpan;
+use oklog_common::time::{TimeSpan, UnixMillis};
 
 use super::part::{Part, Task};
 use crate::ingest::IngestView;
@@ -50,6 +50,22 @@ impl Snapshot {
             Task::within(segment.trailer.ids, range, || Part::StoreSegment(Arc::clone(segment)))
         });
         ingest.chain(store).collect()
+    }
+
+    /// About how much of the data in `range` lies before `time`, from 0 to 1.
+    pub(super) fn share_before(&self, range: IdRange, time: UnixMillis) -> f64 {
+        let ingest = self.ingest.iter().map(|view| (view.ids, view.size));
+        let store = self.store.segments.iter().map(|segment| (segment.trailer.ids, segment.size));
+        let (mut before, mut total) = (0.0, 0.0);
+        for (ids, size) in ingest.chain(store).filter(|(ids, _)| ids.overlaps(range)) {
+            let millis = |from: UnixMillis, to: UnixMillis| to.since(from).as_millis() as f64;
+            let (whole, part) = (ids.times(), ids.intersection(range).times());
+            let bytes_per_milli = size as f64 / (millis(whole.from, whole.to) + 1.0);
+            let part_millis = millis(part.from, part.to) + 1.0;
+            before += bytes_per_milli * millis(part.from, time).min(part_millis);
+            total += bytes_per_milli * part_millis;
+        }
+        if total > 0.0 { before / total } else { 1.0 }
     }
 
     pub(crate) fn extent(&self, range: IdRange) -> Extent {

@@ -2,8 +2,9 @@
 
 use std::cmp::Reverse;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use oklog_common::api::{Breakdown, SourceCount, Statistics};
+use oklog_common::api::{Breakdown, Histogram, SourceCount, Statistics};
 use oklog_common::id::{IdRange, RecordId};
 use oklog_common::runs::Run;
 use oklog_common::time::{TimeSpan, UnixMillis};
@@ -11,40 +12,78 @@ use oklog_common::time::{TimeSpan, UnixMillis};
 use super::Search;
 use super::criteria::Criteria;
 use super::histogram::empty_histogram;
-use super::merge::{Direction, Merge};
+use super::merge::{Direction, Merge, Step};
+
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
+
+/// The counts so far.
+struct Tally {
+    histogram: Histogram,
+    /// Runs come oldest first, so the bucket only moves on.
+    bucket: usize,
+    bucket_end: UnixMillis,
+    by_source: Vec<u64>,
+}
+
+impl Tally {
+    #[inline]
+    fn add(&mut self, run: Run) {
+        while run.first.time() > self.bucket_end && self.bucket + 1 < self.histogram.counts.len() {
+            self.bucket += 1;
+            self.bucket_end = self.histogram.span_of(self.bucket).to;
+        }
+        if self.by_source.len() <= run.source.get() {
+            self.by_source.resize(run.source.get() + 1, 0);
+        }
+        self.by_source[run.source.get()] += u64::from(run.len);
+        self.histogram.counts[self.bucket] += u64::from(run.len);
+    }
+
+    /// All but the summary.
+    fn statistics(&self, criteria: &Criteria, breakdown: Breakdown) -> Statistics {
+        let mut statistics = Statistics::default();
+        statistics.matches = self.by_source.iter().sum();
+        statistics.histogram = self.histogram.clone();
+        statistics.sources = ranked_sources(criteria, &self.by_source);
+        statistics.source_count = statistics.sources.len() as u64;
+        statistics.sources.truncate(breakdown.sources as usize);
+        statistics
+    }
+}
 
 impl Search {
+    /// Counts the matches. While that takes long, `report` gets the counts so far.
     pub(crate) fn statistics(
         &self,
         criteria: &Arc<Criteria>,
         breakdown: Breakdown,
         now: UnixMillis,
+        mut report: Option<&mut dyn FnMut(Statistics)>,
     ) -> Statistics {
-        let mut statistics = Statistics::default();
-        statistics.histogram =
-            empty_histogram(self.shown_span(criteria.range, now), breakdown.buckets);
-        let histogram = &mut statistics.histogram;
-        let mut by_source: Vec<u64> = Vec::new();
-
+        let histogram = empty_histogram(self.shown_span(criteria.range, now), breakdown.buckets);
+        let mut tally = Tally {
+            bucket: 0,
+            bucket_end: histogram.span_of(0).to,
+            histogram,
+            by_source: Vec::new(),
+        };
         let mut merge = Merge::<Run>::new(self, criteria, criteria.range, Direction::OldestFirst);
-        let mut bucket = 0;
-        let mut bucket_end = histogram.span_of(bucket).to;
-        while let Some(run) = merge.next_hit() {
-            while run.first.time() > bucket_end && bucket + 1 < histogram.counts.len() {
-                bucket += 1;
-                bucket_end = histogram.span_of(bucket).to;
+        let mut reported_at = Instant::now();
+        while let Some(step) = merge.next() {
+            match (step, &mut report) {
+                (Step::Hit(run), _) => tally.add(run),
+                (Step::Waiting, Some(report)) if reported_at.elapsed() >= PROGRESS_INTERVAL => {
+                    let mut so_far = tally.statistics(criteria, breakdown);
+                    so_far.progress =
+                        Some(self.snapshot.share_before(criteria.range, merge.reached().time()));
+                    so_far.summary.work = merge.report.work;
+                    report(so_far);
+                    reported_at = Instant::now();
+                }
+                (Step::Waiting, _) => {}
             }
-            if by_source.len() <= run.source.get() {
-                by_source.resize(run.source.get() + 1, 0);
-            }
-            by_source[run.source.get()] += u64::from(run.len);
-            histogram.counts[bucket] += u64::from(run.len);
         }
-
-        statistics.matches = by_source.iter().sum();
-        statistics.sources = ranked_sources(criteria, &by_source);
-        statistics.source_count = statistics.sources.len() as u64;
-        statistics.sources.truncate(breakdown.sources as usize);
+        let mut statistics = tally.statistics(criteria, breakdown);
         statistics.summary = self.summarize(merge.report, statistics.matches);
         statistics
     }

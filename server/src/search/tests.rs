@@ -236,7 +236,7 @@ fn filtered_search_equals_a_plain_scan_in_both_directions_at_any_page_size() {
 
             let criteria = Criteria::new(&query).unwrap();
             let counted =
-                world.search().statistics(&criteria, Breakdown::default(), UnixMillis::MIN);
+                world.search().statistics(&criteria, Breakdown::default(), UnixMillis::MIN, None);
             assert_eq!(counted.matches, expected.len() as u64, "{case}");
             for (index, &count) in counted.histogram.counts.iter().enumerate() {
                 let bucket = IdRange::during(counted.histogram.span_of(index));

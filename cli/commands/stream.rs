@@ -1,0 +1,93 @@
+//! `oklog stream`.
+
+use clap::Args;
+use oklog_common::client::{Tail, TailEvent};
+use oklog_common::query::Past;
+use oklog_common::time::local_zone;
+use oklog_common::visible::Visible;
+
+use super::search_args::{RangeArgs, SearchArgs};
+use crate::arguments::values;
+use crate::failure::{Outcome, tell};
+use crate::output::{OutputArgs, Printer};
+use crate::process;
+
+/// Print matching records as they arrive
+#[derive(Debug, Args)]
+#[command(
+    visible_alias = "tail",
+    after_help = "\
+Examples:
+  oklog stream ERROR
+  oklog stream --last 20 --stream 'prod/*'
+  oklog stream --from 10m -i timeout
+
+It reconnects by itself. Anything that it had to skip is said on stderr."
+)]
+pub(crate) struct StreamArgs {
+    #[command(flatten)]
+    search: SearchArgs,
+    /// Start with the stored matches from this time on: 15m, yesterday, 10:30, RFC 3339…
+    #[arg(long, value_name = "TIME")]
+    from: Option<String>,
+    /// Start with all stored matches
+    #[arg(long, conflicts_with = "from")]
+    all: bool,
+    /// Start with the newest N stored matches, however old
+    #[arg(long, value_name = "N", value_parser = values::number)]
+    last: Option<u64>,
+    #[command(flatten)]
+    output: OutputArgs,
+    /// Say on stderr when live records begin
+    #[arg(short, long)]
+    verbose: bool,
+}
+
+pub(crate) fn run(args: &StreamArgs) -> Outcome {
+    process::exit_on_sigterm()?;
+    let (query, matcher) = args.search.query()?;
+    let range = RangeArgs { from: args.from.clone(), to: None, all: args.from.is_none() }
+        .range(&local_zone())?;
+    let wants_past = args.all || args.from.is_some() || args.last.is_some();
+    let past = if wants_past { Past::Range { range, last: args.last } } else { Past::None };
+    let client = args.search.client()?;
+    process::run_single_threaded(async {
+        let tail = client.tail(&query, past).await?;
+        if args.verbose && !wants_past {
+            tell(FOLLOWING);
+        }
+        print(tail, Printer::new(&args.output, matcher), args.verbose).await
+    })?
+}
+
+const FOLLOWING: &str = "oklog: following";
+
+async fn print(mut tail: Tail, mut printer: Printer, is_verbose: bool) -> Outcome {
+    loop {
+        // Output is flushed whenever the next event is not there at once.
+        let event = tokio::select! {
+            biased;
+            event = tail.next(), if tail.is_ready() => event,
+            () = std::future::ready(()) => {
+                printer.flush()?;
+                tail.next().await
+            }
+        };
+        let notice = match event {
+            TailEvent::Record(record) => {
+                printer.print(&record)?;
+                continue;
+            }
+            TailEvent::CaughtUp(summary) if !summary.complete => {
+                format!("oklog: stored records may be missing: {}", summary.problems.join("; "))
+            }
+            TailEvent::CaughtUp(_) if is_verbose => FOLLOWING.to_owned(),
+            TailEvent::Gap(gap) => format!("oklog: {gap}; `oklog query` finds them"),
+            TailEvent::Disconnected(_) => "oklog: the connection is lost; reconnecting".to_owned(),
+            TailEvent::Reconnected => "oklog: reconnected".to_owned(),
+            _ => continue,
+        };
+        printer.flush()?;
+        tell(Visible::line(&notice));
+    }
+}

@@ -1,0 +1,45 @@
+//! `oklog-tui`.
+
+use clap::Parser;
+use oklog_common::address::Address;
+use oklog_common::query::{DEFAULT_FROM, Query};
+use oklog_common::time::local_zone;
+use oklog_common::time_text::parse_duration;
+use oklog_tui::{Options, TimeRange};
+
+use super::search_args::{RangeArgs, SearchArgs};
+use crate::failure::Outcome;
+use crate::process::xdg_folder;
+
+/// Explore logs by their statistics, zoom in, read and follow
+#[derive(Debug, Parser)]
+#[command(
+    name = "oklog-tui",
+    version,
+    after_help = "\
+The flags set what it opens on. With a pattern, it opens on that pattern's records.
+Inside, ? lists the keys."
+)]
+pub(crate) struct TuiArgs {
+    #[command(flatten)]
+    search: SearchArgs,
+    #[command(flatten)]
+    range: RangeArgs,
+}
+
+pub(crate) fn run(args: &TuiArgs) -> Outcome {
+    let (query, _) = args.search.query()?;
+    let fixed = TimeRange::Between(args.range.range(&local_zone())?.times());
+    let moving = parse_duration(args.range.from.as_deref().unwrap_or(DEFAULT_FROM)).ok();
+    let range = moving
+        .filter(|_| !args.range.all && args.range.to.is_none())
+        .map_or(fixed, TimeRange::Last);
+    Ok(oklog_tui::run(options(args.search.store.clone(), query, range))?)
+}
+
+pub(super) fn options(stores: Vec<Address>, query: Query, range: TimeRange) -> Options {
+    let mut options = Options::new(stores, query, range);
+    options.history_file =
+        xdg_folder("XDG_STATE_HOME", ".local/state").map(|folder| folder.join("oklog/history"));
+    options
+}

@@ -1,0 +1,69 @@
+//! The log of the server and the agent, which must not write over the UI.
+
+use std::io::{self, Write};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use oklog_tui::Notices;
+use tracing_subscriber::fmt::MakeWriter;
+
+/// The most that is kept for when the UI has ended.
+const MAX_HELD_BYTES: usize = 64 << 10;
+
+struct Diversion {
+    notices: Notices,
+    held: Vec<u8>,
+}
+
+/// Stderr; or while the UI runs, its status line.
+#[derive(Clone, Default)]
+pub(super) struct Log(Arc<Mutex<Option<Diversion>>>);
+
+/// Dropping it prints what was logged meanwhile.
+pub(super) struct Diverted<'a>(&'a Log);
+
+impl Log {
+    fn diversion(&self) -> MutexGuard<'_, Option<Diversion>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn divert_to(&self, notices: Notices) -> Diverted<'_> {
+        *self.diversion() = Some(Diversion { notices, held: Vec::new() });
+        Diverted(self)
+    }
+}
+
+impl Drop for Diverted<'_> {
+    fn drop(&mut self) {
+        if let Some(diversion) = self.0.diversion().take() {
+            // If stderr is closed, there is nobody to tell.
+            let _ = io::stderr().write_all(&diversion.held);
+        }
+    }
+}
+
+impl Write for &Log {
+    /// The subscriber writes each event whole.
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        let Some(diversion) = &mut *self.diversion() else { return io::stderr().write(line) };
+        let text = String::from_utf8_lossy(line);
+        if let Some((_, message)) = text.split_once(" WARN ").or(text.split_once(" ERROR ")) {
+            diversion.notices.show(message.trim_end());
+        }
+        if diversion.held.len() < MAX_HELD_BYTES {
+            diversion.held.extend_from_slice(line);
+        }
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl<'a> MakeWriter<'a> for Log {
+    type Writer = &'a Log;
+
+    fn make_writer(&'a self) -> &'a Log {
+        self
+    }
+}

@@ -1,0 +1,11 @@
+//! Live tail: batches go to subscribers as they arrive, before any store sees them.
+//!
+//! The ingester adds each batch to one bounded ring, and never waits for anyone.
+//! Each subscriber reads the ring at its own pace. One that falls off its end is
+//! told how many records it missed.
+
+mod ring;
+mod subscriber;
+
+pub(crate) use self::ring::{Position, Ring};
+pub(crate) use self::subscriber::{Subscriber, Update};

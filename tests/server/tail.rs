@@ -1,0 +1,127 @@
+//! `oklog stream`, and the routes behind it.
+
+use std::io::{BufRead, BufReader};
+
+use rustix::process::Signal;
+
+use crate::support::*;
+
+fn stream(server: &Server, args: &[&str]) -> Running {
+    let running = Running::start(server.command("stream").arg("-v").args(args));
+    running.wait_for_log("following");
+    running
+}
+
+#[test]
+fn a_burst_and_a_late_line_are_shown_before_the_store_has_them() {
+    let (server, host) = (Server::start_holding(), Host::new());
+    server.ingest("", "line from before\n");
+    let tail = stream(&server, &["line", "--not", "hidden"]);
+    let mut lines = numbered(0..300_000);
+    lines.push("2020-01-15T10:00:00Z a late line".to_owned());
+    host.append_lines("app.log", &lines);
+    host.append("app.log", "other\nhidden line\n");
+    host.ship(server.fast, &["--file", "app.log", "--timestamp", "auto"]);
+    eventually(|| {
+        // Batches that overtake each other by long are shown as they come.
+        let mut shown = tail.output_lines();
+        shown.sort_by_key(|line| (line.starts_with('2'), line.clone()));
+        compare(&shown, &lines)
+    });
+    tail.terminate();
+}
+
+#[test]
+fn a_resent_batch_is_not_shown_twice() {
+    let (server, host) = (Server::start(), Host::new());
+    let proxy = Proxy::start(server.fast, |number| {
+        if number < 3 { Behaviour::LoseAcknowledgement } else { Behaviour::Pass }
+    });
+    let tail = stream(&server, &[]);
+    host.append_lines("app.log", &numbered(0..100));
+    host.ship(proxy.address, &["--file", "app.log"]);
+    server.ingest("", text_of(&numbered(100..101)));
+    eventually(|| compare(&tail.output_lines(), &numbered(0..101)));
+}
+
+#[test]
+fn stored_records_pass_into_live_ones_with_no_gap_or_repeat() {
+    let server = Server::with(&["ingeststore", "--ingest.segment-flush-age", "5ms"]);
+    let mut tails = Vec::new();
+    for number in 0..200 {
+        server.ingest("", text_of(&numbered(number * 5..number * 5 + 5)));
+        if number % 25 == 10 {
+            let args: &[&str] = if number % 2 == 0 { &["--from", "1h"] } else { &["--last", "12"] };
+            tails.push((args[0], Running::start(server.command("tail").args(args))));
+        }
+    }
+    for (flag, tail) in tails {
+        let shown = eventually(|| {
+            Some(tail.output_lines())
+                .filter(|lines| lines.last() == numbered(999..1000).last())
+                .ok_or(tail.log())
+        });
+        assert!(
+            numbered(0..1000).ends_with(&shown)
+                && shown.len() >= if flag == "--from" { 1000 } else { 12 }
+        );
+    }
+}
+
+#[test]
+fn a_slow_reader_holds_nobody_up_and_is_told_how_much_it_missed() {
+    let server = Server::start_holding();
+    let (slow, other) = (stream(&server, &[]), stream(&server, &["marker"]));
+    slow.pause();
+    // Text that does not compress, and more than the ring and the sockets hold.
+    let mut rng = fastrand::Rng::with_seed(1);
+    let block: String = (0..200_000).map(|_| rng.alphanumeric()).collect();
+    for round in 1..=12 {
+        server.ingest("", format!("{block}\n").repeat(25) + "marker\n");
+        wait_until("the other reader has it", || other.output_lines().len() == round);
+    }
+    slow.signal(Signal::CONT);
+    let missed = || {
+        slow.log()
+            .lines()
+            .filter_map(|line| line.split(' ').nth(1)?.parse::<usize>().ok())
+            .sum::<usize>()
+    };
+    wait_until("every record is shown or counted", || {
+        slow.output_lines().len() + missed() == 12 * 26
+    });
+    assert!(missed() > 0 && !other.log().contains("unseen"));
+}
+
+#[test]
+fn the_client_reconnects_after_a_restart_and_says_so() {
+    let mut server = Server::start();
+    let tail = stream(&server, &["--last", "5"]);
+    server.ingest("", "one\n");
+    eventually(|| compare(&tail.output_lines(), &["one"]));
+    tail.pause();
+    server.restart();
+    server.ingest("", "two\n");
+    tail.signal(Signal::CONT);
+    eventually(|| compare(&tail.output_lines(), &["one", "two"]));
+    tail.wait_for_log("may have passed unseen while the server restarted");
+}
+
+#[test]
+fn a_quiet_tail_sends_heartbeats_and_resumes_at_one() {
+    let server = Server::start();
+    let open = |target: &str| {
+        BufReader::new(server.request("GET", target).send().unwrap()).lines().map(Result::unwrap)
+    };
+    let beats: Vec<_> = open("/v1/tail").take(2).collect();
+    assert_eq!(beats[0], beats[1]);
+    wait_until("the subscription has ended", || server.metric("oklog_tail_subscribers") == 0);
+
+    let mut old_route = open("/store/stream?q=while");
+    server.ingest("", "other\nwhile away\n");
+    assert!(old_route.next().unwrap().ends_with(" while away"));
+    let position: serde_json::Value = serde_json::from_str(&beats[0]).unwrap();
+    let mut resumed =
+        open(&format!("/v1/tail?q=away&resume={}", position["position"].as_str().unwrap()));
+    assert!(resumed.find(|line| line.starts_with("{\"id\"")).unwrap().contains("while away"));
+}

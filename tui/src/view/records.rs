@@ -1,0 +1,221 @@
+//! The list of records.
+
+use std::ops::Range;
+
+use oklog_common::record::Record;
+use ratatui::buffer::Buffer;
+use ratatui::layout::Rect;
+use ratatui::style::Style;
+
+use super::Theme;
+use super::pen::Pen;
+use crate::app::{App, Pager};
+use crate::level::{Level, level_of};
+use crate::range::format_time;
+use crate::text::{glyphs, width_of, wrap};
+
+/// Matches are looked for this far past what is shown, to mark a line that has one out of sight.
+const HIGHLIGHT_REACH: usize = 4096;
+/// Sources are measured among this many records around the cursor.
+const SOURCE_SAMPLE: usize = 200;
+
+/// How the width is shared: a gutter, the time, the source and the text.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Columns {
+    time_format: &'static str,
+    time: usize,
+    source: usize,
+    text: usize,
+    rows: usize,
+    wraps: bool,
+}
+
+impl Columns {
+    pub(crate) fn of(app: &App, area: Rect) -> Self {
+        let width = usize::from(area.width);
+        let (time_format, time) = match width {
+            ..40 => ("", 0),
+            40..100 => ("%H:%M:%S ", 9),
+            100..150 => ("%H:%M:%S%.3f ", 13),
+            _ => ("%Y-%m-%d %H:%M:%S%.3f ", 24),
+        };
+        let pager = app.pager();
+        let near = pager
+            .records
+            .iter()
+            .skip(pager.cursor.saturating_sub(SOURCE_SAMPLE / 2))
+            .take(SOURCE_SAMPLE);
+        let mut sources: Vec<_> = near.map(|record| &record.source).collect();
+        sources.dedup();
+        // Where all come from one source, its name would only take room.
+        let source = match sources.len() > 1 && width >= 60 {
+            true => {
+                sources
+                    .iter()
+                    .map(|source| width_of(&name_of(source, width)))
+                    .max()
+                    .unwrap_or(0)
+                    .min(width / 6)
+                    + 1
+            }
+            false => 0,
+        };
+        let text = width.saturating_sub(1 + time + source);
+        Self { time_format, time, source, text, rows: area.height.into(), wraps: app.wraps }
+    }
+
+    /// Wrapped, a record takes at most the whole area; the detail pane has the rest.
+    pub(crate) fn height(&self, record: &Record) -> usize {
+        if self.wraps { wrap(&record.text, self.text).take(self.rows.max(1)).count() } else { 1 }
+    }
+
+    /// The positions of the records on screen.
+    pub(crate) fn visible(&self, pager: &Pager) -> Range<usize> {
+        let end = pager.records.len().min(pager.bottom + 1);
+        let mut used = 0;
+        let fitting = pager.records.range(..end).rev().take_while(|record| {
+            used += self.height(record);
+            used <= self.rows
+        });
+        end - fitting.count()..end
+    }
+}
+
+/// On a narrow screen, only the part that most often differs.
+fn name_of(source: &oklog_common::source::Source, screen_width: usize) -> String {
+    let name = source.short_name();
+    if screen_width >= 150 { name } else { name.rsplit(' ').next().unwrap_or_default().to_owned() }
+}
+
+/// The styles of a record's bytes.
+pub(super) struct Painter<'a> {
+    theme: &'a Theme,
+    level: Option<(Level, Range<usize>)>,
+    highlights: Vec<Range<usize>>,
+}
+
+impl<'a> Painter<'a> {
+    /// For the bytes in `shown`, and a little further.
+    pub(super) fn new(record: &Record, shown: Range<usize>, app: &App, theme: &'a Theme) -> Self {
+        let from = shown.start.saturating_sub(HIGHLIGHT_REACH);
+        let looked_at = &record.text[from..record.text.len().min(shown.end + HIGHLIGHT_REACH)];
+        let highlights = app
+            .matcher
+            .highlights(looked_at)
+            .into_iter()
+            .map(|span| span.start + from..span.end + from);
+        Self { theme, level: level_of(record), highlights: highlights.collect() }
+    }
+
+    fn level_style(&self) -> Option<Style> {
+        Some(match self.level.as_ref()?.0 {
+            Level::Error => self.theme.error,
+            Level::Warning => self.theme.warning,
+            Level::Debug => self.theme.faint,
+        })
+    }
+
+    fn has_match_from(&self, offset: usize) -> bool {
+        self.highlights.last().is_some_and(|last| last.end > offset)
+    }
+
+    /// Writes the bytes of one row, and returns the offset that it got to.
+    pub(super) fn write(&self, pen: &mut Pen<'_>, text: &[u8], row: Range<usize>) -> usize {
+        for glyph in glyphs(&text[..row.end], row.start) {
+            let at = glyph.bytes.start;
+            let next_highlight =
+                self.highlights.get(self.highlights.partition_point(|span| span.end <= at));
+            let style = match &self.level {
+                _ if next_highlight.is_some_and(|span| span.start < glyph.bytes.end) => {
+                    self.theme.found
+                }
+                _ if glyph.is_spelled && text[at] != b'\t' => self.theme.escape,
+                Some((_, words)) if words.contains(&at) => self.level_style().unwrap_or_default(),
+                _ => Style::new(),
+            };
+            if !pen.glyph(&glyph, style) {
+                return at;
+            }
+        }
+        row.end
+    }
+}
+
+pub(super) fn draw(buffer: &mut Buffer, area: Rect, app: &App, theme: &Theme) {
+    let (pager, columns) = (app.pager(), Columns::of(app, area));
+    if pager.is_empty() {
+        return super::sources::draw_nothing_found(buffer, area, app, theme);
+    }
+    let mut y = 0;
+    for index in columns.visible(pager) {
+        let (record, is_current) = (&pager.records[index], index == pager.cursor);
+        let rows: Vec<_> = match app.wraps {
+            true => wrap(&record.text, columns.text).take(columns.rows).collect(),
+            false => vec![scrolled_row(&record.text, app.sideways, columns.text)],
+        };
+        let shown = rows.first().map_or(0, |row| row.start)..rows.last().map_or(0, |row| row.end);
+        let painter = Painter::new(record, shown, app, theme);
+        for (number, row) in rows.into_iter().enumerate() {
+            let mut pen = Pen::new(buffer, area, y + number);
+            let gutter = if is_current {
+                "▌"
+            } else if pager.anchor == Some(record.id) {
+                "▸"
+            } else {
+                " "
+            };
+            pen.text(gutter, theme.chosen_bar);
+            if number == 0 {
+                let time_style = painter.level_style().unwrap_or(theme.faint);
+                let time = format_time(record.id.time(), app.zone(), columns.time_format);
+                pen.text(
+                    time.trim_end(),
+                    if is_current {
+                        time_style.not_dim().patch(theme.selected)
+                    } else {
+                        time_style
+                    },
+                );
+                let name = name_of(&record.source, area.width.into());
+                pen.skip(columns.time.min(1))
+                    .fitted(&name, columns.source.saturating_sub(1), theme.accent)
+                    .skip(columns.source.min(1));
+            } else {
+                pen.skip(columns.time + columns.source);
+            }
+            if app.wraps {
+                _ = painter.write(&mut pen, &record.text, row)
+            } else {
+                write_clipped(pen, &painter, &record.text, row)
+            }
+        }
+        y += columns.height(record);
+    }
+}
+
+/// The bytes of the first line that fall in the window.
+fn scrolled_row(text: &[u8], sideways: usize, width: usize) -> Range<usize> {
+    let (mut row, mut column) = (0..0, 0);
+    for glyph in glyphs(text, 0) {
+        if column >= sideways + width {
+            break;
+        }
+        row.start = if column < sideways { glyph.bytes.end } else { row.start };
+        row.end = glyph.bytes.end;
+        column += glyph.width;
+    }
+    row
+}
+
+/// Ends the row with a sign of what is cut off, highlighted if that holds a match.
+fn write_clipped(mut pen: Pen<'_>, painter: &Painter<'_>, text: &[u8], row: Range<usize>) {
+    let rest = &text[row.end..];
+    let sign = match memchr::memchr_iter(b'\n', rest).count() {
+        0 if rest.is_empty() => String::new(),
+        0 => "›".to_owned(),
+        lines => format!(" ↵+{lines}"),
+    };
+    let theme = painter.theme;
+    pen.right(&sign, if painter.has_match_from(row.end) { theme.found } else { theme.faint });
+    painter.write(&mut pen, text, row);
+}
