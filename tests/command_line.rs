@@ -117,3 +117,16 @@ fn testsvc_writes_numbered_lines_of_the_size_asked() {
     assert_eq!(lines.iter().map(|line| line.len()).collect::<Vec<_>>(), [79; 3]);
     assert!(lines[2].contains("Z web 000000003 "), "{}", lines[2]);
 }
+
+#[test]
+fn a_search_sent_to_an_ingest_port_is_told_so_and_is_not_stored() {
+    let server = Server::start();
+    let answer = run(oklog().args(["query", "--store", &server.fast.to_string()]));
+    assert!(
+        answer.status == Some(2) && answer.stderr.contains("the API's port"),
+        "{}",
+        answer.stderr
+    );
+    Server::send_lines(server.fast, b"GET /v1/query?q=x HTTP/1.1\r\n");
+    assert_eq!(server.lines(), ["GET /v1/query?q=x HTTP/1.1"]);
+}

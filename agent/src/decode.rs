@@ -8,6 +8,7 @@ use oklog_common::lines::{MAX_RECORD_BYTES, first_line};
 
 /// Given this many bytes, [`Decoder::split`] always takes some.
 pub(crate) const ENOUGH_FOR_A_LINE: usize = 2 * MAX_RECORD_BYTES + 8;
+pub(crate) const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
 const CR: u16 = b'\r' as u16;
 const LF: u16 = b'\n' as u16;
 
@@ -98,8 +99,8 @@ impl Decoder {
         flush: bool,
         mut emit: impl FnMut(Line<'_>),
     ) -> usize {
-        let mut consumed = self.preamble_len(bytes);
         let ends_at_cr = !self.uses_lf && self.looks_cr_only(bytes);
+        let mut consumed = self.preamble_len(bytes);
         while let Some(ending) = self.find_ending(&bytes[consumed..], flush, ends_at_cr) {
             let raw = &bytes[consumed..];
             let text = &raw[..raw.len().min(ending.text * self.unit_len())];
@@ -110,7 +111,7 @@ impl Decoder {
             }
             consumed += raw.len().min(ending.consumed * self.unit_len());
             self.place = ending.next;
-            self.uses_lf |= !ends_at_cr && ending.next == Place::LineStart;
+            self.uses_lf |= self.unit(raw, ending.consumed - 1) == Some(LF);
         }
         consumed
     }
@@ -128,14 +129,11 @@ impl Decoder {
         len
     }
 
-    /// Lone CRs, and no LF but perhaps one that a tool added at the very end.
+    /// CRs and no LF; or once lines have ended in CR, only one that a tool added at the very end.
     fn looks_cr_only(&self, bytes: &[u8]) -> bool {
-        let last = (bytes.len() / self.unit_len()).saturating_sub(1);
-        let crs =
-            || self.units(bytes).take(last.saturating_sub(1)).filter(|&unit| unit == CR).count();
         match self.units(bytes).position(|unit| unit == LF) {
             None => self.units(bytes).any(|unit| unit == CR),
-            Some(lf) => lf == last && crs() >= 2,
+            Some(lf) => self.place != Place::FileStart && lf + 1 == bytes.len() / self.unit_len(),
         }
     }
 

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::process::Stdio;
 use std::time::{Duration, Instant};
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 
 use crate::process::{Running, output, own, peak_mebibytes, wait_until};
 use crate::server::Server;
@@ -14,6 +14,7 @@ use crate::terminal::Terminal;
 
 const SAMPLES: usize = 200;
 const SCROLLED_RECORDS: u64 = 1_000_000;
+const LONGEST_SCROLL: Duration = Duration::from_secs(300);
 const LINES_A_SECOND: &str = "50000";
 
 pub(crate) fn run(scratch: &Path) -> anyhow::Result<()> {
@@ -39,11 +40,11 @@ pub(crate) fn run(scratch: &Path) -> anyhow::Result<()> {
         Terminal::start(own("oklog-tui")?.args(["--store", &server.api, "foo"]), 200, 50, scratch)?;
     ui.press_until("", |screen| screen.contains("001000000"))?;
     report("Key press to redraw", key_latencies(&mut ui)?);
+    let started = Instant::now();
     while !ui.screen().contents().contains(" 000000001 ") {
-        let first_record =
-            |screen: &str| screen.lines().find(|line| line.contains(" foo 0")).map(str::to_owned);
-        let before = first_record(&ui.screen().contents());
-        ui.press_until(&"b".repeat(6), |screen| first_record(screen) != before)?;
+        ensure!(started.elapsed() < LONGEST_SCROLL, "scrolling does not reach the first record");
+        ui.press_until("bbbbbb", |_| true)?;
+        ui.watch_for(Duration::from_millis(4));
     }
     let scrolled_memory = peak_mebibytes(ui.process_id())?;
 

@@ -129,3 +129,21 @@ fn files_that_cannot_be_read_are_said_once_and_within_a_limit() {
         Some(1)
     );
 }
+
+#[test]
+fn sigterm_with_a_full_spool_keeps_every_byte_that_it_took_from_stdin() {
+    let (mut server, host) = (Server::start(), Host::new());
+    server.process.kill();
+    let text = text_of(&service_log(1, 100_000));
+    host.append("input", &text);
+    // The two share their offset.
+    let mut input = std::fs::File::open(host.path("input")).unwrap();
+    let mut command = host.command(&[&server.fast.to_string(), "--buffer-size", "100KiB"]);
+    let agent = Running::start(command.stdin(input.try_clone().unwrap()));
+    agent.wait_for_log("the spool is full");
+    agent.terminate();
+    let taken = std::io::Seek::stream_position(&mut input).unwrap() as usize;
+    server.restart();
+    host.ship(server.fast, &[]);
+    assert!(taken < text.len() && server.query(&[]).text().trim_end() == text[..taken].trim_end());
+}

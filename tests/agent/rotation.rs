@@ -209,3 +209,86 @@ fn a_link_and_its_target_are_one_file_and_the_targets_rotations_are_found() {
     host.ship(server.fast, &globs);
     assert_eq!(server.lines(), ["1", "2", "3"]);
 }
+
+#[test]
+fn a_short_file_with_the_same_header_is_no_copy() {
+    let (server, host) = (Server::start(), Host::new());
+    host.append("app.log", format!("#header\n{}", text_of(&numbered(0..500))));
+    host.ship(server.fast, &APP);
+    host.append("app.log.1", "#header\nmiddle\n");
+    std::fs::write(host.path("app.log"), "#header\nnew\n").unwrap();
+    host.ship(server.fast, &APP);
+    assert_eq!(server.query(&["--last", "4"]).lines(), ["#header", "middle", "#header", "new"]);
+}
+
+#[test]
+fn each_run_of_a_job_is_shipped_though_it_writes_the_same_lines() {
+    let (server, host) = (Server::start(), Host::new());
+    let _agent = host.follow(server.fast, &APP);
+    for runs in 1..=4 {
+        host.append("app.log", "start\nok\n");
+        server.wait_for_lines(&["start", "ok"].repeat(runs));
+        host.rename("app.log", "app.log.1");
+    }
+    host.append("app.log", "start\nok\n");
+    server.wait_for_lines(&["start", "ok"].repeat(5));
+    host.remove("app.log");
+    host.wait_for_status(|status| status["files"][0]["is_deleted"] == true);
+    host.append("app.log", "start\nok\nstart\nok\n");
+    server.wait_for_lines(&["start", "ok"].repeat(7));
+}
+
+#[test]
+fn a_count_before_the_extension_is_a_rotation_once_the_log_has_gone_there() {
+    let (server, host) = (Server::start(), Host::new());
+    host.append("app.log", "1\n");
+    host.ship(server.fast, &APP);
+    host.append("app.7.log", "another program's\n");
+    host.ship(server.fast, &APP);
+    host.remove("app.7.log");
+    host.append("app.log", "2\n");
+    host.rename("app.log", "app.2.log");
+    host.append("app.1.log", "3\n");
+    host.append("app.log", "4\n");
+    host.ship(server.fast, &APP);
+    assert_eq!(server.lines(), ["1", "2", "3", "4"]);
+}
+
+#[test]
+fn an_unfinished_gzip_under_a_temporary_name_is_no_new_log() {
+    let (server, host) = (Server::start(), Host::new());
+    host.append_lines("pod/0.log", &numbered(0..500));
+    host.ship(server.fast, &["--file", "pod"]);
+    host.rename("pod/0.log", "pod/0.log.20260115-103000");
+    host.append("pod/0.log.20260115-103000.tmp", gzip(text_of(&numbered(0..500))));
+    host.ship(server.fast, &["--file", "pod"]);
+    assert_eq!(server.count(), 500);
+}
+
+#[test]
+fn a_name_that_looks_rotated_keeps_its_exclude_and_its_own_sources_rules() {
+    let (server, host) = (Server::start(), Host::new());
+    let config = "[[source]]\nfile = 'app.log'\nexclude = '*.old'\n[[source]]\nfile = 'app-2*.log'\nredact = 'secret'\n";
+    host.append("agent.toml", config);
+    host.append("app.log", "one\n");
+    host.append("app-20260115.log", "");
+    host.ship(server.fast, &["--config", "agent.toml"]);
+    host.append("app.log.old", "excluded\n");
+    host.append("app-20260115.log", "a secret\n");
+    host.ship(server.fast, &["--config", "agent.toml"]);
+    assert_eq!(server.lines(), ["one", "a [REDACTED]"]);
+}
+
+#[test]
+fn a_gzip_rewritten_in_place_with_the_same_start_is_a_new_file() {
+    let (server, host) = (Server::start(), Host::new());
+    for last in [1000..2000, 5000..7000] {
+        std::fs::write(
+            host.path("a.gz"),
+            gzip(text_of(&[numbered(0..1000), numbered(last)].concat())),
+        )
+        .unwrap();
+        host.ship(server.fast, &["--file", "a.gz"]);
+    }
+    assert_eq!(server.count(), 5000);
+}

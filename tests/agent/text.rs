@@ -195,3 +195,18 @@ fn an_explicit_format_and_zone_date_the_lines() {
     run_with_input(agent().args(args), "01/02/2020 10:30 up\n").success();
     assert_eq!(server.records()[0]["time"], "2020-02-01T08:30:00.000Z");
 }
+
+#[test]
+fn a_cut_gzip_is_reported_and_padding_or_a_pipe_is_no_obstacle() {
+    let (server, host) = (Server::start(), Host::new());
+    let bytes = gzip(text_of(&numbered(0..20_000)));
+    host.append("padded.gz", [&bytes[..], &[0; 512]].concat());
+    assert_eq!(host.ship(server.fast, &["--file", "padded.gz"]).stderr, "");
+    run_with_input(agent().arg(server.fast.to_string()), &bytes).success();
+    assert_eq!(server.count(), 40_000);
+
+    host.append("cut.gz", &gzip(text_of(&numbered(50_000..70_000)))[..20_000]);
+    let cut = run(&mut host.command(&["--once", "--file", "cut.gz", &server.fast.to_string()]));
+    assert!(cut.status == Some(1) && cut.stderr.contains("cut.gz is cut short"), "{}", cut.stderr);
+    assert!(server.count() > 41_000);
+}

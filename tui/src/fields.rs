@@ -2,11 +2,13 @@
 
 use std::sync::LazyLock;
 
+use oklog_common::record::Record;
 use regex::Regex;
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
 const MAX_FIELDS: usize = 2000;
+const MAX_TIMESTAMP_BYTES: usize = 48;
 const MAX_DEPTH: usize = 16;
 const MAX_PLAIN_VALUES: usize = 12;
 
@@ -19,6 +21,26 @@ static IDENTIFIER: LazyLock<Regex> = LazyLock::new(|| {
     let pattern = r"(?-u)\b([0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}|[0-9a-fA-F]{12,}|(\d{1,3}\.){3}\d{1,3})\b";
     Regex::new(pattern).expect("the pattern is valid")
 });
+
+/// RFC 3339 and its variants, syslog's and Apache's, with the minutes and seconds as groups.
+static LEADING_TIMESTAMP: LazyLock<regex::bytes::Regex> = LazyLock::new(|| {
+    let pattern = r"(?-u)\A\[?(?:\d{4}[-/]\d\d[-/]\d\d[T ]|(?:[A-Z][a-z]{2} ){1,2}[ \d]\d )\d\d:(\d\d):(\d\d)(?:[.,]\d+)?(?:Z|[+-]\d\d:?\d\d| \d{4}\])?\]? +";
+    regex::bytes::Regex::new(pattern).expect("the pattern is valid")
+});
+
+/// The bytes at the start of the text that only say the record's own time again.
+pub(crate) fn leading_timestamp_len(record: &Record) -> usize {
+    let seconds = record.id.time().get() / 1000;
+    // Zones differ by whole quarters of an hour.
+    let is_own = |found: &regex::bytes::Captures<'_>| {
+        let number = |group: usize| {
+            found[group].iter().fold(0, |sum, digit| sum * 10 + u64::from(digit - b'0'))
+        };
+        (number(1) * 60 + number(2)) % 900 == seconds % 900
+    };
+    let start = &record.text[..record.text.len().min(MAX_TIMESTAMP_BYTES)];
+    LEADING_TIMESTAMP.captures(start).filter(is_own).map_or(0, |found| found[0].len())
+}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Field {

@@ -59,7 +59,7 @@ impl TimeRange {
         Ok(Self::Between(span))
     }
 
-    pub(crate) fn describe(self, zone: &TimeZone) -> String {
+    pub(crate) fn describe(self, now: UnixMillis, zone: &TimeZone) -> String {
         match self {
             Self::Last(duration) => format!("last {}", format_duration(duration)),
             Self::ALL => "all time".to_owned(),
@@ -69,7 +69,7 @@ impl TimeRange {
             Self::Between(TimeSpan { from: UnixMillis::MIN, to }) => {
                 format!("until {}", moment(to, zone))
             }
-            Self::Between(span) => describe_span(span, zone),
+            Self::Between(span) => describe_span(span, now, zone),
         }
     }
 }
@@ -83,7 +83,7 @@ pub(crate) fn moment(time: UnixMillis, zone: &TimeZone) -> String {
 }
 
 /// With no more digits than its ends need: `Jan 15 10:30 – 10:45`.
-pub(crate) fn describe_span(span: TimeSpan, zone: &TimeZone) -> String {
+pub(crate) fn describe_span(span: TimeSpan, now: UnixMillis, zone: &TimeZone) -> String {
     let end = span.to.saturating_add(Duration::from_millis(1));
     let is_whole =
         |unit: u64| span.from.get().is_multiple_of(unit) && end.get().is_multiple_of(unit);
@@ -93,7 +93,9 @@ pub(crate) fn describe_span(span: TimeSpan, zone: &TimeZone) -> String {
         () if is_whole(1000) || length >= 60 => "%H:%M:%S",
         () => "%H:%M:%S%.3f",
     };
-    let day_format = if length > 180 * 86_400 { "%Y-%m-%d" } else { "%b %-d" };
+    let is_this_year = |time| format_time(time, zone, "%Y") == format_time(now, zone, "%Y");
+    let day_format =
+        if is_this_year(span.from) && is_this_year(end) { "%b %-d" } else { "%Y-%m-%d" };
     let [from_day, end_day] = [span.from, end].map(|time| format_time(time, zone, day_format));
     let [from, end] = [span.from, end].map(|time| format_time(time, zone, clock));
     if from_day == end_day {

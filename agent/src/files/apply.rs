@@ -8,7 +8,7 @@ use oklog_common::time::UnixMillis;
 
 use super::content::{Content, Inode};
 use super::generation::Generation;
-use super::identify::{Findings, Verdict, oldest_first};
+use super::identify::{Findings, Verdict};
 use super::position::Gone;
 use super::survey::{Family, Member};
 use super::{FileKey, Files, Log};
@@ -81,7 +81,7 @@ impl Files {
         }
         let newest = log.generations.last().copied();
         let mut has_new = false;
-        for index in oldest_first(family) {
+        for index in family.oldest_first() {
             let member = &family.members[index];
             match std::mem::replace(&mut findings.verdicts[index], Verdict::Undecided) {
                 Verdict::Same(key) => self.place(key, family, member),

@@ -11,7 +11,10 @@ use flate2::read::MultiGzDecoder;
 use oklog_common::time::UnixMillis;
 use rustix::fs::{OFlags, SeekFrom};
 
-const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
+use crate::decode::GZIP_MAGIC;
+
+/// This many NULs at the end of a gzip file are padding, as tapes and `dd` leave.
+const PADDING_BYTES: usize = 16;
 const STEP_BYTES: usize = 64 << 10;
 
 /// A file, whatever its name. The time of birth tells a reused inode number from its last use.
@@ -95,6 +98,8 @@ struct Inflater {
     window: Vec<u8>,
     window_start: u64,
     has_ended: bool,
+    /// Why the text ended before the file said so.
+    fault: Option<io::Error>,
 }
 
 impl Inflater {
@@ -108,9 +113,9 @@ impl Inflater {
             }
             match (&mut self.decoder).take(STEP_BYTES as u64).read_to_end(&mut self.window) {
                 Ok(read) => self.has_ended = read == 0,
-                // It is still being written.
-                Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => self.has_ended = true,
-                Err(error) => return Err(error),
+                Err(error) if error.raw_os_error().is_some() => return Err(error),
+                // The text up to there is good.
+                Err(error) => (self.has_ended, self.fault) = (true, Some(error)),
             }
         }
     }
@@ -161,6 +166,16 @@ impl Content {
         self.inflater.as_ref().map(|inflater| inflater.decoder.get_ref().offset)
     }
 
+    /// What is wrong at the end of a gzip file that is read that far. `UnexpectedEof` may pass.
+    pub(super) fn gzip_fault(&self) -> Option<&io::Error> {
+        let mut last = [1; PADDING_BYTES];
+        let start = self.stat().ok()?.size.saturating_sub(PADDING_BYTES as u64);
+        let is_padded =
+            self.file.read_exact_at(&mut last, start).is_ok() && last == [0; PADDING_BYTES];
+        let is_only_padding = |fault: &io::Error| is_padded && fault.to_string().contains("header");
+        self.inflater.as_ref()?.fault.as_ref().filter(|fault| !is_only_padding(fault))
+    }
+
     /// Up to `len` bytes; fewer only at the end. `buffer` is scratch space.
     pub(super) fn read_at<'a>(
         &'a mut self,
@@ -178,6 +193,7 @@ impl Content {
                     window: Vec::new(),
                     window_start: 0,
                     has_ended: false,
+                    fault: None,
                 })
             });
             return inflater.read_at(offset, len);

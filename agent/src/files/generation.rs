@@ -79,6 +79,16 @@ impl Generation {
         self.stat.iter_mut().for_each(|stat| stat.modified = SystemTime::UNIX_EPOCH);
     }
 
+    pub(super) fn is_doubted(&self) -> bool {
+        self.stat.is_some_and(|stat| stat.modified == SystemTime::UNIX_EPOCH)
+    }
+
+    /// Whether it ends in an unfinished line, which it will stop waiting for by `time`.
+    pub(super) fn is_mid_line_until(&self, time: Instant) -> bool {
+        self.fragment.is_some_and(|fragment| fragment.end > self.position.offset)
+            && self.recheck_at.is_some_and(|at| at <= time)
+    }
+
     /// Bytes on disk that are still to be read.
     pub(super) fn lag(&self) -> u64 {
         let read = match self.position.done_at_size {

@@ -17,8 +17,8 @@ use std::sync::Arc;
 use super::content::{Content, Inode};
 use super::listing::Listing;
 use super::position::{HEAD_BYTES, Mark, Position, Start};
-use super::rotation::rotation_count;
-use super::survey::{Family, Member, Survey, named_members};
+use super::rotation::has_inner_count;
+use super::survey::{Family, Member, Survey};
 use super::{FileKey, Files};
 
 /// The first bytes of files that are not text: xz, bzip2, zstd, LZ4, zip, a systemd journal, SQLite.
@@ -123,7 +123,7 @@ impl Examiner<'_> {
                     match if is_untouched {
                         Ok(true)
                     } else {
-                        holds(&generation.position, member, true)
+                        holds(&generation.position, member, !generation.is_doubted())
                     } {
                         Ok(false) => continue,
                         Err(error) if error.kind() == io::ErrorKind::NotFound => {
@@ -167,7 +167,7 @@ impl Examiner<'_> {
         let has_orphans = !self.unclaimed(family, false).is_empty();
         let mut starts: Vec<Option<Start>> = vec![None; verdicts.len()];
         let mut open = Vec::new();
-        for index in oldest_first(family) {
+        for index in family.oldest_first() {
             let member = &family.members[index];
             if !matches!(verdicts[index], Verdict::Undecided) {
                 continue;
@@ -256,9 +256,15 @@ impl Examiner<'_> {
         );
         for key in keys {
             let mut position = self.files.generations[&key].position.clone();
-            let is_barred =
-                member.is_live && (!is_exact || position.gone.is_some_and(|gone| gone.is_replaced));
-            let has_its_start = position.first_line.starts(&start.bytes)
+            let is_barred = match member.is_live {
+                true => !is_exact || self.has_made_way(key, family, member),
+                // Only a truncation leaves a copy that is short, and the inode stays.
+                false => {
+                    !is_exact
+                        && family.members.iter().all(|other| other.stat.inode != position.inode)
+                }
+            };
+            let has_its_start = position.opening.starts(&start.bytes)
                 && (position.head.starts(&start.bytes)
                     || (!is_exact && start.bytes.len() < position.head.len));
             if is_barred
@@ -285,6 +291,16 @@ impl Examiner<'_> {
             }
         }
         Ok(None)
+    }
+
+    /// Whether the generation was seen to leave the live name, so that a file there is a new
+    /// one even if it starts with the same lines, as each run of a job does.
+    fn has_made_way(&self, key: FileKey, family: &Family, live: &Member) -> bool {
+        let generation = &self.files.generations[&key];
+        let position = &generation.position;
+        generation.unnamed_at.is_some()
+            || position.gone.is_some_and(|gone| gone.is_replaced)
+            || (position.log == family.name && position.path.file_name() != live.path.file_name())
     }
 
     /// Whether the generation's own file is whole, and only moved out of sight.
@@ -321,6 +337,20 @@ impl Examiner<'_> {
             }
         }
 
+        // `worker.1.log` may be another program's, unless a generation has gone to such a name.
+        let has_inner_count =
+            |member: &Member| has_inner_count(member.path.file_name().unwrap_or_default());
+        let mut known = family.members.iter().zip(verdicts);
+        let is_their_style = known.any(|(other, verdict)| {
+            has_inner_count(other) && matches!(verdict, Verdict::Same(_) | Verdict::Moved(..))
+        });
+        let is_doubtful = has_inner_count(member) && !is_their_style;
+        if !self.files.is_asked_for(family, member)
+            && (is_doubtful || self.files.is_excluded(family, member))
+        {
+            return Ok(Verdict::Ignored);
+        }
+
         let rules = &self.files.settings.sources[family.source].rules;
         let mut position = Position::new(Arc::clone(&family.name), &start, rules.encoding);
         if self.files.is_history(family, member)
@@ -334,7 +364,7 @@ impl Examiner<'_> {
     }
 
     fn has_held_still(&self, family: &Family, findings: &Findings, listing: &mut Listing) -> bool {
-        let now = named_members(&family.name, listing);
+        let now = self.files.named_members(&family.name, listing);
         let is_known = |now: &Member| {
             family
                 .members
@@ -358,33 +388,10 @@ impl Examiner<'_> {
     }
 }
 
-impl Files {
-    /// Whether a glob names the file, and not only the log that it was rotated from.
-    fn is_asked_for(&self, family: &Family, member: &Member) -> bool {
-        let as_named = family.name.with_file_name(member.path.file_name().unwrap_or_default());
-        member.is_live || self.settings.sources[family.source].matches(&as_named)
-    }
-
-    /// Whether what a newly found file holds dates from before the agent was told of it, and is unwanted.
-    fn is_history(&self, family: &Family, member: &Member) -> bool {
-        let source = &self.settings.sources[family.source];
-        let first_seen =
-            source.glob_of(&family.name).and_then(|glob| self.first_seen.get(&glob.text));
-        if self.is_asked_for(family, member) {
-            first_seen.is_none() && source.rules.settings.from_end
-        } else {
-            // File times lag the clock by a tick, and gzip rounds them down to a second.
-            let modified =
-                member.stat.modified_at().saturating_add(std::time::Duration::from_secs(1));
-            first_seen.is_none_or(|&first_seen| modified < first_seen)
-        }
-    }
-}
-
-/// Whether the member has the position's text. Of a gzip file that `is_own`, the head tells enough.
-fn holds(position: &Position, member: &Member, is_own: bool) -> io::Result<bool> {
+/// Whether the member has the position's text. With `trusts_gzip`, the head of a gzip file is enough.
+fn holds(position: &Position, member: &Member, trusts_gzip: bool) -> io::Result<bool> {
     let mut content = Content::open_expecting(&member.path, member.stat.inode)?;
-    if is_own && content.is_gzip() {
+    if trusts_gzip && content.is_gzip() {
         return Ok(position.head.starts(&content.read_vec(position.origin, position.head.len)?));
     }
     position.is_in(&mut content)
@@ -420,22 +427,4 @@ fn is_copy(member: &Member, copy: &mut Content, original: &Member) -> io::Result
     let mut original = Content::open_expecting(&original.path, original.stat.inode)?;
     Ok(copy.read_vec(from, (len - from) as usize)?
         == original.read_vec(from, (len - from) as usize)?)
-}
-
-/// The positions of the members in the order in which they were written.
-pub(super) fn oldest_first(family: &Family) -> Vec<usize> {
-    let live_name = family.name.file_name().unwrap_or_default();
-    let count = |member: &Member| rotation_count(member.path.file_name()?, live_name);
-    let mut order: Vec<usize> = (0..family.members.len()).collect();
-    order.sort_by_key(|&index| {
-        let member = &family.members[index];
-        (member.is_live, member.stat.modified, &member.path)
-    });
-    // Numbers are surer than times, which compression may reset. They reorder the numbered among themselves.
-    let slots: Vec<usize> =
-        (0..order.len()).filter(|&slot| count(&family.members[order[slot]]).is_some()).collect();
-    let mut numbered: Vec<usize> = slots.iter().map(|&slot| order[slot]).collect();
-    numbered.sort_by_key(|&index| Reverse(count(&family.members[index])));
-    slots.into_iter().zip(numbered).for_each(|(slot, index)| order[slot] = index);
-    order
 }

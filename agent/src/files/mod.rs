@@ -21,6 +21,7 @@ mod rotation;
 mod saved;
 mod survey;
 mod turn;
+mod wanted;
 mod watch;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};

@@ -87,8 +87,8 @@ pub(super) struct Position {
     pub path: PathBuf,
     pub inode: Inode,
     pub origin: u64,
-    /// From the origin: the first line, and up to [`HEAD_BYTES`]. Both grow with the file.
-    pub first_line: Mark,
+    /// From the origin: the first two lines (one may be a mere header), and up to [`HEAD_BYTES`]. Both grow with the file.
+    pub opening: Mark,
     pub head: Mark,
     /// Of the next byte to read.
     pub offset: u64,
@@ -109,7 +109,7 @@ impl Position {
             path: PathBuf::new(),
             inode: Inode::default(),
             origin: start.origin,
-            first_line: empty,
+            opening: empty,
             head: empty,
             offset: start.origin,
             tail: empty,
@@ -127,8 +127,8 @@ impl Position {
         // NULs near the end may be space that is yet to be filled.
         let head = &head[..head.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)];
         self.head = Mark::of(head);
-        self.first_line =
-            Mark::of(&head[..memchr::memchr(b'\n', head).map_or(head.len(), |at| at + 1)]);
+        let second_newline = memchr::memchr_iter(b'\n', head).nth(1);
+        self.opening = Mark::of(&head[..second_newline.map_or(head.len(), |at| at + 1)]);
     }
 
     pub(super) fn move_to(&mut self, offset: u64, content: &mut Content) -> io::Result<()> {
@@ -187,7 +187,7 @@ impl Position {
         {
             out.put_varint(number);
         }
-        for mark in [self.first_line, self.head, self.tail] {
+        for mark in [self.opening, self.head, self.tail] {
             mark.encode(out);
         }
         self.decoder.encode(out);
@@ -209,7 +209,7 @@ impl Position {
             },
             origin: reader.varint()?,
             offset: reader.varint()?,
-            first_line: Mark::decode(reader)?,
+            opening: Mark::decode(reader)?,
             head: Mark::decode(reader)?,
             tail: Mark::decode(reader)?,
             decoder: Decoder::decode(reader)?,

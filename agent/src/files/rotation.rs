@@ -29,10 +29,14 @@ fn is_date(text: &[u8]) -> bool {
 
 /// The names that a file may have had while it was written, shortest first.
 ///
-/// For `app.log` these are taken as rotated: `app.log.1`, `app.log.old`,
+/// For `app.log` these are taken as rotated: `app.log.1`, `app.1.log`, `app.log.old`,
 /// `app.log-20260115`, `app-2026-01-15T10-30-00.log`, and each of them and the
 /// name itself with `.gz`. `app-1.log` is not: that is likelier another program's.
 pub(super) fn live_names(name: &OsStr) -> Vec<OsString> {
+    // A compressor's unfinished output, as the kubelet names it.
+    if let Some(finished) = name.as_bytes().strip_suffix(b".tmp") {
+        return live_names(OsStr::from_bytes(finished));
+    }
     let plain = without_gz(name.as_bytes());
     let extension_start = plain.iter().rposition(|&byte| byte == b'.').unwrap_or(plain.len());
     let mut names = Vec::new();
@@ -40,7 +44,10 @@ pub(super) fn live_names(name: &OsStr) -> Vec<OsString> {
         let (stem, suffix) = (&plain[..at], &plain[at + 1..]);
         if is_date(suffix) || (plain[at] == b'.' && (is_count(suffix) || suffix == b"old")) {
             names.push(stem.to_vec());
-        } else if plain.get(at + 1..extension_start).is_some_and(is_date) {
+        } else if plain
+            .get(at + 1..extension_start)
+            .is_some_and(|inner| is_date(inner) || (plain[at] == b'.' && is_count(inner)))
+        {
             names.push([stem, &plain[extension_start..]].concat());
         }
     }
@@ -50,10 +57,20 @@ pub(super) fn live_names(name: &OsStr) -> Vec<OsString> {
     names.iter().map(|name| OsStr::from_bytes(name).to_owned()).collect()
 }
 
-/// The 2 of `app.log.2.gz`, where `live` is `app.log`. Higher is older.
+/// Whether the name is like `app.2.log`.
+pub(super) fn has_inner_count(name: &OsStr) -> bool {
+    let mut parts = without_gz(name.as_bytes()).rsplit(|&byte| byte == b'.');
+    parts.next().is_some_and(|last| !is_count(last)) && parts.next().is_some_and(is_count)
+}
+
+/// The 2 of `app.log.2.gz` or `app.2.log`, where `live` is `app.log`. Higher is older.
 pub(super) fn rotation_count(name: &OsStr, live: &OsStr) -> Option<u32> {
-    let suffix = without_gz(name.as_bytes()).strip_prefix(live.as_bytes())?.strip_prefix(b".")?;
-    str::from_utf8(suffix).ok().filter(|_| is_count(suffix))?.parse().ok()
+    let (name, live) = (without_gz(name.as_bytes()), live.as_bytes());
+    let between =
+        |at: usize| name.strip_prefix(&live[..at])?.strip_suffix(&live[at..])?.strip_prefix(b".");
+    let count =
+        between(live.len()).or_else(|| between(live.iter().rposition(|&byte| byte == b'.')?))?;
+    str::from_utf8(count).ok().filter(|_| is_count(count))?.parse().ok()
 }
 
 #[cfg(test)]
@@ -68,6 +85,8 @@ mod tests {
     fn rotated_names_lead_to_the_live_one_and_neighbours_do_not() {
         for name in [
             "app.log.1",
+            "app.1.log",
+            "app.log.20260115-103000.tmp",
             "app.log.12.gz",
             "app.log.gz",
             "app.log.old",
@@ -83,7 +102,7 @@ mod tests {
         for name in [
             "app.log",
             "app-1.log",
-            "app.1.log",
+            "app.log.tmp",
             "app.log-1",
             "app.log.err",
             "app.log.1.xz",

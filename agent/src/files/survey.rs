@@ -1,11 +1,12 @@
 //! The first step of a scan: which logs there are, and which files may belong to each.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashSet};
 use std::path::{Path, PathBuf};
 
 use super::content::{Inode, Stat};
 use super::listing::{Kind, Listing};
-use super::rotation::live_names;
+use super::rotation::{live_names, rotation_count};
 use super::{Files, LogName};
 
 /// Login records: binary, with no magic to tell by.
@@ -58,8 +59,9 @@ impl Files {
         // A rotated file that a glob matches too is no log of its own.
         let is_log = |path: &Path| matched.contains_key(path) || self.logs.contains_key(path);
         let is_rotated = |path: &Path| {
-            let names = live_names(path.file_name().unwrap_or_default());
-            names.iter().any(|name| is_log(&path.with_file_name(name)))
+            let name = path.file_name().unwrap_or_default();
+            let mut logs = live_names(name).into_iter().map(|live| path.with_file_name(live));
+            logs.any(|log| is_log(&log) && !self.is_another_sources(&log, name))
         };
         let found = matched.iter().filter(|(path, _)| !is_rotated(path));
         let mut names: Vec<(LogName, usize)> =
@@ -71,11 +73,20 @@ impl Files {
             names.extend(source.map(|source| (name.clone(), source)));
         }
         for (name, source) in names {
-            let members = named_members(&name, &mut survey.listing);
+            let members = self.named_members(&name, &mut survey.listing);
             survey.families.push(Family { name, source, members });
         }
         self.add_strays(&mut survey);
         survey
+    }
+
+    pub(super) fn named_members(&self, log: &Path, listing: &mut Listing) -> Vec<Member> {
+        let mut members = files_named_after(log, listing);
+        members.retain(|member| {
+            member.is_live
+                || !self.is_another_sources(log, member.path.file_name().unwrap_or_default())
+        });
+        members
     }
 
     fn is_off_limits(&self, path: &Path) -> bool {
@@ -114,7 +125,7 @@ impl Files {
 }
 
 /// The file under the log's name, and those named as rotated from it or from its link's target.
-pub(super) fn named_members(log: &Path, listing: &mut Listing) -> Vec<Member> {
+fn files_named_after(log: &Path, listing: &mut Listing) -> Vec<Member> {
     let mut live = None;
     let mut rotated = Vec::new();
     let mut home = Some(log.to_owned());
@@ -143,4 +154,24 @@ pub(super) fn named_members(log: &Path, listing: &mut Listing) -> Vec<Member> {
         Some(Member { path, stat, is_live })
     };
     paths.filter_map(member).collect()
+}
+
+impl Family {
+    /// The positions of the members in the order in which they were written.
+    pub(super) fn oldest_first(&self) -> Vec<usize> {
+        let live_name = self.name.file_name().unwrap_or_default();
+        let count = |member: &Member| rotation_count(member.path.file_name()?, live_name);
+        let mut order: Vec<usize> = (0..self.members.len()).collect();
+        order.sort_by_key(|&index| {
+            let member = &self.members[index];
+            (member.is_live, member.stat.modified, &member.path)
+        });
+        // Numbers are surer than times, which compression may reset. They reorder the numbered among themselves.
+        let slots: Vec<usize> =
+            (0..order.len()).filter(|&slot| count(&self.members[order[slot]]).is_some()).collect();
+        let mut numbered: Vec<usize> = slots.iter().map(|&slot| order[slot]).collect();
+        numbered.sort_by_key(|&index| Reverse(count(&self.members[index])));
+        slots.into_iter().zip(numbered).for_each(|(slot, index)| order[slot] = index);
+        order
+    }
 }

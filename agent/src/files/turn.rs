@@ -14,6 +14,10 @@ use crate::shape::RecordSink;
 /// Each takes about half a megabyte.
 const MAX_INFLATING: usize = 4;
 const RETRY_AFTER_ERROR: Duration = Duration::from_secs(5);
+/// The next generation waits for an unfinished line in the last one, but only this long.
+const PATIENCE_ONCE_ROTATED: Duration = Duration::from_secs(1);
+/// A gzip file that ends early is taken to be cut short once it has not changed for this long.
+const GZIP_WRITE_PAUSE: Duration = Duration::from_secs(10);
 /// A log is said to have no timestamps once this much of it had none.
 const UNDATED_BYTES: u64 = 4096;
 
@@ -29,7 +33,15 @@ impl Files {
         let mut keys = log.generations.clone();
         keys.retain(|key| self.generations.get(key).is_some_and(|g| g.position.gone.is_none()));
         for (index, &key) in keys.iter().enumerate() {
-            match self.read_generation(&name, key, index + 1 < keys.len(), now, sink) {
+            let has_successor = index + 1 < keys.len();
+            match self.read_generation(&name, key, has_successor, now, sink) {
+                Progress::AtEnd
+                    if has_successor
+                        && self.generations[&key]
+                            .is_mid_line_until(now + PATIENCE_ONCE_ROTATED) =>
+                {
+                    break;
+                }
                 Progress::AtEnd => {}
                 Progress::More => {
                     self.queue(&name);
@@ -89,12 +101,7 @@ impl Files {
                     &explain(&generation.position.path, &error),
                 );
                 self.handles.close(key);
-                // Damage in a gzip file does not pass.
-                let is_lasting = matches!(
-                    error.kind(),
-                    io::ErrorKind::InvalidData | io::ErrorKind::InvalidInput
-                );
-                generation.recheck_at = (!is_lasting).then(|| now + RETRY_AFTER_ERROR);
+                generation.recheck_at = Some(now + RETRY_AFTER_ERROR);
                 Progress::AtEnd
             }
         };
@@ -132,9 +139,11 @@ impl Files {
             return Ok(Progress::AtEnd);
         };
         let rules = log.shaper.rules();
-        let is_finished = self.settings.once || (has_successor && !content.is_gzip());
-        let patience =
-            if is_finished { Duration::ZERO } else { rules.settings.partial_line_timeout };
+        let patience = match rules.settings.partial_line_timeout {
+            _ if self.settings.once => Duration::ZERO,
+            patience if has_successor && !content.is_gzip() => patience.min(PATIENCE_ONCE_ROTATED),
+            patience => patience,
+        };
         let reading = Reading { now, patience, encoding: rules.encoding };
         log.shaper.written_by =
             generation.stat.map_or_else(|| self.shared.clock.now(), |stat| stat.modified_at());
@@ -157,6 +166,24 @@ impl Files {
             self.unsaved.generations.insert(key);
             self.unsaved.logs.insert(Arc::clone(name));
             notices.clear(Topic::Read, &subject, None);
+        }
+        if content.is_gzip()
+            && matches!(progress, Ok(Progress::AtEnd))
+            && let Some(fault) = content.gzip_fault()
+        {
+            let lain = generation
+                .stat
+                .and_then(|stat| stat.modified.elapsed().ok())
+                .unwrap_or(GZIP_WRITE_PAUSE);
+            if self.settings.once || lain >= GZIP_WRITE_PAUSE {
+                let message = format!(
+                    "{} is cut short or damaged ({fault}); its text up to there is shipped",
+                    position.path.display()
+                );
+                notices.raise(Topic::Read, &subject, &message);
+            } else {
+                generation.recheck_at = generation.recheck_at.or(Some(now + GZIP_WRITE_PAUSE));
+            }
         }
         if has_bad_text {
             log.has_warned_of_encoding = true;

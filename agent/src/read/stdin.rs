@@ -1,21 +1,38 @@
 //! Standard input. A thread of its own reads it, because a read cannot be interrupted.
 
-use std::io::{self, Read};
+use std::io::{self, BufRead, BufReader, Read};
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, SyncSender, TryRecvError, sync_channel};
-use std::time::Instant;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, TryRecvError, sync_channel};
+use std::time::{Duration, Instant};
+
+use flate2::bufread::MultiGzDecoder;
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::io::Errno;
 
 use crate::agent::Shared;
-use crate::decode::{Decoder, is_not_utf8, not_utf8_warning};
+use crate::decode::{Decoder, GZIP_MAGIC, is_not_utf8, not_utf8_warning};
 use crate::notices::Topic;
 use crate::shape::{RecordSink, Rules, Shaper};
 
 const CHUNK_BYTES: usize = 128 << 10;
 /// With this many chunks untaken, the pipe pushes back.
 const MAX_QUEUED_CHUNKS: usize = 4;
+/// A read can block after all, if another process takes the same input.
+const DRAIN_TIMEOUT: Duration = Duration::from_millis(500);
+
+/// Lets a stop take every byte that was read, and have no further one read.
+#[derive(Default)]
+struct Gate {
+    is_closed: AtomicBool,
+    /// The thread holds no bytes, and looks at `is_closed` before it reads any.
+    is_waiting: AtomicBool,
+}
 
 pub(super) struct Stdin {
     chunks: Receiver<Vec<u8>>,
+    gate: Arc<Gate>,
     shared: Arc<Shared>,
     shaper: Shaper,
     /// Chosen by the first bytes.
@@ -30,13 +47,17 @@ pub(super) struct Stdin {
 impl Stdin {
     pub(super) fn start(rules: &Arc<Rules>, shared: &Arc<Shared>) -> io::Result<Self> {
         let (sender, chunks) = sync_channel(MAX_QUEUED_CHUNKS);
-        let waker = Arc::clone(shared);
+        let gate = Arc::<Gate>::default();
+        let (waker, own_gate) = (Arc::clone(shared), Arc::clone(&gate));
         std::thread::Builder::new().name("stdin".into()).spawn(move || {
-            forward(sender, &waker);
+            if let Err(error) = forward(Gated(&own_gate), sender, &waker) {
+                waker.notices.raise(Topic::Read, "stdin", &format!("cannot read stdin: {error}"));
+            }
             waker.wake_reader();
         })?;
         Ok(Self {
             chunks,
+            gate,
             shared: Arc::clone(shared),
             shaper: Shaper::new(rules, rules.source([])),
             decoder: None,
@@ -84,8 +105,17 @@ impl Stdin {
 
     /// Takes all that has been read, and ends it.
     pub(super) fn drain(&mut self, sink: &mut impl RecordSink) {
-        let queued: Vec<_> = self.chunks.try_iter().take(MAX_QUEUED_CHUNKS + 1).collect();
-        queued.iter().for_each(|chunk| self.take(chunk, false, sink));
+        self.gate.is_closed.store(true, SeqCst);
+        let started = Instant::now();
+        loop {
+            let is_last_look =
+                self.gate.is_waiting.load(SeqCst) || started.elapsed() >= DRAIN_TIMEOUT;
+            match self.chunks.recv_timeout(Duration::from_millis(1)) {
+                Ok(chunk) => self.take(&chunk, false, sink),
+                Err(RecvTimeoutError::Timeout) if !is_last_look => {}
+                Err(_) => break,
+            }
+        }
         self.take(&[], true, sink);
         self.shaper.flush(sink);
         (self.has_ended, self.deadline) = (true, None);
@@ -113,21 +143,41 @@ impl Stdin {
     }
 }
 
-fn forward(sender: SyncSender<Vec<u8>>, shared: &Shared) {
-    let (mut stdin, mut buffer) = (io::stdin().lock(), vec![0; CHUNK_BYTES]);
-    loop {
-        match stdin.read(&mut buffer) {
-            Ok(0) => return,
-            Ok(read) if sender.send(buffer[..read].to_vec()).is_err() => return,
-            Ok(_) => shared.wake_reader(),
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-            Err(error) => {
-                return shared.notices.raise(
-                    Topic::Read,
-                    "stdin",
-                    &format!("cannot read stdin: {error}"),
-                );
+/// Stdin with no buffer, which ends when the gate closes.
+struct Gated<'a>(&'a Gate);
+
+impl Read for Gated<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let stdin = io::stdin();
+        loop {
+            self.0.is_waiting.store(true, SeqCst);
+            let polled = poll(&mut [PollFd::new(&stdin, PollFlags::IN)], None);
+            self.0.is_waiting.store(false, SeqCst);
+            if self.0.is_closed.load(SeqCst) {
+                return Ok(0);
+            }
+            match polled.and_then(|_| rustix::io::read(&stdin, &mut *buffer)) {
+                Err(Errno::INTR | Errno::AGAIN) => {}
+                read => return Ok(read?),
             }
         }
     }
+}
+
+fn forward(stdin: Gated<'_>, sender: SyncSender<Vec<u8>>, shared: &Shared) -> io::Result<()> {
+    let mut stdin = BufReader::with_capacity(CHUNK_BYTES, stdin);
+    let start = stdin.fill_buf()?;
+    if start.is_empty() {
+        return Ok(());
+    }
+    let is_gzip = start.starts_with(&GZIP_MAGIC);
+    let mut text: Box<dyn Read> =
+        if is_gzip { Box::new(MultiGzDecoder::new(stdin)) } else { Box::new(stdin) };
+    let mut buffer = vec![0; CHUNK_BYTES];
+    while let read @ 1.. = text.read(&mut buffer)?
+        && sender.send(buffer[..read].to_vec()).is_ok()
+    {
+        shared.wake_reader();
+    }
+    Ok(())
 }

@@ -73,8 +73,8 @@ pub(crate) struct Spool {
     positions: Positions,
     /// Changes whose frames were dropped, to go with the next entry.
     unwritten: Changes,
-    /// What the snapshot on disk covers.
-    snapshot_end: Offset,
+    /// How far the snapshot on disk knows the spool to be delivered. Files before that may go.
+    snapshot_delivered: Offset,
     written_at: Instant,
     full_at: Option<Instant>,
 }
@@ -94,7 +94,7 @@ impl Spool {
             active: None,
             positions: recovered.positions,
             unwritten: Changes::default(),
-            snapshot_end: recovered.snapshot_end,
+            snapshot_delivered: recovered.snapshot_delivered,
             written_at: Instant::now(),
             full_at: None,
         })
@@ -203,7 +203,7 @@ impl Spool {
     fn remove_delivered(&mut self) {
         let active_start = self.active.as_ref().map(|active| active.start);
         let Some(end) = self.queue.end_of_delivered_files(active_start) else { return };
-        let is_covered = end <= self.snapshot_end || self.save_snapshot().is_ok();
+        let is_covered = end <= self.snapshot_delivered || self.save_snapshot().is_ok();
         // If the disk has no room for the snapshot, these files are what can make
         // some. A crash in between then repeats lines, and loses none.
         self.queue.remove_files_before(end);
@@ -218,7 +218,7 @@ impl Spool {
         if let Some(active) = &self.active {
             active.file.sync()?;
         }
-        self.snapshot_end = snapshot::save(&self.queue, &self.positions)?;
+        self.snapshot_delivered = snapshot::save(&self.queue, &self.positions)?;
         Ok(())
     }
 

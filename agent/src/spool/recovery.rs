@@ -16,7 +16,7 @@ use crate::agent::Shared;
 pub(super) struct Recovered {
     pub queue: Queue,
     pub positions: Positions,
-    pub snapshot_end: Offset,
+    pub snapshot_delivered: Offset,
 }
 
 pub(super) fn recover(
@@ -25,6 +25,7 @@ pub(super) fn recover(
     shared: &Arc<Shared>,
 ) -> anyhow::Result<Recovered> {
     let mut state = snapshot::load(&*disk, folder)?;
+    let snapshot_delivered = state.delivered;
     let mut extent = Extent { end: state.end, ..Extent::default() };
     let files: Vec<_> =
         disk.list(folder)?.into_iter().filter_map(|p| Some((start_of(&p)?, p))).collect();
@@ -40,7 +41,7 @@ pub(super) fn recover(
     }
     extent.delivered = state.delivered.min(extent.end);
     let queue = Queue::new(disk, folder, extent, Arc::clone(shared));
-    Ok(Recovered { queue, positions: state.positions, snapshot_end: state.end })
+    Ok(Recovered { queue, positions: state.positions, snapshot_delivered })
 }
 
 fn start_of(path: &Path) -> Option<Offset> {

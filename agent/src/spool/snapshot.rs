@@ -21,17 +21,17 @@ pub(super) struct Snapshot {
     pub positions: Positions,
 }
 
-/// Returns what the snapshot covers.
+/// Returns how far the snapshot says that the spool is delivered.
 pub(super) fn save(queue: &Queue, positions: &Positions) -> io::Result<Offset> {
-    let end = queue.end();
+    let delivered = queue.delivered();
     let mut payload = Vec::new();
-    payload.put_u64(end.0);
-    payload.put_u64(queue.delivered().0);
+    payload.put_u64(queue.end().0);
+    payload.put_u64(delivered.0);
     positions.encode(&mut payload);
     for name in NAMES {
         FORMAT.write_state(queue.disk(), &queue.folder().join(name), &payload)?;
     }
-    Ok(end)
+    Ok(delivered)
 }
 
 pub(super) fn load(disk: &dyn Disk, folder: &Path) -> anyhow::Result<Snapshot> {

@@ -34,11 +34,24 @@ pub(crate) async fn serve_port_connection(
     let _counted = Counted::new(&clients.get_or_create(&Modality { modality: mode.as_str() }));
 
     let request_line = format!("POST {BATCHES_PATH} HTTP/1.1\r\n").into_bytes();
-    let opening = read_opening(&mut socket, &request_line, &app.stopping).await;
+    let mut opening = read_opening(&mut socket, &request_line, &app.stopping).await;
     if opening == request_line {
         let (reader, writer) = socket.into_split();
         let stream = tokio::io::join(Cursor::new(opening).chain(reader), writer);
         return http::serve_connection(stream, peer, http::batch_routes(&app, mode), &app).await;
+    }
+
+    if opening.starts_with(b"GET /v1/")
+        && read_available(&socket, &mut opening)
+        && is_own_search(&opening)
+    {
+        let advice =
+            "this port takes logs in; give --store the API's port, which is 7650 by default\n";
+        let refusal =
+            format!("HTTP/1.1 400 Bad Request\r\ncontent-length: {}\r\n\r\n{advice}", advice.len());
+        // The client may have left.
+        let _ = socket.write_all(refusal.as_bytes()).await;
+        return;
     }
 
     let host = Label::new("host", &peer.ip().to_canonical().to_string());
@@ -56,6 +69,11 @@ pub(crate) async fn serve_port_connection(
         // A sender that does not wait for the reply has nothing to lose by it.
         let _ = socket.write_all(reply.as_bytes()).await;
     }
+}
+
+/// Whether it is a whole request from oklog's own client, which no log could be taken for.
+fn is_own_search(bytes: &[u8]) -> bool {
+    bytes.ends_with(b"\r\n\r\n") && memchr::memmem::find(bytes, b"\r\nuser-agent: oklog/").is_some()
 }
 
 /// Reads for as long as the bytes could still turn out to be `expected`.

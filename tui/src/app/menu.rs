@@ -67,6 +67,11 @@ impl Menu {
             || format!("{} {}", item.name.trim_end(), item.value).to_lowercase().contains(&typed)
     }
 
+    /// Whatever is typed, so that the box keeps its size.
+    pub(crate) fn len(&self) -> usize {
+        self.items.len()
+    }
+
     pub(crate) fn shown(&self) -> impl Iterator<Item = &Item> {
         self.items.iter().filter(|item| self.shows(item))
     }

@@ -232,3 +232,24 @@ fn an_empty_range_says_where_the_data_is() {
     let old = record(1, NOW.saturating_sub(Duration::from_secs(7200)), "web", "old");
     Rig::new(vec![old], "", 80, 24).assert_shows("Stored: 2026-01-15 11:00:00 to");
 }
+
+#[test]
+fn a_lines_own_timestamp_is_folded_into_the_time_column_and_any_other_stays() {
+    let time = NOW.saturating_sub(Duration::from_secs(90));
+    let texts = [
+        "2026-01-15T11:58:30.1Z x own",
+        "Jan 15 17:28:30 x own in India",
+        "2026-01-15 09:00:00 x other",
+    ];
+    let rig = Rig::new(
+        (0..).zip(texts).map(|(number, text)| record(number, time, "web", text)).collect(),
+        "x",
+        80,
+        24,
+    );
+    for shown in
+        ["12:58:30 x own\n", "12:58:30 x own in India", "12:58:30 2026-01-15 09:00:00 x other"]
+    {
+        rig.assert_shows(shown);
+    }
+}

@@ -9,6 +9,7 @@ use ratatui::style::Style;
 use super::Theme;
 use super::pen::Pen;
 use crate::app::{App, Focus, Mode, PromptKind, Slot};
+use crate::range::format_time;
 use crate::text::{counted, grouped, wrap};
 
 /// Below this width, the query has its line to itself.
@@ -54,7 +55,7 @@ pub(super) fn draw_filters(buffer: &mut Buffer, area: Rect, app: &App, theme: &T
             .text(&record.source.short_name(), theme.accent);
         return;
     }
-    pen.text(&app.view.range.describe(app.zone()), theme.accent);
+    pen.text(&app.view.range.describe(app.now, app.zone()), theme.accent);
     pen.text(if app.uses_utc { " UTC" } else { "" }, theme.accent);
     let query = &app.view.query;
     query
@@ -132,6 +133,12 @@ pub(super) fn draw_status(
     let statistics = app.timeline.statistics.as_ref();
     if let Some(activity) = activity(app, statistics) {
         pen.right(&format!(" {activity} "), theme.warning);
+    }
+    // The time column seldom has room for the day.
+    if let Some(record) = app.pager().current().filter(|_| app.view.mode == Mode::Records) {
+        let [day, today] =
+            [record.id.time(), app.now].map(|time| format_time(time, app.zone(), " %Y-%m-%d "));
+        pen.right(if day == today { "" } else { &day }, theme.accent);
     }
     let statistics = statistics?;
     let is_partial = statistics.progress.is_some() || !statistics.summary.complete;

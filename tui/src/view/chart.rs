@@ -79,7 +79,7 @@ pub(super) fn draw(buffer: &mut Buffer, areas: &Areas, app: &App, theme: &Theme)
     if let (Some(marked), Some(span)) = (marked, app.timeline.selected_span()) {
         let matches = counted(histogram.counts[marked].iter().sum(), "match", "matches");
         pen.skip(1)
-            .text(&describe_span(span, app.zone()), theme.chosen_bar)
+            .text(&describe_span(span, app.now, app.zone()), theme.chosen_bar)
             .text(&format!("  {matches}"), Style::new());
     }
 }

@@ -56,7 +56,7 @@ const RIGHT: [Entry; 19] = [
     ("", "Take away"),
     ("y", "copy the record"),
     ("Y", "copy the oklog command"),
-    ("S", "save all matches to a file"),
+    ("S", "save all matches"),
     ("m", "let the mouse select text"),
 ];
 

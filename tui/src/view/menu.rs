@@ -46,8 +46,8 @@ pub(super) fn draw(
     let count = menu.shown().count();
     let (title, advice, rows) = match menu.kind {
         MenuKind::Range => ("Time range", "or type: 2d · 10:30.. · yesterday 22:00..06:00", count),
-        MenuKind::Sources if app.is_pending(Slot::Sources) => ("Sources", "counting…", 16),
-        MenuKind::Sources => ("Sources", "type to filter; Space ticks several", 16),
+        MenuKind::Sources if app.is_pending(Slot::Sources) => ("Sources", "counting…", 1),
+        MenuKind::Sources => ("Sources", "type to filter; Space ticks several", menu.len()),
     };
     let inner = frame(buffer, area, title, 72, HEAD_ROWS + rows, theme);
     let cursor =

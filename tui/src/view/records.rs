@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use oklog_common::record::Record;
+use oklog_common::source::Source;
 use ratatui::buffer::Buffer;
 use ratatui::layout::Rect;
 use ratatui::style::Style;
@@ -10,6 +11,7 @@ use ratatui::style::Style;
 use super::Theme;
 use super::pen::Pen;
 use crate::app::{App, Pager};
+use crate::fields::leading_timestamp_len;
 use crate::level::{Level, level_of};
 use crate::range::format_time;
 use crate::text::{glyphs, width_of, wrap};
@@ -66,7 +68,18 @@ impl Columns {
 
     /// Wrapped, a record takes at most the whole area; the detail pane has the rest.
     pub(crate) fn height(&self, record: &Record) -> usize {
-        if self.wraps { wrap(&record.text, self.text).take(self.rows.max(1)).count() } else { 1 }
+        if self.wraps { self.wrapped(record).count() } else { 1 }
+    }
+
+    /// Where the text is shown from: past its own timestamp, if the time column says the same.
+    fn start(&self, record: &Record) -> usize {
+        if self.time == 0 { 0 } else { leading_timestamp_len(record) }
+    }
+
+    fn wrapped<'a>(&self, record: &'a Record) -> impl Iterator<Item = Range<usize>> + use<'a> {
+        let start = self.start(record);
+        let rows = wrap(&record.text[start..], self.text).take(self.rows.max(1));
+        rows.map(move |row| row.start + start..row.end + start)
     }
 
     /// The positions of the records on screen.
@@ -82,7 +95,7 @@ impl Columns {
 }
 
 /// On a narrow screen, only the part that most often differs.
-fn name_of(source: &oklog_common::source::Source, screen_width: usize) -> String {
+fn name_of(source: &Source, screen_width: usize) -> String {
     let name = source.short_name();
     if screen_width >= 150 { name } else { name.rsplit(' ').next().unwrap_or_default().to_owned() }
 }
@@ -150,8 +163,10 @@ pub(super) fn draw(buffer: &mut Buffer, area: Rect, app: &App, theme: &Theme) {
     for index in columns.visible(pager) {
         let (record, is_current) = (&pager.records[index], index == pager.cursor);
         let rows: Vec<_> = match app.wraps {
-            true => wrap(&record.text, columns.text).take(columns.rows).collect(),
-            false => vec![scrolled_row(&record.text, app.sideways, columns.text)],
+            true => columns.wrapped(record).collect(),
+            false => {
+                vec![scrolled_row(&record.text, columns.start(record), app.sideways, columns.text)]
+            }
         };
         let shown = rows.first().map_or(0, |row| row.start)..rows.last().map_or(0, |row| row.end);
         let painter = Painter::new(record, shown, app, theme);
@@ -194,9 +209,9 @@ pub(super) fn draw(buffer: &mut Buffer, area: Rect, app: &App, theme: &Theme) {
 }
 
 /// The bytes of the first line that fall in the window.
-fn scrolled_row(text: &[u8], sideways: usize, width: usize) -> Range<usize> {
-    let (mut row, mut column) = (0..0, 0);
-    for glyph in glyphs(text, 0) {
+fn scrolled_row(text: &[u8], start: usize, sideways: usize, width: usize) -> Range<usize> {
+    let (mut row, mut column) = (start..start, 0);
+    for glyph in glyphs(text, start) {
         if column >= sideways + width {
             break;
         }

@@ -7,8 +7,8 @@ use ratatui::style::Style;
 use super::Theme;
 use super::pen::Pen;
 use crate::app::{App, Slot};
-use crate::range::{TimeRange, moment};
-use crate::text::{counted, grouped};
+use crate::range::moment;
+use crate::text::grouped;
 
 const BAR_CELLS: u64 = 12;
 
@@ -19,7 +19,7 @@ pub(super) fn draw(buffer: &mut Buffer, area: Rect, app: &App, theme: &Theme) {
         return draw_nothing_found(buffer, area, app, theme);
     };
     let top = usize::from(area.height > 4);
-    let heading = format!(" Top of {}", counted(statistics.source_count, "source", "sources"));
+    let heading = format!(" Matches by source ({})", grouped(statistics.source_count));
     Pen::new(buffer, area, top).text(&heading, theme.strong);
     let most = statistics.sources.first().map_or(1, |first| first.matches.max(1));
     let width = grouped(most).len();
@@ -55,14 +55,11 @@ pub(super) fn draw_nothing_found(buffer: &mut Buffer, area: Rect, app: &App, the
     else {
         return;
     };
-    let mut lines = vec![format!("No match in {}.", app.view.range.describe(app.zone()))];
+    let mut lines = vec![format!("No match in {}.", app.view.range.describe(app.now, app.zone()))];
+    let searched = app.query.range.times();
     match statistics.summary.stored {
         None => lines = vec!["Nothing is stored yet.".to_owned()],
-        Some(stored)
-            if app.view.range != TimeRange::ALL
-                && !app.query.range.contains(oklog_common::id::IdRange::during(stored).first)
-                || stored.to > app.query.range.last.time() =>
-        {
+        Some(stored) if searched.union(stored) != searched => {
             lines.push(format!(
                 "Stored: {} to {}.",
                 moment(stored.from, app.zone()),

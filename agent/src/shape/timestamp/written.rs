@@ -12,6 +12,26 @@ const MONTHS: [&[u8; 3]; 12] = [
     b"jan", b"feb", b"mar", b"apr", b"may", b"jun", b"jul", b"aug", b"sep", b"oct", b"nov", b"dec",
 ];
 
+/// Abbreviations with one meaning in logs, and their hours. CST, IST and BST have
+/// several, so they count as no zone.
+const ZONES: [(&[u8], i8); 15] = [
+    (b"WET", 0),
+    (b"WEST", 1),
+    (b"CET", 1),
+    (b"CEST", 2),
+    (b"EET", 2),
+    (b"EEST", 3),
+    (b"MSK", 3),
+    (b"JST", 9),
+    (b"KST", 9),
+    (b"EST", -5),
+    (b"EDT", -4),
+    (b"MST", -7),
+    (b"MDT", -6),
+    (b"PST", -8),
+    (b"PDT", -7),
+];
+
 struct Day {
     year: Option<i16>,
     month: i8,
@@ -47,8 +67,13 @@ fn at_clock(text: &[u8], start: usize) -> Option<Written> {
     let millis: i32 = number(&[digit(1), digit(2), digit(3)])?;
     // A leap second counts as the one before it.
     let second = number::<i8>(&[s0, s1]).filter(|&second| second <= 60)?.min(59);
-    let time =
-        Time::new(number(&[h0, h1])?, number(&[m0, m1])?, second, millis * 1_000_000).ok()?;
+    let (hour, after) = match (number::<i8>(&[h0, h1])?, after) {
+        (hour @ 1..=12, [b' ', half @ (b'A' | b'P'), b'M', rest @ ..]) if ends_word(rest) => {
+            (hour % 12 + if *half == b'P' { 12 } else { 0 }, rest)
+        }
+        other => other,
+    };
+    let time = Time::new(hour, number(&[m0, m1])?, second, millis * 1_000_000).ok()?;
 
     // `ctime` and Apache's error log put the year last.
     let late_year = || match after.strip_prefix(b" UTC").unwrap_or(after) {
@@ -95,27 +120,39 @@ fn day_ending(text: &[u8]) -> Option<Day> {
         .or_else(glog)
 }
 
-/// Abbreviations other than UTC and GMT are not unique, so they count as no zone.
+fn ends_word(rest: &[u8]) -> bool {
+    rest.first().is_none_or(|byte| !byte.is_ascii_alphanumeric())
+}
+
 fn offset(after: &[u8]) -> Option<Offset> {
     let spaced = after.strip_prefix(b" ");
-    let ends = |rest: &[u8]| rest.first().is_none_or(|byte| !byte.is_ascii_alphanumeric());
+    let is_named = |(name, _): &&(&[u8], i8)| {
+        spaced.and_then(|word| word.strip_prefix(*name)).is_some_and(ends_word)
+    };
+    if let Some((_, hours)) = ZONES.iter().find(is_named) {
+        return Offset::from_hours(*hours).ok();
+    }
     let (sign, hours, minutes) = match spaced.unwrap_or(after) {
-        [b'Z' | b'z', rest @ ..] if ends(rest) && spaced.is_none() => return Some(Offset::UTC),
-        [b'U', b'T', b'C', rest @ ..] | [b'G', b'M', b'T', rest @ ..] if ends(rest) => {
+        [b'Z' | b'z', rest @ ..] if ends_word(rest) && spaced.is_none() => {
+            return Some(Offset::UTC);
+        }
+        [b'U', b'T', b'C', rest @ ..] | [b'G', b'M', b'T', rest @ ..] if ends_word(rest) => {
             return offset(rest).or(Some(Offset::UTC));
         }
         &[sign @ (b'+' | b'-'), h0, h1, ref rest @ ..] => match rest {
             &[b':', m0, m1, ref rest @ ..] | &[m0 @ b'0'..=b'5', m1, ref rest @ ..]
-                if ends(rest) =>
+                if ends_word(rest) =>
             {
                 (sign, [h0, h1], [m0, m1])
             }
-            _ if ends(rest) => (sign, [h0, h1], *b"00"),
+            _ if ends_word(rest) => (sign, [h0, h1], *b"00"),
             _ => return None,
         },
         _ => return None,
     };
     let hours = number::<i32>(&hours).filter(|&hours| hours <= 14)?;
-    let seconds = hours * 3600 + number::<i32>(&minutes)? * 60;
+    // No zone has other minutes, so such a number is part of the message.
+    let minutes = number::<i32>(&minutes).filter(|minutes| [0, 30, 45].contains(minutes))?;
+    let seconds = hours * 3600 + minutes * 60;
     Offset::from_seconds(if sign == b'-' { -seconds } else { seconds }).ok()
 }
