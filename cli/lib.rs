@@ -11,7 +11,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use self::commands::{agent, cat, query, serve, stream, testsvc, tui, up};
+use self::commands::{agent, cat, cluster, query, serve, stream, testsvc, tui, up};
 use self::failure::Outcome;
 
 /// Ship, store and grep logs.
@@ -33,10 +33,16 @@ in a TOML file given with --config.";
 
 #[derive(Debug, Subcommand)]
 enum Command {
-    Up(up::UpArgs),
+    Up(Box<up::UpArgs>),
     Query(query::QueryArgs),
     Stream(stream::StreamArgs),
     Ingeststore(serve::IngestStoreArgs),
+    Ingest(serve::IngestArgs),
+    Store(serve::StoreArgs),
+    Status(cluster::StatusArgs),
+    Repair(cluster::RepairArgs),
+    Drain(cluster::DrainArgs),
+    Forget(cluster::ForgetArgs),
     Forward(agent::AgentArgs),
     Cat(cat::CatArgs),
     Testsvc(testsvc::TestsvcArgs),
@@ -64,7 +70,13 @@ fn dispatch(argv: Vec<OsString>) -> Outcome {
         Command::Up(args) => up::run(&args),
         Command::Query(args) => query::run(&args),
         Command::Stream(args) => stream::run(&args),
-        Command::Ingeststore(args) => serve::run(&args),
+        Command::Ingeststore(args) => serve::run_ingeststore(&args),
+        Command::Ingest(args) => serve::run_ingest(&args),
+        Command::Store(args) => serve::run_store(&args),
+        Command::Status(args) => cluster::status(&args),
+        Command::Repair(args) => cluster::repair(&args),
+        Command::Drain(args) => cluster::drain(&args),
+        Command::Forget(args) => cluster::forget(&args),
         // The agent parses its own settings, because it does so again at each reload.
         Command::Forward(_) => agent::run(&|| arguments::parse(argv[1..].to_vec())),
         Command::Cat(args) => cat::run(&args),

@@ -3,6 +3,7 @@
 //! Those in `system` need root or other programs; `tests/system/run` runs them.
 
 mod agent;
+mod cluster;
 mod command_line;
 mod golden;
 mod server;

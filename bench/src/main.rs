@@ -4,6 +4,7 @@
 //! `cargo build --release --workspace`.
 
 mod agent;
+mod cluster;
 mod corpus;
 mod picture;
 mod process;
@@ -44,6 +45,14 @@ enum Command {
         #[arg(long)]
         fluent_bit: Option<PathBuf>,
     },
+    /// Search the corpus on three nodes beside one, then hold many agents on one ingester
+    Cluster {
+        #[command(flatten)]
+        input: Input,
+        /// Each is a process, and takes two descriptors
+        #[arg(long, default_value = "2000")]
+        agents: u64,
+    },
     /// Measure the terminal UI, and the delay of a live tail
     Ui,
     /// Write the README's picture to stdout, as SVG
@@ -78,6 +87,7 @@ fn main() -> anyhow::Result<()> {
         Command::Corpus { mebibytes, seed } => {
             Ok(corpus::write(&mut BufWriter::new(std::io::stdout().lock()), mebibytes, seed)?)
         }
+        Command::Cluster { input, agents } => cluster::run(&input.path(scratch)?, agents, scratch),
         Command::Ui => ui::run(scratch),
         Command::Picture => picture::run(scratch),
         Command::Search { input, ripgrep } => search::run(&input.path(scratch)?, &ripgrep, scratch),

@@ -15,7 +15,7 @@ const RUNS: usize = 7;
 /// The arguments for `oklog query`, and for ripgrep.
 struct Case(&'static [&'static str], &'static [&'static str]);
 
-const TRACE_ID: &str = "7f3a9c1e5b2d48e6a0c4f19d3b7e6a52";
+pub(crate) const TRACE_ID: &str = "7f3a9c1e5b2d48e6a0c4f19d3b7e6a52";
 const CASES: [Case; 11] = [
     Case(&[TRACE_ID], &["-F", TRACE_ID]),
     Case(&["5b2d48e6a0c4"], &["-F", "5b2d48e6a0c4"]),
@@ -90,7 +90,7 @@ fn load(server: &Server, corpus: &Path, scratch: &Path) -> anyhow::Result<()> {
 }
 
 /// The median time of a command, after one run to warm the caches, and its output.
-fn median_ms(command: &mut Command) -> anyhow::Result<(f64, Vec<u8>)> {
+pub(crate) fn median_ms(command: &mut Command) -> anyhow::Result<(f64, Vec<u8>)> {
     let answer = output(command)?;
     let mut times = Vec::new();
     for _ in 0..RUNS {

@@ -14,28 +14,37 @@ pub(crate) struct Server {
     pub process: Running,
     pub api: String,
     pub fast: String,
+    pub cluster: String,
 }
 
 impl Server {
     pub(crate) fn start(scratch: &Path) -> anyhow::Result<Self> {
+        Self::start_with(scratch, &[])
+    }
+
+    pub(crate) fn start_with(scratch: &Path, args: &[&str]) -> anyhow::Result<Self> {
         let log = scratch.join("server.log");
         let mut command = own("oklog")?;
         command
             .arg("ingeststore")
+            .args(args)
             .arg("--data-dir")
             .arg(scratch.join("data"))
             .stderr(File::create(&log)?);
-        for flag in ["--api", "--ingest.fast", "--ingest.durable", "--ingest.bulk"] {
+        for flag in ["--api", "--ingest.fast", "--ingest.durable", "--ingest.bulk", "--cluster"] {
             command.args([flag, "127.0.0.1:0"]);
         }
         let process = Running::start(&mut command)?;
-        wait_until("the server listens", || Ok(std::fs::read_to_string(&log)?.contains("bulk=")))?;
+        wait_until("the server listens", || {
+            Ok(std::fs::read_to_string(&log)?.contains("cluster="))
+        })?;
         let log = std::fs::read_to_string(&log)?;
         let address =
             |key| log.split_whitespace().find_map(|word| word.strip_prefix(key)).map(str::to_owned);
         Ok(Self {
             process,
             api: address("api=").context("no API")?,
+            cluster: address("cluster=").context("no gossip")?,
             fast: address("fast=").context("no port")?,
         })
     }

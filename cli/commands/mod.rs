@@ -2,9 +2,11 @@
 
 pub(crate) mod agent;
 pub(crate) mod cat;
+pub(crate) mod cluster;
 pub(crate) mod query;
 mod search_args;
 pub(crate) mod serve;
+mod server_args;
 mod source_args;
 pub(crate) mod stream;
 pub(crate) mod testsvc;

@@ -2,11 +2,13 @@
 
 mod records;
 mod statistics;
+mod status;
 
 use clap::{Args, ValueEnum};
 
 pub(crate) use self::records::Printer;
 pub(crate) use self::statistics::{describe_work, write_statistics};
+pub(crate) use self::status::write_status;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub(crate) enum Format {

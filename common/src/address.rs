@@ -11,6 +11,8 @@ pub const FAST_PORT: u16 = 7651;
 pub const DURABLE_PORT: u16 = 7652;
 /// The port for lines and batches in bulk mode.
 pub const BULK_PORT: u16 = 7653;
+/// For gossip, over UDP.
+pub const CLUSTER_PORT: u16 = 7659;
 
 /// The text is not an address.
 #[derive(Debug, thiserror::Error)]

@@ -27,7 +27,7 @@ pub enum Mode {
     Fast,
     /// Synced on the ingester: survives a power cut.
     Durable,
-    /// Synced in the store: survives the loss of the ingester.
+    /// Synced in as many stores as keep copies: survives the loss of the ingester.
     Bulk,
 }
 
@@ -70,6 +70,9 @@ pub struct Acknowledgement {
     /// Lines that were too long for one record.
     #[serde(default)]
     pub split_lines: u64,
+    /// A sender that has another ingester should prefer that for a while.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub overloaded: bool,
 }
 
 /// The end of every answer: what was searched, and whether anything is missing.
@@ -86,6 +89,9 @@ pub struct Summary {
     pub limited: bool,
     pub nodes_asked: u32,
     pub nodes_missing: Vec<String>,
+    /// What is wrong with the cluster, whether or not this answer suffers from it.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
     #[serde(flatten)]
     pub work: Work,
     /// The times of the oldest and newest record held, whatever was asked.

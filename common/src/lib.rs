@@ -20,6 +20,7 @@ pub mod runs;
 pub mod seen;
 pub mod selector;
 pub mod source;
+pub mod status;
 pub mod time;
 pub mod time_text;
 pub mod visible;

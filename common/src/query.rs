@@ -99,11 +99,12 @@ impl Parameters {
         Ok(parameters)
     }
 
-    pub(crate) fn push(&mut self, name: &str, value: impl ToString) {
+    pub fn push(&mut self, name: &str, value: impl ToString) {
         self.pairs.push(Parameter { name: name.to_owned(), value: value.to_string() });
     }
 
-    pub(crate) fn encode(&self) -> String {
+    /// As a URL's query string.
+    pub fn encode(&self) -> String {
         let pairs = self.pairs.iter().map(|pair| (&pair.name, &pair.value));
         form_urlencoded::Serializer::new(String::new()).extend_pairs(pairs).finish()
     }
@@ -187,7 +188,7 @@ impl Query {
         Ok(Self { patterns, selection, range: IdRange::ALL })
     }
 
-    pub(crate) fn to_parameters(&self) -> Parameters {
+    pub fn to_parameters(&self) -> Parameters {
         let mut parameters = self.filter_parameters();
         add_range(self.range, &mut parameters);
         parameters

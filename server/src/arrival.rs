@@ -20,6 +20,26 @@ pub(crate) struct Arrival {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct ArrivalWindow(u64);
 
+impl ArrivalWindow {
+    pub(crate) fn at(time: UnixMillis) -> Self {
+        Self(time.get() / WINDOW_MILLIS)
+    }
+}
+
+impl std::fmt::Display for ArrivalWindow {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl std::str::FromStr for ArrivalWindow {
+    type Err = std::num::ParseIntError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        text.parse().map(Self)
+    }
+}
+
 impl Arrival {
     /// The arrival that follows this one when the clock shows `now`.
     pub(crate) fn next(self, now: UnixMillis) -> Self {
@@ -27,7 +47,7 @@ impl Arrival {
     }
 
     pub(crate) fn window(self) -> ArrivalWindow {
-        ArrivalWindow(self.time.get() / WINDOW_MILLIS)
+        ArrivalWindow::at(self.time)
     }
 
     pub(crate) fn encode(self) -> Vec<u8> {

@@ -1,7 +1,9 @@
 //! The oklog server: an ingester that takes records in, a store that keeps and
-//! indexes them, and the search over both. `docs/architecture.md` has the design.
+//! indexes them, the search over both, and the cluster that they form.
+//! `docs/architecture.md` has the design.
 
 mod arrival;
+mod cluster;
 mod http;
 mod ingest;
 mod inspect;
@@ -10,6 +12,7 @@ mod live;
 mod metrics;
 mod node;
 mod quarantine;
+mod repair;
 mod search;
 mod segment;
 mod server;
@@ -20,4 +23,6 @@ mod testing;
 
 pub use self::inspect::inspect_file;
 pub use self::server::{Endpoints, Server};
-pub use self::settings::{IngestSettings, Listeners, ServerSettings, StoreSettings};
+pub use self::settings::{
+    ClusterSettings, IngestSettings, Listeners, Role, ServerSettings, StoreSettings,
+};

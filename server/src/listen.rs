@@ -27,7 +27,8 @@ pub(crate) struct Port<'a> {
 }
 
 impl Port<'_> {
-    pub(crate) async fn bind(self, allow_anonymous: bool) -> anyhow::Result<TcpListener> {
+    /// The address to bind, if it may be bound.
+    pub(crate) async fn socket(&self, allow_anonymous: bool) -> anyhow::Result<SocketAddr> {
         let flag = self.flag;
         let default_host =
             if allow_anonymous { Ipv4Addr::UNSPECIFIED } else { Ipv4Addr::LOCALHOST };
@@ -42,6 +43,11 @@ impl Port<'_> {
                 socket.port()
             );
         }
+        Ok(socket)
+    }
+
+    pub(crate) async fn bind(self, allow_anonymous: bool) -> anyhow::Result<TcpListener> {
+        let (flag, socket) = (self.flag, self.socket(allow_anonymous).await?);
         listen(socket).map_err(|error| match error.kind() {
             io::ErrorKind::AddrInUse => anyhow!(
                 "{socket} is in use, perhaps by another oklog; stop that, or choose another \
@@ -52,7 +58,7 @@ impl Port<'_> {
     }
 }
 
-async fn resolve(address: &Address) -> anyhow::Result<SocketAddr> {
+pub(crate) async fn resolve(address: &Address) -> anyhow::Result<SocketAddr> {
     if address.is_tls() {
         bail!("the server speaks plain HTTP; drop https://, and put a TLS proxy in front of it");
     }

@@ -8,40 +8,50 @@ use oklog_common::address::{API_PORT, BULK_PORT, DURABLE_PORT, FAST_PORT};
 use oklog_common::api::Mode;
 use oklog_common::disk::RealDisk;
 use oklog_common::time::SystemClock;
-use tokio::net::TcpListener;
-use tokio::task::{JoinHandle, spawn_blocking};
+use tokio::net::{TcpListener, UdpSocket};
+use tokio::task::spawn_blocking;
+use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use crate::cluster::{Advertised, Gossip, bind_gossip};
 use crate::http::{self, App};
 use crate::ingest::serve_port_connection;
 use crate::listen::{Port, accept_connections};
 use crate::metrics::Metrics;
-use crate::node::{Environment, Node};
-use crate::settings::ServerSettings;
+use crate::node::{Environment, Folders, Node};
+use crate::settings::{Role, ServerSettings};
 use crate::store::consume;
+use crate::{live, repair};
 
 /// How long a stop waits for requests that are under way.
-const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
+const HANDOVER_POLL: Duration = Duration::from_millis(50);
 
-/// The addresses that a server listens on.
+/// The addresses that a server listens on. A node that only stores has no ingest ports.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Endpoints {
     pub api: SocketAddr,
-    pub fast: SocketAddr,
-    pub durable: SocketAddr,
-    pub bulk: SocketAddr,
+    pub fast: Option<SocketAddr>,
+    pub durable: Option<SocketAddr>,
+    pub bulk: Option<SocketAddr>,
+    /// What other nodes give as their peer.
+    pub cluster: Option<SocketAddr>,
 }
 
-/// A running ingester and store. It needs tokio's multi-threaded runtime.
+/// A running ingester, store, or both. It needs tokio's multi-threaded runtime.
 #[derive(Debug)]
 pub struct Server {
     app: Arc<App>,
     endpoints: Endpoints,
-    connections: TaskTracker,
-    consumer: JoinHandle<()>,
-    stop_consumer: CancellationToken,
+    drain_timeout: Duration,
+    senders: TaskTracker,
+    requests: TaskTracker,
+    /// The store's pull, repair and the relay. They end with the requests.
+    workers: TaskTracker,
+    gossip: TaskTracker,
+    stop_gossip: CancellationToken,
 }
 
 impl Server {
@@ -52,22 +62,52 @@ impl Server {
             clock: Arc::new(SystemClock),
             metrics: Arc::new(Metrics::new()),
         };
-        let node_settings = settings.clone();
-        let node = spawn_blocking(move || Node::open(&node_settings, environment)).await??;
-        let bound = Bound::new(&settings).await.inspect_err(|_| node.ingester.close())?;
-        let endpoints = bound.endpoints()?;
+        let (own_settings, own_environment) = (settings.clone(), environment.clone());
+        let folders =
+            spawn_blocking(move || Folders::open(&own_settings, &own_environment)).await??;
+        let ingester = folders.ingester.clone();
+        let started = Self::serve(&settings, environment, folders).await;
+        started.inspect_err(|_| ingester.iter().for_each(|ingester| ingester.close()))
+    }
 
-        let stop_consumer = CancellationToken::new();
-        let consumer =
-            consume(Arc::clone(&node.store), Arc::clone(&node.ingester), stop_consumer.clone());
-        let consumer = tokio::spawn(consumer);
-        let app = App::new(node, CancellationToken::new());
-        let server =
-            Self { app, endpoints, connections: TaskTracker::new(), consumer, stop_consumer };
+    async fn serve(
+        settings: &ServerSettings,
+        environment: Environment,
+        folders: Folders,
+    ) -> anyhow::Result<Self> {
+        let bound = Bound::new(settings).await?;
+        let endpoints = bound.endpoints()?;
+        let node = Arc::new(Node::new(settings, environment, folders, bound.advertised)?);
+        let folder = if settings.role == Role::Ingest {
+            &settings.ingest.path
+        } else {
+            &settings.store.path
+        };
+        let gossip = Gossip::new(Arc::clone(&node), bound.gossip, folder)?;
+        let server = Self {
+            app: App::new(Arc::clone(&node)),
+            endpoints,
+            drain_timeout: settings.ingest.drain_timeout,
+            senders: TaskTracker::new(),
+            requests: TaskTracker::new(),
+            workers: TaskTracker::new(),
+            gossip: TaskTracker::new(),
+            stop_gossip: CancellationToken::new(),
+        };
+        let stop = || server.app.stopping.clone();
+        server.gossip.spawn(gossip.run(server.stop_gossip.clone()));
+        server
+            .workers
+            .spawn(stop().run_until_cancelled_owned(live::keep_relaying(Arc::clone(&node))));
+        if let Some(store) = &node.store {
+            server.workers.spawn(consume(Arc::clone(&node), Arc::clone(store), stop()));
+            server.workers.spawn(
+                stop()
+                    .run_until_cancelled_owned(repair::walk(Arc::clone(&node), Arc::clone(store))),
+            );
+        }
         server.serve_api(bound.api);
-        server.serve_port(bound.fast, Mode::Fast);
-        server.serve_port(bound.durable, Mode::Durable);
-        server.serve_port(bound.bulk, Mode::Bulk);
+        bound.ingest.into_iter().for_each(|port| server.serve_port(port));
         Ok(server)
     }
 
@@ -76,42 +116,90 @@ impl Server {
     }
 
     fn serve_api(&self, listener: TcpListener) {
-        let (app, routes) = (Arc::clone(&self.app), http::api_routes(&self.app));
-        let serve = move |socket, peer| {
-            let (app, routes) = (Arc::clone(&app), routes.clone());
-            async move { http::serve_connection(socket, peer, routes, &app).await }
-        };
-        let stop = self.app.stopping.clone();
-        self.connections.spawn(accept_connections(listener, self.connections.clone(), stop, serve));
+        let (stop, routes) = (self.app.stopping.clone(), http::api_routes(&self.app));
+        let serve =
+            move |socket, peer| http::serve_connection(socket, peer, routes.clone(), stop.clone());
+        self.requests.spawn(accept_connections(
+            listener,
+            self.requests.clone(),
+            self.app.stopping.clone(),
+            serve,
+        ));
     }
 
-    fn serve_port(&self, listener: TcpListener, mode: Mode) {
+    fn serve_port(&self, IngestPort { mode, listener }: IngestPort) {
         let app = Arc::clone(&self.app);
         let serve = move |socket, peer| serve_port_connection(Arc::clone(&app), mode, socket, peer);
-        let stop = self.app.stopping.clone();
-        self.connections.spawn(accept_connections(listener, self.connections.clone(), stop, serve));
+        self.senders.spawn(accept_connections(
+            listener,
+            self.senders.clone(),
+            self.app.closing_intake.clone(),
+            serve,
+        ));
     }
 
-    /// Closes the ports, lets requests end, and syncs every record taken.
+    /// Closes the ingest ports and syncs every record taken. In a cluster it then
+    /// waits, for a bounded time, until the stores have taken them.
     pub async fn stop(self) {
-        self.app.stopping.cancel();
-        self.connections.close();
-        if tokio::time::timeout(DRAIN_TIMEOUT, self.connections.wait()).await.is_err() {
-            tracing::warn!("stopping with {} connections still busy", self.connections.len());
+        let node = &self.app.node;
+        let has_peers = node.cluster.roster().peers().next().is_some();
+        self.app.closing_intake.cancel();
+        if !has_peers {
+            self.end_requests().await;
         }
-        self.stop_consumer.cancel();
-        let ingester = Arc::clone(&self.app.node.ingester);
-        // A task that panicked has said so, and recovery copes with whatever it left.
-        let _ = spawn_blocking(move || ingester.close()).await;
-        let _ = self.consumer.await;
+        wait_for_connections(&self.senders).await;
+        if let Some(ingester) = node.ingester.clone() {
+            // A task that panicked has said so, and recovery copes with whatever it left.
+            let _ = spawn_blocking(move || ingester.close()).await;
+        }
+        if has_peers {
+            self.hand_over().await;
+            self.end_requests().await;
+        }
+        self.stop_gossip.cancel();
+        for tasks in [self.gossip, self.workers] {
+            tasks.close();
+            tasks.wait().await;
+        }
     }
+
+    async fn end_requests(&self) {
+        self.app.stopping.cancel();
+        wait_for_connections(&self.requests).await;
+    }
+
+    async fn hand_over(&self) {
+        let node = &self.app.node;
+        let taken = async {
+            while !node.ingest_views().is_empty() && node.cluster.roster().stall().is_none() {
+                sleep(HANDOVER_POLL).await;
+            }
+        };
+        if timeout(self.drain_timeout, taken).await.is_err() || !node.ingest_views().is_empty() {
+            tracing::warn!(
+                "stopping with records that no store has taken; they are on disk, and searchable again once this node is back"
+            );
+        }
+    }
+}
+
+async fn wait_for_connections(connections: &TaskTracker) {
+    connections.close();
+    if timeout(REQUEST_TIMEOUT, connections.wait()).await.is_err() {
+        tracing::warn!("stopping with {} connections still busy", connections.len());
+    }
+}
+
+struct IngestPort {
+    mode: Mode,
+    listener: TcpListener,
 }
 
 struct Bound {
     api: TcpListener,
-    fast: TcpListener,
-    durable: TcpListener,
-    bulk: TcpListener,
+    ingest: Vec<IngestPort>,
+    gossip: Option<UdpSocket>,
+    advertised: Advertised,
 }
 
 impl Bound {
@@ -120,20 +208,38 @@ impl Bound {
             Port { flag, address, default_port }.bind(settings.allow_anonymous)
         };
         let listeners = &settings.listeners;
-        Ok(Self {
-            api: bind("--api", listeners.api.as_ref(), API_PORT).await?,
-            fast: bind("--ingest.fast", listeners.fast.as_ref(), FAST_PORT).await?,
-            durable: bind("--ingest.durable", listeners.durable.as_ref(), DURABLE_PORT).await?,
-            bulk: bind("--ingest.bulk", listeners.bulk.as_ref(), BULK_PORT).await?,
-        })
+        let api = bind("--api", listeners.api.as_ref(), API_PORT).await?;
+        let mut ingest = Vec::new();
+        if settings.role != Role::Store {
+            for (mode, flag, address, default_port) in [
+                (Mode::Fast, "--ingest.fast", &listeners.fast, FAST_PORT),
+                (Mode::Durable, "--ingest.durable", &listeners.durable, DURABLE_PORT),
+                (Mode::Bulk, "--ingest.bulk", &listeners.bulk, BULK_PORT),
+            ] {
+                ingest.push(IngestPort {
+                    mode,
+                    listener: bind(flag, address.as_ref(), default_port).await?,
+                });
+            }
+        }
+        let (gossip, advertised) = bind_gossip(settings, api.local_addr()?).await?;
+        Ok(Self { api, ingest, gossip, advertised })
     }
 
     fn endpoints(&self) -> std::io::Result<Endpoints> {
+        let port = |mode| {
+            self.ingest
+                .iter()
+                .find(|port| port.mode == mode)
+                .map(|port| port.listener.local_addr())
+                .transpose()
+        };
         Ok(Endpoints {
             api: self.api.local_addr()?,
-            fast: self.fast.local_addr()?,
-            durable: self.durable.local_addr()?,
-            bulk: self.bulk.local_addr()?,
+            fast: port(Mode::Fast)?,
+            durable: port(Mode::Durable)?,
+            bulk: port(Mode::Bulk)?,
+            cluster: self.gossip.as_ref().map(|_| self.advertised.gossip),
         })
     }
 }

@@ -9,11 +9,44 @@ use oklog_common::address::Address;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct ServerSettings {
+    pub role: Role,
+
     pub listeners: Listeners,
     /// Listeners may be on addresses other than loopback, open to anyone.
     pub allow_anonymous: bool,
     pub ingest: IngestSettings,
     pub store: StoreSettings,
+    pub cluster: ClusterSettings,
+}
+
+/// What a node does. Every node answers searches.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Role {
+    Ingest,
+    Store,
+    IngestStore,
+}
+
+/// How a node takes part in a cluster.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ClusterSettings {
+    /// Nodes with another name are turned away.
+    pub name: String,
+    /// Nodes to join through: `host`, `host:port` or `srv://name`.
+    pub peers: Vec<String>,
+    /// Where the others reach this node's gossip, if not where it is bound. Port 0 is the bound port.
+    pub advertise: Option<Address>,
+    /// How many stores keep each record. If not set: two, or one while only one store is known.
+    pub replication_factor: Option<u8>,
+    /// Below this many bytes of text a second, an ingester never counts as overloaded.
+    pub shed_above_bytes: u64,
+    /// A store that is gone for this long has its copies made anew.
+    pub repair_after: Duration,
+    /// How often a store verifies all that it holds.
+    pub repair_interval: Duration,
+    pub repair_bytes_per_second: u64,
 }
 
 /// Where to listen. What is not set gets its usual port: on loopback, or with
@@ -25,6 +58,8 @@ pub struct Listeners {
     pub fast: Option<Address>,
     pub durable: Option<Address>,
     pub bulk: Option<Address>,
+    /// For gossip. If not set, it is on the API's host.
+    pub cluster: Option<Address>,
 }
 
 /// The settings of the ingester.
@@ -36,6 +71,10 @@ pub struct IngestSettings {
     pub flush_bytes: u64,
     /// A segment closes at this age.
     pub flush_age: Duration,
+    /// A segment that a store claimed this long ago is offered again.
+    pub pending_timeout: Duration,
+    /// How long a stop waits for the stores to take the backlog.
+    pub drain_timeout: Duration,
 }
 
 /// The settings of the store.
@@ -53,17 +92,30 @@ impl ServerSettings {
     /// The defaults, with the data in folders under `data_dir`.
     pub fn new(data_dir: &Path) -> Self {
         Self {
+            role: Role::IngestStore,
             listeners: Listeners::default(),
             allow_anonymous: false,
             ingest: IngestSettings {
                 path: data_dir.join("ingest"),
                 flush_bytes: 16 << 20,
                 flush_age: Duration::from_secs(3),
+                pending_timeout: Duration::from_secs(60),
+                drain_timeout: Duration::from_secs(20),
             },
             store: StoreSettings {
                 path: data_dir.join("store"),
                 target_bytes: 128 << 20,
                 target_age: Duration::from_secs(3),
+            },
+            cluster: ClusterSettings {
+                name: "oklog".to_owned(),
+                peers: Vec::new(),
+                advertise: None,
+                replication_factor: None,
+                shed_above_bytes: 8 << 20,
+                repair_after: Duration::from_secs(600),
+                repair_interval: Duration::from_secs(24 * 3600),
+                repair_bytes_per_second: 32 << 20,
             },
         }
     }

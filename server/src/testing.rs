@@ -9,13 +9,17 @@ use oklog_common::disk::{Disk, RealDisk};
 use oklog_common::time::{Clock, SystemClock};
 use tempfile::TempDir;
 
+use crate::cluster::Advertised;
+use crate::ingest::Ingester;
 use crate::metrics::Metrics;
-use crate::node::{Environment, Node};
+use crate::node::{Environment, Folders, Node};
 use crate::segment::Layout;
 use crate::settings::ServerSettings;
-use crate::store::store_claimed;
+use crate::store::Store;
 
 pub(crate) struct TestNode {
+    pub ingester: Arc<Ingester>,
+    pub store: Arc<Store>,
     node: Running,
     folder: TempDir,
 }
@@ -24,7 +28,7 @@ struct Running(Node);
 
 impl Drop for Running {
     fn drop(&mut self) {
-        self.0.ingester.close();
+        self.0.ingester.iter().for_each(|ingester| ingester.close());
     }
 }
 
@@ -41,7 +45,16 @@ impl TestNode {
         let mut settings = ServerSettings::new(folder.path());
         settings.ingest.flush_age = Duration::from_secs(3600);
         let environment = Environment { disk, clock, metrics: Arc::new(Metrics::new()) };
-        Self { node: Running(Node::open(&settings, environment).unwrap()), folder }
+        let folders = Folders::open(&settings, &environment).unwrap();
+        let (ingester, store) = (folders.ingester.clone().unwrap(), folders.store.clone().unwrap());
+        let nowhere = ([127, 0, 0, 1], 0).into();
+        let node = Node::new(
+            &settings,
+            environment,
+            folders,
+            Advertised { gossip: nowhere, api: nowhere },
+        );
+        Self { ingester, store, node: Running(node.unwrap()), folder }
     }
 
     pub(crate) fn reopen(self) -> Self {
@@ -51,7 +64,7 @@ impl TestNode {
     /// Stops, lets `meddle` change the data folder, and starts again.
     pub(crate) fn reopen_after(self, meddle: impl FnOnce(&Path)) -> Self {
         let Environment { disk, clock, .. } = self.environment.clone();
-        drop(self.node);
+        drop((self.node, self.ingester, self.store));
         meddle(self.folder.path());
         Self::open(self.folder, disk, clock)
     }
@@ -63,8 +76,11 @@ impl TestNode {
     /// Moves everything that the ingester holds to the store.
     pub(crate) fn try_store_all(&self, layout: Layout) -> std::io::Result<()> {
         self.ingester.flush_now();
-        let claimed: Vec<_> = std::iter::from_fn(|| self.ingester.claim(|_| true)).collect();
-        store_claimed(&self.store, &self.ingester, &claimed, layout)
+        let claimed: Vec<_> = std::iter::from_fn(|| self.ingester.claim(None)).collect();
+        let ids: Vec<_> = claimed.iter().map(|view| view.segment.id).collect();
+        self.store.build(&claimed, layout).inspect_err(|_| self.ingester.release(&ids))?;
+        self.ingester.commit(&ids);
+        Ok(())
     }
 
     pub(crate) fn store_all(&self, layout: Layout) {

@@ -51,3 +51,17 @@ fn version_1_agent_state_and_config_resume_exactly() {
         "2026-01-15T10:01:59Z request 119 trace=8bc99147\n\tjoins the last record"
     );
 }
+
+/// A store that remembers one other, which is gone.
+#[test]
+fn version_1_cluster_state_keeps_the_ids_and_the_members() {
+    let folder = tempfile::tempdir().unwrap();
+    copy_folder(&golden("v1/cluster"), &folder.path().join("store"));
+    let server = Server::in_folder(folder, &["store"]);
+    let status =
+        run(server.command("status").args(["-o", "json"])).success().json_lines().remove(0);
+    let nodes = status["nodes"].as_array().unwrap().iter();
+    let mut found: Vec<_> = nodes.map(|node| format!("{} {}", node["state"], node["id"])).collect();
+    found.sort();
+    assert_eq!(text_of(&found), std::fs::read_to_string(golden("v1/members.txt")).unwrap());
+}

@@ -48,14 +48,16 @@ fn launch(
 ) -> (Running, [SocketAddr; 4]) {
     let mut command = oklog();
     command.args(args).arg("--data-dir").arg(folder);
-    for (flag, address) in LISTENER_FLAGS.into_iter().zip(addresses) {
+    // A store has only the API, whose address stands in for the others.
+    let ports = if args[0] == "store" { 1 } else { LISTENER_FLAGS.len() };
+    for (flag, address) in LISTENER_FLAGS.into_iter().zip(addresses).take(ports) {
         command.args([flag, &address.to_string()]);
     }
     let process = Running::start(&mut command);
     let line = process.wait_for_log("listening");
     let bound: Vec<_> =
         line.split(' ').filter_map(|word| word.split_once('=')?.1.parse().ok()).collect();
-    (process, bound.try_into().unwrap())
+    (process, std::array::from_fn(|index| bound[index % ports]))
 }
 
 impl Server {

@@ -127,7 +127,7 @@ impl Shipper {
                 target.while_healthy(target.sender.send(frame, self.settings.mode, timeout)).await;
             match sent {
                 Some(Ok(acknowledgement)) => {
-                    target.note_success(acknowledgement.node);
+                    target.note_success(&acknowledgement);
                     if !holders.contains(&acknowledgement.node) {
                         holders.push(acknowledgement.node);
                     }

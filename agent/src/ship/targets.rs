@@ -6,9 +6,10 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use oklog_common::address::Address;
+use oklog_common::api::Acknowledgement;
 use oklog_common::client::{BatchSender, SendError};
 use oklog_common::id::NodeId;
 use oklog_common::retry::Backoff;
@@ -23,6 +24,8 @@ const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 /// A mistaken `Retry-After` must not silence an agent for a day.
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(600);
+/// How long an ingester that says it is overloaded is the last choice.
+const AVOIDANCE: Duration = Duration::from_secs(5);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// One address of one ingester, as DNS gave it.
@@ -49,6 +52,7 @@ struct State {
     node: Option<NodeId>,
     backoff: Backoff,
     batches: u64,
+    overloaded_at: Option<Instant>,
 }
 
 #[derive(Debug)]
@@ -91,9 +95,14 @@ impl Target {
         self.state.lock().health == Health::Healthy
     }
 
-    pub(super) fn note_success(&self, node: NodeId) {
+    fn is_avoided(&self, now: Instant) -> bool {
+        self.state.lock().overloaded_at.is_some_and(|at| now < at + AVOIDANCE)
+    }
+
+    pub(super) fn note_success(&self, acknowledgement: &Acknowledgement) {
         let mut state = self.state.lock();
-        state.node = Some(node);
+        state.node = Some(acknowledgement.node);
+        state.overloaded_at = acknowledgement.overloaded.then(Instant::now).or(state.overloaded_at);
         state.batches += 1;
         state.backoff.reset();
     }
@@ -150,6 +159,7 @@ impl Targets {
                 node: None,
                 backoff: Backoff::new(FIRST_PAUSE, LONGEST_PAUSE),
                 batches: 0,
+                overloaded_at: None,
             }),
             failed: Notify::new(),
         });
@@ -184,7 +194,7 @@ impl Targets {
         }
     }
 
-    /// At random by weight, among the best priority that is not known to fail.
+    /// At random by weight, among the best priority that is not known to fail or be overloaded.
     fn pick(&self, holders: &[NodeId]) -> Option<Arc<Target>> {
         let listed = self.listed.lock();
         let is_hopeful = |listed: &&Listed| {
@@ -193,9 +203,11 @@ impl Targets {
                 && state.node.is_none_or(|n| !holders.contains(&n))
         };
         let hopeful = || listed.values().flatten().filter(is_hopeful);
-        let best = hopeful().map(|listed| listed.endpoint.priority).min()?;
+        let now = Instant::now();
+        let rank = |listed: &Listed| (listed.target.is_avoided(now), listed.endpoint.priority);
+        let best = hopeful().map(rank).min()?;
         let usable: Vec<_> =
-            hopeful().filter(|l| l.endpoint.priority == best && l.target.is_healthy()).collect();
+            hopeful().filter(|l| rank(l) == best && l.target.is_healthy()).collect();
         let mut point = fastrand::f64() * usable.iter().map(|l| l.endpoint.weight).sum::<f64>();
         let chosen = usable.iter().find(|listed| {
             point -= listed.endpoint.weight;

@@ -17,7 +17,8 @@ use oklog_tui::TimeRange;
 
 use self::demo::Demo;
 use self::log::Log;
-use super::serve::{self, ServerArgs};
+use super::serve;
+use super::server_args::ServerArgs;
 use super::source_args::{SourceArgs, has_input};
 use crate::failure::{Failure, Outcome, tell};
 use crate::process::{self, StopSignals, xdg_folder};
@@ -51,7 +52,7 @@ pub(crate) struct UpArgs {
 
 pub(crate) fn run(args: &UpArgs) -> Outcome {
     let log = Log::default();
-    process::log_to(log.clone(), args.server.debug);
+    process::log_to(log.clone(), args.server.node.debug);
     process::run_multi_threaded(async {
         // Caught first, so that no signal leaves the demo's folder behind.
         let mut signals = StopSignals::catch()?;
@@ -88,7 +89,11 @@ async fn with_agent(
     if settings.sources.is_empty() {
         return work.await;
     }
-    settings.ingesters = vec![reachable(endpoints.fast).to_string().parse()?];
+    settings.ingesters = endpoints
+        .fast
+        .iter()
+        .map(|&fast| reachable(fast).to_string().parse())
+        .collect::<Result<_, _>>()?;
     let agent = Agent::start(settings).await?;
     let outcome = work.await;
     outcome.and(agent.stop().await)

@@ -2,6 +2,7 @@
 
 mod answer;
 mod batches;
+mod cluster;
 mod tail;
 mod transport;
 
@@ -96,10 +97,19 @@ impl Client {
     }
 
     async fn get(&self, path: &str, parameters: &Parameters) -> Result<ResponseLines, ClientError> {
+        self.request(reqwest::Method::GET, path, parameters).await
+    }
+
+    async fn request(
+        &self,
+        method: reqwest::Method,
+        path: &str,
+        parameters: &Parameters,
+    ) -> Result<ResponseLines, ClientError> {
         let target = format!("{path}?{}", parameters.encode());
         let mut failures = Vec::new();
         for address in &self.addresses {
-            let request = self.http.get(address.url(&target)).send();
+            let request = self.http.request(method.clone(), address.url(&target)).send();
             let failure = match tokio::time::timeout(HEADERS_TIMEOUT, request).await {
                 Ok(Ok(response)) if response.status().is_success() => {
                     return Ok(ResponseLines::new(address.clone(), response));

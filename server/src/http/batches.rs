@@ -14,6 +14,9 @@ use oklog_common::frame::{Frame, FrameError, MAX_FRAME_BYTES};
 use super::error::ApiError;
 use super::{App, BODY_TIMEOUT, DefaultMode};
 
+/// An overloaded ingester says so to this share of the batches, so that its agents leave a few at a time.
+const SHED_ONE_IN: u8 = 8;
+
 thread_local! {
     static TEXT: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
 }
@@ -32,7 +35,8 @@ pub(super) async fn accept(
     };
     let bytes = read_body(body).await?;
     let mut acknowledgement = Acknowledgement::default();
-    acknowledgement.node = app.node.ingester.node();
+    let ingester = Arc::clone(app.ingester()?);
+    acknowledgement.node = ingester.node();
     if bytes.is_empty() {
         // Agents probe with an empty body.
         return Ok(Json(acknowledgement));
@@ -42,7 +46,7 @@ pub(super) async fn accept(
     let writer = Arc::clone(&app);
     let (records, receipt) = tokio::task::spawn_blocking(move || {
         let frame = validate(bytes).map_err(|error| refuse(&writer, error))?;
-        let receipt = writer.node.ingester.append(&frame, mode).map_err(ApiError::cannot_write)?;
+        let receipt = ingester.append(&frame, mode).map_err(ApiError::cannot_write)?;
         Ok::<_, ApiError>((frame.header().records, receipt))
     })
     .await??;
@@ -50,6 +54,7 @@ pub(super) async fn accept(
     receipt.wait().await.map_err(ApiError::cannot_write)?;
 
     acknowledgement.records = records.into();
+    acknowledgement.overloaded = app.node.cluster.is_shedding() && fastrand::u8(..SHED_ONE_IN) == 0;
     Ok(Json(acknowledgement))
 }
 

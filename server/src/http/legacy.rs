@@ -37,7 +37,8 @@ pub(super) async fn query(
 
     let admitted = Admitted::new(&app)?;
     let snapshot = admitted.search.snapshot();
-    let (extent, known_problems) = (snapshot.extent(query.range), snapshot.problems().len());
+    let (extent, known_problems) =
+        (snapshot.extent(query.range), admitted.search.known_problems().len());
     let whole_seconds = |time: UnixMillis| format!("{:.0}", time.to_timestamp());
     let headers = [
         ("content-type", "text/plain; charset=utf-8".to_owned()),
@@ -45,7 +46,7 @@ pub(super) async fn query(
         ("x-oklog-to", whole_seconds(span.to)),
         ("x-oklog-q", Visible::line(&query.patterns.main).to_string()),
         ("x-oklog-regex", query.patterns.regex.to_string()),
-        ("x-oklog-nodes-queried", "1".to_owned()),
+        ("x-oklog-nodes-queried", admitted.search.nodes_asked().to_string()),
         ("x-oklog-segments-queried", extent.segments.to_string()),
         ("x-oklog-error-count", known_problems.to_string()),
         ("x-oklog-max-data-set-size", extent.disk_bytes.to_string()),

@@ -40,7 +40,7 @@ pub(super) async fn ingest(
     let source = Source::new(stream, labels).map_err(|error| BadParameter::new("label", error))?;
     parameters.finish()?;
 
-    let ingester = Arc::clone(&app.node.ingester);
+    let ingester = Arc::clone(app.ingester()?);
     let cutter = LineCutter::new(Arc::clone(&ingester), source);
     let appender = Appender {
         ingester,

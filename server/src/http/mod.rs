@@ -1,10 +1,12 @@
 //! The HTTP API. `docs/api.md` describes each route.
 
+mod admin;
 mod batches;
 mod error;
 mod legacy;
 mod lines;
 mod observe;
+mod peer;
 mod search;
 mod streaming;
 mod tail;
@@ -24,7 +26,9 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 use self::error::ApiError;
+use crate::ingest::Ingester;
 use crate::node::Node;
+use crate::store::Store;
 
 /// Also how long an idle connection is kept; longer than clients keep theirs.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(120);
@@ -33,13 +37,18 @@ const BODY_TIMEOUT: Duration = Duration::from_secs(300);
 /// Batches that are decompressed, or lines that are compressed, at one time.
 const MAX_INTAKES: usize = 8;
 const MAX_SEARCHES: usize = 64;
+/// Shares in other nodes' searches. They have places of their own, so that nodes cannot starve each other.
+const MAX_PEER_SEARCHES: usize = 256;
 const MAX_TAILS: usize = 1024;
 
 /// What the routes share.
 #[derive(Debug)]
 pub(crate) struct App {
-    pub node: Node,
+    pub node: Arc<Node>,
     pub stopping: CancellationToken,
+    /// Comes before `stopping`: the stores still need the API to take the backlog.
+    pub closing_intake: CancellationToken,
+    peer_search_permits: Arc<Semaphore>,
     pub intake_permits: Semaphore,
     search_permits: Arc<Semaphore>,
     tail_permits: Arc<Semaphore>,
@@ -48,10 +57,29 @@ pub(crate) struct App {
 }
 
 impl App {
-    pub(crate) fn new(node: Node, stopping: CancellationToken) -> Arc<Self> {
+    fn ingester(&self) -> Result<&Arc<Ingester>, ApiError> {
+        let refusal = || {
+            ApiError::new(
+                StatusCode::NOT_FOUND,
+                "this node only stores; send logs to an ingest or ingeststore node",
+            )
+        };
+        self.node.ingester.as_ref().ok_or_else(refusal)
+    }
+
+    fn store(&self) -> Result<&Arc<Store>, ApiError> {
+        self.node
+            .store
+            .as_ref()
+            .ok_or_else(|| ApiError::new(StatusCode::NOT_FOUND, "this node is not a store"))
+    }
+
+    pub(crate) fn new(node: Arc<Node>) -> Arc<Self> {
         Arc::new(Self {
             node,
-            stopping,
+            stopping: CancellationToken::new(),
+            closing_intake: CancellationToken::new(),
+            peer_search_permits: Arc::new(Semaphore::new(MAX_PEER_SEARCHES)),
             intake_permits: Semaphore::new(MAX_INTAKES),
             search_permits: Arc::new(Semaphore::new(MAX_SEARCHES)),
             tail_permits: Arc::new(Semaphore::new(MAX_TAILS)),
@@ -78,6 +106,11 @@ pub(crate) fn api_routes(app: &Arc<App>) -> Router {
         .route("/store/query", get(legacy::query))
         .route("/v1/tail", get(tail::tail))
         .route("/store/stream", get(tail::legacy_stream))
+        .route("/v1/status", get(admin::status))
+        .route("/v1/repair", post(admin::repair))
+        .route("/v1/drain", post(admin::drain))
+        .route("/v1/forget", post(admin::forget))
+        .merge(peer::routes(app))
         .route("/health", get("OK\n"))
         .route("/ready", get("OK\n"))
         .route("/metrics", get(observe::metrics));
@@ -105,7 +138,7 @@ pub(crate) async fn serve_connection(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     peer: SocketAddr,
     routes: Router,
-    app: &App,
+    stop: CancellationToken,
 ) {
     let routes = TowerToHyperService::new(routes);
     let service = hyper::service::service_fn(move |mut request: hyper::Request<_>| {
@@ -118,7 +151,7 @@ pub(crate) async fn serve_connection(
             .header_read_timeout(HEADER_TIMEOUT)
             .serve_connection(TokioIo::new(stream), service)
     );
-    let outcome = match app.stopping.run_until_cancelled(connection.as_mut()).await {
+    let outcome = match stop.run_until_cancelled(connection.as_mut()).await {
         Some(outcome) => outcome,
         None => {
             connection.as_mut().graceful_shutdown();

@@ -1,6 +1,7 @@
 //! Runs a search off the async runtime, and streams what it writes.
 
 use std::io;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use axum::body::Body;
@@ -11,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::error::ApiError;
 use super::{App, MAX_SEARCHES};
-use crate::search::{RecordSink, Search};
+use crate::search::{RecordSink, Search, Snapshot};
 
 const CHUNK_BYTES: usize = 64 << 10;
 /// With this many chunks unread, the search waits for its client.
@@ -39,7 +40,16 @@ impl Admitted {
         })?;
 
         let search = app.node.searcher.start(app.node.snapshot(), cancel.clone());
-        Ok(Self { search, cancel, permit })
+        Ok(Self { search: search.in_cluster(Arc::clone(&app.node)), cancel, permit })
+    }
+
+    /// A share in another node's search.
+    pub(super) fn for_peer(app: &App, snapshot: Snapshot) -> Result<Self, ApiError> {
+        let permit = app.peer_search_permits.clone().try_acquire_owned();
+        let permit =
+            permit.map_err(|_| ApiError::unavailable("this node is in too many searches"))?;
+        let cancel = app.stopping.child_token();
+        Ok(Self { search: app.node.searcher.start(snapshot, cancel.clone()), cancel, permit })
     }
 
     /// Dropping the body, as the server does when its client leaves, cancels the search.

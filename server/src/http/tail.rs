@@ -20,7 +20,7 @@ use super::error::ApiError;
 use super::search::compile;
 use super::streaming::{Admitted, BodyWriter, channel_body};
 use super::{App, MAX_TAILS, legacy};
-use crate::live::{Position, Subscriber, Update};
+use crate::live::{Position, Relay, Subscriber, Update};
 use crate::metrics::Counted;
 
 /// Turns an update into bytes. The flag asks for some even if there is no news.
@@ -73,12 +73,13 @@ async fn subscribe(
     })?;
     let cancel = app.stopping.child_token();
     // The live records start before the snapshot is taken, so nothing falls between the two.
-    let ring = app.node.ingester.ring();
+    let ring = &app.node.relay.ring;
     let mut subscriber = Subscriber::new(
         Arc::clone(ring),
         Arc::clone(&criteria),
         resume.unwrap_or_else(|| ring.end()),
     );
+    Relay::attach(&app.node).await;
     let stored = page
         .map(|page| Ok::<_, ApiError>((Admitted::with_cancel(&app, cancel.clone())?, page)))
         .transpose()?;

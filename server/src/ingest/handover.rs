@@ -1,15 +1,30 @@
 //! The ingester's side of a store's pull: claim a segment, then commit or release it.
+//!
+//! Stores may repeat any of these, or come late. The worst that does is a spare copy.
 
-use super::segment::{IngestView, Stage};
+use std::time::Instant;
+
+use super::log::Held;
+use super::segment::{IngestView, SegmentId, Stage};
 use super::{Ingester, recovery};
+use crate::arrival::ArrivalWindow;
 
 impl Ingester {
-    /// Takes the oldest flushed segment, if `wanted` accepts it. It is pending from then on.
-    pub(crate) fn claim(&self, wanted: impl FnOnce(&IngestView) -> bool) -> Option<IngestView> {
+    /// Flushed, or pending at a store that has been silent for too long.
+    fn is_on_offer(&self, held: &Held) -> bool {
+        held.stage == Stage::Flushed
+            || held.claimed_at.is_some_and(|at| at.elapsed() >= self.settings.pending_timeout)
+    }
+
+    /// Takes the oldest segment on offer, unless it is of another window. It is pending from then on.
+    pub(crate) fn claim(&self, window: Option<ArrivalWindow>) -> Option<IngestView> {
         let mut log = self.log.lock();
-        let held = log.held.values_mut().find(|held| held.stage == Stage::Flushed)?;
-        let view = Some(held.segment.view()).filter(wanted)?;
-        held.stage = Stage::Pending;
+        let held = log.held.values_mut().find(|held| self.is_on_offer(held));
+        let held = held.filter(|held| {
+            window.is_none_or(|window| held.segment.first_arrival.window() == window)
+        })?;
+        (held.stage, held.claimed_at) = (Stage::Pending, Some(Instant::now()));
+        let view = held.segment.view();
         drop(log);
         view.segment.rename_to(Stage::Pending);
         Some(view)
@@ -23,18 +38,26 @@ impl Ingester {
     }
 
     /// Offers claimed segments again.
-    pub(crate) fn release(&self, claimed: &[IngestView]) {
-        for view in claimed {
-            view.segment.rename_to(Stage::Flushed);
-            if let Some(held) = self.log.lock().held.get_mut(&view.segment.id) {
-                held.stage = Stage::Flushed;
+    pub(crate) fn release(&self, claimed: &[SegmentId]) {
+        for id in claimed {
+            if let Some(held) =
+                self.log.lock().held.get_mut(id).filter(|held| held.stage == Stage::Pending)
+            {
+                held.segment.rename_to(Stage::Flushed);
+                (held.stage, held.claimed_at) = (Stage::Flushed, None);
             }
         }
         self.segment_flushed.notify_one();
     }
 
-    /// Lets go of claimed segments, whose records are now synced in a store.
-    pub(crate) fn commit(&self, claimed: &[IngestView]) {
+    /// A store could not read all of its copy, so the commit is to keep the file.
+    pub(crate) fn note_damaged(&self, id: SegmentId) {
+        self.log.lock().held.get(&id).inspect(|held| held.segment.mark_damaged());
+    }
+
+    /// Lets go of claimed segments, whose records are now synced in the stores.
+    pub(crate) fn commit(&self, claimed: &[SegmentId]) {
+        let saving = self.saving_state.lock();
         // With the segments goes the record of their arrivals. A full disk must
         // not stop the commit, though, which is what frees it.
         let last_arrival = self.log.lock().last_arrival;
@@ -43,8 +66,12 @@ impl Ingester {
         {
             tracing::warn!("cannot save the state in {}: {error}", self.settings.path.display());
         }
-        for view in claimed {
-            let Some(held) = self.log.lock().held.remove(&view.segment.id) else { continue };
+        drop(saving);
+        for id in claimed {
+            let mut log = self.log.lock();
+            let is_closed = log.held.get(id).is_some_and(|held| held.stage != Stage::Active);
+            let Some(held) = is_closed.then(|| log.held.remove(id)).flatten() else { continue };
+            drop(log);
             held.segment.mark_committed();
             if !held.segment.is_damaged() {
                 held.awaiting_commit.into_iter().for_each(|waiter| _ = waiter.send(()));

@@ -28,6 +28,7 @@ pub(super) type Waiter = oneshot::Sender<()>;
 pub(super) struct Held {
     pub segment: Arc<IngestSegment>,
     pub stage: Stage,
+    pub claimed_at: Option<Instant>,
     pub awaiting_commit: Vec<Waiter>,
 }
 
@@ -79,7 +80,12 @@ impl Log {
             None => {
                 let open = Open::create(arrival, frame, settings, environment)?;
                 let segment = Arc::clone(&open.segment);
-                let held = Held { segment, stage: Stage::Active, awaiting_commit: Vec::new() };
+                let held = Held {
+                    segment,
+                    stage: Stage::Active,
+                    claimed_at: None,
+                    awaiting_commit: Vec::new(),
+                };
                 self.held.insert(open.segment.id, held);
                 self.active.insert(open)
             }

@@ -21,6 +21,7 @@ mod tests;
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
 
 use oklog_common::api::Mode;
@@ -35,11 +36,14 @@ pub(crate) use self::format::{FORMAT, read_batches};
 pub(crate) use self::lines::LineCutter;
 use self::log::Log;
 pub(crate) use self::ports::serve_port_connection;
-pub(crate) use self::segment::{IngestSegment, IngestView, Span};
+pub(crate) use self::segment::{IngestSegment, IngestView, SegmentId, Span};
+use crate::cluster::IngestFacts;
 use crate::live::Ring;
 use crate::node::Environment;
 use crate::settings::IngestSettings;
 
+/// Names the segment in the answer to a store's pull.
+pub(crate) const SEGMENT_HEADER: &str = "oklog-segment";
 /// Appends wait while this many closed segments are still to be synced.
 const MAX_CLOSING_SEGMENTS: usize = 4;
 
@@ -55,7 +59,12 @@ pub(crate) struct Ingester {
     work_done: Condvar,
     /// Wakes the store.
     segment_flushed: Notify,
-    ring: Arc<Ring>,
+    own_ring: Arc<Ring>,
+    tail_ring: Arc<Ring>,
+    /// The last append failed.
+    is_unwritable: AtomicBool,
+    /// Several stores may commit at once.
+    saving_state: Mutex<()>,
     /// For inputs that bring no IDs.
     id_writer: Mutex<IdWriter>,
     flusher: Mutex<Option<JoinHandle<()>>>,
@@ -89,7 +98,10 @@ impl Ingester {
             work_to_do: Condvar::new(),
             work_done: Condvar::new(),
             segment_flushed: Notify::new(),
-            ring: Arc::new(Ring::new()),
+            own_ring: Arc::new(Ring::new()),
+            tail_ring: Arc::new(Ring::new()),
+            is_unwritable: AtomicBool::new(false),
+            saving_state: Mutex::new(()),
             id_writer: Mutex::new(IdWriter::random()),
             flusher: Mutex::new(None),
             _lock: lock,
@@ -102,9 +114,29 @@ impl Ingester {
         self.node
     }
 
-    /// The batches that arrived last. Each is searchable before it is there.
-    pub(crate) fn ring(&self) -> &Arc<Ring> {
-        &self.ring
+    /// The batches that arrived last, for other nodes. Each is searchable before it is there.
+    pub(crate) fn own_ring(&self) -> &Arc<Ring> {
+        &self.own_ring
+    }
+
+    /// The same for this node's tails, to which the relay adds those of other nodes.
+    pub(crate) fn tail_ring(&self) -> &Arc<Ring> {
+        &self.tail_ring
+    }
+
+    pub(crate) fn facts(&self) -> IngestFacts {
+        let (metrics, log) = (&self.environment.metrics, self.log.lock());
+        let oldest = log.held.values().next().filter(|held| held.stage != segment::Stage::Active);
+        let age =
+            oldest.map(|held| self.environment.clock.now().since(held.segment.first_arrival.time));
+        IngestFacts {
+            ingested_bytes: metrics.ingested_disk_bytes.get(),
+            backlog_bytes: metrics.backlog_bytes.get().max(0) as u64,
+            backlog_seconds: age.unwrap_or_default().as_secs(),
+            is_unwritable: self.is_unwritable.load(Ordering::Relaxed) && !log.is_closed,
+            is_drained: log.is_closed && log.held.is_empty(),
+            ..IngestFacts::default()
+        }
     }
 
     /// Writes a valid frame, which is searchable from then on. Blocks on the disk.
@@ -118,8 +150,9 @@ impl Ingester {
             self.work_to_do.notify_one();
         }
         drop(log);
+        self.is_unwritable.store(appended.is_err(), Ordering::Relaxed);
         if appended.is_ok() {
-            self.ring.publish(frame);
+            self.tail_ring.publish_shared(self.own_ring.publish(frame));
             metrics.records_written.inc_by(frame.header().records.into());
             metrics.bytes_written.inc_by(frame.header().text_len.into());
         } else {

@@ -34,11 +34,17 @@ pub(crate) async fn serve_port_connection(
     let _counted = Counted::new(&clients.get_or_create(&Modality { modality: mode.as_str() }));
 
     let request_line = format!("POST {BATCHES_PATH} HTTP/1.1\r\n").into_bytes();
-    let mut opening = read_opening(&mut socket, &request_line, &app.stopping).await;
+    let mut opening = read_opening(&mut socket, &request_line, &app.closing_intake).await;
     if opening == request_line {
         let (reader, writer) = socket.into_split();
         let stream = tokio::io::join(Cursor::new(opening).chain(reader), writer);
-        return http::serve_connection(stream, peer, http::batch_routes(&app, mode), &app).await;
+        return http::serve_connection(
+            stream,
+            peer,
+            http::batch_routes(&app, mode),
+            app.closing_intake.clone(),
+        )
+        .await;
     }
 
     if opening.starts_with(b"GET /v1/")
@@ -56,7 +62,9 @@ pub(crate) async fn serve_port_connection(
 
     let host = Label::new("host", &peer.ip().to_canonical().to_string());
     let source = Source::new(StreamName::default(), host).unwrap_or_default();
-    let mut connection = LineConnection { app, mode, records: 0, uncommitted: VecDeque::new() };
+    let Some(ingester) = app.node.ingester.clone() else { return };
+    let mut connection =
+        LineConnection { app, ingester, mode, records: 0, uncommitted: VecDeque::new() };
     let outcome = connection.take_lines(&socket, opening, source).await;
     if let Err(error) = &outcome {
         tracing::warn!("lines from {peer} may be lost: {error}");
@@ -96,6 +104,7 @@ async fn read_opening(
 
 struct LineConnection {
     app: Arc<App>,
+    ingester: Arc<Ingester>,
     mode: Mode,
     records: u64,
     uncommitted: VecDeque<Receipt>,
@@ -109,10 +118,10 @@ impl LineConnection {
         source: Source,
     ) -> io::Result<()> {
         let app = Arc::clone(&self.app);
-        let mut cutter = LineCutter::new(Arc::clone(&app.node.ingester), source);
+        let mut cutter = LineCutter::new(Arc::clone(&self.ingester), source);
         loop {
             let permit = app.intake_permits.acquire().await;
-            let is_stopping = app.stopping.is_cancelled();
+            let is_stopping = app.closing_intake.is_cancelled();
             let is_open = read_available(socket, &mut chunk);
             // Once the server stops, what the kernel has already taken is still stored.
             let at_end = !is_open || (is_stopping && chunk.len() < CHUNK_BYTES);
@@ -137,7 +146,7 @@ impl LineConnection {
                 };
             }
             chunk = Vec::new();
-            app.stopping.run_until_cancelled(socket.readable()).await;
+            app.closing_intake.run_until_cancelled(socket.readable()).await;
         }
     }
 
@@ -150,14 +159,14 @@ impl LineConnection {
                 tracing::error!("cannot write lines: {error}; holding their sender back");
             }
             let pause = tokio::time::sleep(backoff.next_pause());
-            self.app.stopping.run_until_cancelled(pause).await.ok_or(error)?;
+            self.app.closing_intake.run_until_cancelled(pause).await.ok_or(error)?;
         }
         self.records += u64::from(frame.header().records);
         self.wait_for_commits(MAX_UNCOMMITTED_BATCHES).await
     }
 
     async fn try_store(&mut self, frame: &Frame) -> io::Result<()> {
-        let ingester: Arc<Ingester> = Arc::clone(&self.app.node.ingester);
+        let ingester = Arc::clone(&self.ingester);
         let (frame, mode) = (frame.clone(), self.mode);
         let receipt = spawn_blocking(move || ingester.append(&frame, mode)).await??;
         if mode == Mode::Bulk {

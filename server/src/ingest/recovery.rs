@@ -106,8 +106,15 @@ fn recover_segment(
             file.sync()?;
             segment.rename_to(Stage::Flushed);
             let segment = Arc::new(segment);
-            log.held
-                .insert(id, Held { segment, stage: Stage::Flushed, awaiting_commit: Vec::new() });
+            log.held.insert(
+                id,
+                Held {
+                    segment,
+                    stage: Stage::Flushed,
+                    claimed_at: None,
+                    awaiting_commit: Vec::new(),
+                },
+            );
         }
         None if is_damaged => set_aside(path, environment),
         None => environment.disk.remove(path)?,

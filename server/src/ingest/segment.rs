@@ -8,13 +8,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use oklog_common::codec::Malformed;
 use oklog_common::disk::DiskFile;
-use oklog_common::file_format::FileError;
+use oklog_common::file_format::{FileError, FileFormat};
 use oklog_common::frame::FrameHeader;
 use oklog_common::id::{Counter, IdRange, RecordId};
 use oklog_common::time::TimeSpan;
 use parking_lot::Mutex;
 
-use super::format::{ArrivedBatch, read_batches};
+use super::format::{ArrivedBatch, FORMAT, read_batches};
 use crate::arrival::Arrival;
 use crate::node::Environment;
 use crate::quarantine::quarantine;
@@ -24,7 +24,21 @@ const SPAN_BYTES: u64 = 256 << 10;
 
 /// Names a segment by its first arrival, so that names sort oldest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct SegmentId(RecordId);
+pub(crate) struct SegmentId(RecordId);
+
+impl std::fmt::Display for SegmentId {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl std::str::FromStr for SegmentId {
+    type Err = oklog_common::id::BadRecordId;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        text.parse().map(Self)
+    }
+}
 
 /// A segment's state, which is also its file's extension.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -84,12 +98,15 @@ struct Index {
 
 #[derive(Debug)]
 pub(crate) struct IngestSegment {
-    pub(super) id: SegmentId,
+    pub id: SegmentId,
     pub first_arrival: Arrival,
     environment: Environment,
     path: Mutex<PathBuf>,
     index: Mutex<Index>,
+    /// A store's copy of another node's segment. It is no backlog, and its file goes with it.
+    is_copy: bool,
     is_committed: AtomicBool,
+
     is_damaged: AtomicBool,
 }
 
@@ -127,7 +144,46 @@ impl IngestSegment {
         environment: Environment,
     ) -> Self {
         environment.metrics.backlog_segments.inc();
+        Self::unindexed(id, path, first_arrival, environment, false)
+    }
+
+    /// Takes over the file at `path`, which was pulled from another node. `None` if no batch in it is whole.
+    pub(crate) fn open_copy(
+        id: SegmentId,
+        path: PathBuf,
+        environment: &Environment,
+    ) -> Result<Option<IngestView>, FileError> {
+        let mut copy = Self::unindexed(id, path, Arrival::default(), environment.clone(), true);
+        let file = copy.open()?;
+        match FORMAT.check_header(&*file) {
+            Err(FileError::Damaged(_)) => copy.mark_damaged(),
+            checked => checked?,
+        }
+        let mut first_arrival = None;
+        for slot in read_batches(&*file, FileFormat::HEADER_LEN..file.size()?) {
+            let slot = slot?;
+            match slot.batch {
+                Some(batch) => {
+                    first_arrival.get_or_insert(batch.arrival);
+                    copy.index_batch(slot.range, batch.frame.header());
+                }
+                None => copy.mark_damaged(),
+            }
+        }
+        let Some(first_arrival) = first_arrival else { return Ok(None) };
+        copy.first_arrival = first_arrival;
+        Ok(Some(Arc::new(copy).view()))
+    }
+
+    fn unindexed(
+        id: SegmentId,
+        path: PathBuf,
+        first_arrival: Arrival,
+        environment: Environment,
+        is_copy: bool,
+    ) -> Self {
         Self {
+            is_copy,
             id,
             first_arrival,
             environment,
@@ -140,7 +196,10 @@ impl IngestSegment {
 
     /// Notes a batch that the file holds at `range`.
     pub(super) fn index_batch(&self, range: Range<u64>, header: &FrameHeader) {
-        self.environment.metrics.backlog_bytes.inc_by((range.end - range.start) as i64);
+        if !self.is_copy {
+            self.environment.metrics.backlog_bytes.inc_by((range.end - range.start) as i64);
+            self.environment.metrics.ingested_disk_bytes.inc_by(range.end - range.start);
+        }
         let new = Span {
             range,
             times: header.times,
@@ -175,7 +234,7 @@ impl IngestSegment {
         self.path.lock().clone()
     }
 
-    fn open(&self) -> io::Result<Box<dyn DiskFile>> {
+    pub(crate) fn open(&self) -> io::Result<Box<dyn DiskFile>> {
         // The lock keeps a rename from coming between the name and the open.
         self.environment.disk.open(&self.path.lock())
     }
@@ -212,7 +271,7 @@ impl IngestSegment {
         self.is_damaged.store(true, Ordering::Relaxed);
     }
 
-    pub(super) fn is_damaged(&self) -> bool {
+    pub(crate) fn is_damaged(&self) -> bool {
         self.is_damaged.load(Ordering::Relaxed)
     }
 
@@ -229,11 +288,11 @@ impl IngestSegment {
 
 impl Drop for IngestSegment {
     fn drop(&mut self) {
-        if !*self.is_committed.get_mut() {
+        if !*self.is_committed.get_mut() && !self.is_copy {
             return;
         }
         let path = self.path.get_mut();
-        if *self.is_damaged.get_mut() {
+        if *self.is_damaged.get_mut() && !self.is_copy {
             set_aside(path, &self.environment);
         } else if let Err(error) = self.environment.disk.remove(path) {
             tracing::warn!("cannot remove {}: {error}", path.display());

@@ -4,8 +4,10 @@
 //! Each subscriber reads the ring at its own pace. One that falls off its end is
 //! told how many records it missed.
 
+mod relay;
 mod ring;
 mod subscriber;
 
+pub(crate) use self::relay::{Relay, keep_relaying};
 pub(crate) use self::ring::{Position, Ring};
 pub(crate) use self::subscriber::{Subscriber, Update};

@@ -14,6 +14,7 @@ use tokio::sync::Notify;
 const CAPACITY_BYTES: usize = 16 << 20;
 /// A frame smaller than this is copied, because it may be a slice of a far larger buffer.
 const COPY_BELOW_BYTES: usize = 16 << 10;
+const MAX_MARKS: usize = 256;
 const ENTRY_OVERHEAD_BYTES: usize = 128;
 
 /// A place in the records that one process has taken in.
@@ -47,8 +48,16 @@ pub(super) struct Published {
     pub frame: Frame,
 }
 
+/// A gap that takes the place of one record.
+#[derive(Debug)]
+struct Mark {
+    at: u64,
+    gap: Gap,
+}
+
 #[derive(Debug)]
 struct Batches {
+    marks: VecDeque<Mark>,
     held: VecDeque<Published>,
     bytes: usize,
     end: Position,
@@ -68,14 +77,44 @@ impl Ring {
     pub(crate) fn new() -> Self {
         let end = Position { run: NodeId::random().to_bits(), records: 0 };
         Self {
-            batches: Mutex::new(Batches { held: VecDeque::new(), bytes: 0, end }),
+            batches: Mutex::new(Batches {
+                marks: VecDeque::new(),
+                held: VecDeque::new(),
+                bytes: 0,
+                end,
+            }),
             grown: Notify::new(),
         }
     }
 
-    pub(crate) fn publish(&self, frame: &Frame) {
+    /// Returns the frame as it is kept, for another ring to share.
+    pub(crate) fn publish(&self, frame: &Frame) -> Frame {
         let frame =
             if frame.bytes().len() < COPY_BELOW_BYTES { frame.copy() } else { frame.clone() };
+        self.publish_shared(frame.clone());
+        frame
+    }
+
+    /// Tells readers that records were missed before they got here.
+    pub(super) fn mark_gap(&self, gap: Gap) {
+        let mut batches = self.batches.lock();
+        let at = batches.end.records;
+        if batches.marks.len() == MAX_MARKS {
+            batches.marks.pop_front();
+        }
+        batches.marks.push_back(Mark { at, gap });
+        batches.end.records += 1;
+        drop(batches);
+        self.grown.notify_waiters();
+    }
+
+    /// Where the oldest batch is.
+    pub(crate) fn start(&self) -> Position {
+        let batches = self.batches.lock();
+        batches.held.front().map_or(batches.end, |oldest| oldest.position)
+    }
+
+    pub(crate) fn publish_shared(&self, frame: Frame) {
         let mut batches = self.batches.lock();
         let position = batches.end;
         batches.end.records += u64::from(frame.header().records);
@@ -95,7 +134,7 @@ impl Ring {
         self.batches.lock().end
     }
 
-    pub(super) async fn wait_past(&self, position: Position) {
+    pub(crate) async fn wait_past(&self, position: Position) {
         loop {
             let grown = self.grown.notified();
             if self.end() != position {
@@ -130,7 +169,13 @@ impl Ring {
             bytes += held.frame.header().body_len();
             taken.push(held.clone());
         }
-        *position = batches.held.get(first + taken.len()).map_or(batches.end, |next| next.position);
-        (gap, taken)
+        let next = batches.held.get(first + taken.len()).map_or(batches.end, |next| next.position);
+        let passed = std::mem::replace(position, next).records..next.records;
+        let marked =
+            batches.marks.iter().filter(|mark| passed.contains(&mark.at)).map(|mark| mark.gap);
+        let both = |a: Gap, b: Gap| Gap {
+            records: a.records.zip(b.records).map(|(a, b)| a.saturating_add(b)),
+        };
+        (gap.into_iter().chain(marked).reduce(both), taken)
     }
 }

@@ -13,7 +13,8 @@ use oklog_common::source::Source;
 
 use super::criteria::Criteria;
 use super::hit::Hit;
-use super::merge::{Direction, Merge};
+use super::matches::Matches;
+use super::merge::Direction;
 use super::records::RecordSink;
 use super::{Report, Search};
 
@@ -68,7 +69,7 @@ impl<'a> Context<'a> {
         }
         let source = Arc::clone(&found.source);
         let mut place = self.places.remove(&source).unwrap_or_else(|| Place {
-            source_criteria: Criteria::all_of(&source),
+            source_criteria: Criteria::all_of(&source, IdRange::ALL),
             last_given: None,
             ahead: VecDeque::new(),
         });
@@ -126,7 +127,7 @@ impl<'a> Context<'a> {
     fn last_before_context(&mut self, found: RecordId, place: &Place) -> Option<RecordId> {
         let range = place.not_given().intersection(IdRange::before(found));
         let mut merge =
-            Merge::<Run>::new(self.search, &place.source_criteria, range, Direction::NewestFirst);
+            Matches::<Run>::new(self.search, &place.source_criteria, range, Direction::NewestFirst);
         let mut wanted = self.size;
         let mut last_skipped = None;
         while let Some(run) = merge.next_hit() {
@@ -136,7 +137,7 @@ impl<'a> Context<'a> {
             }
             wanted -= run.len;
         }
-        self.report.add_reading(merge.report);
+        self.report.add_reading(merge.report());
         last_skipped
     }
 
@@ -144,7 +145,7 @@ impl<'a> Context<'a> {
         if place.ahead.is_empty() {
             let (criteria, range) = (&place.source_criteria, place.not_given());
             let mut merge =
-                Merge::<Record>::new(self.search, criteria, range, Direction::OldestFirst);
+                Matches::<Record>::new(self.search, criteria, range, Direction::OldestFirst);
             let mut bytes = 0;
             while bytes < READ_AHEAD_BYTES.min(self.search.budget.held_bytes)
                 && let Some(record) = merge.next_hit()
@@ -153,7 +154,7 @@ impl<'a> Context<'a> {
                 place.ahead.push_back(record);
             }
             self.ahead_bytes += bytes;
-            self.report.add_reading(merge.report);
+            self.report.add_reading(merge.report());
         }
         place.ahead.pop_front_if(|record| wanted(record))
     }

@@ -42,7 +42,15 @@ pub(crate) struct Criteria {
     pub(super) matcher: Matcher,
     pub range: IdRange,
     sources: Sources,
-    numbers: Mutex<HashMap<Arc<Source>, SourceIndex>>,
+    /// As it was asked, for other nodes.
+    query: Query,
+    numbers: Mutex<Numbers>,
+}
+
+#[derive(Debug, Default)]
+struct Numbers {
+    by_source: HashMap<Arc<Source>, SourceIndex>,
+    sources: Vec<Arc<Source>>,
 }
 
 impl Criteria {
@@ -50,16 +58,18 @@ impl Criteria {
         Ok(Arc::new(Self {
             matcher: Matcher::new(&query.patterns)?,
             range: query.range,
+            query: query.clone(),
             sources: Sources::Selected(Selector::new(&query.selection)?),
             numbers: Mutex::default(),
         }))
     }
 
     /// Every record of one source.
-    pub(super) fn all_of(source: &Arc<Source>) -> Arc<Self> {
+    pub(crate) fn all_of(source: &Arc<Source>, range: IdRange) -> Arc<Self> {
         Arc::new(Self {
             matcher: Matcher::default(),
-            range: IdRange::ALL,
+            range,
+            query: Query::default(),
             sources: Sources::Only(Arc::clone(source)),
             numbers: Mutex::default(),
         })
@@ -91,20 +101,34 @@ impl Criteria {
     }
 
     pub(super) fn choose(&self, source: &Arc<Source>) -> Option<Chosen> {
-        self.covers(source).then(|| {
-            let mut numbers = self.numbers.lock();
-            let next = SourceIndex(numbers.len() as u32);
-            let number = *numbers.entry(Arc::clone(source)).or_insert(next);
-            Chosen { source: Arc::clone(source), number }
-        })
+        self.covers(source).then(|| self.number(source))
     }
 
-    /// The sources chosen so far.
-    pub(super) fn chosen(&self) -> Vec<Chosen> {
-        let numbers = self.numbers.lock();
-        numbers
-            .iter()
-            .map(|(source, &number)| Chosen { source: Arc::clone(source), number })
-            .collect()
+    /// For a source that is known to be covered.
+    pub(super) fn number(&self, source: &Arc<Source>) -> Chosen {
+        let Numbers { by_source, sources } = &mut *self.numbers.lock();
+        let number = *by_source.entry(Arc::clone(source)).or_insert_with(|| {
+            sources.push(Arc::clone(source));
+            SourceIndex(sources.len() as u32 - 1)
+        });
+        Chosen { source: Arc::clone(source), number }
+    }
+
+    /// The sources chosen so far, by number, from the `first` on.
+    pub(super) fn sources_from(&self, first: usize) -> Vec<Arc<Source>> {
+        self.numbers.lock().sources.get(first..).unwrap_or_default().to_vec()
+    }
+
+    /// What another node needs to search `range`.
+    pub(super) fn request(&self, range: IdRange, has_text: bool, is_newest_first: bool) -> String {
+        let mut query = self.query.clone();
+        query.range = range;
+        let mut parameters = query.to_parameters();
+        parameters.push("text", has_text);
+        parameters.push("newest_first", is_newest_first);
+        if let Sources::Only(source) = &self.sources {
+            parameters.push("source", serde_json::json!(source));
+        }
+        parameters.encode()
     }
 }

@@ -19,7 +19,7 @@ use oklog_common::id::{IdRange, RecordId};
 use super::criteria::Criteria;
 use super::hit::Hit;
 use super::part::{Outcome, Task};
-use super::{Report, Search};
+use super::{Report, Search, Snapshot};
 
 /// Tasks under way for each scan thread, so that none idles while the merge wakes.
 const TASKS_PER_THREAD: usize = 4;
@@ -32,10 +32,10 @@ pub(super) enum Direction {
 
 /// Where something comes in the answer: lower is sooner, in either direction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-struct Rank(u128);
+pub(super) struct Rank(u128);
 
 impl Direction {
-    fn rank(self, ids: IdRange) -> Rank {
+    pub(super) fn rank(self, ids: IdRange) -> Rank {
         Rank(match self {
             Self::OldestFirst => ids.first.to_bits(),
             Self::NewestFirst => !ids.last.to_bits(),
@@ -43,7 +43,7 @@ impl Direction {
     }
 
     /// Everything that comes after `ids`.
-    fn beyond(self, ids: IdRange) -> IdRange {
+    pub(super) fn beyond(self, ids: IdRange) -> IdRange {
         match self {
             Self::OldestFirst => IdRange::after(ids.last),
             Self::NewestFirst => IdRange::before(ids.first),
@@ -118,12 +118,13 @@ pub(super) struct Merge<'a, H> {
 impl<'a, H: Hit> Merge<'a, H> {
     pub(super) fn new(
         search: &'a Search,
+        snapshot: &Snapshot,
         criteria: &Arc<Criteria>,
         range: IdRange,
         direction: Direction,
     ) -> Self {
         let (sender, receiver) = mpsc::channel();
-        let tasks = search.snapshot.tasks(range).into_iter();
+        let tasks = snapshot.tasks(range).into_iter();
         let mut merge = Self {
             search,
             criteria: Arc::clone(criteria),
@@ -141,14 +142,6 @@ impl<'a, H: Hit> Merge<'a, H> {
         };
         merge.start_tasks();
         merge
-    }
-
-    /// The next hit, for a caller with nothing to do while it waits.
-    pub(super) fn next_hit(&mut self) -> Option<H> {
-        self.find_map(|step| match step {
-            Step::Hit(hit) => Some(hit),
-            Step::Waiting => None,
-        })
     }
 
     /// The earliest ID that is still to be looked at, going oldest first.

@@ -1,4 +1,4 @@
-//! Search over one node's ingest and store segments.
+//! Search over ingest and store segments, on this node and on the others.
 //!
 //! Segments are pruned by time, then blocks by time, source and filter. The
 //! rest are scanned in parallel and merged by ID, which also hides duplicates.
@@ -8,9 +8,12 @@ mod context;
 mod criteria;
 mod histogram;
 mod hit;
+mod matches;
 mod merge;
 mod part;
+mod peers;
 mod records;
+mod remote;
 mod snapshot;
 mod statistics;
 #[cfg(test)]
@@ -20,13 +23,17 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use oklog_common::api::{Summary, Work};
+use oklog_common::time::TimeSpan;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 use tokio_util::sync::CancellationToken;
 
 pub(crate) use self::criteria::{BadQuery, Criteria};
+pub(crate) use self::peers::STORED_HEADER;
+use self::peers::SearchPeers;
 pub(crate) use self::records::RecordSink;
 pub(crate) use self::snapshot::Snapshot;
 use crate::metrics::{Counted, Metrics};
+use crate::node::Node;
 
 /// A summary names this many problems; one bad disk can cause thousands.
 const MAX_PROBLEMS: usize = 20;
@@ -55,6 +62,7 @@ impl Searcher {
     pub(crate) fn start(&self, snapshot: Snapshot, cancel: CancellationToken) -> Search {
         Search {
             snapshot,
+            peers: None,
             threads: Arc::clone(&self.threads),
             metrics: Arc::clone(&self.metrics),
             budget: self.budget,
@@ -69,6 +77,8 @@ impl Searcher {
 #[derive(Debug)]
 pub(crate) struct Search {
     snapshot: Snapshot,
+    /// Without them it covers its snapshot alone.
+    peers: Option<SearchPeers>,
     threads: Arc<ThreadPool>,
     metrics: Arc<Metrics>,
     budget: Budget,
@@ -78,7 +88,7 @@ pub(crate) struct Search {
 }
 
 /// What was read, and what could not be.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 struct Report {
     work: Work,
     problems: Vec<String>,
@@ -112,12 +122,33 @@ impl Search {
         &self.snapshot
     }
 
+    /// Widens the search to every node.
+    pub(crate) fn in_cluster(self, node: Arc<Node>) -> Self {
+        Self { peers: Some(SearchPeers::new(node)), ..self }
+    }
+
+    pub(crate) fn nodes_asked(&self) -> u32 {
+        1 + self.peers.as_ref().map_or(0, |peers| peers.roster.peers().count() as u32)
+    }
+
+    /// What is known to be missing, apart from what a scan finds unreadable.
+    pub(crate) fn known_problems(&self) -> Vec<String> {
+        let absent = self.peers.iter().flat_map(|peers| peers.absence().problems);
+        absent.chain(self.snapshot.problems()).collect()
+    }
+
+    /// The times of the oldest and newest record on the nodes that have answered.
+    fn stored(&self) -> Option<TimeSpan> {
+        let others = self.peers.as_ref().and_then(SearchPeers::stored);
+        self.snapshot.stored().into_iter().chain(others).reduce(TimeSpan::union)
+    }
+
     pub(crate) fn is_cancelled(&self) -> bool {
         self.cancel.is_cancelled()
     }
 
     fn summarize(&self, mut report: Report, matches: u64) -> Summary {
-        self.snapshot.problems().iter().for_each(|problem| report.add_problem(problem.clone()));
+        self.known_problems().into_iter().for_each(|problem| report.add_problem(problem));
         self.metrics.scanned_bytes.inc_by(report.work.bytes_scanned);
         if self.cancel.is_cancelled() {
             self.metrics.cancelled_searches.inc();
@@ -129,9 +160,13 @@ impl Search {
         summary.complete = report.problems.is_empty();
         summary.problems = report.problems;
         summary.matches = matches;
-        summary.nodes_asked = 1;
+        summary.nodes_asked = self.nodes_asked();
+        if let Some(peers) = &self.peers {
+            summary.nodes_missing = peers.absence().nodes;
+            summary.warnings = peers.roster.problems();
+        }
         summary.work = report.work;
-        summary.stored = self.snapshot.stored();
+        summary.stored = self.stored();
         summary.elapsed_ms = self.started.elapsed().as_micros() as f64 / 1000.0;
         summary
     }

@@ -77,7 +77,7 @@ impl Task {
                 None
             }
             Part::StoreSegment(segment) => {
-                job.plan_store(segment).err().map(|error| problem("", &segment.path, &error))
+                job.plan_store(segment).err().map(|error| stored_problem("", segment, &error))
             }
             Part::Span(segment, span) => job
                 .scan_span(segment, span)
@@ -85,7 +85,7 @@ impl Task {
                 .map(|e| problem("a part of ", &segment.path(), &e)),
             Part::Block(planned, index) => {
                 let scanned = job.scan_block(planned, &planned.footer.blocks[*index]);
-                scanned.err().map(|error| problem("a block of ", &planned.segment.path, &error))
+                scanned.err().map(|error| stored_problem("a block of ", &planned.segment, &error))
             }
         };
         job.outcome.report.problems.extend(failure);
@@ -95,6 +95,14 @@ impl Task {
 
 fn problem(part: &str, path: &Path, error: &FileError) -> String {
     format!("cannot read {part}{}: {error}", path.display())
+}
+
+/// Also has the segment replaced, unless the error may pass.
+fn stored_problem(part: &str, segment: &StoredSegment, error: &FileError) -> String {
+    if matches!(error, FileError::Damaged(_) | FileError::Missing) {
+        segment.mark_damaged();
+    }
+    problem(part, &segment.path, error)
 }
 
 struct Job<'a, H> {
@@ -141,7 +149,7 @@ impl<H: Hit> Job<'_, H> {
         {
             tracing::warn!(
                 "{}; searches are slower, and complete",
-                problem("a filter of ", &segment.path, &error)
+                stored_problem("a filter of ", segment, &error)
             );
         }
 

@@ -10,7 +10,8 @@ use oklog_common::record::Record;
 use super::context::Context;
 use super::criteria::Criteria;
 use super::hit::Hit;
-use super::merge::{Direction, Merge, Step};
+use super::matches::Matches;
+use super::merge::{Direction, Step};
 use super::{Report, Search};
 
 /// Takes an answer's records. To stop the search, cancel it.
@@ -66,7 +67,7 @@ impl Search {
     }
 
     fn oldest(&self, criteria: &Arc<Criteria>, range: IdRange, output: &mut Output<'_>) -> Report {
-        let mut merge = Merge::new(self, criteria, range, Direction::OldestFirst);
+        let mut merge = Matches::new(self, criteria, range, Direction::OldestFirst);
         while output.matches < output.limit
             && let Some(step) = merge.next()
         {
@@ -75,14 +76,14 @@ impl Search {
                 Step::Waiting => output.sink.waiting(),
             }
         }
-        merge.report
+        merge.report()
     }
 
     /// Searches backwards. If the matches are too many to hold and turn round,
     /// it only notes where they start, and reads them again forwards.
     fn newest(&self, criteria: &Arc<Criteria>, output: &mut Output<'_>) -> Report {
         let mut merge =
-            Merge::<Record>::new(self, criteria, criteria.range, Direction::NewestFirst);
+            Matches::<Record>::new(self, criteria, criteria.range, Direction::NewestFirst);
         let mut held = Vec::new();
         let (mut found, mut found_bytes, mut found_ids) = (0, 0, IdRange::EMPTY);
         while found < output.limit
@@ -95,7 +96,7 @@ impl Search {
                 held.push(record);
             }
         }
-        let mut report = std::mem::take(&mut merge.report);
+        let mut report = merge.report();
         drop(merge);
         if found_bytes <= self.budget.held_bytes {
             held.into_iter().rev().for_each(|record| output.push(record));

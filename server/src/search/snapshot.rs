@@ -28,12 +28,12 @@ impl Snapshot {
     }
 
     /// What is known to be missing before anything is read.
-    pub(crate) fn problems(&self) -> &[String] {
-        &self.store.problems
+    pub(super) fn problems(&self) -> impl Iterator<Item = String> {
+        self.store.unreadable.iter().map(|segment| segment.problem.clone())
     }
 
     /// The times of the oldest and newest record.
-    pub(super) fn stored(&self) -> Option<TimeSpan> {
+    pub(crate) fn stored(&self) -> Option<TimeSpan> {
         let ingest = self.ingest.iter().map(|view| view.ids);
         let store = self.store.segments.iter().map(|segment| segment.trailer.ids);
         let ids = ingest.chain(store).fold(IdRange::EMPTY, IdRange::union);

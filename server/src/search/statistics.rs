@@ -12,7 +12,8 @@ use oklog_common::time::{TimeSpan, UnixMillis};
 use super::Search;
 use super::criteria::Criteria;
 use super::histogram::empty_histogram;
-use super::merge::{Direction, Merge, Step};
+use super::matches::Matches;
+use super::merge::{Direction, Step};
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -60,6 +61,8 @@ impl Search {
         now: UnixMillis,
         mut report: Option<&mut dyn FnMut(Statistics)>,
     ) -> Statistics {
+        // First, because it learns what time the other nodes hold.
+        let mut merge = Matches::<Run>::new(self, criteria, criteria.range, Direction::OldestFirst);
         let histogram = empty_histogram(self.shown_span(criteria.range, now), breakdown.buckets);
         let mut tally = Tally {
             bucket: 0,
@@ -67,7 +70,7 @@ impl Search {
             histogram,
             by_source: Vec::new(),
         };
-        let mut merge = Merge::<Run>::new(self, criteria, criteria.range, Direction::OldestFirst);
+
         let mut reported_at = Instant::now();
         while let Some(step) = merge.next() {
             match (step, &mut report) {
@@ -76,7 +79,7 @@ impl Search {
                     let mut so_far = tally.statistics(criteria, breakdown);
                     so_far.progress =
                         Some(self.snapshot.share_before(criteria.range, merge.reached().time()));
-                    so_far.summary.work = merge.report.work;
+                    so_far.summary.work = merge.report().work;
                     report(so_far);
                     reported_at = Instant::now();
                 }
@@ -84,13 +87,13 @@ impl Search {
             }
         }
         let mut statistics = tally.statistics(criteria, breakdown);
-        statistics.summary = self.summarize(merge.report, statistics.matches);
+        statistics.summary = self.summarize(merge.report(), statistics.matches);
         statistics
     }
 
     /// The range that was asked for, with an open end closed by the data, or by the present.
     fn shown_span(&self, range: IdRange, now: UnixMillis) -> TimeSpan {
-        let stored = self.snapshot.stored().unwrap_or(TimeSpan::at(now));
+        let stored = self.stored().unwrap_or(TimeSpan::at(now));
         let mut span = range.times();
         let has_start = range.first != RecordId::MIN;
         if !has_start {
@@ -104,10 +107,10 @@ impl Search {
 }
 
 fn ranked_sources(criteria: &Criteria, by_source: &[u64]) -> Vec<SourceCount> {
-    let counted = criteria.chosen().into_iter().filter_map(|chosen| {
-        let matches = by_source.get(chosen.number.get()).copied().filter(|&matches| matches > 0)?;
-        Some(SourceCount { source: (*chosen.source).clone(), matches })
-    });
+    let counted =
+        criteria.sources_from(0).into_iter().zip(by_source).filter(|(_, matches)| **matches > 0);
+    let counted =
+        counted.map(|(source, &matches)| SourceCount { source: (*source).clone(), matches });
     let mut sources: Vec<_> = counted.collect();
     sources.sort_by(|a, b| (Reverse(a.matches), &a.source).cmp(&(Reverse(b.matches), &b.source)));
     sources

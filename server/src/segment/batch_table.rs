@@ -40,6 +40,13 @@ impl BatchTable {
         }
     }
 
+    pub(super) fn counter_runs(&self) -> Vec<std::ops::Range<u128>> {
+        self.0
+            .iter()
+            .map(|row| row.first_counter.get()..row.first_counter.get() + u128::from(row.records))
+            .collect()
+    }
+
     pub(super) fn len(&self) -> usize {
         self.0.len()
     }

@@ -56,6 +56,14 @@ impl SegmentReader {
         outcome
     }
 
+    /// The counters of its records, without reading a block.
+    pub(crate) fn counter_runs(
+        &self,
+        trailer: &Trailer,
+    ) -> Result<Vec<std::ops::Range<u128>>, FileError> {
+        Ok(BatchTable::decode(&trailer.batch_table.read(&*self.file, Vec::new())?)?.counter_runs())
+    }
+
     /// Checks the parts that reading every block does not.
     pub(crate) fn verify_indexes(
         &self,

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::iter::Peekable;
+use std::sync::Arc;
 
 use oklog_common::file_format::FileError;
 use oklog_common::id::RecordId;
@@ -22,7 +23,11 @@ struct Input<'a> {
 
 impl Store {
     /// Stores every readable record of `claimed`, synced, and marks the segments that have others.
-    pub(super) fn build(&self, claimed: &[IngestView], layout: Layout) -> io::Result<()> {
+    pub(crate) fn build(
+        &self,
+        claimed: &[IngestView],
+        layout: Layout,
+    ) -> io::Result<Vec<Arc<StoredSegment>>> {
         let mut inputs = Vec::new();
         for view in claimed {
             inputs.extend(
@@ -32,17 +37,18 @@ impl Store {
         // Stripes then overlap only as far as the batches do.
         inputs.sort_by_key(|input| input.span.times.from);
         let mut inputs = inputs.into_iter().peekable();
+        let mut built = Vec::new();
         while inputs.peek().is_some() {
-            self.build_threads.install(|| self.build_one(&mut inputs, layout))?;
+            built.push(self.build_threads.install(|| self.build_one(&mut inputs, layout))?);
         }
-        Ok(())
+        Ok(built)
     }
 
     fn build_one<'a>(
         &self,
         inputs: &mut Peekable<impl Iterator<Item = Input<'a>>>,
         layout: Layout,
-    ) -> io::Result<()> {
+    ) -> io::Result<Arc<StoredSegment>> {
         let disk = &self.environment.disk;
         let name = RecordId::unique_at(self.environment.clock.now()).to_string();
         let building = self.settings.path.join(name).with_extension(BUILDING_EXTENSION);
@@ -55,8 +61,7 @@ impl Store {
             .sync_folder(&self.settings.path)
             .and_then(|()| StoredSegment::load(&finished, self).map_err(io::Error::other))
             .inspect_err(|_| drop(disk.remove(&finished)))?;
-        self.add(segment);
-        Ok(())
+        Ok(self.add(segment))
     }
 }
 

@@ -1,81 +1,130 @@
-//! The store's pull: gather flushed segments, build, commit.
+//! The store's pull: gather from all ingesters, build once, copy to N stores, commit.
+//!
+//! Until the commit, the records are still at their ingesters, which offer them
+//! again after a timeout. So a store may die at any step, and leaves at worst a spare copy.
 
-use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use oklog_common::retry::Backoff;
 use tokio::task::spawn_blocking;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
-use super::Store;
-use crate::ingest::{IngestView, Ingester};
+use super::gather::{Claim, gather};
+use super::{Store, StoredSegment, transfer};
+use crate::cluster::by_emptiness;
+use crate::node::Node;
 use crate::segment::Layout;
 
-/// Gathering ends early when no segment has been flushed for this long.
-const IDLE: Duration = Duration::from_millis(100);
+/// How often a store looks whether a stall has ended.
+const STALL_POLL: Duration = Duration::from_millis(200);
 
-/// Moves segments from the ingester to the store until `stop`.
-pub(crate) async fn consume(store: Arc<Store>, ingester: Arc<Ingester>, stop: CancellationToken) {
+/// Moves segments from the ingesters to the stores until `stop`.
+pub(crate) async fn consume(node: Arc<Node>, store: Arc<Store>, stop: CancellationToken) {
     let mut backoff = Backoff::new(Duration::from_millis(200), Duration::from_secs(10));
-    let mut is_failing = false;
-    while stop.run_until_cancelled(ingester.wait_for_flushed()).await.is_some() {
-        let claimed = gather(&store, &ingester).await;
-        let parts = (Arc::clone(&store), Arc::clone(&ingester));
-        let work = move || store_claimed(&parts.0, &parts.1, &claimed, Layout::STANDARD);
-        match spawn_blocking(work).await.unwrap_or_else(|panic| Err(panic.into())) {
+    let mut trouble: Option<String> = None;
+    let mut report = |now: Option<String>| {
+        match (&trouble, &now) {
+            (None, Some(problem)) => tracing::error!("{problem}"),
+            (Some(_), None) => tracing::info!("the store is taking records again"),
+            _ => {}
+        }
+        trouble = now;
+    };
+    while !stop.is_cancelled() {
+        let stall = node.cluster.roster().stall();
+        if stall.is_some() || store.is_draining() {
+            // A node that is just joining is stalled for a moment, which is no news.
+            if node.has_backlog() {
+                report(stall);
+            }
+            stop.run_until_cancelled(sleep(STALL_POLL)).await;
+            continue;
+        }
+        let _pulling = store.pulling.lock().await;
+        let claims =
+            if store.is_draining() { Vec::new() } else { gather(&node, &store, &stop).await };
+        if claims.is_empty() {
+            continue;
+        }
+        match keep(&node, &store, &claims, &stop).await {
             Ok(()) => {
-                if std::mem::take(&mut is_failing) {
-                    tracing::info!("the store is taking records again");
-                }
+                Claim::settle(claims, &node, true).await;
+                report(None);
                 backoff.reset();
             }
             Err(error) => {
-                store.environment.metrics.build_errors.inc();
-                if !std::mem::replace(&mut is_failing, true) {
-                    tracing::error!(
-                        "cannot write a segment in {}: {error}; records wait at the ingester, \
-                         and stay searchable, until the disk takes them",
-                        store.settings.path.display()
-                    );
-                }
+                Claim::settle(claims, &node, false).await;
+                node.environment.metrics.build_errors.inc();
+                report(Some(format!(
+                    "cannot store a segment in {}: {error:#}; records wait at the ingesters, and stay searchable",
+                    store.settings.path.display()
+                )));
                 stop.run_until_cancelled(sleep(backoff.next_pause())).await;
             }
         }
     }
 }
 
-/// Claims segments of one arrival window, up to the target size and age.
-async fn gather(store: &Store, ingester: &Ingester) -> Vec<IngestView> {
-    let deadline = Instant::now() + store.settings.target_age;
-    let mut claimed: Vec<IngestView> = Vec::new();
-    let mut bytes = 0;
-    let window = |view: &IngestView| view.segment.first_arrival.window();
-    loop {
-        let fits =
-            |view: &IngestView| claimed.first().is_none_or(|first| window(first) == window(view));
-        let Some(view) = tokio::task::block_in_place(|| ingester.claim(fits)) else { break };
-        bytes += view.size;
-        claimed.push(view);
-        if bytes >= store.settings.target_bytes
-            || Instant::now() >= deadline
-            || timeout(IDLE, ingester.wait_for_flushed()).await.is_err()
-        {
-            break;
-        }
+/// Returns once the claimed records are synced on as many stores as are needed.
+async fn keep(
+    node: &Node,
+    store: &Arc<Store>,
+    claims: &[Claim],
+    stop: &CancellationToken,
+) -> anyhow::Result<()> {
+    let views: Vec<_> = claims.iter().map(|claim| claim.view.clone()).collect();
+    let (builder, copies) = (Arc::clone(store), node.cluster.roster().copies());
+    let build = move || {
+        builder
+            .note_copies(copies)
+            .and_then(|is_news| Ok((is_news, builder.build(&views, Layout::STANDARD)?)))
+    };
+    let (is_news, segments) = spawn_blocking(build).await??;
+    if is_news {
+        node.cluster.announce();
     }
-    claimed
+    for segment in segments {
+        let copied = stop.run_until_cancelled(replicate(node, &segment, copies));
+        anyhow::ensure!(copies == 1 || copied.await.is_some(), "the server is stopping");
+    }
+    Ok(())
 }
 
-/// Builds and commits; or on failure offers the segments again.
-pub(crate) fn store_claimed(
-    store: &Store,
-    ingester: &Ingester,
-    claimed: &[IngestView],
-    layout: Layout,
-) -> io::Result<()> {
-    store.build(claimed, layout).inspect_err(|_| ingester.release(claimed))?;
-    ingester.commit(claimed);
-    Ok(())
+/// Tries one store after another, for as long as it takes: building again would only add copies here.
+async fn replicate(node: &Node, segment: &Arc<StoredSegment>, copies: usize) {
+    let mut backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(2));
+    let mut holders = vec![node.cluster.roster().own().node()];
+    let mut has_complained = false;
+    loop {
+        let roster = node.cluster.roster();
+        let wanted = copies.min(roster.copies());
+        let others = by_emptiness(
+            roster.open_stores().filter(|store| !holders.contains(&store.node())),
+            &mut fastrand::Rng::new(),
+        );
+        for other in others {
+            if holders.len() >= wanted {
+                break;
+            }
+            match transfer::send(node, segment, other, wanted).await {
+                Ok(()) => holders.push(other.node()),
+                Err(error) if !std::mem::replace(&mut has_complained, true) => {
+                    tracing::warn!(
+                        "cannot copy a segment to {}: {error:#}; trying another store",
+                        other.name()
+                    );
+                }
+                Err(_) => {}
+            }
+        }
+        // Stores that were forgotten meanwhile may have lowered the need.
+        if holders.len() >= wanted
+            && node.store.as_ref().is_none_or(|store| store.note_copies(holders.len()).is_ok())
+        {
+            return;
+        }
+        sleep(backoff.next_pause()).await;
+    }
 }

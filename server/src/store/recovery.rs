@@ -5,9 +5,11 @@ use std::path::Path;
 use std::sync::Arc;
 
 use oklog_common::file_format::FileError;
-use oklog_common::id::RecordId;
 
-use super::{BUILDING_EXTENSION, SEGMENT_EXTENSION, Store, StoredSegment};
+use super::{
+    BUILDING_EXTENSION, PULLED_EXTENSION, SEGMENT_EXTENSION, Store, StoredSegment, Unreadable,
+    name_of,
+};
 use crate::segment::FORMAT;
 
 impl Store {
@@ -17,6 +19,9 @@ impl Store {
                 Some(SEGMENT_EXTENSION) => self.recover_segment(&path),
                 Some(BUILDING_EXTENSION) if has_own_name(&path) => {
                     self.recover_unfinished(&path)?
+                }
+                Some(PULLED_EXTENSION) if has_own_name(&path) => {
+                    self.environment.disk.remove(&path)?
                 }
                 _ => {}
             }
@@ -28,16 +33,28 @@ impl Store {
         let has_magic =
             || self.environment.disk.open(path).is_ok_and(|file| FORMAT.is_kind_of(&*file));
         match StoredSegment::load(path, self) {
-            Ok(segment) => self.add(segment),
+            Ok(segment) => _ = self.add(segment),
             Err(error) if has_own_name(path) || has_magic() => {
                 let problem = format!(
-                    "cannot read {}: {error}; restore it from a backup or move it away, and restart",
+                    "cannot read {}: {error}; `oklog repair` replaces it if another store has a copy; else restore it or move it away, and restart",
                     path.display()
                 );
                 tracing::error!("{problem}");
-                Arc::make_mut(&mut self.catalog.lock()).problems.push(problem);
+                Arc::make_mut(&mut self.catalog.lock())
+                    .unreadable
+                    .push(Unreadable { path: path.to_owned(), problem });
             }
             Err(_) => {}
+        }
+    }
+
+    /// Reads all of a segment, and checks every checksum.
+    pub(crate) fn is_whole(&self, path: &Path) -> Result<bool, FileError> {
+        let mut is_whole = true;
+        let file = self.environment.disk.open(path)?;
+        match crate::inspect::inspect_segment(file, &mut |_| Ok(()), &mut |_| is_whole = false) {
+            Err(FileError::Damaged(_)) => Ok(false),
+            inspected => inspected.map(|()| is_whole),
         }
     }
 
@@ -45,17 +62,14 @@ impl Store {
     /// records are still at the ingester.
     fn recover_unfinished(&self, path: &Path) -> io::Result<()> {
         let disk = &self.environment.disk;
-        let mut is_whole = true;
-        match crate::inspect::inspect_segment(disk.open(path)?, &mut |_| Ok(()), &mut |_| {
-            is_whole = false
-        }) {
-            Ok(()) if is_whole => {
+        match self.is_whole(path) {
+            Ok(true) => {
                 let finished = path.with_extension(SEGMENT_EXTENSION);
                 disk.open(path)?.sync()?;
                 disk.rename(path, &finished)?;
                 self.recover_segment(&finished);
             }
-            Ok(()) | Err(FileError::Damaged(_)) => {
+            Ok(false) => {
                 tracing::info!("removing {}, which was never finished", path.display());
                 disk.remove(path)?;
             }
@@ -66,6 +80,5 @@ impl Store {
 }
 
 fn has_own_name(path: &Path) -> bool {
-    let stem = path.file_stem().and_then(|stem| stem.to_str());
-    stem.is_some_and(|stem| stem.parse::<RecordId>().is_ok())
+    name_of(path).is_some()
 }

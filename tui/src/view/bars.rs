@@ -144,7 +144,9 @@ pub(super) fn draw_status(
     let is_partial = statistics.progress.is_some() || !statistics.summary.complete;
     pen.text(&counted(statistics.matches, "match", "matches"), theme.strong);
     pen.text(if is_partial { " or more" } else { "" }, theme.strong);
-    if statistics.progress.is_none() {
+    if let Some(warning) = statistics.summary.warnings.first() {
+        pen.text(&format!(" · ! {warning}"), theme.warning);
+    } else if statistics.progress.is_none() {
         pen.text(&work(statistics), theme.faint);
     }
     None

@@ -1,0 +1,162 @@
+//! The server's flags. A role takes only those that it uses.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use clap::Args;
+use oklog_common::address::{API_PORT, Address, BULK_PORT, CLUSTER_PORT, DURABLE_PORT, FAST_PORT};
+use oklog_server::ServerSettings;
+
+use crate::arguments::{ConfigArg, values};
+
+/// Those of a node with both roles.
+#[derive(Debug, Args)]
+pub(crate) struct ServerArgs {
+    #[command(flatten)]
+    pub node: NodeArgs,
+    #[command(flatten)]
+    ingest: IngesterArgs,
+    #[command(flatten)]
+    store: StorageArgs,
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Server")]
+pub(crate) struct NodeArgs {
+    /// Where to serve the HTTP API [default: 127.0.0.1:7650]
+    #[arg(long, value_name = "ADDR", value_parser = values::address::<API_PORT>)]
+    api: Option<Address>,
+    /// Listen on every address, and let anyone who can connect read and write logs
+    #[arg(long)]
+    allow_anonymous: bool,
+    /// A node to join the cluster through: HOST, HOST:PORT or srv://NAME (repeatable)
+    #[arg(long, value_name = "ADDR", value_delimiter = ',')]
+    peer: Vec<String>,
+    /// Where to gossip, over UDP [default: port 7659 on the API's address]
+    #[arg(long, value_name = "ADDR", value_parser = values::address::<CLUSTER_PORT>)]
+    cluster: Option<Address>,
+    /// Where the other nodes reach this one's gossip, if not where it is bound
+    #[arg(long = "cluster.advertise-addr", value_name = "ADDR", value_parser = values::address::<0>)]
+    advertise: Option<Address>,
+    /// Nodes with another name are turned away [default: oklog]
+    #[arg(long = "cluster.name", value_name = "NAME")]
+    cluster_name: Option<String>,
+    /// How many stores keep each record; give all nodes the same [default: 2, or 1 with one store]
+    #[arg(long = "store.segment-replication-factor", value_name = "N", value_parser = clap::value_parser!(u8).range(1..=16))]
+    replication_factor: Option<u8>,
+    /// Log in more detail
+    #[arg(long)]
+    pub debug: bool,
+    #[command(flatten)]
+    _config: ConfigArg,
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Ingester")]
+pub(crate) struct IngesterArgs {
+    /// Where to take lines and batches in fast mode [default: 127.0.0.1:7651]
+    #[arg(long = "ingest.fast", value_name = "ADDR", value_parser = values::address::<FAST_PORT>)]
+    fast: Option<Address>,
+    /// Where to take them in durable mode [default: 127.0.0.1:7652]
+    #[arg(long = "ingest.durable", value_name = "ADDR", value_parser = values::address::<DURABLE_PORT>)]
+    durable: Option<Address>,
+    /// Where to take them in bulk mode [default: 127.0.0.1:7653]
+    #[arg(long = "ingest.bulk", value_name = "ADDR", value_parser = values::address::<BULK_PORT>)]
+    bulk: Option<Address>,
+    /// The ingester's folder [default: <data-dir>/ingest]
+    #[arg(long = "ingest.path", value_name = "DIR")]
+    ingest_path: Option<PathBuf>,
+    /// Close an ingest segment at this size [default: 16MiB]
+    #[arg(long = "ingest.segment-flush-size", value_name = "SIZE", value_parser = values::size)]
+    flush_size: Option<u64>,
+    /// Close an ingest segment at this age [default: 3s]
+    #[arg(long = "ingest.segment-flush-age", value_name = "DURATION", value_parser = values::duration)]
+    flush_age: Option<Duration>,
+    /// Offer a segment again if its store has not committed it after this long [default: 1m]
+    #[arg(long = "ingest.segment-pending-timeout", value_name = "DURATION", value_parser = values::duration)]
+    pending_timeout: Option<Duration>,
+    /// At a stop in a cluster, wait this long for the stores to take the backlog [default: 20s]
+    #[arg(long = "ingest.drain-timeout", value_name = "DURATION", value_parser = values::duration)]
+    drain_timeout: Option<Duration>,
+    /// Send agents to lighter ingesters only above this much text a second [default: 8MiB]
+    #[arg(long = "ingest.shed-above", value_name = "SIZE", value_parser = values::size)]
+    shed_above: Option<u64>,
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Store")]
+pub(crate) struct StorageArgs {
+    /// The store's folder [default: <data-dir>/store]
+    #[arg(long = "store.path", value_name = "DIR")]
+    store_path: Option<PathBuf>,
+    /// Build a store segment from this much of ingest segments [default: 128MiB]
+    #[arg(long = "store.segment-target-size", value_name = "SIZE", value_parser = values::size)]
+    target_size: Option<u64>,
+    /// Build a store segment after gathering for this long at most [default: 3s]
+    #[arg(long = "store.segment-target-age", value_name = "DURATION", value_parser = values::duration)]
+    target_age: Option<Duration>,
+    /// Make a missing store's copies anew once it has been gone for this long [default: 10m]
+    #[arg(long = "store.repair-after", value_name = "DURATION", value_parser = values::duration)]
+    repair_after: Option<Duration>,
+    /// Verify every segment and its copies this often [default: 1d]
+    #[arg(long = "store.repair-interval", value_name = "DURATION", value_parser = values::duration)]
+    repair_interval: Option<Duration>,
+    /// Let repair read and copy this much a second [default: 32MiB]
+    #[arg(long = "store.repair-rate", value_name = "SIZE", value_parser = values::size)]
+    repair_rate: Option<u64>,
+}
+
+impl ServerArgs {
+    pub(crate) fn settings(&self, data_dir: &Path) -> ServerSettings {
+        let mut settings = self.node.settings(data_dir);
+        self.ingest.apply(&mut settings);
+        self.store.apply(&mut settings);
+        settings
+    }
+}
+
+impl NodeArgs {
+    pub(super) fn settings(&self, data_dir: &Path) -> ServerSettings {
+        let mut settings = ServerSettings::new(data_dir);
+        settings.allow_anonymous = self.allow_anonymous;
+        let ServerSettings { listeners, cluster, .. } = &mut settings;
+        listeners.api.clone_from(&self.api);
+        listeners.cluster.clone_from(&self.cluster);
+        cluster.peers.clone_from(&self.peer);
+        cluster.advertise.clone_from(&self.advertise);
+        cluster.replication_factor = self.replication_factor;
+        set(&mut cluster.name, &self.cluster_name);
+        settings
+    }
+}
+
+impl IngesterArgs {
+    pub(super) fn apply(&self, settings: &mut ServerSettings) {
+        let ServerSettings { listeners, ingest, cluster, .. } = settings;
+        listeners.fast.clone_from(&self.fast);
+        listeners.durable.clone_from(&self.durable);
+        listeners.bulk.clone_from(&self.bulk);
+        set(&mut ingest.path, &self.ingest_path);
+        set(&mut ingest.flush_bytes, &self.flush_size);
+        set(&mut ingest.flush_age, &self.flush_age);
+        set(&mut ingest.pending_timeout, &self.pending_timeout);
+        set(&mut ingest.drain_timeout, &self.drain_timeout);
+        set(&mut cluster.shed_above_bytes, &self.shed_above);
+    }
+}
+
+impl StorageArgs {
+    pub(super) fn apply(&self, settings: &mut ServerSettings) {
+        let ServerSettings { store, cluster, .. } = settings;
+        set(&mut store.path, &self.store_path);
+        set(&mut store.target_bytes, &self.target_size);
+        set(&mut store.target_age, &self.target_age);
+        set(&mut cluster.repair_after, &self.repair_after);
+        set(&mut cluster.repair_interval, &self.repair_interval);
+        set(&mut cluster.repair_bytes_per_second, &self.repair_rate);
+    }
+}
+
+fn set<T: Clone>(setting: &mut T, flag: &Option<T>) {
+    flag.iter().for_each(|value| setting.clone_from(value));
+}

@@ -1,0 +1,58 @@
+//! The cluster's status as a table.
+
+use std::io::{self, Write};
+
+use bytesize::ByteSize;
+use oklog_common::status::{ClusterStatus, NodeStatus};
+use oklog_common::visible::Visible;
+
+const HEADINGS: [&str; 8] =
+    ["NODE", "API", "ROLE", "STATE", "INTAKE", "BACKLOG", "STORED", "COPIES"];
+
+pub(crate) fn write_status(status: &ClusterStatus, out: &mut impl Write) -> io::Result<()> {
+    let rows: Vec<_> =
+        [HEADINGS.map(str::to_owned)].into_iter().chain(status.nodes.iter().map(cells)).collect();
+    let width = |column: usize| rows.iter().map(|row| row[column].len()).max().unwrap_or(0);
+    for row in &rows {
+        let padded: Vec<_> = row
+            .iter()
+            .enumerate()
+            .map(|(column, cell)| format!("{cell:0$}", width(column)))
+            .collect();
+        writeln!(out, "{}", padded.join("  ").trim_end())?;
+    }
+    writeln!(
+        out,
+        "\nCopies of each record: {}. Backlog: {}. Consumed: {:.1}% of what was ingested.",
+        status.copies,
+        ByteSize(status.backlog_bytes),
+        status.consumed_ratio * 100.0
+    )?;
+    if status.problems.is_empty() {
+        writeln!(out, "Nothing is wrong.")?;
+    }
+    status.problems.iter().try_for_each(|problem| writeln!(out, "! {}", Visible::line(problem)))
+}
+
+fn cells(node: &NodeStatus) -> [String; HEADINGS.len()] {
+    let of_role =
+        |role: &str, cell: String| if node.role.contains(role) { cell } else { "-".to_owned() };
+    let is_serving = matches!(node.state.as_str(), "up" | "shedding" | "draining");
+    let copies = if node.is_under_replicated {
+        "too few"
+    } else if is_serving {
+        "enough"
+    } else {
+        "-"
+    };
+    [
+        node.id.to_string(),
+        Visible::line(&node.api).to_string(),
+        Visible::line(&node.role).to_string(),
+        Visible::line(&node.state).to_string(),
+        of_role("ingest", format!("{}/s", ByteSize(node.ingest_bytes_per_second))),
+        of_role("ingest", ByteSize(node.backlog_bytes).to_string()),
+        of_role("store", ByteSize(node.stored_bytes).to_string()),
+        of_role("store", copies.to_owned()),
+    ]
+}

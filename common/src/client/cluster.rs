@@ -1,0 +1,57 @@
+//! The requests that look at the cluster, and look after it.
+
+use reqwest::Method;
+
+use super::{Client, ClientError};
+use crate::query::Parameters;
+use crate::status::{ClusterStatus, NodeStatus, RepairProgress};
+
+impl Client {
+    pub async fn status(&self) -> Result<ClusterStatus, ClientError> {
+        let mut lines = self.get("/v1/status", &Parameters::default()).await?;
+        lines.parse_next(|line| serde_json::from_str(line)).await
+    }
+
+    /// Has each store verify its segments and restore their copies, one store after another.
+    pub async fn repair(&self, report: impl FnMut(&RepairProgress)) -> Result<(), ClientError> {
+        self.follow_repair("/v1/repair", &Parameters::default(), report).await
+    }
+
+    /// Has a store, named by ID or API address, hand all that it holds to the others.
+    pub async fn drain(
+        &self,
+        node: &str,
+        report: impl FnMut(&RepairProgress),
+    ) -> Result<(), ClientError> {
+        self.follow_repair("/v1/drain", &naming(node), report).await
+    }
+
+    /// Gives up a dead node, named by ID or API address, and returns what was known of it.
+    pub async fn forget(&self, node: &str) -> Result<NodeStatus, ClientError> {
+        let mut lines = self.request(Method::POST, "/v1/forget", &naming(node)).await?;
+        lines.parse_next(|line| serde_json::from_str(line)).await
+    }
+
+    async fn follow_repair(
+        &self,
+        path: &str,
+        parameters: &Parameters,
+        mut report: impl FnMut(&RepairProgress),
+    ) -> Result<(), ClientError> {
+        let mut lines = self.request(Method::POST, path, parameters).await?;
+        loop {
+            let progress: RepairProgress =
+                lines.parse_next(|line| serde_json::from_str(line)).await?;
+            report(&progress);
+            if progress.is_done && progress.stores_left == 0 {
+                return Ok(());
+            }
+        }
+    }
+}
+
+fn naming(node: &str) -> Parameters {
+    let mut parameters = Parameters::default();
+    parameters.push("node", node);
+    parameters
+}

@@ -1,0 +1,62 @@
+//! What the HTTP API says about the cluster, and about repairs.
+
+use serde::{Deserialize, Serialize};
+
+use crate::id::NodeId;
+
+/// The cluster, as the asked node sees it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct ClusterStatus {
+    /// How many stores must hold each record.
+    pub copies: u32,
+    /// What is wrong, in plain words.
+    pub problems: Vec<String>,
+    pub nodes: Vec<NodeStatus>,
+    /// What ingesters hold that is not stored yet.
+    pub backlog_bytes: u64,
+    /// The share of the ingested bytes that stores have taken, from 0 to 1.
+    pub consumed_ratio: f64,
+}
+
+/// What a node last said about itself.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct NodeStatus {
+    pub id: NodeId,
+    pub api: String,
+    /// `ingest`, `store` or `ingeststore`.
+    pub role: String,
+    /// `up`, `shedding`, `draining`, `drained`, `down`, `left` or `replaced`.
+    pub state: String,
+    /// Of text.
+    pub ingest_bytes_per_second: u64,
+    /// Since it started. This and the sizes below are on disk.
+    pub ingested_bytes: u64,
+    pub backlog_bytes: u64,
+    pub stored_bytes: u64,
+    /// Some of its segments may have too few copies on live stores.
+    pub is_under_replicated: bool,
+}
+
+/// How far one store has come in a repair or a drain.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct RepairProgress {
+    /// The store's address and ID.
+    pub store: String,
+    pub total_bytes: u64,
+    pub checked_bytes: u64,
+    pub copied_segments: u64,
+    pub replaced_segments: u64,
+    /// Segments that are still damaged, or short of copies.
+    pub short_segments: u64,
+    pub problems: Vec<String>,
+    /// This is the store's last word.
+    pub is_done: bool,
+    /// Stores whose turn is still to come.
+    pub stores_left: u32,
+}

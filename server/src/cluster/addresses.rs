@@ -1,0 +1,94 @@
+//! Binds the gossip port, and settles the addresses that others are told.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+use anyhow::{Context, ensure};
+use oklog_common::address::CLUSTER_PORT;
+use tokio::net::UdpSocket;
+
+use super::seeds;
+use crate::listen::{Port, resolve};
+use crate::settings::ServerSettings;
+
+/// Reserved for documentation, so the route to it is the default route.
+const ELSEWHERE: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
+
+/// Where other nodes reach this one. Neither is a wildcard.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Advertised {
+    pub gossip: SocketAddr,
+    pub api: SocketAddr,
+}
+
+/// A node that was told nothing about a cluster does without gossip if the usual port is taken.
+pub(crate) async fn bind_gossip(
+    settings: &ServerSettings,
+    api: SocketAddr,
+) -> anyhow::Result<(Option<UdpSocket>, Advertised)> {
+    let (cluster, address) = (&settings.cluster, settings.listeners.cluster.as_ref());
+    cluster.peers.iter().try_for_each(|seed| seeds::check_seed(seed).map(drop))?;
+    let wanted = match address {
+        Some(_) => {
+            Port { flag: "--cluster", address, default_port: CLUSTER_PORT }
+                .socket(settings.allow_anonymous)
+                .await?
+        }
+        None => SocketAddr::new(api.ip(), CLUSTER_PORT),
+    };
+    let socket = match UdpSocket::bind(wanted).await {
+        Err(error) if address.is_none() && cluster.peers.is_empty() => {
+            tracing::info!(
+                "no node can join this one, because of UDP {wanted}: {error}; --cluster sets another address"
+            );
+            None
+        }
+        bound => Some(bound.with_context(|| {
+            format!("cannot gossip on UDP {wanted}; choose another address with --cluster")
+        })?),
+    };
+    let bound =
+        socket.as_ref().map_or(Ok(SocketAddr::new(wanted.ip(), 0)), UdpSocket::local_addr)?;
+    let gossip = match &cluster.advertise {
+        Some(address) => {
+            let given = resolve(address)
+                .await
+                .with_context(|| format!("--cluster.advertise-addr {address}"))?;
+            ensure!(
+                !given.ip().is_unspecified(),
+                "--cluster.advertise-addr {given} is a wildcard; give the address at which the other nodes reach this one"
+            );
+            SocketAddr::new(given.ip(), if given.port() == 0 { bound.port() } else { given.port() })
+        }
+        None if bound.ip().is_unspecified() => {
+            SocketAddr::new(outward_ip(&cluster.peers).await, bound.port())
+        }
+        None => bound,
+    };
+    let api =
+        if api.ip().is_unspecified() { SocketAddr::new(gossip.ip(), api.port()) } else { api };
+    ensure!(
+        gossip.ip().is_loopback() || !api.ip().is_loopback(),
+        "other nodes cannot reach --api {api}; give it an address such as {}:{}",
+        gossip.ip(),
+        api.port()
+    );
+    Ok((socket, Advertised { gossip, api }))
+}
+
+/// The address from which the peers are reached. Connecting a UDP socket sends nothing.
+async fn outward_ip(seeds: &[String]) -> IpAddr {
+    let mut targets = Vec::new();
+    for seed in seeds {
+        targets.extend(seeds::resolve(seed).await.unwrap_or_default());
+    }
+    // A host's own name often resolves to loopback, which says nothing about the others.
+    targets.retain(|target| !target.ip().is_loopback());
+    let source = |target: SocketAddr| {
+        let socket =
+            std::net::UdpSocket::bind(if target.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" })
+                .ok()?;
+        socket.connect(target).and_then(|()| socket.local_addr()).ok()
+    };
+    let found = targets.into_iter().chain([(ELSEWHERE, CLUSTER_PORT).into()]).find_map(source);
+    found.map_or(Ipv4Addr::LOCALHOST.into(), |source| source.ip())
+}

@@ -1,0 +1,61 @@
+//! What a node tells the others about itself.
+//!
+//! These types are the gossip format and the `MEMBERS` file, through postcard: a
+//! change to their fields is a new version of both.
+
+use std::net::SocketAddr;
+
+use oklog_common::id::NodeId;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Facts {
+    pub node: NodeId,
+    /// Milliseconds of its own clock, and never less than before. Later facts replace earlier ones.
+    pub version: u64,
+    pub gossip: SocketAddr,
+    pub api: SocketAddr,
+    pub ingest: Option<IngestFacts>,
+    pub store: Option<StoreFacts>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct IngestFacts {
+    pub bytes_per_second: u64,
+    /// Since it started, as stored on its disk.
+    pub ingested_bytes: u64,
+    pub backlog_bytes: u64,
+    pub backlog_seconds: u64,
+    pub is_unwritable: bool,
+    pub is_shedding: bool,
+    /// It takes nothing in and holds nothing, so its absence hides no record.
+    pub is_drained: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct StoreFacts {
+    pub stored_bytes: u64,
+    pub coverage: Coverage,
+    /// Segments that its last repair left with too few copies, or damaged.
+    pub short_segments: u64,
+    /// It takes no new segments.
+    pub is_draining: bool,
+    /// All that it holds has its copies elsewhere.
+    pub is_drained: bool,
+}
+
+/// How safe a store's segments are from its own absence.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Coverage {
+    /// No segment here has fewer copies in the cluster, this one included.
+    pub fewest_copies: u8,
+    /// Stores that were away at its last repair, and so are not counted in that.
+    pub without: Vec<NodeId>,
+}
+
+/// That of an empty store.
+impl Default for Coverage {
+    fn default() -> Self {
+        Self { fewest_copies: u8::MAX, without: Vec::new() }
+    }
+}

@@ -1,0 +1,329 @@
+//! SWIM, by foca, with each node's facts as its broadcasts. No I/O happens here.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::net::SocketAddr;
+use std::num::{NonZeroU32, NonZeroUsize};
+use std::sync::Arc;
+use std::time::Duration;
+
+use foca::{
+    BroadcastHandler, Config, Foca, Invalidates, Notification, PeriodicParams, PostcardCodec, Timer,
+};
+use oklog_common::id::NodeId;
+use parking_lot::Mutex;
+use rand::SeedableRng;
+use rand::rngs::Xoshiro256PlusPlus;
+use serde::{Deserialize, Serialize};
+
+use super::facts::Facts;
+use super::roster::{Member, Roster};
+
+/// Facts are renewed this often in a small cluster, and less often as it grows,
+/// so that the traffic of each node stays about the same.
+const FACTS_INTERVAL: Duration = Duration::from_secs(1);
+const NODES_PER_INTERVAL: usize = 10;
+
+/// A process at an address. One that was declared down returns with a higher `bump`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+struct Identity {
+    address: SocketAddr,
+    bump: u64,
+}
+
+impl foca::Identity for Identity {
+    type Addr = SocketAddr;
+
+    fn renew(&self) -> Option<Self> {
+        Some(Self { bump: self.bump.wrapping_add(1), ..*self })
+    }
+
+    fn addr(&self) -> SocketAddr {
+        self.address
+    }
+
+    fn win_addr_conflict(&self, adversary: &Self) -> bool {
+        self.bump > adversary.bump
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+enum Item {
+    Facts(Facts),
+    /// Facts up to this version no longer count. Should the node return, its later ones do.
+    Forget(NodeId, u64),
+}
+
+/// All that a node has heard, which it also keeps on disk.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Knowledge {
+    pub facts: BTreeMap<NodeId, Facts>,
+    forgotten: BTreeMap<NodeId, u64>,
+}
+
+impl Knowledge {
+    /// False if it was known already.
+    fn learn(&mut self, item: Item) -> bool {
+        let (Item::Facts(Facts { node, version, .. }) | Item::Forget(node, version)) = item;
+        let known = self.facts.get(&node).map(|facts| facts.version);
+        if self.forgotten.get(&node) >= Some(&version) || known > Some(version) {
+            return false;
+        }
+        match item {
+            Item::Facts(_) if known == Some(version) => return false,
+            Item::Facts(facts) => {
+                _ = (self.forgotten.remove(&node), self.facts.insert(node, facts))
+            }
+            Item::Forget(..) => {
+                _ = (self.facts.remove(&node), self.forgotten.insert(node, version))
+            }
+        }
+        true
+    }
+}
+
+/// News of a node replaces older news of it that is still being spread.
+struct About(NodeId);
+
+impl Invalidates for About {
+    fn invalidates(&self, other: &Self) -> bool {
+        self.0 == other.0
+    }
+}
+
+struct Learner(Arc<Mutex<Knowledge>>);
+
+impl BroadcastHandler<Identity> for Learner {
+    type Key = About;
+    type Error = std::convert::Infallible;
+
+    fn receive_item(
+        &mut self,
+        data: &[u8],
+        sender: Option<&Identity>,
+    ) -> Result<Option<About>, Self::Error> {
+        // A later release may send kinds of item that this one does not know.
+        let Ok(item) = postcard::from_bytes::<Item>(data) else { return Ok(None) };
+        let (Item::Facts(Facts { node, .. }) | Item::Forget(node, _)) = item;
+        Ok((self.0.lock().learn(item) || sender.is_none()).then_some(About(node)))
+    }
+}
+
+/// A datagram to send.
+#[derive(Debug)]
+pub(super) struct Datagram {
+    pub to: SocketAddr,
+    pub bytes: Vec<u8>,
+}
+
+/// What foca has asked for.
+#[derive(Default)]
+struct Effects {
+    now: Duration,
+    outbox: Vec<Datagram>,
+    timers: BTreeMap<(Duration, u64), Timer<Identity>>,
+    timers_set: u64,
+}
+
+impl foca::Runtime<Identity> for Effects {
+    /// The roster is read from foca's own list.
+    fn notify(&mut self, _: Notification<'_, Identity>) {}
+
+    fn send_to(&mut self, to: Identity, data: &[u8]) {
+        self.outbox.push(Datagram { to: to.address, bytes: data.to_vec() });
+    }
+
+    fn submit_after(&mut self, event: Timer<Identity>, after: Duration) {
+        self.timers_set += 1;
+        self.timers.insert((self.now + after, self.timers_set), event);
+    }
+}
+
+/// Times are given as the time since any fixed moment. foca's errors are about
+/// single datagrams or stale timers, and SWIM goes on without those.
+pub(super) struct Membership {
+    foca: Foca<Identity, PostcardCodec, Xoshiro256PlusPlus, Learner>,
+    knowledge: Arc<Mutex<Knowledge>>,
+    effects: Effects,
+    own: Facts,
+    spread_at: Option<Duration>,
+    /// The members that were alive then, counted.
+    spread_to: usize,
+    reminders: usize,
+    down_since: HashMap<NodeId, Duration>,
+}
+
+fn config(nodes: usize) -> Config {
+    let mut config =
+        Config::new_lan(NonZeroU32::new(nodes.max(5) as u32).unwrap_or(NonZeroU32::MIN));
+    let every = |millis, members| {
+        NonZeroUsize::new(members).map(|num_members| PeriodicParams {
+            frequency: Duration::from_millis(millis),
+            num_members,
+        })
+    };
+    config.periodic_gossip = every(300, 3);
+    config.periodic_announce = every(5000, 1);
+    config
+}
+
+impl Membership {
+    pub(super) fn new(mut own: Facts, knowledge: Knowledge, seed: u64) -> Self {
+        // Also if the clock has stepped back since the last run.
+        own.version = own
+            .version
+            .max(knowledge.facts.get(&own.node).map_or(0, |last| last.version + 3_600_000));
+        let identity = Identity { address: own.gossip, bump: own.version };
+        let (config, knowledge) = (config(knowledge.facts.len()), Arc::new(Mutex::new(knowledge)));
+        let (rng, learner) =
+            (Xoshiro256PlusPlus::seed_from_u64(seed), Learner(Arc::clone(&knowledge)));
+        let foca = Foca::with_custom_broadcast(identity, config, rng, PostcardCodec, learner);
+        let (effects, down_since) = Default::default();
+        Self {
+            foca,
+            knowledge,
+            effects,
+            own,
+            spread_at: None,
+            spread_to: 0,
+            reminders: 0,
+            down_since,
+        }
+    }
+
+    pub(super) fn receive(&mut self, bytes: &[u8], now: Duration) {
+        self.effects.now = now;
+        let _ = self.foca.handle_data(bytes, &mut self.effects);
+    }
+
+    /// Runs the timers that are due, and returns when the next is.
+    pub(super) fn run_timers(&mut self, now: Duration) -> Option<Duration> {
+        self.effects.now = now;
+        while let Some(due) = self.effects.timers.first_entry().filter(|timer| timer.key().0 <= now)
+        {
+            let _ = self.foca.handle_timer(due.remove(), &mut self.effects);
+        }
+        self.effects.timers.first_key_value().map(|((at, _), _)| *at)
+    }
+
+    pub(super) fn take_outbox(&mut self) -> Vec<Datagram> {
+        std::mem::take(&mut self.effects.outbox)
+    }
+
+    fn alive_addresses(&self) -> BTreeSet<SocketAddr> {
+        self.foca
+            .iter_members()
+            .map(|member| member.id().address)
+            .chain([self.own.gossip])
+            .collect()
+    }
+
+    /// Knocks at the seeds and at one remembered member, unless they are known to be alive.
+    /// That is how a node joins, and how the sides of a partition find each other again.
+    pub(super) fn seek(&mut self, seeds: &[SocketAddr]) {
+        let alive = self.alive_addresses();
+        let remembered: Vec<_> = self
+            .knowledge
+            .lock()
+            .facts
+            .values()
+            .map(|f| f.gossip)
+            .filter(|a| !alive.contains(a))
+            .collect();
+        let one = remembered.get(self.reminders % remembered.len().max(1));
+        for &address in seeds.iter().chain(one).filter(|address| !alive.contains(address)) {
+            let _ = self.foca.announce(Identity { address, bump: 0 }, &mut self.effects);
+        }
+    }
+
+    /// Takes this node's facts as they are now, and spreads them if that is due or `is_urgent`.
+    pub(super) fn update(&mut self, own: Facts, is_urgent: bool, now: Duration) {
+        self.effects.now = now;
+        self.own = Facts { version: own.version.max(self.own.version + 1), ..own };
+        let alive = self.foca.num_members();
+        let interval = FACTS_INTERVAL * (1 + alive / NODES_PER_INTERVAL) as u32;
+        let has_newcomer = alive > self.spread_to && alive < NODES_PER_INTERVAL;
+        if !is_urgent && !has_newcomer && self.spread_at.is_some_and(|at| now < at + interval) {
+            return;
+        }
+        if alive != self.spread_to {
+            let _ = self.foca.set_config(config(alive + 1));
+        }
+        (self.spread_at, self.spread_to) = (Some(now), alive);
+        self.spread(&Item::Facts(self.own.clone()));
+        self.remind();
+        if is_urgent || has_newcomer {
+            let _ = self.foca.gossip(&mut self.effects);
+        }
+    }
+
+    /// The dead cannot speak for themselves, so the living repeat them in turn for newcomers.
+    fn remind(&mut self) {
+        let knowledge = self.knowledge.lock();
+        let dead =
+            knowledge.facts.values().filter(|facts| self.down_since.contains_key(&facts.node));
+        let forgotten =
+            knowledge.forgotten.iter().map(|(&node, &version)| Item::Forget(node, version));
+        let mut items: Vec<_> = dead.cloned().map(Item::Facts).chain(forgotten).collect();
+        drop(knowledge);
+        self.reminders += 1;
+        if !items.is_empty() {
+            self.spread(&items.swap_remove(self.reminders % items.len()));
+        }
+    }
+
+    fn spread(&mut self, item: &Item) {
+        if let Ok(bytes) = postcard::to_stdvec(item) {
+            let _ = self.foca.add_broadcast(&bytes);
+        }
+    }
+
+    pub(super) fn forget(&mut self, node: NodeId) {
+        let version = self.knowledge.lock().facts.get(&node).map(|facts| facts.version);
+        // Others may have heard slightly later facts of it.
+        version.into_iter().for_each(|version| self.spread(&Item::Forget(node, version + 30_000)));
+    }
+
+    pub(super) fn leave(&mut self) {
+        let _ = self.foca.leave_cluster(&mut self.effects);
+    }
+
+    pub(super) fn knowledge(&self) -> Knowledge {
+        self.knowledge.lock().clone()
+    }
+
+    pub(super) fn roster(
+        &mut self,
+        replication_factor: Option<u8>,
+        has_seeds: bool,
+        now: Duration,
+    ) -> Roster {
+        let alive = self.alive_addresses();
+        let knowledge = self.knowledge.lock();
+        let others = || knowledge.facts.values().filter(|facts| facts.node != self.own.node);
+        // A node that was wiped returns at its address under a new ID.
+        let mut holders: HashMap<SocketAddr, &Facts> = HashMap::new();
+        for facts in others() {
+            holders
+                .entry(facts.gossip)
+                .and_modify(|held| *held = if facts.version > held.version { facts } else { held })
+                .or_insert(facts);
+        }
+        holders.insert(self.own.gossip, &self.own);
+
+        let mut members = vec![Member::alive(self.own.clone())];
+        for facts in others() {
+            let is_replaced = holders[&facts.gossip].node != facts.node;
+            let down_for = if is_replaced || !alive.contains(&facts.gossip) {
+                Some(now - *self.down_since.entry(facts.node).or_insert(now))
+            } else {
+                self.down_since.remove(&facts.node);
+                None
+            };
+            members.push(Member { facts: facts.clone(), down_for, is_replaced });
+        }
+        let strangers =
+            alive.into_iter().filter(|address| !holders.contains_key(address)).collect();
+        let is_unjoined = has_seeds && members.len() == 1 && knowledge.forgotten.is_empty();
+        Roster::new(members, strangers, replication_factor, is_unjoined)
+    }
+}

@@ -1,0 +1,31 @@
+//! Turns `--peer` values into addresses: `host`, `host:port`, or `srv://name`.
+
+use std::net::SocketAddr;
+
+use anyhow::Context;
+use hickory_resolver::TokioResolver;
+use hickory_resolver::proto::rr::RData;
+use oklog_common::address::{Address, CLUSTER_PORT};
+
+const SRV_PREFIX: &str = "srv://";
+
+pub(super) fn check_seed(seed: &str) -> anyhow::Result<Address> {
+    Address::parse(seed.strip_prefix(SRV_PREFIX).unwrap_or(seed), CLUSTER_PORT).context("--peer")
+}
+
+pub(super) async fn resolve(seed: &str) -> anyhow::Result<Vec<SocketAddr>> {
+    let address = check_seed(seed)?;
+    if !seed.starts_with(SRV_PREFIX) {
+        return Ok(tokio::net::lookup_host((address.host(), address.port())).await?.collect());
+    }
+    let resolver = TokioResolver::builder_tokio()?.build()?;
+    let mut sockets = Vec::new();
+    for record in resolver.srv_lookup(address.host()).await?.answers() {
+        if let RData::SRV(srv) = &record.data
+            && let Ok(ips) = resolver.lookup_ip(srv.target.clone()).await
+        {
+            sockets.extend(ips.iter().map(|ip| SocketAddr::new(ip, srv.port)));
+        }
+    }
+    Ok(sockets)
+}

@@ -1,0 +1,210 @@
+//! The routes that nodes call on each other. `docs/cluster.md` lists them.
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::body::Body;
+use axum::extract::{RawQuery, Request, State};
+use axum::http::{HeaderMap, StatusCode};
+use axum::middleware::{self, Next};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use oklog_common::id::RecordId;
+use oklog_common::query::{BadParameter, Parameters, Query};
+use oklog_common::source::Source;
+use tokio::task::spawn_blocking;
+
+use super::error::ApiError;
+use super::search::compile;
+use super::streaming::{Admitted, channel_body};
+use super::{App, admin};
+use crate::arrival::ArrivalWindow;
+use crate::cluster::CLUSTER_HEADER;
+use crate::cluster::wire::with_heartbeats;
+use crate::ingest::{SEGMENT_HEADER, SegmentId};
+use crate::live::{Position, Relay};
+use crate::repair::Inventory;
+use crate::search::{Criteria, STORED_HEADER, Snapshot};
+use crate::store::file_chunks;
+
+type Answer = Result<Response, ApiError>;
+
+pub(super) fn routes(app: &Arc<App>) -> Router<Arc<App>> {
+    let search_ingester = async |State(app): State<Arc<App>>, body: String| {
+        search(&app, Snapshot::new(app.node.ingest_views(), Arc::default()), &body).await
+    };
+    let search_store = async |State(app): State<Arc<App>>, body: String| {
+        search(&app, Snapshot::new(Vec::new(), app.node.catalog()), &body).await
+    };
+    Router::new()
+        .route("/ingest/next", post(next))
+        .route("/ingest/commit", post(commit))
+        .route("/ingest/failed", post(failed))
+        .route("/ingest/_batches", get(batches))
+        .route("/ingest/_search", post(search_ingester))
+        .route("/store/replicate", post(replicate))
+        .route("/store/_inventory", get(inventory))
+        .route("/store/_segment", get(segment))
+        .route("/store/_search", post(search_store))
+        .route("/store/_repair", post(admin::repair_here))
+        .route(
+            "/store/_queue_repair",
+            post(async |State(app): State<Arc<App>>| app.node.repairer.request()),
+        )
+        .route_layer(middleware::from_fn_with_state(Arc::clone(app), check_addressee))
+}
+
+/// Turns away other clusters, and requests for a node that had this address before.
+async fn check_addressee(State(app): State<Arc<App>>, request: Request, next: Next) -> Answer {
+    let name = &app.node.cluster.settings.name;
+    if request.headers().get(CLUSTER_HEADER).is_none_or(|given| given != name) {
+        return Err(ApiError::new(
+            StatusCode::FORBIDDEN,
+            "this route is for nodes of the same --cluster.name",
+        ));
+    }
+    let to: Option<String> = parse(request.uri().query())?.take("to")?;
+    if to.is_some_and(|to| to != app.node.id.to_string()) {
+        return Err(ApiError::new(StatusCode::GONE, "another node has this address now"));
+    }
+    Ok(next.run(request).await)
+}
+
+/// Unknown parameters pass on these routes, so that releases can mix.
+pub(super) fn parse(raw: Option<&str>) -> Result<Parameters, BadParameter> {
+    Parameters::parse(raw.unwrap_or_default())
+}
+
+pub(super) fn required<T: std::str::FromStr<Err: ToString>>(
+    parameters: &mut Parameters,
+    name: &'static str,
+) -> Result<T, BadParameter> {
+    parameters.take(name)?.ok_or_else(|| BadParameter::new(name, "it is needed"))
+}
+
+async fn next(State(app): State<Arc<App>>, RawQuery(raw): RawQuery) -> Answer {
+    let window: Option<ArrivalWindow> = parse(raw.as_deref())?.take("window")?;
+    let ingester = Arc::clone(app.ingester()?);
+    spawn_blocking(move || {
+        let Some(view) = ingester.claim(window) else {
+            return Ok(StatusCode::NO_CONTENT.into_response());
+        };
+        let id = view.segment.id;
+        let file = view
+            .segment
+            .open()
+            .inspect_err(|_| ingester.release(&[id]))
+            .map_err(ApiError::unavailable)?;
+        Ok(([(SEGMENT_HEADER, id.to_string())], Body::from_stream(file_chunks(file, view.size)))
+            .into_response())
+    })
+    .await?
+}
+
+async fn commit(State(app): State<Arc<App>>, RawQuery(raw): RawQuery) -> Result<(), ApiError> {
+    let mut parameters = parse(raw.as_deref())?;
+    let (id, ingester): (SegmentId, _) =
+        (required(&mut parameters, "id")?, Arc::clone(app.ingester()?));
+    if parameters.take_switch("damaged")? {
+        ingester.note_damaged(id);
+    }
+    Ok(spawn_blocking(move || ingester.commit(&[id])).await?)
+}
+
+async fn failed(State(app): State<Arc<App>>, RawQuery(raw): RawQuery) -> Result<(), ApiError> {
+    let (id, ingester): (SegmentId, _) =
+        (required(&mut parse(raw.as_deref())?, "id")?, Arc::clone(app.ingester()?));
+    Ok(spawn_blocking(move || ingester.release(&[id])).await?)
+}
+
+async fn batches(State(app): State<Arc<App>>, RawQuery(raw): RawQuery) -> Result<Body, ApiError> {
+    let mut parameters = parse(raw.as_deref())?;
+    let ring = Arc::clone(app.ingester()?.own_ring());
+    let start = if parameters.take_switch("oldest")? { ring.start() } else { ring.end() };
+    let mut position = parameters.take::<Position>("resume")?.unwrap_or(start);
+    let cancel = app.stopping.child_token();
+    let (sender, body) = channel_body(cancel.clone());
+    tokio::spawn(cancel.run_until_cancelled_owned(async move {
+        while sender.send(Ok(Relay::messages_since(&ring, &mut position).into())).await.is_ok() {
+            ring.wait_past(position).await;
+        }
+    }));
+    Ok(with_heartbeats(body))
+}
+
+/// The parameters are the body, because patterns and a source may not fit a URL.
+async fn search(app: &App, snapshot: Snapshot, body: &str) -> Answer {
+    let mut parameters = Parameters::parse(body)?;
+    let query = Query::from_parameters(&mut parameters, app.node.environment.clock.now())?;
+    let (has_text, is_newest_first) =
+        (parameters.take_switch("text")?, parameters.take_switch("newest_first")?);
+    let criteria = match parameters.take::<String>("source")? {
+        Some(json) => {
+            let source: Source =
+                serde_json::from_str(&json).map_err(|error| BadParameter::new("source", error))?;
+            Criteria::all_of(&Arc::new(source), query.range)
+        }
+        None => compile(query).await?,
+    };
+    let stored = snapshot
+        .stored()
+        .and_then(|span| format!("{}-{}", span.from.get(), span.to.get()).parse().ok());
+    let headers = HeaderMap::from_iter(
+        stored.map(|span| (axum::http::HeaderName::from_static(STORED_HEADER), span)),
+    );
+    let body = Admitted::for_peer(app, snapshot)?.stream(move |search, body| {
+        search.share(&criteria, has_text, is_newest_first, &mut |chunk| {
+            body.buffer = chunk;
+            body.flush();
+        });
+    });
+    Ok((headers, with_heartbeats(body)).into_response())
+}
+
+async fn replicate(
+    State(app): State<Arc<App>>,
+    RawQuery(raw): RawQuery,
+    body: Body,
+) -> Result<(), ApiError> {
+    let mut parameters = parse(raw.as_deref())?;
+    let (name, copies): (RecordId, usize) =
+        (required(&mut parameters, "name")?, required(&mut parameters, "copies")?);
+    let store = Arc::clone(app.store()?);
+    if store.is_draining() {
+        return Err(ApiError::unavailable("this store is being drained"));
+    }
+    let noting = Arc::clone(&store);
+    if spawn_blocking(move || noting.note_copies(copies.max(1)))
+        .await?
+        .map_err(ApiError::unavailable)?
+    {
+        app.node.cluster.announce();
+    }
+    store
+        .receive(name, body.into_data_stream())
+        .await
+        .map_err(|error| ApiError::unavailable(format!("{error:#}")))
+}
+
+async fn inventory(
+    State(app): State<Arc<App>>,
+    RawQuery(raw): RawQuery,
+) -> Result<Vec<u8>, ApiError> {
+    let (window, store) =
+        (required(&mut parse(raw.as_deref())?, "window")?, Arc::clone(app.store()?));
+    Ok(spawn_blocking(move || Inventory::of_window(&store, window).encode()).await?)
+}
+
+async fn segment(State(app): State<Arc<App>>, RawQuery(raw): RawQuery) -> Result<Body, ApiError> {
+    let name: RecordId = required(&mut parse(raw.as_deref())?, "name")?;
+    let catalog = app.node.catalog();
+    let segment = catalog
+        .segments
+        .iter()
+        .find(|segment| segment.name() == Some(name) && !segment.is_damaged());
+    let segment = segment.ok_or_else(|| {
+        ApiError::new(StatusCode::NOT_FOUND, "this store has no whole segment of that name")
+    })?;
+    let file = app.node.environment.disk.open(&segment.path).map_err(ApiError::unavailable)?;
+    Ok(Body::from_stream(file_chunks(file, segment.size)))
+}

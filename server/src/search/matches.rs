@@ -1,0 +1,232 @@
+//! A search's matches from the whole cluster: in order, and each ID once.
+
+use std::sync::Arc;
+
+use oklog_common::id::{IdRange, RecordId};
+
+use super::criteria::Criteria;
+use super::merge::{Direction, Merge, Step};
+use super::peers::{Holder, SearchPeers};
+use super::remote::{Portable, Received, ShareReader};
+use super::{Report, Search, Snapshot};
+use crate::cluster::Member;
+use crate::cluster::wire::Messages;
+
+pub(super) enum Matches<'a, H> {
+    Alone(Box<Merge<'a, H>>),
+    Gathered(Box<Gathering<'a, H>>),
+}
+
+impl<'a, H: Portable> Matches<'a, H> {
+    pub(super) fn new(
+        search: &'a Search,
+        criteria: &Arc<Criteria>,
+        range: IdRange,
+        direction: Direction,
+    ) -> Self {
+        match search
+            .peers
+            .as_ref()
+            .filter(|peers| peers.roster.peers().next().is_some() && !range.is_empty())
+        {
+            Some(peers) => {
+                Self::Gathered(Box::new(Gathering::new(search, peers, criteria, range, direction)))
+            }
+            None => Self::Alone(Box::new(Merge::new(
+                search,
+                &search.snapshot,
+                criteria,
+                range,
+                direction,
+            ))),
+        }
+    }
+
+    /// The next hit, for a caller with nothing to do while it waits.
+    pub(super) fn next_hit(&mut self) -> Option<H> {
+        self.find_map(|step| match step {
+            Step::Hit(hit) => Some(hit),
+            Step::Waiting => None,
+        })
+    }
+
+    /// About the earliest ID that is still to be looked at, going oldest first.
+    pub(super) fn reached(&self) -> RecordId {
+        match self {
+            Self::Alone(merge) => merge.reached(),
+            Self::Gathered(gathering) => gathering.ahead.first,
+        }
+    }
+
+    /// What was read so far. Another node's part counts once it has ended.
+    pub(super) fn report(&self) -> Report {
+        match self {
+            Self::Alone(merge) => merge.report.clone(),
+            Self::Gathered(gathering) => {
+                gathering.shares.iter().fold(gathering.report.clone(), |mut report, share| {
+                    if let Feed::Own(merge) = &share.feed {
+                        report.add(merge.report.clone());
+                    }
+                    report
+                })
+            }
+        }
+    }
+}
+
+impl<H: Portable> Iterator for Matches<'_, H> {
+    type Item = Step<H>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Step<H>> {
+        match self {
+            Self::Alone(merge) => merge.next(),
+            Self::Gathered(gathering) => gathering.next(),
+        }
+    }
+}
+
+enum Feed<'a, H> {
+    Own(Box<Merge<'a, H>>),
+    Peer(Box<Messages>, ShareReader),
+}
+
+/// The matches of one ingester or store.
+struct Share<'a, H> {
+    member: &'a Member,
+    holder: Holder,
+    feed: Feed<'a, H>,
+    head: Option<H>,
+    has_ended: bool,
+}
+
+pub(super) struct Gathering<'a, H> {
+    search: &'a Search,
+    peers: &'a SearchPeers,
+    criteria: Arc<Criteria>,
+    direction: Direction,
+    shares: Vec<Share<'a, H>>,
+    /// The IDs not yet passed. A hit outside them is a copy.
+    ahead: IdRange,
+    /// How many stores should give each stored record; 0 if that cannot be told.
+    copies: usize,
+    report: Report,
+}
+
+impl<'a, H: Portable> Gathering<'a, H> {
+    fn new(
+        search: &'a Search,
+        peers: &'a SearchPeers,
+        criteria: &Arc<Criteria>,
+        range: IdRange,
+        direction: Direction,
+    ) -> Self {
+        let request = criteria.request(range, H::HAS_TEXT, direction == Direction::NewestFirst);
+        let share =
+            |member, holder, feed| Share { member, holder, feed, head: None, has_ended: false };
+        let own = |holder, snapshot: Snapshot| {
+            peers.note_stored(snapshot.stored());
+            share(
+                peers.roster.own(),
+                holder,
+                Feed::Own(Box::new(Merge::new(search, &snapshot, criteria, range, direction))),
+            )
+        };
+        let others = |holder| {
+            let shares = peers.ask(holder, &request).into_iter();
+            shares.map(move |(member, messages)| {
+                share(member, holder, Feed::Peer(Box::new(messages), ShareReader::default()))
+            })
+        };
+        // Every ingester has its snapshot before any store, or a commit in between would hide records.
+        let own_ingester =
+            own(Holder::Ingester, Snapshot::new(peers.node.ingest_views(), Arc::default()));
+        let ingesters = others(Holder::Ingester);
+        let own_store = own(Holder::Store, Snapshot::new(Vec::new(), peers.node.catalog()));
+        let shares = [own_store, own_ingester]
+            .into_iter()
+            .chain(ingesters)
+            .chain(others(Holder::Store))
+            .collect();
+        let copies =
+            if peers.roster.stores().all(Member::is_alive) { peers.roster.copies() } else { 0 };
+        Self {
+            search,
+            peers,
+            criteria: Arc::clone(criteria),
+            direction,
+            shares,
+            ahead: range,
+            copies,
+            report: Report::default(),
+        }
+    }
+
+    fn next(&mut self) -> Option<Step<H>> {
+        for index in 0..self.shares.len() {
+            if !self.fill(index) {
+                return (!self.search.is_cancelled()).then_some(Step::Waiting);
+            }
+        }
+        let direction = self.direction;
+        let rank = |share: &Share<'_, H>| share.head.as_ref().map(|hit| direction.rank(hit.ids()));
+        let soonest = self.shares.iter().filter_map(rank).min();
+        let mut holders =
+            self.shares.iter_mut().filter(|share| soonest.is_some() && rank(share) == soonest);
+        let first = holders.next()?;
+        let weight =
+            |share: &Share<'_, H>| if share.holder == Holder::Store { 1 } else { self.copies };
+        // What an ingester still holds is on its way to more stores.
+        if weight(first) + holders.map(|share| weight(share)).sum::<usize>() < self.copies {
+            self.peers.queue_repair(first.member);
+        }
+        let hit = first.head.take()?;
+        self.ahead = direction.beyond(hit.ids());
+        Some(Step::Hit(hit))
+    }
+
+    /// Gives the share a head that is not passed yet, or ends it. False if that took a wait, and needs another call.
+    fn fill(&mut self, index: usize) -> bool {
+        let share = &mut self.shares[index];
+        loop {
+            share.head = share.head.take().and_then(|hit| hit.within(self.ahead));
+            if share.head.is_some() || share.has_ended {
+                return true;
+            }
+            let received = match &mut share.feed {
+                Feed::Own(merge) => {
+                    match merge.next() {
+                        Some(Step::Hit(hit)) => share.head = Some(hit),
+                        Some(Step::Waiting) => return false,
+                        None if self.search.is_cancelled() => return false,
+                        None => share.has_ended = true,
+                    }
+                    continue;
+                }
+                Feed::Peer(messages, reader) => match messages.take() {
+                    Some(message) => reader.read(&message, &self.criteria),
+                    None => match self.peers.runtime.block_on(messages.read_more()) {
+                        Ok(()) => return false,
+                        Err(error) => Err(error),
+                    },
+                },
+            };
+            match received {
+                Ok(Received::Hit(hit)) => share.head = Some(hit),
+                Ok(Received::Nothing) => {}
+                Ok(Received::Summary(summary)) => {
+                    let problems = summary
+                        .problems
+                        .iter()
+                        .map(|problem| format!("{}: {problem}", share.member.facts.api));
+                    self.report.add(Report { work: summary.work, problems: problems.collect() });
+                    share.has_ended = true;
+                }
+                Err(error) => {
+                    self.peers.note_failure(share.member, &error);
+                    share.has_ended = true;
+                }
+            }
+        }
+    }
+}

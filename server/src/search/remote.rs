@@ -1,0 +1,177 @@
+//! Both ends of one node's share in another's search: its matches, in order, as messages.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use oklog_common::api::Summary;
+use oklog_common::codec::{Malformed, Put, Reader};
+use oklog_common::record::{Attribute, Record, write_json_line};
+use oklog_common::runs::{Run, SourceIndex};
+use oklog_common::source::Source;
+
+use super::Search;
+use super::criteria::{Chosen, Criteria};
+use super::hit::Hit;
+use super::merge::{Direction, Merge, Step};
+use crate::cluster::wire::{Message, put_message};
+
+/// Sources are numbered in the order in which they are sent.
+const SOURCE: u8 = 1;
+const HIT: u8 = 2;
+const SUMMARY: u8 = 3;
+const CHUNK_BYTES: usize = 32 << 10;
+/// The asking node cannot go on without this one's next match, so none waits long.
+const FLUSH_INTERVAL: Duration = Duration::from_millis(2);
+
+/// A hit that can travel.
+pub(super) trait Portable: Hit {
+    /// Counting needs IDs only, and no text.
+    const HAS_TEXT: bool;
+
+    fn source_number(&self, criteria: &Criteria) -> SourceIndex;
+    fn encode(&self, out: &mut Vec<u8>);
+    fn decode(reader: &mut Reader<'_>, source: &Chosen) -> Result<Self, Malformed>;
+}
+
+impl Portable for Run {
+    const HAS_TEXT: bool = false;
+
+    fn source_number(&self, _: &Criteria) -> SourceIndex {
+        self.source
+    }
+
+    fn encode(&self, out: &mut Vec<u8>) {
+        out.put_id(self.first);
+        out.put_varint(self.len - 1);
+    }
+
+    fn decode(reader: &mut Reader<'_>, source: &Chosen) -> Result<Self, Malformed> {
+        Ok(Self {
+            first: reader.id()?,
+            len: reader.varint::<u32>()?.saturating_add(1),
+            source: source.number,
+        })
+    }
+}
+
+impl Portable for Record {
+    const HAS_TEXT: bool = true;
+
+    fn source_number(&self, criteria: &Criteria) -> SourceIndex {
+        criteria.number(&self.source).number
+    }
+
+    fn encode(&self, out: &mut Vec<u8>) {
+        out.put_id(self.id);
+        out.put_blob(&self.text);
+        out.put_u8(self.continues.into());
+        out.put_len(self.attributes.len());
+        for attribute in &self.attributes {
+            out.put_blob(attribute.key.as_bytes());
+            out.put_blob(attribute.value.as_bytes());
+        }
+    }
+
+    fn decode(reader: &mut Reader<'_>, source: &Chosen) -> Result<Self, Malformed> {
+        let mut record =
+            Self::new(reader.id()?, Arc::clone(&source.source), reader.blob()?.to_vec());
+        record.continues = reader.u8()? != 0;
+        record.attributes = reader.list(|reader| {
+            Ok(Attribute { key: reader.text()?.to_owned(), value: reader.text()?.to_owned() })
+        })?;
+        Ok(record)
+    }
+}
+
+impl Search {
+    /// Gives this node's matches to `send`, in chunks of whole messages.
+    pub(crate) fn share(
+        &self,
+        criteria: &Arc<Criteria>,
+        has_text: bool,
+        is_newest_first: bool,
+        send: &mut dyn FnMut(Vec<u8>),
+    ) {
+        let direction =
+            if is_newest_first { Direction::NewestFirst } else { Direction::OldestFirst };
+        if has_text {
+            self.share_hits::<Record>(criteria, direction, send)
+        } else {
+            self.share_hits::<Run>(criteria, direction, send)
+        }
+    }
+
+    fn share_hits<H: Portable>(
+        &self,
+        criteria: &Arc<Criteria>,
+        direction: Direction,
+        send: &mut dyn FnMut(Vec<u8>),
+    ) {
+        let mut merge = Merge::<H>::new(self, &self.snapshot, criteria, criteria.range, direction);
+        let (mut out, mut sources_sent, mut sent_at) = (Vec::new(), 0, Instant::now());
+        for step in &mut merge {
+            let is_due = match step {
+                Step::Hit(hit) => {
+                    let number = hit.source_number(criteria);
+                    if number.get() >= sources_sent {
+                        for source in criteria.sources_from(sources_sent) {
+                            put_message(&mut out, SOURCE, |out| source.encode(out));
+                            sources_sent += 1;
+                        }
+                    }
+                    put_message(&mut out, HIT, |out| {
+                        out.put_varint(number.0);
+                        hit.encode(out);
+                    });
+                    out.len() >= CHUNK_BYTES
+                }
+                Step::Waiting => !out.is_empty() && sent_at.elapsed() >= FLUSH_INTERVAL,
+            };
+            if is_due {
+                send(std::mem::take(&mut out));
+                sent_at = Instant::now();
+            }
+        }
+        // Without a summary, the asking node knows that this one has failed.
+        if !self.is_cancelled() {
+            put_message(&mut out, SUMMARY, |out| {
+                write_json_line(&self.summarize(merge.report, 0), out)
+            });
+        }
+        send(out);
+    }
+}
+
+pub(super) enum Received<H> {
+    Hit(H),
+    Summary(Box<Summary>),
+    Nothing,
+}
+
+/// Reads one node's share, giving its sources this search's numbers.
+#[derive(Default)]
+pub(super) struct ShareReader(Vec<Chosen>);
+
+impl ShareReader {
+    pub(super) fn read<H: Portable>(
+        &mut self,
+        message: &Message,
+        criteria: &Criteria,
+    ) -> anyhow::Result<Received<H>> {
+        let mut reader = Reader::new(&message.payload);
+        match message.kind {
+            SOURCE => self.0.push(criteria.number(&Arc::new(Source::decode(&mut reader)?))),
+            HIT => {
+                let source = self
+                    .0
+                    .get(reader.varint::<u32>()? as usize)
+                    .context("it sent a match before its source")?;
+                return Ok(Received::Hit(H::decode(&mut reader, source)?));
+            }
+            SUMMARY => return Ok(Received::Summary(serde_json::from_slice(&message.payload)?)),
+            _ => {}
+        }
+        Ok(Received::Nothing)
+    }
+}
