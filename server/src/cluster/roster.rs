@@ -165,7 +165,8 @@ impl Roster {
             .all(|store| {
                 let counted =
                     missing.iter().filter(|other| !store.coverage.without.contains(&other.node()));
-                counted.count() < usize::from(store.coverage.fewest_copies)
+                // Its last facts may date from before its first segment.
+                counted.count() < usize::from(store.coverage.fewest_copies).min(self.copies())
             })
     }
 
@@ -238,6 +239,8 @@ mod tests {
         assert!(!is_complete(&[(true, 2, &[]), (false, 2, &[]), (false, 2, &[])]));
         // A new store knows nothing of a loss that was repaired before its time.
         assert!(is_complete(&[(true, 2, &[2]), (false, 2, &[2]), (false, 2, &[]), (true, 2, &[])]));
+        // Last heard of while they were empty.
+        assert!(!is_complete(&[(true, 2, &[]), (false, u8::MAX, &[]), (false, u8::MAX, &[])]));
         // Written before the cluster grew.
         assert!(!is_complete(&[(true, 2, &[]), (true, 2, &[]), (false, 1, &[])]));
         // The second loss comes after the first is repaired, or before.
