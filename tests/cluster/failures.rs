@@ -136,3 +136,11 @@ fn a_node_that_dies_in_mid_answer_is_named_after_what_was_found() {
     assert!((1..LINES as u64).contains(&summary["matches"].as_u64().unwrap()), "{summary}");
     assert!(summary["nodes_missing"].to_string().contains(&store.api.to_string()), "{summary}");
 }
+
+#[test]
+fn a_store_that_fails_to_take_its_copy_is_replaced_before_gossip_knows() {
+    let [ingester, first, second, dead] = cluster(["ingest", "store", "store", "store"], &[]);
+    drop(dead);
+    store_lines(&ingester, &numbered(0..600));
+    assert_eq!([&first, &second].map(stored_records), [600, 600]);
+}

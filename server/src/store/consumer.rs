@@ -4,7 +4,7 @@
 //! again after a timeout. So a store may die at any step, and leaves at worst a spare copy.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use oklog_common::retry::Backoff;
 use tokio::task::spawn_blocking;
@@ -19,10 +19,12 @@ use crate::segment::Layout;
 
 /// How often a store looks whether a stall has ended.
 const STALL_POLL: Duration = Duration::from_millis(200);
+const JOINING_TIME: Duration = Duration::from_secs(5);
 
 /// Moves segments from the ingesters to the stores until `stop`.
 pub(crate) async fn consume(node: Arc<Node>, store: Arc<Store>, stop: CancellationToken) {
     let mut backoff = Backoff::new(Duration::from_millis(200), Duration::from_secs(10));
+    let started = Instant::now();
     let mut trouble: Option<String> = None;
     let mut report = |now: Option<String>| {
         match (&trouble, &now) {
@@ -36,7 +38,7 @@ pub(crate) async fn consume(node: Arc<Node>, store: Arc<Store>, stop: Cancellati
         let stall = node.cluster.roster().stall();
         if stall.is_some() || store.is_draining() {
             // A node that is just joining is stalled for a moment, which is no news.
-            if node.has_backlog() {
+            if started.elapsed() >= JOINING_TIME && node.has_backlog() {
                 report(stall);
             }
             stop.run_until_cancelled(sleep(STALL_POLL)).await;
