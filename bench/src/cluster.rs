@@ -1,5 +1,6 @@
 //! What a cluster costs: a rare search on three nodes beside one, and many agents on one ingester.
 
+use std::io::Write;
 use std::path::Path;
 use std::process::Stdio;
 
@@ -49,24 +50,20 @@ pub(crate) fn run(corpus: &Path, agents: u64, scratch: &Path) -> anyhow::Result<
         );
     }
     drop((alone, first, second, third));
-    hold_agents(&start("crowded", &[])?, agents, scratch)
+    hold_agents(&start("crowded", &[])?, agents)
 }
 
 /// Real agents, each of which sends some lines from a pipe and keeps its connection.
-fn hold_agents(server: &Server, agents: u64, scratch: &Path) -> anyhow::Result<()> {
+fn hold_agents(server: &Server, agents: u64) -> anyhow::Result<()> {
     const LINES: u64 = 100;
-    let log = scratch.join("shared.log");
-    std::fs::write(
-        &log,
-        (0..LINES).map(|number| format!("request {number} is served\n")).collect::<String>(),
-    )?;
+    let text: String = (0..LINES).map(|number| format!("request {number} is served\n")).collect();
     let start = |_| {
         let mut agent = own("oklog-agent")?;
         Running::start(agent.arg(&server.fast).stdin(Stdio::piped()).stderr(Stdio::null()))
     };
     let mut running: Vec<_> = (0..agents).map(start).collect::<anyhow::Result<_>>()?;
     for stdin in running.iter_mut().filter_map(|agent| agent.0.stdin.as_mut()) {
-        std::io::copy(&mut std::fs::File::open(&log)?, stdin)?;
+        stdin.write_all(text.as_bytes())?;
     }
     wait_until("every agent has sent", || {
         Ok(server.metric("oklog_ingest_writer_records_written_total")? >= agents * LINES)

@@ -1,11 +1,12 @@
 //! One pass over a store's segments.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use oklog_common::id::RecordId;
+
 use oklog_common::status::RepairProgress;
 use reqwest::Method;
 use tokio::task::spawn_blocking;
@@ -45,7 +46,7 @@ pub(super) async fn run(
         fewest_copies: usize::MAX,
     };
     for unreadable in &catalog.unreadable {
-        pass.replace(name_of(&unreadable.path), &unreadable.path.display().to_string()).await;
+        pass.replace(&unreadable.path).await;
     }
 
     let mut windows: BTreeMap<ArrivalWindow, Vec<_>> = BTreeMap::new();
@@ -118,15 +119,14 @@ impl Pass<'_> {
             }
             self.throttle(segment.size).await;
         }
-        !segment.is_damaged()
-            || self.replace(segment.name(), &segment.path.display().to_string()).await
+        !segment.is_damaged() || self.replace(&segment.path).await
     }
 
     /// Fetches a whole copy of a damaged segment. Copies share their name.
-    async fn replace(&mut self, name: Option<RecordId>, path: &str) -> bool {
+    async fn replace(&mut self, path: &Path) -> bool {
         let roster = Arc::clone(&self.roster);
         for other in roster.peers().filter(|other| other.facts.store.is_some()) {
-            let Some(name) = name else { break };
+            let Some(name) = name_of(path) else { break };
             let target = format!("/store/_segment?name={name}");
             if let Ok(response) =
                 self.node.cluster.peers.call(Method::GET, other.facts.api, &target, PATIENCE).await
@@ -137,7 +137,10 @@ impl Pass<'_> {
             }
         }
         self.progress.short_segments += 1;
-        self.note_problem(format!("{path} is damaged, and no store has a whole copy of it"));
+        self.note_problem(format!(
+            "{} is damaged, and no store has a whole copy of it",
+            path.display()
+        ));
         false
     }
 
@@ -152,7 +155,7 @@ impl Pass<'_> {
                 segment.path.display()
             ));
         };
-        let lacking: Vec<_> = held
+        let mut lacking: Vec<_> = held
             .iter()
             .filter(|(_, inventory)| !inventory.covers(&own))
             .map(|(other, _)| *other)
@@ -162,7 +165,7 @@ impl Pass<'_> {
         let wanted = self.roster.copies();
         // The other holders draw the same order, so that they mostly choose the same store.
         let mut rng = fastrand::Rng::with_seed(segment.trailer.ids.first.to_bits() as u64);
-        let mut lacking = lacking;
+
         lacking.sort_by_key(|other| other.node());
         for other in by_emptiness(lacking.into_iter(), &mut rng) {
             if copies >= wanted {

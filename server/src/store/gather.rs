@@ -38,7 +38,7 @@ pub(super) async fn gather(node: &Node, store: &Store, stop: &CancellationToken)
     let mut claims: Vec<Claim> = Vec::new();
     let (deadline, mut has_waited) = (Instant::now() + store.settings.target_age, false);
     loop {
-        let window = claims.first().map(|first| first.view.segment.first_arrival.window());
+        let window = claims.first().map(Claim::window);
         let found = claim_round(node, store, window).await;
         let is_quiet = found.is_empty();
         claims.extend(found);
@@ -69,8 +69,9 @@ pub(super) async fn gather(node: &Node, store: &Store, stop: &CancellationToken)
 /// At most one segment from each ingester, all of one window.
 async fn claim_round(node: &Node, store: &Store, window: Option<ArrivalWindow>) -> Vec<Claim> {
     let own = node.ingester.as_ref().and_then(|ingester| block_in_place(|| ingester.claim(window)));
-    let window = window.or(own.as_ref().map(|view| view.segment.first_arrival.window()));
+
     let mut claims = Vec::from_iter(own.map(|view| Claim { view, from: None }));
+    let window = window.or(claims.first().map(Claim::window));
 
     let roster = node.cluster.roster();
     let mut others: Vec<_> = roster.peers().filter(|member| member.is_ingester()).collect();
@@ -88,10 +89,9 @@ async fn claim_round(node: &Node, store: &Store, window: Option<ArrivalWindow>) 
             Err(error) => tracing::debug!("cannot pull from {}: {error:#}", other.name()),
         }
     }
-    let window_of = |claim: &Claim| claim.view.segment.first_arrival.window();
-    let window = claims.first().map(window_of);
-    let of_other_windows =
-        claims.extract_if(.., |claim| Some(window_of(claim)) != window).collect();
+
+    let window = claims.first().map(Claim::window);
+    let of_other_windows = claims.extract_if(.., |claim| Some(claim.window()) != window).collect();
     Claim::settle(of_other_windows, node, false).await;
     claims
 }
@@ -140,6 +140,10 @@ async fn tell(
 }
 
 impl Claim {
+    fn window(&self) -> ArrivalWindow {
+        self.view.segment.first_arrival.window()
+    }
+
     /// Commits the claims, or has them offered again. An ingester that misses the
     /// word offers its segment again by itself.
     pub(super) async fn settle(claims: Vec<Self>, node: &Node, is_stored: bool) {
