@@ -40,7 +40,7 @@ impl Default for Metrics {
             sent_records: add(r, "records", "Records acknowledged"),
             sent_bytes: add(r, "bytes", "Text acknowledged"),
             send_failures: add(r, "send_failures", "Sends that had to be repeated"),
-            refused_records: add(r, "refused_records", "Records in batches refused for good"),
+            refused_records: add(r, "refused_records", "Records refused for good"),
             read_records: add(r, "read_records", "Records read"),
             read_bytes: add(r, "read_bytes", "Bytes read from files and stdin"),
             filtered_records: add(r, "filtered_records", "Records that a drop pattern matched"),

@@ -10,8 +10,11 @@ mod picture;
 mod process;
 mod search;
 mod server;
+mod storage;
 mod terminal;
+mod trickle;
 mod ui;
+mod victoria;
 
 use std::fs::File;
 use std::io::BufWriter;
@@ -53,6 +56,16 @@ enum Command {
         #[arg(long, default_value = "2000")]
         agents: u64,
     },
+    /// Let the corpus settle beside VictoriaLogs, then archive it, grow it tenfold, and backfill a day
+    Storage {
+        #[command(flatten)]
+        input: Input,
+        /// The VictoriaLogs to measure against
+        #[arg(long)]
+        victoria_logs: Option<PathBuf>,
+    },
+    /// Count the files after a week of a few lines a minute, with a second for each hour
+    Trickle,
     /// Measure the terminal UI, and the delay of a live tail
     Ui,
     /// Write the README's picture to stdout, as SVG
@@ -88,6 +101,10 @@ fn main() -> anyhow::Result<()> {
             Ok(corpus::write(&mut BufWriter::new(std::io::stdout().lock()), mebibytes, seed)?)
         }
         Command::Cluster { input, agents } => cluster::run(&input.path(scratch)?, agents, scratch),
+        Command::Storage { input, victoria_logs } => {
+            storage::run(&input.path(scratch)?, victoria_logs.as_deref(), scratch)
+        }
+        Command::Trickle => trickle::run(scratch),
         Command::Ui => ui::run(scratch),
         Command::Picture => picture::run(scratch),
         Command::Search { input, ripgrep } => search::run(&input.path(scratch)?, &ripgrep, scratch),

@@ -1,5 +1,7 @@
 //! Runs programs, and measures what they use.
 
+use std::io::{Read, Write};
+use std::net::TcpStream;
 use std::process::{Child, Command};
 use std::time::{Duration, Instant};
 
@@ -23,6 +25,14 @@ pub(crate) fn output(command: &mut Command) -> anyhow::Result<Vec<u8>> {
         String::from_utf8_lossy(&output.stderr)
     );
     Ok(output.stdout)
+}
+
+/// The whole answer to a GET, headers and all.
+pub(crate) fn get(address: &str, target: &str) -> anyhow::Result<String> {
+    let (mut socket, mut text) = (TcpStream::connect(address)?, String::new());
+    write!(socket, "GET {target} HTTP/1.0\r\n\r\n")?;
+    socket.read_to_string(&mut text)?;
+    Ok(text)
 }
 
 pub(crate) fn wait_until(

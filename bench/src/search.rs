@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use anyhow::ensure;
 
-use crate::process::{output, own, wait_until};
+use crate::process::output;
 use crate::server::Server;
 
 const RUNS: usize = 7;
@@ -35,11 +35,7 @@ pub(crate) fn run(corpus: &Path, ripgrep: &Path, scratch: &Path) -> anyhow::Resu
     load(&server, corpus, scratch)?;
     println!("\n| Search | oklog | ripgrep | Times faster | Blocks read |\n|---|---|---|---|---|");
     for Case(own_args, peer_args) in CASES {
-        let query = |extra: &[&str]| {
-            let mut command = own("oklog")?;
-            command.args(["query", "--all", "--store", &server.api]).args(own_args).args(extra);
-            anyhow::Ok(command)
-        };
+        let query = |extra: &[&str]| server.query(&[own_args, extra].concat());
         let (own_ms, answer) = median_ms(&mut query(&[])?)?;
         let report = String::from_utf8(query(&["-v"])?.output()?.stderr)?;
         let blocks =
@@ -73,10 +69,7 @@ fn load(server: &Server, corpus: &Path, scratch: &Path) -> anyhow::Result<()> {
     let started = Instant::now();
     output(server.agent(&scratch.join("agent"), corpus)?.arg("--once"))?;
     let searchable = started.elapsed().as_secs_f64();
-    wait_until(
-        "the store has it all",
-        || Ok(server.metric("oklog_ingest_backlog_segments")? == 0),
-    )?;
+    server.wait_until_none("oklog_ingest_backlog_segments")?;
     let stored = started.elapsed().as_secs_f64();
     let disk = server.metric("oklog_store_disk_bytes")? as f64;
 

@@ -1,14 +1,13 @@
 //! An oklog server on free loopback ports.
 
 use std::fs::File;
-use std::io::{Read, Write};
-use std::net::TcpStream;
+
 use std::path::Path;
 use std::process::Command;
 
 use anyhow::Context;
 
-use crate::process::{Running, own, wait_until};
+use crate::process::{Running, get, own, wait_until};
 
 pub(crate) struct Server {
     pub process: Running,
@@ -23,6 +22,7 @@ impl Server {
     }
 
     pub(crate) fn start_with(scratch: &Path, args: &[&str]) -> anyhow::Result<Self> {
+        std::fs::create_dir_all(scratch)?;
         let log = scratch.join("server.log");
         let mut command = own("oklog")?;
         command
@@ -50,12 +50,20 @@ impl Server {
     }
 
     pub(crate) fn metric(&self, name: &str) -> anyhow::Result<u64> {
-        let mut socket = TcpStream::connect(&self.api)?;
-        write!(socket, "GET /metrics HTTP/1.0\r\n\r\n")?;
-        let mut text = String::new();
-        socket.read_to_string(&mut text)?;
+        let text = get(&self.api, "/metrics")?;
         let value = text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
         Ok(value.with_context(|| format!("there is no metric {name}"))?.parse()?)
+    }
+
+    /// `oklog query` over all time.
+    pub(crate) fn query(&self, args: &[&str]) -> anyhow::Result<Command> {
+        let mut command = own("oklog")?;
+        command.args(["query", "--all", "--store", &self.api]).args(args);
+        Ok(command)
+    }
+
+    pub(crate) fn wait_until_none(&self, gauge: &str) -> anyhow::Result<()> {
+        wait_until(&format!("{gauge} is 0"), || Ok(self.metric(gauge)? == 0))
     }
 
     /// An agent that ships to this server.

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use oklog_common::address::{Address, BadAddress};
 use oklog_common::time_text::parse_duration;
+use oklog_server::StreamAge;
 
 /// Beyond any sensible timeout, and far below what would overflow a clock.
 const MAX_DURATION: Duration = Duration::from_secs(365 * 24 * 3600);
@@ -20,6 +21,29 @@ pub(crate) fn duration(text: &str) -> Result<Duration, String> {
     } else {
         Ok(duration)
     }
+}
+
+pub(crate) fn age(text: &str) -> Result<Duration, String> {
+    match text {
+        "forever" => Ok(Duration::MAX),
+        _ => parse_duration(text).ok().filter(|age| !age.is_zero()).ok_or_else(|| {
+            format!("{text:?} is not an age; write one such as 36h, 90d or forever")
+        }),
+    }
+}
+
+pub(crate) fn stream_age(text: &str) -> Result<StreamAge, String> {
+    let (streams, limit) = text
+        .rsplit_once('=')
+        .ok_or_else(|| format!("{text:?} has no age; write GLOB=AGE, as in debug/*=1d"))?;
+    Ok(StreamAge { streams: streams.to_owned(), age: age(limit)? })
+}
+
+pub(crate) fn window(text: &str) -> Result<Duration, String> {
+    let allowed = Duration::from_secs(1)..=Duration::from_secs(24 * 3600);
+    Some(duration(text)?)
+        .filter(|window| allowed.contains(window))
+        .ok_or_else(|| format!("{text:?} is not from 1s to 1d"))
 }
 
 pub(crate) fn size(text: &str) -> Result<u64, String> {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use clap::Args;
 use oklog_common::address::{API_PORT, Address, BULK_PORT, CLUSTER_PORT, DURABLE_PORT, FAST_PORT};
-use oklog_server::ServerSettings;
+use oklog_server::{ArchiveSettings, ServerSettings, StreamAge};
 
 use crate::arguments::{ConfigArg, values};
 
@@ -44,6 +44,15 @@ pub(crate) struct NodeArgs {
     /// How many stores keep each record; give all nodes the same [default: 2, or 1 with one store]
     #[arg(long = "store.segment-replication-factor", value_name = "N", value_parser = clap::value_parser!(u8).range(1..=16))]
     replication_factor: Option<u8>,
+    /// Keep records for this long after they arrive; give all nodes the same [default: 7d, or forever with --archive]
+    #[arg(long = "store.segment-retain", value_name = "AGE", value_parser = values::age)]
+    retain: Option<Duration>,
+    /// Keep some streams for another time, as in 'debug/*=1d'; the first match counts (repeatable)
+    #[arg(long = "store.retain-stream", value_name = "GLOB=AGE", value_parser = values::stream_age)]
+    retain_stream: Vec<StreamAge>,
+    /// Compact, expire and archive by this much arrival time; give all nodes the same [default: 1h]
+    #[arg(long = "store.window", value_name = "DURATION", value_parser = values::window)]
+    window: Option<Duration>,
     /// Log in more detail
     #[arg(long)]
     pub debug: bool,
@@ -81,6 +90,12 @@ pub(crate) struct IngesterArgs {
     /// Send agents to lighter ingesters only above this much text a second [default: 8MiB]
     #[arg(long = "ingest.shed-above", value_name = "SIZE", value_parser = values::size)]
     shed_above: Option<u64>,
+    /// Refuse records whose time is longer ago than this [default: none are]
+    #[arg(long = "ingest.max-age", value_name = "AGE", value_parser = values::age)]
+    max_age: Option<Duration>,
+    /// Refuse records whose time is further ahead than this [default: none are]
+    #[arg(long = "ingest.max-ahead", value_name = "AGE", value_parser = values::age)]
+    max_ahead: Option<Duration>,
 }
 
 #[derive(Debug, Args)]
@@ -89,12 +104,36 @@ pub(crate) struct StorageArgs {
     /// The store's folder [default: <data-dir>/store]
     #[arg(long = "store.path", value_name = "DIR")]
     store_path: Option<PathBuf>,
-    /// Build a store segment from this much of ingest segments [default: 128MiB]
+    /// Build a segment from at most this much backlog, and compact up to this size [default: 128MiB]
     #[arg(long = "store.segment-target-size", value_name = "SIZE", value_parser = values::size)]
     target_size: Option<u64>,
     /// Build a store segment after gathering for this long at most [default: 3s]
     #[arg(long = "store.segment-target-age", value_name = "DURATION", value_parser = values::duration)]
     target_age: Option<Duration>,
+    /// Recompress a window's segments once it has had no new one for this long [default: 5m]
+    #[arg(long = "store.settle-after", value_name = "DURATION", value_parser = values::duration)]
+    settle_after: Option<Duration>,
+    /// Keep expired segments in the trash for this long, room permitting [default: 1d]
+    #[arg(long = "store.segment-purge", value_name = "DURATION", value_parser = values::duration)]
+    purge: Option<Duration>,
+    /// Evict the oldest records when the store is larger than this [default: no limit]
+    #[arg(long = "store.max-size", value_name = "SIZE", value_parser = values::size)]
+    max_size: Option<u64>,
+    /// Evict the oldest records when the disk has less free [default: 1GiB, or a quarter of a small disk]
+    #[arg(long = "store.min-free", value_name = "SIZE", value_parser = values::size)]
+    min_free: Option<u64>,
+    /// Keep one copy of everything here: s3://BUCKET/PREFIX, gs://…, az://… or a folder
+    #[arg(long, value_name = "URL")]
+    archive: Option<String>,
+    /// Drop archived records from the local disk at this age [default: 7d]
+    #[arg(long, value_name = "AGE", value_parser = values::age, requires = "archive")]
+    archive_keep_local: Option<Duration>,
+    /// Keep this much of what searches read from the archive in memory [default: 128MiB]
+    #[arg(long, value_name = "SIZE", value_parser = values::size, requires = "archive")]
+    archive_cache_size: Option<u64>,
+    /// Take the archive's credentials from the cloud's metadata service
+    #[arg(long, requires = "archive")]
+    archive_instance_credentials: bool,
     /// Make a missing store's copies anew once it has been gone for this long [default: 10m]
     #[arg(long = "store.repair-after", value_name = "DURATION", value_parser = values::duration)]
     repair_after: Option<Duration>,
@@ -119,7 +158,11 @@ impl NodeArgs {
     pub(super) fn settings(&self, data_dir: &Path) -> ServerSettings {
         let mut settings = ServerSettings::new(data_dir);
         settings.allow_anonymous = self.allow_anonymous;
-        let ServerSettings { listeners, cluster, .. } = &mut settings;
+        let ServerSettings { listeners, cluster, retention, .. } = &mut settings;
+        retention.age = self.retain;
+        retention.stream_ages.clone_from(&self.retain_stream);
+        set(&mut cluster.window, &self.window);
+
         listeners.api.clone_from(&self.api);
         listeners.cluster.clone_from(&self.cluster);
         cluster.peers.clone_from(&self.peer);
@@ -141,13 +184,24 @@ impl IngesterArgs {
         set(&mut ingest.flush_age, &self.flush_age);
         set(&mut ingest.pending_timeout, &self.pending_timeout);
         set(&mut ingest.drain_timeout, &self.drain_timeout);
+        (ingest.max_record_age, ingest.max_record_ahead) = (self.max_age, self.max_ahead);
         set(&mut cluster.shed_above_bytes, &self.shed_above);
     }
 }
 
 impl StorageArgs {
     pub(super) fn apply(&self, settings: &mut ServerSettings) {
-        let ServerSettings { store, cluster, .. } = settings;
+        let ServerSettings { store, cluster, archive, .. } = settings;
+        *archive = self.archive.as_deref().map(ArchiveSettings::new);
+        if let Some(archive) = archive {
+            set(&mut archive.keep_local, &self.archive_keep_local);
+            set(&mut archive.cache_bytes, &self.archive_cache_size);
+            archive.uses_instance_credentials = self.archive_instance_credentials;
+        }
+        set(&mut store.settle_after, &self.settle_after);
+        set(&mut store.purge_after, &self.purge);
+        (store.max_bytes, store.min_free_bytes) = (self.max_size, self.min_free);
+
         set(&mut store.path, &self.store_path);
         set(&mut store.target_bytes, &self.target_size);
         set(&mut store.target_age, &self.target_age);

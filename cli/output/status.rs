@@ -4,10 +4,11 @@ use std::io::{self, Write};
 
 use bytesize::ByteSize;
 use oklog_common::status::{ClusterStatus, NodeStatus};
+use oklog_common::time::local_zone;
 use oklog_common::visible::Visible;
 
-const HEADINGS: [&str; 8] =
-    ["NODE", "API", "ROLE", "STATE", "INTAKE", "BACKLOG", "STORED", "COPIES"];
+const HEADINGS: [&str; 9] =
+    ["NODE", "API", "ROLE", "STATE", "INTAKE", "BACKLOG", "STORED", "SINCE", "COPIES"];
 
 pub(crate) fn write_status(status: &ClusterStatus, out: &mut impl Write) -> io::Result<()> {
     let rows: Vec<_> =
@@ -53,6 +54,9 @@ fn cells(node: &NodeStatus) -> [String; HEADINGS.len()] {
         of_role("ingest", format!("{}/s", ByteSize(node.ingest_bytes_per_second))),
         of_role("ingest", ByteSize(node.backlog_bytes).to_string()),
         of_role("store", ByteSize(node.stored_bytes).to_string()),
+        node.oldest_arrival.map_or("-".to_owned(), |time| {
+            format!("{:.16}", time.in_zone(&local_zone()).to_string())
+        }),
         of_role("store", copies.to_owned()),
     ]
 }

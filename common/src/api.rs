@@ -16,6 +16,9 @@ pub const BATCHES_PATH: &str = "/v1/batches";
 /// always the same, which is how the line ports recognise it.
 pub const MODE_HEADER: &str = "oklog-mode";
 
+/// What the sender's clock shows, in Unix milliseconds, so that a wrong one can be pointed out.
+pub const CLOCK_HEADER: &str = "oklog-clock";
+
 /// A quiet tail says this often that it is alive.
 pub const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(5);
 
@@ -70,9 +73,18 @@ pub struct Acknowledgement {
     /// Lines that were too long for one record.
     #[serde(default)]
     pub split_lines: u64,
+    /// Records that were not taken, and never will be, because of their time.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub refused: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub refusal: Option<String>,
     /// A sender that has another ingester should prefer that for a while.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub overloaded: bool,
+}
+
+fn is_zero(number: &u64) -> bool {
+    *number == 0
 }
 
 /// The end of every answer: what was searched, and whether anything is missing.

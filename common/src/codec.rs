@@ -4,7 +4,7 @@
 //! never panics, and never allocates more than the input could fill.
 
 use crate::id::{Counter, RecordId};
-use crate::time::UnixMillis;
+use crate::time::{TimeSpan, UnixMillis};
 
 /// Bytes that break their format; says which rule.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -33,6 +33,11 @@ pub trait Put {
     /// Six bytes.
     fn put_time(&mut self, time: UnixMillis) {
         self.put_bytes(&time.get().to_le_bytes()[..6]);
+    }
+
+    fn put_span(&mut self, span: TimeSpan) {
+        self.put_time(span.from);
+        self.put_time(span.to);
     }
 
     /// Ten bytes.
@@ -122,6 +127,10 @@ impl<'a> Reader<'a> {
 
     pub fn time(&mut self) -> Result<UnixMillis, Malformed> {
         Ok(UnixMillis::new(self.fixed(6)? as u64))
+    }
+
+    pub fn span(&mut self) -> Result<TimeSpan, Malformed> {
+        Ok(TimeSpan { from: self.time()?, to: self.time()? })
     }
 
     pub fn counter(&mut self) -> Result<Counter, Malformed> {

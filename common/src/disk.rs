@@ -6,6 +6,7 @@
 use std::fmt::Debug;
 use std::fs::{self, File, TryLockError};
 use std::io;
+use std::ops::Range;
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
@@ -26,6 +27,23 @@ pub trait Disk: Debug + Send + Sync {
     fn create_folder(&self, folder: &Path) -> io::Result<()>;
     /// Makes the names in `folder` survive a power cut.
     fn sync_folder(&self, folder: &Path) -> io::Result<()>;
+
+    /// That of the volume which holds `folder`.
+    fn space(&self, folder: &Path) -> io::Result<Space> {
+        let volume = rustix::fs::statvfs(folder)?;
+        Ok(Space {
+            total_bytes: volume.f_blocks.saturating_mul(volume.f_frsize),
+            available_bytes: volume.f_bavail.saturating_mul(volume.f_frsize),
+        })
+    }
+}
+
+/// The size of a volume. Some report a total of 0, which means that they cannot tell.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Space {
+    pub total_bytes: u64,
+    /// To a process that is not root.
+    pub available_bytes: u64,
 }
 
 /// An open file.
@@ -37,6 +55,9 @@ pub trait DiskFile: Debug + Send + Sync {
     fn truncate(&self, size: u64) -> io::Result<()>;
     /// Makes the content survive a power cut.
     fn sync(&self) -> io::Result<()>;
+
+    /// Says which ranges will be read next, so that a distant file can fetch them at once.
+    fn prefetch(&self, _ranges: &mut dyn Iterator<Item = Range<u64>>) {}
 
     /// Reads `len` bytes. The caller bounds `len`.
     fn read_vec_at(&self, offset: u64, len: usize) -> io::Result<Vec<u8>> {

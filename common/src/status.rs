@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::id::NodeId;
+use crate::time::UnixMillis;
 
 /// The cluster, as the asked node sees it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -37,6 +38,8 @@ pub struct NodeStatus {
     pub ingested_bytes: u64,
     pub backlog_bytes: u64,
     pub stored_bytes: u64,
+    /// When the oldest record on its disk arrived.
+    pub oldest_arrival: Option<UnixMillis>,
     /// Some of its segments may have too few copies on live stores.
     pub is_under_replicated: bool,
 }

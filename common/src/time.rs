@@ -63,21 +63,29 @@ impl fmt::Display for UnixMillis {
     }
 }
 
+/// Text in JSON, and a number in binary formats.
 impl Serialize for UnixMillis {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(self)
+        if serializer.is_human_readable() {
+            serializer.collect_str(self)
+        } else {
+            serializer.serialize_u64(self.0)
+        }
     }
 }
 
 impl<'de> Deserialize<'de> for UnixMillis {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        if !deserializer.is_human_readable() {
+            return u64::deserialize(deserializer).map(Self::new);
+        }
         let text = String::deserialize(deserializer)?;
         text.parse().map(Self::from_timestamp).map_err(serde::de::Error::custom)
     }
 }
 
 /// A span of time. Both ends belong to it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct TimeSpan {
     pub from: UnixMillis,
     pub to: UnixMillis,
@@ -86,6 +94,14 @@ pub struct TimeSpan {
 impl TimeSpan {
     pub fn at(time: UnixMillis) -> Self {
         Self { from: time, to: time }
+    }
+
+    pub fn contains(self, time: UnixMillis) -> bool {
+        self.from <= time && time <= self.to
+    }
+
+    pub fn overlaps(self, other: Self) -> bool {
+        self.from <= other.to && other.from <= self.to
     }
 
     /// The shortest span that holds both.
@@ -104,6 +120,12 @@ pub fn local_zone() -> TimeZone {
 /// The wall clock. Tests substitute one that they can shift.
 pub trait Clock: fmt::Debug + Send + Sync {
     fn now(&self) -> UnixMillis;
+
+    /// The time since some fixed moment. It never jumps, and goes on while the host sleeps.
+    fn uptime(&self) -> Duration {
+        let time = rustix::time::clock_gettime(rustix::time::ClockId::Boottime);
+        Duration::try_from(time).unwrap_or_default()
+    }
 }
 
 /// The host's wall clock.

@@ -1,10 +1,10 @@
 //! When and where a batch reached the cluster.
 
+use std::time::Duration;
+
 use oklog_common::codec::{Malformed, Put, Reader};
 use oklog_common::id::NodeId;
-use oklog_common::time::UnixMillis;
-
-const WINDOW_MILLIS: u64 = 3_600_000;
+use oklog_common::time::{TimeSpan, UnixMillis};
 
 /// A batch's place in the total order of arrivals.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -15,28 +15,45 @@ pub(crate) struct Arrival {
     pub sequence: u64,
 }
 
-/// An hour of arrival time. No segment spans two, so that data can be expired
-/// and compared between stores by whole windows.
+/// A stretch of arrival time, an hour unless set otherwise. No segment spans two, so
+/// that data can be expired, archived and compared between stores by whole windows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct ArrivalWindow(u64);
+pub(crate) struct ArrivalWindow(TimeSpan);
 
 impl ArrivalWindow {
-    pub(crate) fn at(time: UnixMillis) -> Self {
-        Self(time.get() / WINDOW_MILLIS)
+    pub(crate) fn at(time: UnixMillis, length: Duration) -> Self {
+        let millis = (length.as_millis() as u64).max(1);
+        let from = time.get() / millis * millis;
+        Self(TimeSpan {
+            from: UnixMillis::new(from),
+            to: UnixMillis::new(from.saturating_add(millis - 1)),
+        })
+    }
+
+    pub(crate) fn span(self) -> TimeSpan {
+        self.0
     }
 }
 
-impl std::fmt::Display for ArrivalWindow {
+/// A span as nodes write it to each other: `from-to`, in milliseconds.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct SpanText(pub TimeSpan);
+
+impl std::fmt::Display for SpanText {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        self.0.fmt(f)
+        write!(f, "{}-{}", self.0.from.get(), self.0.to.get())
     }
 }
 
-impl std::str::FromStr for ArrivalWindow {
+impl std::str::FromStr for SpanText {
     type Err = std::num::ParseIntError;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        text.parse().map(Self)
+        let (from, to) = text.split_once('-').unwrap_or((text, ""));
+        Ok(Self(TimeSpan {
+            from: UnixMillis::new(from.parse()?),
+            to: UnixMillis::new(to.parse()?),
+        }))
     }
 }
 
@@ -44,10 +61,6 @@ impl Arrival {
     /// The arrival that follows this one when the clock shows `now`.
     pub(crate) fn next(self, now: UnixMillis) -> Self {
         Self { time: self.time.max(now), sequence: self.sequence.wrapping_add(1), ..self }
-    }
-
-    pub(crate) fn window(self) -> ArrivalWindow {
-        ArrivalWindow::at(self.time)
     }
 
     pub(crate) fn encode(self) -> Vec<u8> {

@@ -52,7 +52,16 @@ fn inspect_ingest(
     Ok(())
 }
 
-pub(crate) fn inspect_segment(
+/// Reads all of a store segment, and checks every checksum.
+pub(crate) fn is_whole(file: Box<dyn DiskFile>) -> Result<bool, FileError> {
+    let mut is_whole = true;
+    match inspect_segment(file, &mut |_| Ok(()), &mut |_| is_whole = false) {
+        Err(FileError::Damaged(_)) => Ok(false),
+        inspected => inspected.map(|()| is_whole),
+    }
+}
+
+fn inspect_segment(
     file: Box<dyn DiskFile>,
     on_record: &mut dyn FnMut(Record) -> io::Result<()>,
     on_damage: &mut dyn FnMut(String),

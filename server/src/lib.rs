@@ -2,8 +2,10 @@
 //! indexes them, the search over both, and the cluster that they form.
 //! `docs/architecture.md` has the design.
 
+mod archive;
 mod arrival;
 mod cluster;
+mod compaction;
 mod http;
 mod ingest;
 mod inspect;
@@ -13,6 +15,7 @@ mod metrics;
 mod node;
 mod quarantine;
 mod repair;
+mod retention;
 mod search;
 mod segment;
 mod server;
@@ -24,5 +27,6 @@ mod testing;
 pub use self::inspect::inspect_file;
 pub use self::server::{Endpoints, Server};
 pub use self::settings::{
-    ClusterSettings, IngestSettings, Listeners, Role, ServerSettings, StoreSettings,
+    ArchiveSettings, ClusterSettings, IngestSettings, Listeners, RetentionSettings, Role,
+    ServerSettings, StoreSettings, StreamAge,
 };

@@ -1,18 +1,24 @@
 //! The parts of a node, wired together, with no sockets.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Context;
 use oklog_common::disk::Disk;
 use oklog_common::id::NodeId;
-use oklog_common::time::Clock;
+use oklog_common::time::{Clock, UnixMillis};
 
+use crate::archive::{Archive, ArchiveShare, Division, Holding};
+use crate::arrival::ArrivalWindow;
 use crate::cluster::{Advertised, Cluster, Facts, StoreFacts};
+use crate::compaction::Compactor;
 use crate::ingest::{IngestView, Ingester};
 use crate::live::Relay;
 use crate::metrics::Metrics;
 use crate::repair::Repairer;
-use crate::search::{Searcher, Snapshot};
+use crate::retention::{Ages, Visibility};
+use crate::search::{Holder, Searcher, Snapshot};
+use crate::segment::Layout;
 use crate::settings::{Role, ServerSettings};
 use crate::store::{Catalog, Store};
 
@@ -22,6 +28,23 @@ pub(crate) struct Environment {
     pub disk: Arc<dyn Disk>,
     pub clock: Arc<dyn Clock>,
     pub metrics: Arc<Metrics>,
+    pub window: Duration,
+    pub ages: Arc<Ages>,
+}
+
+impl Environment {
+    pub(crate) fn new(
+        settings: &ServerSettings,
+        disk: Arc<dyn Disk>,
+        clock: Arc<dyn Clock>,
+    ) -> anyhow::Result<Self> {
+        let (metrics, ages) = (Arc::new(Metrics::new()), Arc::new(Ages::new(settings)?));
+        Ok(Self { disk, clock, metrics, window: settings.cluster.window, ages })
+    }
+
+    pub(crate) fn window_at(&self, time: UnixMillis) -> ArrivalWindow {
+        ArrivalWindow::at(time, self.window)
+    }
 }
 
 #[derive(Debug)]
@@ -31,6 +54,8 @@ pub(crate) struct Node {
     pub environment: Environment,
     pub ingester: Option<Arc<Ingester>>,
     pub store: Option<Arc<Store>>,
+    pub compactor: Option<Arc<Compactor>>,
+    pub archive: Option<Arc<Archive>>,
     pub searcher: Searcher,
     pub cluster: Cluster,
     pub repairer: Repairer,
@@ -79,13 +104,28 @@ impl Node {
         let own = Facts {
             node: id,
             version: 0,
+            clock: environment.clock.now(),
+
             gossip: advertised.gossip,
             api: advertised.api,
             ingest: None,
             store: None,
         };
+        let compactor = store
+            .as_ref()
+            .map(|store| Compactor::new(Arc::clone(store), Layout::STANDARD))
+            .transpose()?
+            .map(Arc::new);
+        let archive = settings
+            .archive
+            .as_ref()
+            .zip(compactor.clone())
+            .map(|(settings, compactor)| Archive::open(settings, id, compactor));
         Ok(Self {
             id,
+            compactor,
+            archive: archive.transpose()?.map(Arc::new),
+
             searcher: Searcher::new(Arc::clone(&environment.metrics))?,
             cluster: Cluster::new(settings.cluster.clone(), own)?,
             repairer: Repairer::default(),
@@ -97,12 +137,46 @@ impl Node {
         })
     }
 
-    /// Everything that this node holds.
+    /// Everything that this node holds, and what it needs of the archive if it is alone.
     pub(crate) fn snapshot(&self) -> Snapshot {
         // In this order a commit in between shows records twice, which merging
         // hides. In the other order it would show them nowhere.
-        let ingest = self.ingest_views();
-        Snapshot::new(ingest, self.catalog())
+        let (ingest, store) = (self.ingest_views(), self.catalog());
+        let holdings = vec![Holding { store: self.id, horizon: store.horizon }];
+        let archive = self.archive_share(&Division { holdings, readers: vec![self.id] });
+        Snapshot { ingest, store, archive, ..Snapshot::empty(self.visibility()) }
+    }
+
+    /// Its share in a search of the cluster, as one kind of holder.
+    pub(crate) fn snapshot_as(&self, holder: &Holder) -> Snapshot {
+        let empty = Snapshot::empty(self.visibility());
+        match holder {
+            Holder::Ingester => Snapshot { ingest: self.ingest_views(), ..empty },
+            Holder::Store => Snapshot { store: self.catalog(), ..empty },
+            Holder::Archive(division) => {
+                Snapshot { archive: self.archive_share(division), ..empty }
+            }
+        }
+    }
+
+    fn archive_share(&self, division: &Division) -> ArchiveShare {
+        self.archive.as_ref().map(|archive| archive.share(division)).unwrap_or_default()
+    }
+
+    pub(crate) fn visibility(&self) -> Visibility {
+        let by_wall_clock =
+            || Visibility::new(&self.environment.ages, self.environment.clock.now());
+        self.store.as_ref().map_or_else(by_wall_clock, |store| store.visibility())
+    }
+
+    /// What an operator should know of this node, and is too long for gossip.
+    pub(crate) fn notes(&self) -> Vec<String> {
+        let mut notes =
+            Vec::from_iter(self.ingester.iter().flat_map(|ingester| ingester.skew.notes()));
+        notes.extend(self.store.iter().flat_map(|store| store.notes()));
+        notes.extend(self.compactor.iter().flat_map(|compactor| compactor.note()));
+        notes.extend(self.archive.iter().flat_map(|archive| archive.note()));
+        notes
     }
 
     pub(crate) fn ingest_views(&self) -> Vec<IngestView> {
@@ -115,16 +189,26 @@ impl Node {
 
     /// Gossip fills in the load.
     pub(crate) fn facts(&self) -> Facts {
+        let (catalog, now) = (self.catalog(), self.environment.clock.now());
+        let oldest_arrival = catalog.oldest_arrival();
+        self.environment
+            .metrics
+            .oldest_arrival
+            .set(oldest_arrival.unwrap_or(now).get() as i64 / 1000);
         let store_facts = |store: &Arc<Store>| StoreFacts {
-            stored_bytes: self.environment.metrics.stored_bytes.get().max(0) as u64,
+            stored_bytes: catalog.bytes,
+            oldest_arrival,
+            horizon: catalog.horizon,
+            has_archive: self.archive.is_some(),
             coverage: store.coverage(),
-            short_segments: self.repairer.short_segments().max(store.snapshot().damaged_count()),
+            short_segments: self.repairer.short_segments().max(catalog.damaged_count()),
             is_draining: store.is_draining(),
             is_drained: store.is_drained(),
         };
         Facts {
             node: self.id,
-            version: self.environment.clock.now().get(),
+            version: now.get(),
+            clock: now,
             gossip: self.advertised.gossip,
             api: self.advertised.api,
             ingest: self.ingester.as_ref().map(|ingester| ingester.facts()),

@@ -18,14 +18,15 @@ use crate::cluster::{Advertised, Gossip, bind_gossip};
 use crate::http::{self, App};
 use crate::ingest::serve_port_connection;
 use crate::listen::{Port, accept_connections};
-use crate::metrics::Metrics;
+
 use crate::node::{Environment, Folders, Node};
 use crate::settings::{Role, ServerSettings};
 use crate::store::consume;
-use crate::{live, repair};
+use crate::{archive, live, repair, retention};
 
 /// How long a stop waits for requests that are under way.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
+const FIRST_LISTING_TIMEOUT: Duration = Duration::from_secs(5);
 const HANDOVER_POLL: Duration = Duration::from_millis(50);
 
 /// The addresses that a server listens on. A node that only stores has no ingest ports.
@@ -48,7 +49,7 @@ pub struct Server {
     drain_timeout: Duration,
     senders: TaskTracker,
     requests: TaskTracker,
-    /// The store's pull, repair and the relay. They end with the requests.
+    /// The store's pull, its upkeep, and the relay. They end with the requests.
     workers: TaskTracker,
     gossip: TaskTracker,
     stop_gossip: CancellationToken,
@@ -57,11 +58,7 @@ pub struct Server {
 impl Server {
     /// Recovers the data folders, and returns once the node serves.
     pub async fn start(settings: ServerSettings) -> anyhow::Result<Self> {
-        let environment = Environment {
-            disk: Arc::new(RealDisk),
-            clock: Arc::new(SystemClock),
-            metrics: Arc::new(Metrics::new()),
-        };
+        let environment = Environment::new(&settings, Arc::new(RealDisk), Arc::new(SystemClock))?;
         let (own_settings, own_environment) = (settings.clone(), environment.clone());
         let folders =
             spawn_blocking(move || Folders::open(&own_settings, &own_environment)).await??;
@@ -94,21 +91,39 @@ impl Server {
             gossip: TaskTracker::new(),
             stop_gossip: CancellationToken::new(),
         };
-        let stop = || server.app.stopping.clone();
         server.gossip.spawn(gossip.run(server.stop_gossip.clone()));
-        server
-            .workers
-            .spawn(stop().run_until_cancelled_owned(live::keep_relaying(Arc::clone(&node))));
-        if let Some(store) = &node.store {
-            server.workers.spawn(consume(Arc::clone(&node), Arc::clone(store), stop()));
-            server.workers.spawn(
-                stop()
-                    .run_until_cancelled_owned(repair::walk(Arc::clone(&node), Arc::clone(store))),
-            );
-        }
+        server.start_workers();
+        // So that the first search is not partial for want of it.
+        let _ = timeout(FIRST_LISTING_TIMEOUT, async {
+            while node
+                .archive
+                .as_ref()
+                .is_some_and(|archive| !archive.is_listed() && archive.note().is_none())
+            {
+                sleep(HANDOVER_POLL).await;
+            }
+        })
+        .await;
         server.serve_api(bound.api);
         bound.ingest.into_iter().for_each(|port| server.serve_port(port));
         Ok(server)
+    }
+
+    fn start_workers(&self) {
+        let (node, stop) = (|| Arc::clone(&self.app.node), || self.app.stopping.clone());
+        self.workers.spawn(stop().run_until_cancelled_owned(live::keep_relaying(node())));
+        if let Some(store) = &self.app.node.store {
+            self.workers.spawn(consume(node(), Arc::clone(store), stop()));
+            self.workers
+                .spawn(stop().run_until_cancelled_owned(repair::walk(node(), Arc::clone(store))));
+            self.workers.spawn(stop().run_until_cancelled_owned(retention::keep_house(node())));
+        }
+        if let Some(compactor) = &self.app.node.compactor {
+            self.workers.spawn(Arc::clone(compactor).run());
+        }
+        if let Some(archive) = &self.app.node.archive {
+            self.workers.spawn(archive::keep_archiving(node(), Arc::clone(archive)));
+        }
     }
 
     pub fn endpoints(&self) -> Endpoints {
@@ -156,6 +171,7 @@ impl Server {
             self.hand_over().await;
             self.end_requests().await;
         }
+        node.compactor.iter().for_each(|compactor| compactor.stop.cancel());
         self.stop_gossip.cancel();
         for tasks in [self.gossip, self.workers] {
             tasks.close();

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use oklog_common::address::Address;
 
+const WEEK: Duration = Duration::from_secs(7 * 24 * 3600);
+
 /// The settings of one node.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -17,6 +19,8 @@ pub struct ServerSettings {
     pub ingest: IngestSettings,
     pub store: StoreSettings,
     pub cluster: ClusterSettings,
+    pub retention: RetentionSettings,
+    pub archive: Option<ArchiveSettings>,
 }
 
 /// What a node does. Every node answers searches.
@@ -47,6 +51,51 @@ pub struct ClusterSettings {
     /// How often a store verifies all that it holds.
     pub repair_interval: Duration,
     pub repair_bytes_per_second: u64,
+    /// The stretch of arrival time that is compacted, expired and archived as one.
+    pub window: Duration,
+}
+
+/// How long records are kept, from their arrival. [`Duration::MAX`] is for ever.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct RetentionSettings {
+    /// If not set: a week, or with an archive for ever.
+    pub age: Option<Duration>,
+    /// The first that matches a stream counts for it instead.
+    pub stream_ages: Vec<StreamAge>,
+}
+
+/// The age limit of some streams.
+#[derive(Clone, Debug)]
+pub struct StreamAge {
+    /// A glob.
+    pub streams: String,
+    pub age: Duration,
+}
+
+/// Where a store keeps one copy of everything.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ArchiveSettings {
+    /// `s3://bucket/prefix`, `gs://…`, `az://…`, or a folder.
+    pub url: String,
+    /// Records that are older, and archived, leave the local disk.
+    pub keep_local: Duration,
+    /// Memory for what searches have read from it.
+    pub cache_bytes: u64,
+    /// Credentials may come from the cloud's metadata service.
+    pub uses_instance_credentials: bool,
+}
+
+impl ArchiveSettings {
+    pub fn new(url: &str) -> Self {
+        Self {
+            url: url.to_owned(),
+            keep_local: WEEK,
+            cache_bytes: 128 << 20,
+            uses_instance_credentials: false,
+        }
+    }
 }
 
 /// Where to listen. What is not set gets its usual port: on loopback, or with
@@ -75,6 +124,10 @@ pub struct IngestSettings {
     pub pending_timeout: Duration,
     /// How long a stop waits for the stores to take the backlog.
     pub drain_timeout: Duration,
+    /// Records whose time is longer ago are refused.
+    pub max_record_age: Option<Duration>,
+    /// Records whose time is further ahead are refused.
+    pub max_record_ahead: Option<Duration>,
 }
 
 /// The settings of the store.
@@ -82,10 +135,17 @@ pub struct IngestSettings {
 #[non_exhaustive]
 pub struct StoreSettings {
     pub path: PathBuf,
-    /// A segment is built once this many bytes of ingest segments are gathered.
+    /// A segment is built once this many bytes of ingest segments are gathered. Compaction fills segments to it.
     pub target_bytes: u64,
     /// A segment is built after gathering for this long.
     pub target_age: Duration,
+    /// Segments take their lasting form once their window has had no new one for this long.
+    pub settle_after: Duration,
+    /// How long expired segments stay in the trash.
+    pub purge_after: Duration,
+    pub max_bytes: Option<u64>,
+    /// If not set: 1 GiB, or a quarter of a smaller volume.
+    pub min_free_bytes: Option<u64>,
 }
 
 impl ServerSettings {
@@ -101,11 +161,17 @@ impl ServerSettings {
                 flush_age: Duration::from_secs(3),
                 pending_timeout: Duration::from_secs(60),
                 drain_timeout: Duration::from_secs(20),
+                max_record_age: None,
+                max_record_ahead: None,
             },
             store: StoreSettings {
                 path: data_dir.join("store"),
                 target_bytes: 128 << 20,
                 target_age: Duration::from_secs(3),
+                settle_after: Duration::from_secs(300),
+                purge_after: Duration::from_secs(24 * 3600),
+                max_bytes: None,
+                min_free_bytes: None,
             },
             cluster: ClusterSettings {
                 name: "oklog".to_owned(),
@@ -116,7 +182,15 @@ impl ServerSettings {
                 repair_after: Duration::from_secs(600),
                 repair_interval: Duration::from_secs(24 * 3600),
                 repair_bytes_per_second: 32 << 20,
+                window: Duration::from_secs(3600),
             },
+            retention: RetentionSettings::default(),
+            archive: None,
         }
+    }
+
+    /// A node that is pointed at an archive must not erase it for want of a flag.
+    pub(crate) fn retained_age(&self) -> Duration {
+        self.retention.age.unwrap_or(if self.archive.is_some() { Duration::MAX } else { WEEK })
     }
 }

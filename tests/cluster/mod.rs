@@ -4,6 +4,7 @@ mod failures;
 mod growth;
 mod repair;
 mod search;
+mod storage;
 
 use serde_json::Value;
 

@@ -59,3 +59,27 @@ fn repair_replaces_a_damaged_segment_and_a_search_queues_a_missing_copy() {
         query_all(&first).lines() == lines && segments[1].exists()
     });
 }
+
+#[test]
+fn a_damaged_segment_comes_back_from_copies_that_were_compacted_differently() {
+    let first = node("ingeststore", None, &["--store.settle-after", "0s"]);
+    let mut second = node("store", Some(&first), &[]);
+    wait_until_whole(&first, 2);
+    let lines = service_log(9, 600);
+    store_lines(&first, &lines);
+    wait_until("the first has compacted", || first.metric("oklog_store_unsettled_segments") == 0);
+    let segments = files_in(&second.folder("store"), "seg");
+    second.process.kill();
+    flip_byte(&segments[0], 40);
+    std::fs::write(&segments[1], "no trailer").unwrap();
+    second.restart();
+    wait_for_status(&first, |status| count_in_state(status, "up") == 2);
+    eventually(|| {
+        Some(run(&mut first.command("repair")))
+            .filter(|repair| repair.status != Some(0))
+            .map_or(Ok(()), |repair| Err(repair.stderr))
+    });
+    drop(first);
+    eventually(|| compare(&query_all(&second).lines(), &lines));
+    assert!(!segments[0].exists() && !segments[1].exists());
+}

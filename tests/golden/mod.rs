@@ -23,16 +23,41 @@ fn version_1_data_folders_open_whole() {
     for name in ["ingest", "store"] {
         copy_folder(&golden("v1").join(name), &folder.path().join(name));
     }
-    let server = Server::in_folder(folder, &["ingeststore"]);
+    let bucket = folder.path().join("bucket");
+    copy_folder(&golden("v1/archive/segments"), &bucket.join("segments"));
+    let server = Server::in_folder(folder, &["ingeststore", "--archive", bucket.to_str().unwrap()]);
     server.wait_until_stored();
     assert_eq!(
         server.query(&["-o", "json"]).text(),
         std::fs::read_to_string(golden("v1/server.jsonl")).unwrap()
     );
     // Found only if the filter's hash is still the one that wrote it.
-    assert_eq!(server.query(&["--stream", "prod/stored", "-c", "1 trace=9e3779b1"]).text(), "1\n");
-    assert_eq!(server.ingest("", "")["node"], "d895cb1c46fe7d7a");
+    assert_eq!(server.query(&["-c", "1 trace=9e3779b1"]).text(), "3\n");
+    assert_eq!(server.ingest("", "")["node"], "f19e0c422d03741c");
     run(oklog().args(["cat", "--verify"]).args(files_in(&golden("v1/store"), "seg"))).success();
+}
+
+/// The store has let go of its one archived segment, and the bucket is out of reach.
+#[test]
+fn version_1_horizon_and_listing_tell_which_object_a_search_needs() {
+    let folder = tempfile::tempdir().unwrap();
+    copy_folder(&golden("v1/offloaded"), &folder.path().join("store"));
+    let variables = [
+        "AWS_ENDPOINT=http://127.0.0.1:1",
+        "AWS_ACCESS_KEY_ID=dummy",
+        "AWS_SECRET_ACCESS_KEY=dummy",
+    ];
+    let server = Server::in_folder(
+        folder,
+        &[&variables[..], &["store", "--archive", "s3://golden"]].concat(),
+    );
+    let object = files_in(&golden("v1/archive/segments"), "seg").remove(0);
+    let answer = run(server.command("query").arg("--all"));
+    assert!(
+        answer.stderr.contains(object.file_name().unwrap().to_str().unwrap()),
+        "{}",
+        answer.stderr
+    );
 }
 
 /// The state has a spooled batch, a position, and a record that waits for more lines.

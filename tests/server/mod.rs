@@ -4,5 +4,6 @@ mod damage;
 mod http;
 mod ingest;
 mod search;
+mod storage;
 mod tail;
 mod up;

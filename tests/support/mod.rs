@@ -14,7 +14,7 @@ pub(crate) use self::agent::Host;
 pub(crate) use self::process::{Finished, Running, agent, oklog, run, run_with_input};
 pub(crate) use self::proxy::{Behaviour, Proxy};
 pub(crate) use self::pty::Pty;
-pub(crate) use self::server::{Server, metric_at};
+pub(crate) use self::server::{Server, http, metric_at};
 
 /// Only a failing test waits this long.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(60);

@@ -31,7 +31,7 @@ fn own_address() -> SocketAddr {
     SocketAddr::from(([127, a, b, c], 0))
 }
 
-fn http() -> Client {
+pub(crate) fn http() -> Client {
     Client::builder().no_proxy().tls_certs_only([]).timeout(PATIENCE).build().unwrap()
 }
 
@@ -47,7 +47,10 @@ fn launch(
     addresses: [SocketAddr; 4],
 ) -> (Running, [SocketAddr; 4]) {
     let mut command = oklog();
-    command.args(args).arg("--data-dir").arg(folder);
+    // Words such as `NAME=value` before the role are variables, as in a shell.
+    let variables: Vec<_> = args.iter().map_while(|arg| arg.split_once('=')).collect();
+    let args = &args[variables.len()..];
+    command.envs(variables).args(args).arg("--data-dir").arg(folder);
     // A store has only the API, whose address stands in for the others.
     let ports = if args[0] == "store" { 1 } else { LISTENER_FLAGS.len() };
     for (flag, address) in LISTENER_FLAGS.into_iter().zip(addresses).take(ports) {

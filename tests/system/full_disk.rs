@@ -10,7 +10,14 @@ struct SmallDisk(PathBuf);
 
 impl SmallDisk {
     fn mount(path: &Path) -> Self {
-        sh(&format!("mkdir -p {0} && mount -t tmpfs -o size=8m none {0}", path.display()));
+        Self::of_size(path, 8)
+    }
+
+    fn of_size(path: &Path, mebibytes: u32) -> Self {
+        sh(&format!(
+            "mkdir -p {0} && mount -t tmpfs -o size={mebibytes}m none {0}",
+            path.display()
+        ));
         Self(path.to_owned())
     }
 
@@ -76,4 +83,53 @@ fn the_servers_full_disk_pushes_back_keeps_serving_and_needs_no_operator() {
     disk.free();
     agent.wait().success();
     compare(&server.lines()[1..], &lines).unwrap();
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_store_takes_in_ten_times_its_disk_with_no_error_and_keeps_the_newest() {
+    let (host, folder) = (Host::new(), tempfile::tempdir().unwrap());
+    let disk = SmallDisk::of_size(folder.path(), 8);
+    let server = Server::in_folder(folder, &["ingeststore", "--store.settle-after", "200ms"]);
+    // Random text, so that it is ten times the disk when compressed too.
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut line = |number| {
+        format!(
+            "{number} {}",
+            std::iter::repeat_with(|| rng.alphanumeric()).take(500).collect::<String>()
+        )
+    };
+    let lines: Vec<_> = (0..220_000).map(&mut line).collect();
+    host.append_lines("app.log", &lines);
+    let agent = host.follow(server.fast, &["--file", "app.log", "--once"]);
+    // The patience is for each part, because a debug build is slow.
+    for part in 1..=10 {
+        wait_until("more has come in", || {
+            server.metric("oklog_ingest_writer_records_written_total") >= part * 22_000
+        });
+    }
+    assert_eq!(agent.wait().success().stderr, "");
+    server.wait_until_stored();
+
+    assert!(server.metric("oklog_store_evicted_bytes_total") > 70 << 20);
+    for errors in ["ingest_write_errors", "store_build_errors", "store_compaction_errors"] {
+        assert_eq!(
+            server.metric(&format!("oklog_{errors}_total")),
+            0,
+            "{errors}: {}",
+            server.process.log()
+        );
+    }
+    // Batches that were under way together may have arrived out of order.
+    let held = eventually(|| {
+        Some(run(server.command("query").arg("--all")))
+            .filter(|answer| answer.status == Some(0))
+            .ok_or("for eviction to end".into())
+    })
+    .lines();
+    assert!(held.len() > 2000 && held.last() == lines.last(), "{} lines", held.len());
+    assert!(
+        run(&mut server.command("status")).text().contains("the oldest that it holds arrived at")
+    );
+    drop(disk);
 }

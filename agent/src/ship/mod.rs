@@ -115,7 +115,7 @@ impl Shipper {
 
     async fn deliver_frame(&self, frame: &Frame, entry_end: Offset, timeout: Duration) {
         let metrics = &self.shared.metrics;
-        let mut holders = Vec::new();
+        let (mut holders, mut taken) = (Vec::new(), 0);
         while holders.len() < self.settings.copies {
             let target = self.targets.choose(&holders, self.settings.copies).await;
             if self.queue.delivered() >= entry_end {
@@ -128,12 +128,23 @@ impl Shipper {
             match sent {
                 Some(Ok(acknowledgement)) => {
                     target.note_success(&acknowledgement);
+                    if let Some(reason) =
+                        acknowledgement.refusal.as_ref().filter(|_| holders.is_empty())
+                    {
+                        self.set_aside(frame, acknowledgement.refused, &target.name, reason);
+                    }
+                    taken = acknowledgement.records;
                     if !holders.contains(&acknowledgement.node) {
                         holders.push(acknowledgement.node);
                     }
                 }
                 Some(Err(SendError::Refused(reason))) => {
-                    return self.set_aside(frame, &target.name, &reason);
+                    return self.set_aside(
+                        frame,
+                        frame.header().records.into(),
+                        &target.name,
+                        &reason,
+                    );
                 }
                 Some(Err(error)) => {
                     metrics.send_failures.inc();
@@ -142,13 +153,12 @@ impl Shipper {
                 None => _ = metrics.send_failures.inc(),
             }
         }
-        metrics.sent_records.inc_by(frame.header().records.into());
+        metrics.sent_records.inc_by(taken);
         metrics.sent_bytes.inc_by(frame.header().text_len.into());
     }
 
-    fn set_aside(&self, frame: &Frame, target: &str, reason: &str) {
-        let records = frame.header().records;
-        self.shared.metrics.refused_records.inc_by(records.into());
+    fn set_aside(&self, frame: &Frame, records: u64, target: &str, reason: &str) {
+        self.shared.metrics.refused_records.inc_by(records);
         let fate = match self.settings.state_dir.as_ref().map(|_| self.queue.set_aside(frame)) {
             Some(Ok(path)) => format!("read them with `oklog cat {}`", path.display()),
             Some(Err(error)) => format!("they are lost, because they cannot be kept: {error}"),

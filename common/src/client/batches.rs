@@ -10,9 +10,10 @@ use reqwest::header::{CONTENT_LENGTH, CONTENT_TYPE, RETRY_AFTER};
 use super::ClientError;
 use super::transport::{error_text, http_client, root_cause};
 use crate::address::Address;
-use crate::api::{Acknowledgement, BATCHES_PATH, MODE_HEADER, Mode};
+use crate::api::{Acknowledgement, BATCHES_PATH, CLOCK_HEADER, MODE_HEADER, Mode};
 use crate::frame::Frame;
 use crate::id::NodeId;
+use crate::time::{Clock, SystemClock};
 
 /// Why a batch was not acknowledged.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -72,6 +73,7 @@ impl BatchSender {
         let mut request = self.http.post(&self.url).timeout(timeout);
         request = request.header(CONTENT_LENGTH, body.len()).body(body);
         request = request.header(CONTENT_TYPE, "application/vnd.oklog.batch");
+        request = request.header(CLOCK_HEADER, SystemClock.now().get());
         if let Some(mode) = mode {
             request = request.header(MODE_HEADER, mode.as_str());
         }
@@ -86,7 +88,7 @@ impl BatchSender {
                 let body = response.bytes().await.map_err(failed)?;
                 let acknowledgement = serde_json::from_slice::<Acknowledgement>(&body).ok();
                 acknowledgement
-                    .filter(|ack| ack.records == u64::from(records))
+                    .filter(|ack| ack.records.saturating_add(ack.refused) == u64::from(records))
                     .ok_or_else(|| SendError::failed("it does not answer as an oklog ingester"))
             }
             // Not 400, which a proxy or some other server sends for reasons of its own.

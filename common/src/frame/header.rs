@@ -52,8 +52,7 @@ impl FrameHeader {
         out.put_u32(self.records);
         out.put_counter(self.first_counter);
         out.put_time(self.sealed_at);
-        out.put_time(self.times.from);
-        out.put_time(self.times.to);
+        out.put_span(self.times);
     }
 
     pub(super) fn decode(bytes: &[u8]) -> Result<Self, FrameError> {
@@ -73,7 +72,7 @@ impl FrameHeader {
             records: reader.u32()?,
             first_counter: reader.counter()?,
             sealed_at: reader.time()?,
-            times: TimeSpan { from: reader.time()?, to: reader.time()? },
+            times: reader.span()?,
         };
         if header.records == 0 || header.records > MAX_RECORDS {
             return Err(Malformed("it must hold from 1 to 65536 records").into());

@@ -25,7 +25,8 @@ use crate::source::Source;
 const MAX_BODY_BYTES: usize = 8 << 20;
 /// The largest frame; LZ4 grows what it cannot compress by under 1%.
 pub const MAX_FRAME_BYTES: usize = MAX_BODY_BYTES + (MAX_BODY_BYTES >> 6);
-const MAX_RECORDS: u32 = 1 << 16;
+/// The most records in one batch.
+pub const MAX_RECORDS: u32 = 1 << 16;
 const MAX_SOURCES: usize = 4096;
 
 /// Why bytes are not a frame that this release can read.

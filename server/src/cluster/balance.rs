@@ -1,5 +1,7 @@
 //! Spreads the load: which ingesters send agents away, and which stores get the next copy.
 
+use oklog_common::id::NodeId;
+
 use super::roster::{Member, Roster};
 
 /// An ingester starts shedding at this multiple of the mean load, and stops at the lower one.
@@ -45,4 +47,13 @@ pub(crate) fn by_emptiness<'a>(
     };
     stores.sort_by_cached_key(|member| wait(member).to_bits());
     stores
+}
+
+/// How many of `nodes` come before `node` for the job that `lot` names. Every node works out
+/// the same order, and a node that comes or goes changes it for no other: rendezvous hashing.
+pub(crate) fn place_in_draw(node: NodeId, nodes: &[NodeId], lot: u64) -> usize {
+    let score = |node: NodeId| {
+        (xxhash_rust::xxh3::xxh3_64_with_seed(&node.to_bits().to_le_bytes(), lot), node)
+    };
+    nodes.iter().filter(|&&other| score(other) > score(node)).count()
 }

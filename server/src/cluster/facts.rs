@@ -6,13 +6,18 @@
 use std::net::SocketAddr;
 
 use oklog_common::id::NodeId;
+use oklog_common::time::UnixMillis;
 use serde::{Deserialize, Serialize};
+
+use crate::retention::Horizon;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Facts {
     pub node: NodeId,
     /// Milliseconds of its own clock, and never less than before. Later facts replace earlier ones.
     pub version: u64,
+    /// What its clock showed then.
+    pub clock: UnixMillis,
     pub gossip: SocketAddr,
     pub api: SocketAddr,
     pub ingest: Option<IngestFacts>,
@@ -35,6 +40,9 @@ pub(crate) struct IngestFacts {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct StoreFacts {
     pub stored_bytes: u64,
+    pub oldest_arrival: Option<UnixMillis>,
+    pub horizon: Horizon,
+    pub has_archive: bool,
     pub coverage: Coverage,
     /// Segments that its last repair left with too few copies, or damaged.
     pub short_segments: u64,

@@ -25,7 +25,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 pub(crate) use self::addresses::{Advertised, bind_gossip};
-pub(crate) use self::balance::by_emptiness;
+pub(crate) use self::balance::{by_emptiness, place_in_draw};
 pub(crate) use self::facts::{Coverage, Facts, IngestFacts, StoreFacts};
 pub(crate) use self::gossip::Gossip;
 pub(crate) use self::peers::{CLUSTER_HEADER, Peers};

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use oklog_common::id::NodeId;
+use oklog_common::time::UnixMillis;
 
 use super::facts::{Facts, StoreFacts};
 
@@ -127,6 +128,26 @@ impl Roster {
         })
     }
 
+    /// The stores that have the archive, alive or not.
+    pub(crate) fn archivists(&self) -> impl Iterator<Item = &Member> {
+        self.stores().filter(|member| member.store().is_some_and(|store| store.has_archive))
+    }
+
+    /// The middle of what the other nodes' clocks showed lately; the later one, of two.
+    pub(crate) fn peers_time(&self) -> Option<UnixMillis> {
+        let mut times: Vec<_> = self.peers().map(|member| member.facts.clock).collect();
+        times.sort_unstable();
+        times.get(times.len() / 2).copied()
+    }
+
+    /// Whether another store has evicted records that `member` may still hold.
+    fn holds_what_others_evicted(&self, member: &Member) -> bool {
+        let oldest = member.store().and_then(|store| store.oldest_arrival);
+        let mut others =
+            self.stores().filter(|other| other.node() != member.node()).filter_map(Member::store);
+        oldest.is_some_and(|oldest| others.any(|other| other.horizon.evicted_before > oldest))
+    }
+
     /// How many stores must hold each record.
     pub(crate) fn copies(&self) -> usize {
         let lasting = self
@@ -185,7 +206,9 @@ impl Roster {
             let name = ingester.name();
             absence.problems.push(format!("ingester {name} is missing, so records that it took in and no store has yet are absent"));
         }
-        if !self.can_spare(&stores) {
+        if !self.can_spare(&stores)
+            || stores.iter().any(|store| self.holds_what_others_evicted(store))
+        {
             let names: Vec<_> = stores.iter().map(|member| member.name()).collect();
             absence.problems.push(format!(
                 "some stored records may have had their only copies on the missing {}",
@@ -221,6 +244,7 @@ mod tests {
             let facts = Facts {
                 node: NodeId::from_bits(number),
                 version: 0,
+                clock: UnixMillis::MIN,
                 gossip: address,
                 api: address,
                 ingest: None,

@@ -43,6 +43,7 @@ impl World {
             let facts = Facts {
                 node: NodeId::from_bits(number as u64),
                 version: 1,
+                clock: Default::default(),
                 gossip: address(number),
                 api: address(number),
                 ingest: Some(IngestFacts::default()),

@@ -92,6 +92,7 @@ impl Roster {
             node.ingested_bytes = ingest.ingested_bytes;
             node.backlog_bytes = ingest.backlog_bytes;
             node.stored_bytes = store.map_or(0, |store| store.stored_bytes);
+            node.oldest_arrival = store.and_then(|store| store.oldest_arrival);
             node.is_under_replicated = member.is_alive()
                 && member.store().is_some_and(|store| {
                     let uncovered = self.stores().filter(|other| {

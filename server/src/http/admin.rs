@@ -7,6 +7,7 @@ use axum::body::Body;
 use axum::extract::{RawQuery, State};
 use axum::http::header;
 use axum::response::{IntoResponse, Response};
+use futures_util::future::join_all;
 use oklog_common::record::write_json_line;
 use oklog_common::status::RepairProgress;
 use reqwest::Method;
@@ -16,9 +17,10 @@ use super::error::ApiError;
 use super::peer::{parse, required};
 use super::streaming::channel_body;
 use crate::cluster::wire::{Messages, put_message, with_heartbeats};
-use crate::cluster::{Member, Roster};
+use crate::cluster::{Member, Peers, Roster};
 
 const PROGRESS: u8 = 1;
+const NOTES_PATIENCE: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(10);
 
 fn json_line(value: &impl serde::Serialize) -> Vec<u8> {
@@ -36,7 +38,33 @@ pub(super) async fn status(
     RawQuery(raw): RawQuery,
 ) -> Result<Response, ApiError> {
     parse(raw.as_deref())?.finish()?;
-    Ok(json(&app.node.cluster.roster().status()))
+    let roster = app.node.cluster.roster();
+    let mut status = roster.status();
+    let others = join_all(roster.peers().map(|member| notes_of(&app, member))).await;
+    for (member, notes) in [roster.own()]
+        .into_iter()
+        .chain(roster.peers())
+        .zip([app.node.notes()].into_iter().chain(others))
+    {
+        status.problems.extend(notes.iter().map(|note| format!("{}: {note}", member.name())));
+    }
+    Ok(json(&status))
+}
+
+/// None if it does not answer at once; the roster will soon say that it is down.
+async fn notes_of(app: &App, member: &Member) -> Vec<String> {
+    let request = app
+        .node
+        .cluster
+        .peers
+        .request(Method::GET, member.facts.api, "/node/_notes")
+        .timeout(NOTES_PATIENCE);
+    let fetch = async {
+        anyhow::Ok(serde_json::from_slice(
+            &Peers::send(request, NOTES_PATIENCE).await?.bytes().await?,
+        )?)
+    };
+    fetch.await.unwrap_or_default()
 }
 
 /// The member that `node` names by ID or API address. Of those at one address, the one that `is_alive` is preferred.

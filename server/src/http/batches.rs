@@ -8,8 +8,9 @@ use axum::extract::State;
 use axum::http::{HeaderMap, StatusCode};
 use axum::{Extension, Json};
 use bytes::Bytes;
-use oklog_common::api::{Acknowledgement, MODE_HEADER, Mode};
-use oklog_common::frame::{Frame, FrameError, MAX_FRAME_BYTES};
+use oklog_common::api::{Acknowledgement, CLOCK_HEADER, MODE_HEADER, Mode};
+use oklog_common::frame::{Batch, Frame, FrameError, MAX_FRAME_BYTES};
+use oklog_common::time::UnixMillis;
 
 use super::error::ApiError;
 use super::{App, BODY_TIMEOUT, DefaultMode};
@@ -44,16 +45,26 @@ pub(super) async fn accept(
 
     let permit = app.intake_permits.acquire().await;
     let writer = Arc::clone(&app);
-    let (records, receipt) = tokio::task::spawn_blocking(move || {
-        let frame = validate(bytes).map_err(|error| refuse(&writer, error))?;
-        let receipt = ingester.append(&frame, mode).map_err(ApiError::cannot_write)?;
-        Ok::<_, ApiError>((frame.header().records, receipt))
+    let sent_at = headers
+        .get(CLOCK_HEADER)
+        .and_then(|value| value.to_str().ok()?.parse().ok())
+        .map(UnixMillis::new);
+    let (screened, receipt) = tokio::task::spawn_blocking(move || {
+        let (frame, batch) = validate(bytes).map_err(|error| refuse(&writer, error))?;
+        ingester.skew.observe(&batch, sent_at, writer.node.environment.clock.now());
+        let screened = ingester.screen(frame, &batch);
+        TEXT.set(batch.entries.into_text());
+        let receipt = screened.frame.as_ref().map(|frame| ingester.append(frame, mode));
+        Ok::<_, ApiError>((screened, receipt.transpose().map_err(ApiError::cannot_write)?))
     })
     .await??;
     drop(permit);
-    receipt.wait().await.map_err(ApiError::cannot_write)?;
+    acknowledgement.records = screened.frame.map_or(0, |frame| frame.header().records.into());
+    if let Some(receipt) = receipt {
+        receipt.wait().await.map_err(ApiError::cannot_write)?;
+    }
 
-    acknowledgement.records = records.into();
+    (acknowledgement.refused, acknowledgement.refusal) = (screened.refused, screened.reason);
     acknowledgement.overloaded = app.node.cluster.is_shedding() && fastrand::u8(..SHED_ONE_IN) == 0;
     Ok(Json(acknowledgement))
 }
@@ -71,10 +82,10 @@ async fn read_body(body: Body) -> Result<Bytes, ApiError> {
 }
 
 /// Decodes it in full: whatever is accepted here, the store must be able to read.
-fn validate(bytes: Bytes) -> Result<Frame, FrameError> {
+fn validate(bytes: Bytes) -> Result<(Frame, Batch), FrameError> {
     let frame = Frame::parse(bytes)?;
-    TEXT.set(frame.decode_into(TEXT.take())?.entries.into_text());
-    Ok(frame)
+    let batch = frame.decode_into(TEXT.take())?;
+    Ok((frame, batch))
 }
 
 fn refuse(app: &App, error: FrameError) -> ApiError {

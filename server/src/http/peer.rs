@@ -2,50 +2,60 @@
 
 use std::sync::Arc;
 
-use axum::Router;
 use axum::body::Body;
 use axum::extract::{RawQuery, Request, State};
-use axum::http::{HeaderMap, StatusCode};
+use axum::http::StatusCode;
 use axum::middleware::{self, Next};
-use axum::response::{IntoResponse, Response};
+use axum::response::{AppendHeaders, IntoResponse, Response};
 use axum::routing::{get, post};
+use axum::{Json, Router};
 use oklog_common::id::RecordId;
 use oklog_common::query::{BadParameter, Parameters, Query};
 use oklog_common::source::Source;
+use oklog_common::time::TimeSpan;
 use tokio::task::spawn_blocking;
 
 use super::error::ApiError;
 use super::search::compile;
 use super::streaming::{Admitted, channel_body};
 use super::{App, admin};
-use crate::arrival::ArrivalWindow;
+use crate::arrival::SpanText;
 use crate::cluster::CLUSTER_HEADER;
 use crate::cluster::wire::with_heartbeats;
 use crate::ingest::{SEGMENT_HEADER, SegmentId};
 use crate::live::{Position, Relay};
-use crate::repair::Inventory;
-use crate::search::{Criteria, STORED_HEADER, Snapshot};
-use crate::store::file_chunks;
+use crate::repair::{Offer, Stock};
+use crate::search::{Criteria, HORIZON_HEADER, Holder, STORED_HEADER, Snapshot};
+use crate::store::{Store, file_chunks};
 
 type Answer = Result<Response, ApiError>;
 
 pub(super) fn routes(app: &Arc<App>) -> Router<Arc<App>> {
-    let search_ingester = async |State(app): State<Arc<App>>, body: String| {
-        search(&app, Snapshot::new(app.node.ingest_views(), Arc::default()), &body).await
-    };
-    let search_store = async |State(app): State<Arc<App>>, body: String| {
-        search(&app, Snapshot::new(Vec::new(), app.node.catalog()), &body).await
+    let search_as = |holder: fn(&mut Parameters) -> Result<Holder, BadParameter>| {
+        post(async move |State(app): State<Arc<App>>, body: String| {
+            let mut parameters = Parameters::parse(&body)?;
+            search(&app, app.node.snapshot_as(&holder(&mut parameters)?), parameters).await
+        })
     };
     Router::new()
         .route("/ingest/next", post(next))
         .route("/ingest/commit", post(commit))
         .route("/ingest/failed", post(failed))
         .route("/ingest/_batches", get(batches))
-        .route("/ingest/_search", post(search_ingester))
+        .route("/ingest/_search", search_as(|_| Ok(Holder::Ingester)))
         .route("/store/replicate", post(replicate))
-        .route("/store/_inventory", get(inventory))
+        .route(
+            "/store/_inventory",
+            get(async |app, raw| about_arrivals(app, raw, Stock::encode_of).await),
+        )
         .route("/store/_segment", get(segment))
-        .route("/store/_search", post(search_store))
+        .route("/store/_search", search_as(|_| Ok(Holder::Store)))
+        .route("/archive/_search", search_as(archive_holder))
+        .route(
+            "/store/_offers",
+            get(async |app, raw| about_arrivals(app, raw, Offer::encode_all).await),
+        )
+        .route("/node/_notes", get(async |State(app): State<Arc<App>>| Json(app.node.notes())))
         .route("/store/_repair", post(admin::repair_here))
         .route(
             "/store/_queue_repair",
@@ -83,7 +93,7 @@ pub(super) fn required<T: std::str::FromStr<Err: ToString>>(
 }
 
 async fn next(State(app): State<Arc<App>>, RawQuery(raw): RawQuery) -> Answer {
-    let window: Option<ArrivalWindow> = parse(raw.as_deref())?.take("window")?;
+    let window = parse(raw.as_deref())?.take("window")?.map(|SpanText(span)| span);
     let ingester = Arc::clone(app.ingester()?);
     spawn_blocking(move || {
         let Some(view) = ingester.claim(window) else {
@@ -132,9 +142,13 @@ async fn batches(State(app): State<Arc<App>>, RawQuery(raw): RawQuery) -> Result
     Ok(with_heartbeats(body))
 }
 
+fn archive_holder(parameters: &mut Parameters) -> Result<Holder, BadParameter> {
+    let division = serde_json::from_str(&required::<String>(parameters, "division")?);
+    division.map(Holder::Archive).map_err(|error| BadParameter::new("division", error))
+}
+
 /// The parameters are the body, because patterns and a source may not fit a URL.
-async fn search(app: &App, snapshot: Snapshot, body: &str) -> Answer {
-    let mut parameters = Parameters::parse(body)?;
+async fn search(app: &App, snapshot: Snapshot, mut parameters: Parameters) -> Answer {
     let query = Query::from_parameters(&mut parameters, app.node.environment.clock.now())?;
     let (has_text, is_newest_first) =
         (parameters.take_switch("text")?, parameters.take_switch("newest_first")?);
@@ -146,12 +160,9 @@ async fn search(app: &App, snapshot: Snapshot, body: &str) -> Answer {
         }
         None => compile(query).await?,
     };
-    let stored = snapshot
-        .stored()
-        .and_then(|span| format!("{}-{}", span.from.get(), span.to.get()).parse().ok());
-    let headers = HeaderMap::from_iter(
-        stored.map(|span| (axum::http::HeaderName::from_static(STORED_HEADER), span)),
-    );
+    let stored = snapshot.stored().map(|span| (STORED_HEADER, SpanText(span).to_string()));
+    let horizon = (HORIZON_HEADER, serde_json::json!(snapshot.store.horizon).to_string());
+    let headers = AppendHeaders(Vec::from_iter(stored.into_iter().chain([horizon])));
     let body = Admitted::for_peer(app, snapshot)?.stream(move |search, body| {
         search.share(&criteria, has_text, is_newest_first, &mut |chunk| {
             body.buffer = chunk;
@@ -186,13 +197,14 @@ async fn replicate(
         .map_err(|error| ApiError::unavailable(format!("{error:#}")))
 }
 
-async fn inventory(
+async fn about_arrivals(
     State(app): State<Arc<App>>,
     RawQuery(raw): RawQuery,
+    answer: fn(&Store, TimeSpan) -> Vec<u8>,
 ) -> Result<Vec<u8>, ApiError> {
-    let (window, store) =
-        (required(&mut parse(raw.as_deref())?, "window")?, Arc::clone(app.store()?));
-    Ok(spawn_blocking(move || Inventory::of_window(&store, window).encode()).await?)
+    let (SpanText(arrivals), store) =
+        (required(&mut parse(raw.as_deref())?, "arrivals")?, Arc::clone(app.store()?));
+    Ok(spawn_blocking(move || answer(&store, arrivals)).await?)
 }
 
 async fn segment(State(app): State<Arc<App>>, RawQuery(raw): RawQuery) -> Result<Body, ApiError> {
@@ -205,6 +217,6 @@ async fn segment(State(app): State<Arc<App>>, RawQuery(raw): RawQuery) -> Result
     let segment = segment.ok_or_else(|| {
         ApiError::new(StatusCode::NOT_FOUND, "this store has no whole segment of that name")
     })?;
-    let file = app.node.environment.disk.open(&segment.path).map_err(ApiError::unavailable)?;
+    let file = segment.open_file().map_err(ApiError::unavailable)?;
     Ok(Body::from_stream(file_chunks(file, segment.size)))
 }

@@ -4,10 +4,11 @@
 
 use std::time::Instant;
 
+use oklog_common::time::TimeSpan;
+
 use super::log::Held;
 use super::segment::{IngestView, SegmentId, Stage};
 use super::{Ingester, recovery};
-use crate::arrival::ArrivalWindow;
 
 impl Ingester {
     /// Flushed, or pending at a store that has been silent for too long.
@@ -17,11 +18,11 @@ impl Ingester {
     }
 
     /// Takes the oldest segment on offer, unless it is of another window. It is pending from then on.
-    pub(crate) fn claim(&self, window: Option<ArrivalWindow>) -> Option<IngestView> {
+    pub(crate) fn claim(&self, window: Option<TimeSpan>) -> Option<IngestView> {
         let mut log = self.log.lock();
         let held = log.held.values_mut().find(|held| self.is_on_offer(held));
         let held = held.filter(|held| {
-            window.is_none_or(|window| held.segment.first_arrival.window() == window)
+            window.is_none_or(|window| window.contains(held.segment.first_arrival.time))
         })?;
         (held.stage, held.claimed_at) = (Stage::Pending, Some(Instant::now()));
         let view = held.segment.view();
@@ -73,9 +74,11 @@ impl Ingester {
             let Some(held) = is_closed.then(|| log.held.remove(id)).flatten() else { continue };
             drop(log);
             held.segment.mark_committed();
+
             if !held.segment.is_damaged() {
                 held.awaiting_commit.into_iter().for_each(|waiter| _ = waiter.send(()));
             }
         }
+        self.work_done.notify_all();
     }
 }

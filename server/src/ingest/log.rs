@@ -64,7 +64,7 @@ impl Log {
             return Err(io::Error::other("the server is stopping"));
         }
         let arrival = self.last_arrival.next(environment.clock.now());
-        if arrival.window() != self.last_arrival.window() {
+        if environment.window_at(arrival.time) != environment.window_at(self.last_arrival.time) {
             self.close_active();
         }
         self.last_arrival = arrival;

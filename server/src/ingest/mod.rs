@@ -15,7 +15,9 @@ mod lines;
 mod log;
 mod ports;
 mod recovery;
+mod screen;
 mod segment;
+mod skew;
 #[cfg(test)]
 mod tests;
 
@@ -23,13 +25,14 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
 
 use oklog_common::api::Mode;
 use oklog_common::disk::FolderLock;
 use oklog_common::frame::{BatchBuilder, Frame};
 use oklog_common::id::{IdWriter, NodeId};
 use oklog_common::time::UnixMillis;
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::sync::{Notify, oneshot};
 
 pub(crate) use self::format::{FORMAT, read_batches};
@@ -37,6 +40,7 @@ pub(crate) use self::lines::LineCutter;
 use self::log::Log;
 pub(crate) use self::ports::serve_port_connection;
 pub(crate) use self::segment::{IngestSegment, IngestView, SegmentId, Span};
+use self::skew::SkewWatch;
 use crate::cluster::IngestFacts;
 use crate::live::Ring;
 use crate::node::Environment;
@@ -46,6 +50,10 @@ use crate::settings::IngestSettings;
 pub(crate) const SEGMENT_HEADER: &str = "oklog-segment";
 /// Appends wait while this many closed segments are still to be synced.
 const MAX_CLOSING_SEGMENTS: usize = 4;
+/// A store needs at most this much free disk to take a part of the backlog.
+const ROOM_TO_BUILD_BYTES: u64 = 256 << 20;
+/// An append waits for that room for as long as the stores take a segment this often.
+const ROOM_PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(Debug)]
 pub(crate) struct Ingester {
@@ -61,6 +69,8 @@ pub(crate) struct Ingester {
     segment_flushed: Notify,
     own_ring: Arc<Ring>,
     tail_ring: Arc<Ring>,
+    pub skew: SkewWatch,
+
     /// The last append failed.
     is_unwritable: AtomicBool,
     /// Several stores may commit at once.
@@ -100,6 +110,7 @@ impl Ingester {
             segment_flushed: Notify::new(),
             own_ring: Arc::new(Ring::new()),
             tail_ring: Arc::new(Ring::new()),
+            skew: SkewWatch::default(),
             is_unwritable: AtomicBool::new(false),
             saving_state: Mutex::new(()),
             id_writer: Mutex::new(IdWriter::random()),
@@ -144,6 +155,7 @@ impl Ingester {
         let metrics = &self.environment.metrics;
         let mut log = self.log.lock();
         self.work_done.wait_while(&mut log, |log| log.closing.len() >= MAX_CLOSING_SEGMENTS);
+        self.wait_for_room(&mut log, frame);
         let deadline_before = log.flush_deadline();
         let appended = log.append(frame, mode, &self.settings, &self.environment);
         if log.has_urgent_work() || log.flush_deadline() != deadline_before {
@@ -159,6 +171,28 @@ impl Ingester {
             metrics.write_errors.inc();
         }
         appended.map(Receipt)
+    }
+
+    /// On a nearly full disk, the backlog must leave the store room to take it.
+    fn wait_for_room(&self, log: &mut MutexGuard<'_, Log>, frame: &Frame) {
+        let Environment { disk, metrics, .. } = &self.environment;
+        let is_short = || {
+            let backlog = metrics.backlog_bytes.get().max(0) as u64;
+            let needed = (2 * (backlog + frame.bytes().len() as u64)).min(ROOM_TO_BUILD_BYTES);
+            disk.space(&self.settings.path)
+                .is_ok_and(|space| space.total_bytes > 0 && space.available_bytes < needed)
+        };
+        let (mut waiting_since, mut oldest) = (Instant::now(), None);
+        while !log.is_closed && waiting_since.elapsed() < ROOM_PATIENCE && is_short() {
+            log.close_active();
+            self.work_to_do.notify_one();
+            // Room may also come from an eviction, which wakes nobody.
+            self.work_done.wait_for(log, Duration::from_millis(50));
+            let oldest_now = log.held.keys().next().copied();
+            if std::mem::replace(&mut oldest, oldest_now) != oldest_now {
+                waiting_since = Instant::now();
+            }
+        }
     }
 
     /// The time for lines that are read now.

@@ -15,7 +15,7 @@ use oklog_common::time::TimeSpan;
 use parking_lot::Mutex;
 
 use super::format::{ArrivedBatch, FORMAT, read_batches};
-use crate::arrival::Arrival;
+use crate::arrival::{Arrival, ArrivalWindow};
 use crate::node::Environment;
 use crate::quarantine::quarantine;
 
@@ -228,6 +228,10 @@ impl IngestSegment {
         let index = self.index.lock();
         let size = index.spans.last().map_or(0, |span| span.range.end);
         IngestView { segment: Arc::clone(self), ids: index.ids, size }
+    }
+
+    pub(crate) fn window(&self) -> ArrivalWindow {
+        self.environment.window_at(self.first_arrival.time)
     }
 
     pub(crate) fn path(&self) -> PathBuf {

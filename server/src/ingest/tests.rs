@@ -1,19 +1,19 @@
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use oklog_common::disk::{Disk, DiskFile, RealDisk};
 use oklog_common::id::Counter;
 use oklog_common::query::{Page, Query};
 use oklog_common::record::Record;
-use oklog_common::time::{Clock, SystemClock};
+use oklog_common::time::SystemClock;
 
 use super::segment::Stage;
 use super::*;
 use crate::search::Criteria;
 use crate::segment::Layout;
-use crate::testing::TestNode;
+use crate::testing::{TestClock, TestNode};
 
 impl Ingester {
     /// Closes the active segment, and waits until it can be claimed.
@@ -85,24 +85,15 @@ fn recovery_keeps_every_batch_that_damage_did_not_touch() {
     }
 }
 
-#[derive(Debug)]
-struct SetClock(AtomicU64);
-
-impl Clock for SetClock {
-    fn now(&self) -> UnixMillis {
-        UnixMillis::new(self.0.load(SeqCst))
-    }
-}
-
 #[test]
 fn arrivals_never_step_back_even_across_a_restart_with_nothing_held() {
-    let clock = Arc::new(SetClock(AtomicU64::new(9_000_000)));
+    let clock = TestClock::new();
     let node = TestNode::with(Arc::new(RealDisk), clock.clone());
     drop(append(&node, 0, Mode::Fast).unwrap());
     let before = node.ingester.snapshot()[0].segment.first_arrival;
     node.store_all(Layout::STANDARD);
 
-    clock.0.store(1000, SeqCst);
+    clock.set(UnixMillis::new(1000));
     let node = node.reopen();
     drop(append(&node, 1, Mode::Fast).unwrap());
     let after = node.ingester.snapshot()[0].segment.first_arrival;

@@ -5,12 +5,13 @@ use std::ops::Range;
 use oklog_common::codec::{Malformed, Put, Reader};
 use oklog_common::file_format::FileError;
 
-use crate::arrival::ArrivalWindow;
-use crate::store::{Store, StoredSegment};
+use oklog_common::time::{TimeSpan, UnixMillis};
+
+use crate::store::{Catalog, Store, StoredSegment};
 
 /// Rising, and apart from each other.
 #[derive(Debug, Default, PartialEq, Eq)]
-pub(crate) struct Inventory(Vec<Range<u128>>);
+pub(super) struct Inventory(Vec<Range<u128>>);
 
 impl Inventory {
     fn new(mut runs: Vec<Range<u128>>) -> Self {
@@ -26,22 +27,41 @@ impl Inventory {
     }
 
     pub(super) fn of_segment(segment: &StoredSegment) -> Result<Self, FileError> {
-        Ok(Self::new(segment.open()?.counter_runs(&segment.trailer)?))
+        Ok(Self::new(
+            segment.batch_table()?.rows().iter().map(|row| row.batch.counters()).collect(),
+        ))
+    }
+
+    pub(super) fn whole_segments(
+        catalog: &Catalog,
+        arrivals: TimeSpan,
+    ) -> impl Iterator<Item = &StoredSegment> {
+        let segments = catalog.segments.iter().map(|segment| &**segment);
+        segments.filter(move |segment| {
+            segment.trailer.arrivals.overlaps(arrivals) && !segment.is_damaged()
+        })
     }
 
     /// Segments that are known to be damaged, or cannot be read, do not count.
-    pub(crate) fn of_window(store: &Store, window: ArrivalWindow) -> Self {
+    pub(super) fn of_store(store: &Store, arrivals: TimeSpan) -> Self {
         let catalog = store.snapshot();
-        let whole = catalog
-            .segments
-            .iter()
-            .filter(|segment| segment.window() == window && !segment.is_damaged());
-        Self::new(
-            whole
-                .filter_map(|segment| Self::of_segment(segment).ok())
-                .flat_map(|own| own.0)
-                .collect(),
-        )
+        let readable = Self::whole_segments(&catalog, arrivals)
+            .filter_map(|segment| Self::of_segment(segment).ok());
+        Self::new(readable.flat_map(|own| own.0).collect())
+    }
+
+    pub(super) fn union(mut self, other: Self) -> Self {
+        self.0.extend(other.0);
+        Self::new(self.0)
+    }
+
+    pub(super) fn intersection(&self, other: &Self) -> Self {
+        let shared = other.0.iter().flat_map(|run| {
+            let own = self.0[self.0.partition_point(|own| own.end <= run.start)..].iter();
+            own.take_while(|own| own.start < run.end)
+                .map(|own| own.start.max(run.start)..own.end.min(run.end))
+        });
+        Self(shared.collect())
     }
 
     pub(super) fn covers(&self, other: &Self) -> bool {
@@ -51,25 +71,47 @@ impl Inventory {
         })
     }
 
-    pub(crate) fn encode(&self) -> Vec<u8> {
-        let (mut out, mut end) = (Vec::new(), 0);
+    pub(super) fn encode(&self, out: &mut Vec<u8>) {
+        let mut end = 0;
         out.put_len(self.0.len());
         for run in &self.0 {
             out.put_varint(run.start - end);
             out.put_varint(run.end - run.start);
             end = run.end;
         }
-        out
     }
 
-    pub(super) fn decode(bytes: &[u8]) -> Result<Self, Malformed> {
+    pub(super) fn decode(reader: &mut Reader<'_>) -> Result<Self, Malformed> {
         let mut end = 0u128;
         let run = |reader: &mut Reader<'_>| {
             let start = end.saturating_add(reader.varint()?);
             end = start.saturating_add(reader.varint()?);
             Ok(start..end)
         };
-        Reader::new(bytes).list(run).map(Self)
+        reader.list(run).map(Self)
+    }
+}
+
+/// A store's answer about some arrival time.
+pub(crate) struct Stock {
+    /// It has let go of what arrived earlier, and would let go of it again.
+    pub(super) wanted_from: UnixMillis,
+    pub(super) counters: Inventory,
+}
+
+impl Stock {
+    pub(crate) fn encode_of(store: &Store, arrivals: TimeSpan) -> Vec<u8> {
+        let mut out = Vec::new();
+        let counters = Inventory::of_store(store, arrivals);
+        // Afterwards, so that what is evicted meanwhile is not taken for missing.
+        out.put_time(store.snapshot().horizon.held_from.max(store.visibility().earliest_arrival()));
+        counters.encode(&mut out);
+        out
+    }
+
+    pub(super) fn decode(bytes: &[u8]) -> Result<Self, Malformed> {
+        let mut reader = Reader::new(bytes);
+        Ok(Self { wanted_from: reader.time()?, counters: Inventory::decode(&mut reader)? })
     }
 }
 
@@ -89,8 +131,11 @@ mod tests {
                 .cloned()
                 .flatten()
                 .all(|counter| held.iter().any(|run| run.contains(&counter)));
-            let held = Inventory::decode(&Inventory::new(held).encode()).unwrap();
-            assert_eq!(held.covers(&Inventory::new(wanted)), expected);
+            let (mut bytes, wanted) = (Vec::new(), Inventory::new(wanted));
+            Inventory::new(held).encode(&mut bytes);
+            let held = Inventory::decode(&mut Reader::new(&bytes)).unwrap();
+            assert_eq!(held.covers(&wanted), expected);
+            assert_eq!(held.intersection(&wanted) == wanted, expected);
         }
     }
 }

@@ -7,6 +7,7 @@
 
 mod inventory;
 mod pass;
+mod restore;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -16,7 +17,9 @@ use oklog_common::id::NodeId;
 use oklog_common::status::RepairProgress;
 use tokio::time::sleep;
 
-pub(crate) use self::inventory::Inventory;
+use self::inventory::Inventory;
+pub(crate) use self::inventory::Stock;
+pub(crate) use self::restore::Offer;
 use crate::cluster::Roster;
 use crate::node::Node;
 use crate::store::{Service, Store};

@@ -2,22 +2,28 @@
 
 use std::collections::BTreeMap;
 use std::path::Path;
+
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::future::join_all;
 
 use oklog_common::status::RepairProgress;
+use oklog_common::time::TimeSpan;
 use reqwest::Method;
 use tokio::task::spawn_blocking;
 
-use super::Inventory;
-use crate::arrival::ArrivalWindow;
-use crate::cluster::{Coverage, Member, Roster, by_emptiness};
+use super::restore::{restore_damaged, restore_unreadable};
+use super::{Inventory, Stock};
+use crate::arrival::{ArrivalWindow, SpanText};
+use crate::cluster::{Coverage, Member, Peers, Roster, by_emptiness};
+use crate::inspect::is_whole;
 use crate::node::Node;
-use crate::store::{Store, StoredSegment, name_of, send};
+use crate::retention::Remains;
+use crate::store::{Store, StoredSegment, send};
 
-const PATIENCE: Duration = Duration::from_secs(30);
+pub(super) const PATIENCE: Duration = Duration::from_secs(30);
 const MAX_PROBLEMS: usize = 10;
 /// So many absent stores fit in one datagram of facts.
 const MAX_WITHOUT: usize = 32;
@@ -46,26 +52,36 @@ pub(super) async fn run(
         fewest_copies: usize::MAX,
     };
     for unreadable in &catalog.unreadable {
-        pass.replace(&unreadable.path).await;
+        pass.note_restored(restore_unreadable(node, store, unreadable).await, &unreadable.path);
     }
 
-    let mut windows: BTreeMap<ArrivalWindow, Vec<_>> = BTreeMap::new();
+    let mut windows: BTreeMap<ArrivalWindow, u64> = BTreeMap::new();
     for segment in &store.snapshot().segments {
         pass.progress.total_bytes += segment.size;
-        windows.entry(segment.window()).or_default().push(Arc::clone(segment));
+        *windows.entry(node.environment.window_at(segment.trailer.arrivals.from)).or_default() +=
+            segment.size;
     }
-    for (window, segments) in windows {
-        let roster = Arc::clone(&pass.roster);
-        let held = pass.inventories(&roster, window).await;
-        for segment in segments {
-            if pass.make_whole(&segment, verifies).await {
-                pass.make_copies(&segment, &held).await;
-            }
-            pass.progress.checked_bytes += segment.size;
-            report(&pass.progress);
-        }
+    // A pass may take hours, and must not keep compacted segments on the disk for that long.
+    drop(catalog);
+    for (window, bytes) in windows {
+        let checked_before = pass.progress.checked_bytes;
+        pass.repair_window(window.span(), verifies, report).await;
+        pass.progress.checked_bytes = checked_before + bytes;
     }
     pass.finish()
+}
+
+/// Asks another store about some arrival time.
+pub(super) async fn ask_about(
+    node: &Node,
+    other: &Member,
+    route: &str,
+    arrivals: TimeSpan,
+) -> anyhow::Result<Bytes> {
+    let target = format!("{route}?arrivals={}&to={}", SpanText(arrivals), other.node());
+    let request =
+        node.cluster.peers.request(Method::GET, other.facts.api, &target).timeout(PATIENCE);
+    Ok(Peers::send(request, PATIENCE).await?.bytes().await?)
 }
 
 impl Pass<'_> {
@@ -81,73 +97,96 @@ impl Pass<'_> {
         tokio::time::sleep(Duration::from_secs_f64(bytes as f64 / rate as f64)).await;
     }
 
-    async fn inventories<'a>(
+    async fn repair_window(
+        &mut self,
+        window: TimeSpan,
+        verifies: bool,
+        report: &(dyn Fn(&RepairProgress) + Sync),
+    ) {
+        let mut segments = self.store.snapshot().segments.clone();
+        segments.retain(|segment| window.contains(segment.trailer.arrivals.from));
+        let arrivals =
+            segments.iter().map(|segment| segment.trailer.arrivals).fold(window, TimeSpan::union);
+        let roster = Arc::clone(&self.roster);
+        let held = self.stocks(&roster, arrivals).await;
+        for segment in segments {
+            if self.make_whole(&segment, verifies).await {
+                self.make_copies(&segment, &held).await;
+            }
+            self.progress.checked_bytes += segment.size;
+            report(&self.progress);
+        }
+    }
+
+    async fn stocks<'a>(
         &mut self,
         roster: &'a Roster,
-        window: ArrivalWindow,
-    ) -> Vec<(&'a Member, Inventory)> {
+        arrivals: TimeSpan,
+    ) -> Vec<(&'a Member, Stock)> {
         let others: Vec<_> =
             roster.open_stores().filter(|other| other.node() != roster.own().node()).collect();
-        let (peers, target) =
-            (&self.node.cluster.peers, &format!("/store/_inventory?window={window}"));
-        let ask = |other: &&'a Member| {
-            let request = peers
-                .request(Method::GET, other.facts.api, &format!("{target}&to={}", other.node()))
-                .timeout(PATIENCE);
-            async move {
-                anyhow::Ok(Inventory::decode(
-                    &crate::cluster::Peers::send(request, PATIENCE).await?.bytes().await?,
-                )?)
-            }
+        let node = self.node;
+        let ask = async |other| {
+            anyhow::Ok(Stock::decode(
+                &ask_about(node, other, "/store/_inventory", arrivals).await?,
+            )?)
         };
         let mut held = Vec::new();
-        for (other, answer) in others.iter().zip(join_all(others.iter().map(ask)).await) {
+        for (other, answer) in
+            others.iter().zip(join_all(others.iter().map(|other| ask(*other))).await)
+        {
             match answer {
-                Ok(inventory) => held.push((*other, inventory)),
+                Ok(stock) => held.push((*other, stock)),
                 Err(error) => tracing::warn!("repair goes on without {}: {error:#}", other.name()),
             }
         }
         held
     }
 
-    /// False if the segment is damaged, and stays so.
+    /// False if the segment is damaged. Records that take its place come from stores that have their copies.
     async fn make_whole(&mut self, segment: &Arc<StoredSegment>, verifies: bool) -> bool {
         if verifies && !segment.is_damaged() {
-            let (store, path) = (Arc::clone(self.store), segment.path.clone());
-            if !matches!(spawn_blocking(move || store.is_whole(&path)).await, Ok(Ok(true))) {
-                segment.mark_damaged();
+            let read = Arc::clone(segment);
+            match spawn_blocking(move || is_whole(read.open_file()?)).await {
+                Ok(Ok(true)) => {}
+                Ok(Err(error)) => segment.note_error(&error),
+                _ => segment.mark_damaged(),
             }
             self.throttle(segment.size).await;
         }
-        !segment.is_damaged() || self.replace(&segment.path).await
-    }
-
-    /// Fetches a whole copy of a damaged segment. Copies share their name.
-    async fn replace(&mut self, path: &Path) -> bool {
-        let roster = Arc::clone(&self.roster);
-        for other in roster.peers().filter(|other| other.facts.store.is_some()) {
-            let Some(name) = name_of(path) else { break };
-            let target = format!("/store/_segment?name={name}");
-            if let Ok(response) =
-                self.node.cluster.peers.call(Method::GET, other.facts.api, &target, PATIENCE).await
-                && self.store.receive(name, response.bytes_stream()).await.is_ok()
-            {
-                self.progress.replaced_segments += 1;
-                return true;
-            }
+        let is_damaged = segment.is_damaged();
+        if is_damaged {
+            self.note_restored(
+                restore_damaged(self.node, self.store, segment).await,
+                &segment.path,
+            );
         }
-        self.progress.short_segments += 1;
-        self.note_problem(format!(
-            "{} is damaged, and no store has a whole copy of it",
-            path.display()
-        ));
-        false
+        !is_damaged
     }
 
-    async fn make_copies(&mut self, segment: &Arc<StoredSegment>, held: &[(&Member, Inventory)]) {
-        let read = Arc::clone(segment);
-        let Ok(Ok(own)) = spawn_blocking(move || Inventory::of_segment(&read)).await else {
-            segment.mark_damaged();
+    fn note_restored(&mut self, is_restored: bool, path: &Path) {
+        if is_restored {
+            self.progress.replaced_segments += 1;
+        } else {
+            self.progress.short_segments += 1;
+            self.note_problem(format!(
+                "{} is damaged, and no store has a whole copy of it",
+                path.display()
+            ));
+        }
+    }
+
+    async fn make_copies(&mut self, segment: &Arc<StoredSegment>, held: &[(&Member, Stock)]) {
+        let (read, visibility) = (Arc::clone(segment), self.store.visibility());
+        let read = move || match visibility.remains_of(&read) {
+            Remains::Nothing => Ok(None),
+            _ => Inventory::of_segment(&read).inspect_err(|error| read.note_error(error)).map(Some),
+        };
+        let own = spawn_blocking(read).await;
+        if matches!(own, Ok(Ok(None))) || segment.is_removed() {
+            return;
+        }
+        let Ok(Ok(Some(own))) = own else {
             self.progress.short_segments += 1;
             self.fewest_copies = 1;
             return self.note_problem(format!(
@@ -155,13 +194,16 @@ impl Pass<'_> {
                 segment.path.display()
             ));
         };
-        let mut lacking: Vec<_> = held
+        let lacks = |(_, stock): &&(&Member, Stock)| !stock.counters.covers(&own);
+        // A store that has let go of this time gets no copy, which it would only evict again.
+        let (willing, unwilling): (Vec<_>, Vec<_>) = held
             .iter()
-            .filter(|(_, inventory)| !inventory.covers(&own))
-            .map(|(other, _)| *other)
-            .collect();
+            .filter(lacks)
+            .partition(|(_, stock)| stock.wanted_from <= segment.trailer.arrivals.from);
+        let mut lacking: Vec<_> = willing.into_iter().map(|(other, _)| *other).collect();
         // The copy on a store that is being drained does not count.
-        let mut copies = held.len() - lacking.len() + usize::from(!self.store.is_draining());
+        let mut copies =
+            held.len() - lacking.len() - unwilling.len() + usize::from(!self.store.is_draining());
         let wanted = self.roster.copies();
         // The other holders draw the same order, so that they mostly choose the same store.
         let mut rng = fastrand::Rng::with_seed(segment.trailer.ids.first.to_bits() as u64);
@@ -180,6 +222,8 @@ impl Pass<'_> {
             }
             self.throttle(segment.size).await;
         }
+        // Their horizons tell searches about the copies that they have let go.
+        copies += unwilling.len();
         self.fewest_copies = self.fewest_copies.min(copies.min(wanted));
         if copies < wanted {
             self.progress.short_segments += 1;

@@ -3,12 +3,14 @@
 use std::sync::Arc;
 
 use oklog_common::id::{IdRange, RecordId};
+use oklog_common::time::UnixMillis;
 
 use super::criteria::Criteria;
 use super::merge::{Direction, Merge, Step};
-use super::peers::{Holder, SearchPeers};
+use super::peers::{Holder, SearchPeers, Started};
 use super::remote::{Portable, Received, ShareReader};
 use super::{Report, Search, Snapshot};
+use crate::archive::Holding;
 use crate::cluster::Member;
 use crate::cluster::wire::Messages;
 
@@ -91,7 +93,7 @@ enum Feed<'a, H> {
     Peer(Box<Messages>, ShareReader),
 }
 
-/// The matches of one ingester or store.
+/// The matches of one ingester or store, or of a part of the archive.
 struct Share<'a, H> {
     member: &'a Member,
     holder: Holder,
@@ -110,6 +112,9 @@ pub(super) struct Gathering<'a, H> {
     ahead: IdRange,
     /// How many stores should give each stored record; 0 if that cannot be told.
     copies: usize,
+    /// Earlier records may have been let go by some stores.
+    copied_from: UnixMillis,
+
     report: Report,
 }
 
@@ -122,32 +127,51 @@ impl<'a, H: Portable> Gathering<'a, H> {
         direction: Direction,
     ) -> Self {
         let request = criteria.request(range, H::HAS_TEXT, direction == Direction::NewestFirst);
-        let share =
-            |member, holder, feed| Share { member, holder, feed, head: None, has_ended: false };
-        let own = |holder, snapshot: Snapshot| {
-            peers.note_stored(snapshot.stored());
-            share(
+        let mut shares = Vec::new();
+        let mut add = |holder: Holder, own: Snapshot, started: Vec<Started<'a>>| {
+            let share = |member, feed| Share {
+                member,
+                holder: holder.clone(),
+                feed,
+                head: None,
+                has_ended: false,
+            };
+            peers.note_stored(own.stored());
+            shares.push(share(
                 peers.roster.own(),
-                holder,
-                Feed::Own(Box::new(Merge::new(search, &snapshot, criteria, range, direction))),
-            )
+                Feed::Own(Box::new(Merge::new(search, &own, criteria, range, direction))),
+            ));
+            let feed = |messages| Feed::Peer(Box::new(messages), ShareReader::default());
+            shares.extend(
+                started.into_iter().map(|started| share(started.member, feed(started.messages))),
+            );
         };
-        let others = |holder| {
-            let shares = peers.ask(holder, &request).into_iter();
-            shares.map(move |(member, messages)| {
-                share(member, holder, Feed::Peer(Box::new(messages), ShareReader::default()))
-            })
-        };
-        // Every ingester has its snapshot before any store, or a commit in between would hide records.
-        let own_ingester =
-            own(Holder::Ingester, Snapshot::new(peers.node.ingest_views(), Arc::default()));
-        let ingesters = others(Holder::Ingester);
-        let own_store = own(Holder::Store, Snapshot::new(Vec::new(), peers.node.catalog()));
-        let shares = [own_store, own_ingester]
-            .into_iter()
-            .chain(ingesters)
-            .chain(others(Holder::Store))
-            .collect();
+        // Every ingester has its snapshot before any store, or a commit in between would hide
+        // records. For the same reason the archive comes last.
+        add(
+            Holder::Ingester,
+            peers.node.snapshot_as(&Holder::Ingester),
+            peers.ask(&Holder::Ingester, &request),
+        );
+        let (own, stores) =
+            (peers.node.snapshot_as(&Holder::Store), peers.ask(&Holder::Store, &request));
+        let others = stores
+            .iter()
+            .map(|started| Holding { store: started.member.node(), horizon: started.horizon });
+        let holdings: Vec<_> =
+            others.chain([Holding { store: peers.node.id, horizon: own.store.horizon }]).collect();
+        add(Holder::Store, own, stores);
+        let mut report = Report::default();
+        if peers.roster.archivists().next().is_some() {
+            let (division, started) = peers.ask_archive(&holdings, &request);
+            if division.readers.is_empty() {
+                report.add_problem("no store that has the archive answers".to_owned());
+            }
+            let holder = Holder::Archive(division);
+            let own = peers.node.snapshot_as(&holder);
+            own.problems().for_each(|problem| report.add_problem(problem));
+            add(holder, own, started);
+        }
         let copies =
             if peers.roster.stores().all(Member::is_alive) { peers.roster.copies() } else { 0 };
         Self {
@@ -158,7 +182,12 @@ impl<'a, H: Portable> Gathering<'a, H> {
             shares,
             ahead: range,
             copies,
-            report: Report::default(),
+            copied_from: holdings
+                .iter()
+                .map(|holding| holding.horizon.held_from)
+                .max()
+                .unwrap_or_default(),
+            report,
         }
     }
 
@@ -174,13 +203,15 @@ impl<'a, H: Portable> Gathering<'a, H> {
         let mut holders =
             self.shares.iter_mut().filter(|share| soonest.is_some() && rank(share) == soonest);
         let first = holders.next()?;
-        let weight =
-            |share: &Share<'_, H>| if share.holder == Holder::Store { 1 } else { self.copies };
+        let weight = |share: &Share<'_, H>| {
+            if matches!(share.holder, Holder::Store) { 1 } else { self.copies }
+        };
         // What an ingester still holds is on its way to more stores.
-        if weight(first) + holders.map(|share| weight(share)).sum::<usize>() < self.copies {
+        let copies = weight(first) + holders.map(|share| weight(share)).sum::<usize>();
+        let hit = first.head.take()?;
+        if copies < self.copies && hit.ids().first.time() >= self.copied_from {
             self.peers.queue_repair(first.member);
         }
-        let hit = first.head.take()?;
         self.ahead = direction.beyond(hit.ids());
         Some(Step::Hit(hit))
     }
@@ -224,6 +255,16 @@ impl<'a, H: Portable> Gathering<'a, H> {
                 }
                 Err(error) => {
                     self.peers.note_failure(share.member, &error);
+                    // The archive was divided on the understanding that every store would answer.
+                    if !matches!(share.holder, Holder::Ingester)
+                        && self.peers.roster.archivists().next().is_some()
+                    {
+                        self.report.add_problem(format!(
+                            "{} failed during the search; search again",
+                            share.member.name()
+                        ));
+                    }
+
                     share.has_ended = true;
                 }
             }

@@ -20,9 +20,7 @@ use super::criteria::Criteria;
 use super::hit::Hit;
 use super::part::{Outcome, Task};
 use super::{Report, Search, Snapshot};
-
-/// Tasks under way for each scan thread, so that none idles while the merge wakes.
-const TASKS_PER_THREAD: usize = 4;
+use crate::retention::Visibility;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Direction {
@@ -98,6 +96,8 @@ pub(super) enum Step<H> {
 pub(super) struct Merge<'a, H> {
     search: &'a Search,
     criteria: Arc<Criteria>,
+    visibility: Arc<Visibility>,
+
     direction: Direction,
     waiting: BinaryHeap<Ranked<Task>>,
     running: Vec<Rank>,
@@ -128,6 +128,8 @@ impl<'a, H: Hit> Merge<'a, H> {
         let mut merge = Self {
             search,
             criteria: Arc::clone(criteria),
+            visibility: Arc::clone(&snapshot.visibility),
+
             direction,
             waiting: tasks.map(|item| Ranked { rank: direction.rank(item.range), item }).collect(),
             running: Vec::new(),
@@ -176,11 +178,11 @@ impl<'a, H: Hit> Merge<'a, H> {
         {
             self.running.push(rank);
             let (criteria, sender) = (Arc::clone(&self.criteria), self.sender.clone());
-            let direction = self.direction;
+            let (direction, visibility) = (self.direction, Arc::clone(&self.visibility));
             // The merge may be gone by the time the task ends.
-            self.search
-                .threads
-                .spawn(move || _ = sender.send(run_task(task, &criteria, direction)));
+            self.search.threads.spawn(task.is_in_archive(), move || {
+                _ = sender.send(run_task(task, &criteria, &visibility, direction))
+            });
         }
         self.update_frontier();
     }
@@ -199,8 +201,7 @@ impl<'a, H: Hit> Merge<'a, H> {
         if let Some(position) = self.running.iter().position(|&running| running == rank) {
             self.running.swap_remove(position);
         }
-        self.depth =
-            (self.depth + 1).min(self.search.threads.current_num_threads() * TASKS_PER_THREAD);
+        self.depth = (self.depth + 1).min(self.search.threads.depth(task.is_in_archive()));
         self.report.add(outcome.report);
         outcome.tasks.into_iter().for_each(|task| self.queue(task));
         if let Some(next) = outcome.hits.last() {
@@ -257,9 +258,14 @@ impl<H: Hit> Iterator for Merge<'_, H> {
     }
 }
 
-fn run_task<H: Hit>(task: Task, criteria: &Criteria, direction: Direction) -> Finished<H> {
-    let mut outcome =
-        catch_unwind(AssertUnwindSafe(|| task.run::<H>(criteria))).unwrap_or_else(|_| {
+fn run_task<H: Hit>(
+    task: Task,
+    criteria: &Criteria,
+    visibility: &Visibility,
+    direction: Direction,
+) -> Finished<H> {
+    let mut outcome = catch_unwind(AssertUnwindSafe(|| task.run::<H>(criteria, visibility)))
+        .unwrap_or_else(|_| {
             let mut outcome = Outcome::default();
             outcome
                 .report

@@ -18,20 +18,22 @@ mod snapshot;
 mod statistics;
 #[cfg(test)]
 mod tests;
+mod threads;
 
 use std::sync::Arc;
 use std::time::Instant;
 
 use oklog_common::api::{Summary, Work};
 use oklog_common::time::TimeSpan;
-use rayon::{ThreadPool, ThreadPoolBuilder};
+
 use tokio_util::sync::CancellationToken;
 
 pub(crate) use self::criteria::{BadQuery, Criteria};
-pub(crate) use self::peers::STORED_HEADER;
 use self::peers::SearchPeers;
+pub(crate) use self::peers::{HORIZON_HEADER, Holder, STORED_HEADER};
 pub(crate) use self::records::RecordSink;
 pub(crate) use self::snapshot::Snapshot;
+use self::threads::ScanThreads;
 use crate::metrics::{Counted, Metrics};
 use crate::node::Node;
 
@@ -48,14 +50,14 @@ struct Budget {
 /// The threads that all searches scan on.
 #[derive(Debug)]
 pub(crate) struct Searcher {
-    threads: Arc<ThreadPool>,
+    threads: Arc<ScanThreads>,
     metrics: Arc<Metrics>,
     budget: Budget,
 }
 
 impl Searcher {
     pub(crate) fn new(metrics: Arc<Metrics>) -> anyhow::Result<Self> {
-        let threads = ThreadPoolBuilder::new().thread_name(|_| "scan".into()).build()?;
+        let threads = ScanThreads::new()?;
         Ok(Self { threads: Arc::new(threads), metrics, budget: Budget { held_bytes: 32 << 20 } })
     }
 
@@ -79,7 +81,7 @@ pub(crate) struct Search {
     snapshot: Snapshot,
     /// Without them it covers its snapshot alone.
     peers: Option<SearchPeers>,
-    threads: Arc<ThreadPool>,
+    threads: Arc<ScanThreads>,
     metrics: Arc<Metrics>,
     budget: Budget,
     cancel: CancellationToken,

@@ -6,11 +6,13 @@ use std::sync::Arc;
 
 use oklog_common::file_format::FileError;
 use oklog_common::id::IdRange;
+use oklog_common::runs::{Runs, SourceIndex};
 
 use super::Report;
 use super::criteria::{Chosen, Criteria};
 use super::hit::{Candidates, Hit};
 use crate::ingest::{IngestSegment, IngestView, Span};
+use crate::retention::{Lifeline, Remains, Visibility};
 use crate::segment::{BlockEntry, Footer};
 use crate::store::StoredSegment;
 
@@ -34,6 +36,31 @@ pub(super) struct PlannedSegment {
     footer: Arc<Footer>,
     /// By position in the footer's sources.
     sources: Vec<Option<Chosen>>,
+    lifelines: Vec<Lifeline>,
+}
+
+impl PlannedSegment {
+    /// How much the search covers of one source's records in a block.
+    fn remains(&self, source: SourceIndex, block: &BlockEntry) -> Remains {
+        self.sources[source.get()]
+            .as_ref()
+            .map_or(Remains::Nothing, |_| self.lifelines[source.get()].remains_of(block.arrivals))
+    }
+
+    /// Gives the records that are past their age a source beyond the block's own.
+    fn hide_expired(&self, runs: &Runs, block: &BlockEntry) -> Result<Runs, FileError> {
+        let (table, hidden) =
+            (self.segment.batch_table()?, SourceIndex(block.sources.len() as u32));
+        let mut shown = Runs::default();
+        for record in runs.records() {
+            let lifeline = self.lifelines[block.sources[record.source.get()].get()];
+            let arrived = table
+                .position_of(record.first)
+                .map_or(block.arrivals.to, |row| table.rows()[row].arrival.time);
+            shown.push(record.first, if lifeline.shows(arrived) { record.source } else { hidden });
+        }
+        Ok(shown)
+    }
 }
 
 /// A part, and the IDs to take from it.
@@ -69,8 +96,16 @@ impl Task {
         (!range.is_empty()).then(|| Self { range, part: part() })
     }
 
-    pub(super) fn run<H: Hit>(&self, criteria: &Criteria) -> Outcome<H> {
-        let mut job = Job { criteria, range: self.range, outcome: Outcome::default() };
+    pub(super) fn is_in_archive(&self) -> bool {
+        match &self.part {
+            Part::StoreSegment(segment) => segment.is_in_archive(),
+            Part::Block(planned, _) => planned.segment.is_in_archive(),
+            Part::IngestSegment(_) | Part::Span(..) => false,
+        }
+    }
+
+    pub(super) fn run<H: Hit>(&self, criteria: &Criteria, visibility: &Visibility) -> Outcome<H> {
+        let mut job = Job { criteria, visibility, range: self.range, outcome: Outcome::default() };
         let failure = match &self.part {
             Part::IngestSegment(view) => {
                 job.plan_ingest(view);
@@ -99,14 +134,14 @@ fn problem(part: &str, path: &Path, error: &FileError) -> String {
 
 /// Also has the segment replaced, unless the error may pass.
 fn stored_problem(part: &str, segment: &StoredSegment, error: &FileError) -> String {
-    if matches!(error, FileError::Damaged(_) | FileError::Missing) {
-        segment.mark_damaged();
-    }
+    segment.note_error(error);
     problem(part, &segment.path, error)
 }
 
 struct Job<'a, H> {
     criteria: &'a Criteria,
+    visibility: &'a Visibility,
+
     range: IdRange,
     outcome: Outcome<H>,
 }
@@ -131,11 +166,19 @@ impl<H: Hit> Job<'_, H> {
         let footer = segment.footer()?;
         let sources: Vec<_> =
             footer.sources.iter().map(|entry| self.criteria.choose(&entry.source)).collect();
+        let lifelines =
+            footer.sources.iter().map(|entry| self.visibility.of(&entry.source)).collect();
+        let planned =
+            Arc::new(PlannedSegment { segment: Arc::clone(segment), footer, sources, lifelines });
+        let footer = &planned.footer;
 
         let mut wanted = Vec::with_capacity(footer.blocks.len());
         for block in &footer.blocks {
             let is_selected = block.ids.overlaps(self.range)
-                && block.sources.iter().any(|source| sources[source.get()].is_some());
+                && block
+                    .sources
+                    .iter()
+                    .any(|&source| planned.remains(source, block) != Remains::Nothing);
             if is_selected {
                 work.blocks_selected += 1;
                 work.bytes_selected += u64::from(block.text.raw_len);
@@ -145,7 +188,7 @@ impl<H: Hit> Job<'_, H> {
         let need = self.criteria.matcher.need();
         if work.blocks_selected > 0
             && !need.is_nothing()
-            && let Err(error) = segment.open()?.rule_out(&footer, need, &mut wanted)
+            && let Err(error) = segment.open()?.rule_out(footer, need, &mut wanted)
         {
             tracing::warn!(
                 "{}; searches are slower, and complete",
@@ -153,7 +196,6 @@ impl<H: Hit> Job<'_, H> {
             );
         }
 
-        let planned = Arc::new(PlannedSegment { segment: Arc::clone(segment), footer, sources });
         for (index, block) in planned.footer.blocks.iter().enumerate() {
             if wanted[index] {
                 let part = || Part::Block(Arc::clone(&planned), index);
@@ -170,9 +212,18 @@ impl<H: Hit> Job<'_, H> {
         entry: &BlockEntry,
     ) -> Result<(), FileError> {
         let reader = planned.segment.open()?;
-        let block = reader.block(&planned.footer, entry)?;
-        let sources: Vec<_> =
-            entry.sources.iter().map(|source| planned.sources[source.get()].as_ref()).collect();
+        if !self.criteria.matcher.matches_everything() {
+            reader.prefetch(entry);
+        }
+        let mut block = reader.block(&planned.footer, entry)?;
+        let remains = |source| planned.remains(source, entry);
+        if entry.sources.iter().any(|&source| remains(source) == Remains::Part) {
+            block.runs = planned.hide_expired(&block.runs, entry)?;
+        }
+        let covered = |&source: &SourceIndex| {
+            planned.sources[source.get()].as_ref().filter(|_| remains(source) != Remains::Nothing)
+        };
+        let sources: Vec<_> = entry.sources.iter().map(covered).chain([None]).collect();
         let candidates = Candidates { runs: &block.runs, sources: &sources, range: self.range };
         if self.criteria.matcher.matches_everything()
             && let Some(hits) = H::without_text(candidates)
@@ -196,7 +247,12 @@ impl<H: Hit> Job<'_, H> {
                 continue;
             }
             let batch = arrived.frame.decode_into(TEXT.take())?;
-            let chosen: Vec<_> = batch.sources.iter().map(|s| self.criteria.choose(s)).collect();
+            let choose = |source| {
+                self.criteria
+                    .choose(source)
+                    .filter(|_| self.visibility.of(source).shows(arrived.arrival.time))
+            };
+            let chosen: Vec<_> = batch.sources.iter().map(choose).collect();
             let sources: Vec<_> = chosen.iter().map(Option::as_ref).collect();
             let candidates = Candidates { runs: &batch.runs, sources: &sources, range: self.range };
             candidates.scan(&batch.entries, &self.criteria.matcher, &mut self.outcome.hits);

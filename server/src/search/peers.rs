@@ -6,25 +6,57 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use oklog_common::id::NodeId;
-use oklog_common::time::{TimeSpan, UnixMillis};
+use oklog_common::query::Parameters;
+use oklog_common::time::TimeSpan;
 use parking_lot::Mutex;
 use reqwest::Method;
 use tokio::runtime::Handle;
 
+use crate::archive::{Division, Holding};
+use crate::arrival::SpanText;
 use crate::cluster::wire::Messages;
 use crate::cluster::{Absence, Member, Peers, Roster};
 use crate::node::Node;
+use crate::retention::Horizon;
 
 /// The times of the oldest and newest record in a share's snapshot, as `from-to`.
 pub(crate) const STORED_HEADER: &str = "oklog-stored";
+/// The horizon of a store's snapshot, as JSON.
+pub(crate) const HORIZON_HEADER: &str = "oklog-horizon";
 /// A node answers once it has its snapshot, which takes no disk.
 const PATIENCE: Duration = Duration::from_secs(2);
 
-/// Which of a node's folders a share covers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// What a share covers.
+#[derive(Clone, Debug)]
 pub(crate) enum Holder {
     Ingester,
     Store,
+    Archive(Division),
+}
+
+impl Holder {
+    fn is(&self, member: &Member) -> bool {
+        match self {
+            Self::Ingester => member.facts.ingest.is_some(),
+            Self::Store => member.store().is_some(),
+            Self::Archive(division) => division.readers.contains(&member.node()),
+        }
+    }
+
+    fn route(&self) -> &'static str {
+        match self {
+            Self::Ingester => "/ingest/_search",
+            Self::Store => "/store/_search",
+            Self::Archive(_) => "/archive/_search",
+        }
+    }
+}
+
+/// Another node's share, which has its snapshot.
+pub(super) struct Started<'a> {
+    pub member: &'a Member,
+    pub horizon: Horizon,
+    pub messages: Messages,
 }
 
 #[derive(Debug)]
@@ -53,17 +85,12 @@ impl SearchPeers {
     }
 
     /// Starts the shares of all live holders of one kind. Each has its snapshot when this returns.
-    pub(super) fn ask(&self, holder: Holder, request: &str) -> Vec<(&Member, Messages)> {
-        let failed = self.findings.lock().failed.clone();
-        let holds = |member: &&Member| match holder {
-            Holder::Ingester => member.facts.ingest.is_some(),
-            Holder::Store => member.store().is_some(),
-        };
-        let path = if holder == Holder::Ingester { "/ingest/_search" } else { "/store/_search" };
+    pub(super) fn ask(&self, holder: &Holder, request: &str) -> Vec<Started<'_>> {
+        let (failed, path) = (self.findings.lock().failed.clone(), holder.route());
         let asked: Vec<_> = self
             .roster
             .peers()
-            .filter(holds)
+            .filter(|member| holder.is(member))
             .filter(|member| !failed.contains(&member.node()))
             .collect();
         let ask = |member: &&Member| {
@@ -82,18 +109,45 @@ impl SearchPeers {
         for (member, answer) in asked.into_iter().zip(answers) {
             match answer {
                 Ok(response) => {
+                    let header = |name| response.headers().get(name)?.to_str().ok();
                     self.note_stored(
-                        response
-                            .headers()
-                            .get(STORED_HEADER)
-                            .and_then(|span| parse_span(span.to_str().ok()?)),
+                        header(STORED_HEADER)
+                            .and_then(|span| span.parse().ok())
+                            .map(|SpanText(span)| span),
                     );
-                    shares.push((member, Messages::new(response)));
+                    let horizon = header(HORIZON_HEADER)
+                        .and_then(|json| serde_json::from_str(json).ok())
+                        .unwrap_or_default();
+                    shares.push(Started { member, horizon, messages: Messages::new(response) });
                 }
                 Err(error) => self.note_failure(member, &error),
             }
         }
         shares
+    }
+
+    /// Divides the archive among the stores that have it, and anew whenever one does not answer.
+    pub(super) fn ask_archive(
+        &self,
+        holdings: &[Holding],
+        request: &str,
+    ) -> (Division, Vec<Started<'_>>) {
+        loop {
+            let failed = self.findings.lock().failed.clone();
+            let readers =
+                self.roster.archivists().filter(|store| store.is_alive()).map(Member::node);
+            let readers = readers.filter(|reader| !failed.contains(reader)).collect();
+            let division = Division { holdings: holdings.to_vec(), readers };
+            let mut parameters = Parameters::default();
+            parameters.push("division", serde_json::json!(division));
+            let started = self.ask(
+                &Holder::Archive(division.clone()),
+                &format!("{request}&{}", parameters.encode()),
+            );
+            if self.findings.lock().failed == failed {
+                return (division, started);
+            }
+        }
     }
 
     pub(super) fn note_failure(&self, member: &Member, error: &anyhow::Error) {
@@ -127,12 +181,4 @@ impl SearchPeers {
             self.runtime.spawn(Peers::send(request, PATIENCE));
         }
     }
-}
-
-fn parse_span(text: &str) -> Option<TimeSpan> {
-    let (from, to) = text.split_once('-')?;
-    Some(TimeSpan {
-        from: UnixMillis::new(from.parse().ok()?),
-        to: UnixMillis::new(to.parse().ok()?),
-    })
 }

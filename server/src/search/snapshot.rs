@@ -6,13 +6,17 @@ use oklog_common::id::IdRange;
 use oklog_common::time::{TimeSpan, UnixMillis};
 
 use super::part::{Part, Task};
+use crate::archive::ArchiveShare;
 use crate::ingest::IngestView;
-use crate::store::Catalog;
+use crate::retention::Visibility;
+use crate::store::{Catalog, StoredSegment};
 
 #[derive(Debug)]
 pub(crate) struct Snapshot {
-    ingest: Vec<IngestView>,
-    store: Arc<Catalog>,
+    pub ingest: Vec<IngestView>,
+    pub store: Arc<Catalog>,
+    pub archive: ArchiveShare,
+    pub visibility: Arc<Visibility>,
 }
 
 /// The segments that overlap a range.
@@ -23,19 +27,35 @@ pub(crate) struct Extent {
 }
 
 impl Snapshot {
-    pub(crate) fn new(ingest: Vec<IngestView>, store: Arc<Catalog>) -> Self {
-        Self { ingest, store }
+    pub(crate) fn empty(visibility: Visibility) -> Self {
+        Self {
+            ingest: Vec::new(),
+            store: Arc::default(),
+            archive: ArchiveShare::default(),
+            visibility: Arc::new(visibility),
+        }
+    }
+
+    /// Those that are not wholly past their age.
+    fn segments(&self) -> impl Iterator<Item = &Arc<StoredSegment>> {
+        let earliest = self.visibility.earliest_arrival();
+        let all = self.store.segments.iter().chain(&self.archive.segments);
+        all.filter(move |segment| segment.trailer.arrivals.to >= earliest)
     }
 
     /// What is known to be missing before anything is read.
     pub(super) fn problems(&self) -> impl Iterator<Item = String> {
-        self.store.unreadable.iter().map(|segment| segment.problem.clone())
+        self.store
+            .unreadable
+            .iter()
+            .map(|segment| segment.problem.clone())
+            .chain(self.archive.problems.iter().cloned())
     }
 
     /// The times of the oldest and newest record.
     pub(crate) fn stored(&self) -> Option<TimeSpan> {
         let ingest = self.ingest.iter().map(|view| view.ids);
-        let store = self.store.segments.iter().map(|segment| segment.trailer.ids);
+        let store = self.segments().map(|segment| segment.trailer.ids);
         let ids = ingest.chain(store).fold(IdRange::EMPTY, IdRange::union);
         (!ids.is_empty()).then(|| ids.times())
     }
@@ -46,7 +66,7 @@ impl Snapshot {
             .ingest
             .iter()
             .filter_map(|view| Task::within(view.ids, range, || Part::IngestSegment(view.clone())));
-        let store = self.store.segments.iter().filter_map(|segment| {
+        let store = self.segments().filter_map(|segment| {
             Task::within(segment.trailer.ids, range, || Part::StoreSegment(Arc::clone(segment)))
         });
         ingest.chain(store).collect()
@@ -55,7 +75,7 @@ impl Snapshot {
     /// About how much of the data in `range` lies before `time`, from 0 to 1.
     pub(super) fn share_before(&self, range: IdRange, time: UnixMillis) -> f64 {
         let ingest = self.ingest.iter().map(|view| (view.ids, view.size));
-        let store = self.store.segments.iter().map(|segment| (segment.trailer.ids, segment.size));
+        let store = self.segments().map(|segment| (segment.trailer.ids, segment.size));
         let (mut before, mut total) = (0.0, 0.0);
         for (ids, size) in ingest.chain(store).filter(|(ids, _)| ids.overlaps(range)) {
             let millis = |from: UnixMillis, to: UnixMillis| to.since(from).as_millis() as f64;
@@ -71,8 +91,7 @@ impl Snapshot {
     pub(crate) fn extent(&self, range: IdRange) -> Extent {
         let ingest =
             self.ingest.iter().filter(|view| view.ids.overlaps(range)).map(|view| view.size);
-        let store =
-            self.store.segments.iter().filter(|segment| segment.trailer.ids.overlaps(range));
+        let store = self.segments().filter(|segment| segment.trailer.ids.overlaps(range));
         ingest.chain(store.map(|segment| segment.size)).fold(Extent::default(), |extent, size| {
             Extent { segments: extent.segments + 1, disk_bytes: extent.disk_bytes + size }
         })

@@ -4,13 +4,14 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use fastrand::Rng;
-use oklog_common::api::{Breakdown, Mode};
+use oklog_common::api::Breakdown;
+use oklog_common::disk::RealDisk;
 use oklog_common::frame::{BatchBuilder, Frame};
 use oklog_common::id::{Counter, IdRange, RecordId};
 use oklog_common::query::{Page, Query, Take};
 use oklog_common::record::{Attribute, Record};
 use oklog_common::source::Source;
-use oklog_common::time::{TimeSpan, UnixMillis};
+use oklog_common::time::{SystemClock, TimeSpan, UnixMillis};
 
 use super::*;
 use crate::segment::Layout;
@@ -62,7 +63,9 @@ struct World {
 impl World {
     fn new(seed: u64) -> Self {
         let mut world = Self {
-            node: TestNode::new(),
+            node: TestNode::with_settings(Arc::new(RealDisk), Arc::new(SystemClock), |settings| {
+                settings.store.settle_after = std::time::Duration::ZERO
+            }),
             model: BTreeMap::new(),
             rng: Rng::with_seed(seed),
             sent: Vec::new(),
@@ -72,6 +75,8 @@ impl World {
             match world.rng.u8(..10) {
                 0 if !world.sent.is_empty() => world.resend(),
                 1 => world.store(),
+                2 if seed.is_multiple_of(2) => world.node.compact_all(),
+
                 _ => world.send_batch(),
             }
         }
@@ -122,17 +127,22 @@ impl World {
             self.model.insert(id, record);
         }
         self.sent.extend(builder.seal(Counter::MIN, UnixMillis::MIN));
-        drop(self.node.ingester.append(self.sent.last().unwrap(), Mode::Fast).unwrap());
+        self.node.append(self.sent.last().unwrap());
     }
 
     fn resend(&mut self) {
         let frame = self.rng.choice(&self.sent).unwrap();
-        drop(self.node.ingester.append(frame, Mode::Fast).unwrap());
+        self.node.append(frame);
     }
 
     fn store(&mut self) {
         let block_bytes = self.rng.usize(16..600);
-        self.node.store_all(Layout { block_bytes, stripe_bytes: 2000, stripe_records: 1000 });
+        self.node.store_all(Layout {
+            block_bytes,
+            stripe_bytes: 2000,
+            stripe_records: 1000,
+            ..Layout::STANDARD
+        });
     }
 
     fn pattern(&mut self, regex: bool) -> String {
@@ -194,14 +204,11 @@ impl World {
         self.model.values().filter(matches).cloned().collect()
     }
 
-    fn search(&self) -> Search {
-        self.node.searcher.start(self.node.snapshot(), CancellationToken::new())
-    }
-
     fn records(&self, query: &Query, take: Take, context: u32) -> Vec<Record> {
         let mut records = Vec::new();
         let page = Page::new(take, context);
-        let summary = self.search().records(&Criteria::new(query).unwrap(), page, &mut records);
+        let summary =
+            self.node.search().records(&Criteria::new(query).unwrap(), page, &mut records);
         assert_eq!(summary.problems, [""; 0]);
         records
     }
@@ -235,8 +242,12 @@ fn filtered_search_equals_a_plain_scan_in_both_directions_at_any_page_size() {
             assert_eq!(backwards, expected, "backwards, {case}");
 
             let criteria = Criteria::new(&query).unwrap();
-            let counted =
-                world.search().statistics(&criteria, Breakdown::default(), UnixMillis::MIN, None);
+            let counted = world.node.search().statistics(
+                &criteria,
+                Breakdown::default(),
+                UnixMillis::MIN,
+                None,
+            );
             assert_eq!(counted.matches, expected.len() as u64, "{case}");
             for (index, &count) in counted.histogram.counts.iter().enumerate() {
                 let bucket = IdRange::during(counted.histogram.span_of(index));
@@ -303,8 +314,11 @@ fn a_flipped_byte_in_a_segment_never_hides_a_match_silently() {
 
         let query = world.query();
         let (expected, mut found) = (world.expected(&query), Vec::new());
-        let summary =
-            world.search().records(&Criteria::new(&query).unwrap(), Page::default(), &mut found);
+        let summary = world.node.search().records(
+            &Criteria::new(&query).unwrap(),
+            Page::default(),
+            &mut found,
+        );
         if summary.complete {
             assert_eq!(found, expected);
         } else {

@@ -1,76 +1,111 @@
 //! Which batch each record came in: a row for each run of counters.
 //!
 //! A record's counter leads to its row, and so to its arrival, at no cost per
-//! record. Searches by record time never read this table.
+//! record. Rows outlive compaction, and may outlive their records.
+
+use std::ops::Range;
 
 use oklog_common::codec::{Malformed, Put, Reader};
-use oklog_common::id::{Counter, NodeId};
-use oklog_common::time::UnixMillis;
+use oklog_common::frame::MAX_RECORDS;
+use oklog_common::id::{Counter, NodeId, RecordId};
+use oklog_common::time::{TimeSpan, UnixMillis};
 
 use super::stripe::DecodedBatch;
 use crate::arrival::Arrival;
 
+/// What all copies of a batch have in common, wherever and whenever they arrived.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-struct Row {
-    first_counter: Counter,
-    records: u32,
-    arrival: Arrival,
-    sealed_at: UnixMillis,
+pub(crate) struct BatchKey {
+    pub first_counter: Counter,
+    pub records: u32,
+    pub sealed_at: UnixMillis,
+    pub times: TimeSpan,
 }
 
-#[derive(Debug, Default, PartialEq, Eq)]
-pub(super) struct BatchTable(Vec<Row>);
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct BatchRow {
+    pub batch: BatchKey,
+    pub arrival: Arrival,
+}
 
-impl BatchTable {
-    /// One row, unless the batch's IDs were imported and form several runs.
-    pub(super) fn add(&mut self, decoded: &DecodedBatch) {
-        let earlier_rows = self.0.len();
+impl BatchKey {
+    pub(crate) fn counters(&self) -> Range<u128> {
+        self.first_counter.get()..self.first_counter.get() + u128::from(self.records)
+    }
+
+    pub(crate) fn holds(&self, id: RecordId) -> bool {
+        self.counters().contains(&id.counter().get()) && self.times.contains(id.time())
+    }
+}
+
+impl BatchRow {
+    /// Adds one row, unless the batch's IDs were imported and form several runs.
+    pub(super) fn describe(decoded: &DecodedBatch, rows: &mut Vec<Self>) {
+        let earlier_rows = rows.len();
         for run in decoded.batch.runs.as_slice() {
-            match self.0[earlier_rows..].last_mut() {
-                Some(row) if row.first_counter.wrapping_add(row.records) == run.first.counter() => {
-                    row.records += run.len;
+            let (first_counter, times) = (run.first.counter(), TimeSpan::at(run.first.time()));
+            match rows[earlier_rows..].last_mut() {
+                Some(Self { batch, .. }) if batch.counters().end == first_counter.get() => {
+                    batch.records += run.len;
+                    batch.times = batch.times.union(times);
                 }
-                _ => self.0.push(Row {
-                    first_counter: run.first.counter(),
-                    records: run.len,
+                _ => rows.push(Self {
+                    batch: BatchKey {
+                        first_counter,
+                        records: run.len,
+                        sealed_at: decoded.sealed_at,
+                        times,
+                    },
                     arrival: decoded.arrival,
-                    sealed_at: decoded.sealed_at,
                 }),
             }
         }
     }
+}
 
-    pub(super) fn counter_runs(&self) -> Vec<std::ops::Range<u128>> {
-        self.0
-            .iter()
-            .map(|row| row.first_counter.get()..row.first_counter.get() + u128::from(row.records))
-            .collect()
-    }
+/// Sorted, with one row for each batch.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub(crate) struct BatchTable(Vec<BatchRow>);
 
-    pub(super) fn len(&self) -> usize {
-        self.0.len()
-    }
-
+impl BatchTable {
     /// Of the copies of a resent batch, the earliest arrival is the one that counts.
-    pub(super) fn encode(mut self) -> Vec<u8> {
-        self.0.sort_unstable();
-        self.0.dedup_by(|later, earlier| {
-            (later.first_counter, later.records, later.sealed_at)
-                == (earlier.first_counter, earlier.records, earlier.sealed_at)
-        });
+    pub(crate) fn new(mut rows: Vec<BatchRow>) -> Self {
+        rows.sort();
+        rows.dedup_by_key(|row| row.batch);
+        Self(rows)
+    }
+
+    pub(crate) fn rows(&self) -> &[BatchRow] {
+        &self.0
+    }
+
+    /// The place of the row that a record came in.
+    pub(crate) fn position_of(&self, id: RecordId) -> Option<usize> {
+        let after = self.0.partition_point(|row| row.batch.first_counter <= id.counter());
+        let may_reach = |&index: &usize| {
+            id.counter().get() - self.0[index].batch.first_counter.get() < MAX_RECORDS.into()
+        };
+        (0..after).rev().take_while(may_reach).find(|&index| self.0[index].batch.holds(id))
+    }
+
+    pub(crate) fn arrival_of(&self, batch: &BatchKey) -> Option<Arrival> {
+        let index = self.0.binary_search_by(|row| row.batch.cmp(batch)).ok()?;
+        Some(self.0[index].arrival)
+    }
+
+    pub(super) fn encode(&self) -> Vec<u8> {
         let mut out = Vec::new();
         out.put_len(self.0.len());
-        let mut last = Row::default();
-        for row in self.0 {
-            out.put_delta(
-                row.first_counter.get(),
-                last.first_counter.wrapping_add(last.records).get(),
-            );
-            out.put_varint(row.records);
-            out.put_delta(row.arrival.time.get(), last.arrival.time.get());
-            out.put_delta(row.arrival.ingester.to_bits(), last.arrival.ingester.to_bits());
-            out.put_delta(row.arrival.sequence, last.arrival.sequence);
-            out.put_delta(row.sealed_at.get(), row.arrival.time.get());
+        let mut last = BatchRow::default();
+        for &row @ BatchRow { batch, arrival } in &self.0 {
+            out.put_delta(batch.first_counter.get(), last.batch.counters().end);
+            out.put_varint(batch.records);
+            out.put_delta(arrival.time.get(), last.arrival.time.get());
+            out.put_delta(arrival.ingester.to_bits(), last.arrival.ingester.to_bits());
+            out.put_delta(arrival.sequence, last.arrival.sequence);
+            out.put_delta(batch.sealed_at.get(), arrival.time.get());
+            out.put_delta(batch.times.to.get(), batch.sealed_at.get());
+            out.put_delta(batch.times.from.get(), batch.times.to.get());
             last = row;
         }
         out
@@ -78,25 +113,26 @@ impl BatchTable {
 
     pub(super) fn decode(bytes: &[u8]) -> Result<Self, Malformed> {
         let mut reader = Reader::new(bytes);
-        let mut last = Row::default();
+        let mut last = BatchRow::default();
         let rows = reader.list(|reader| {
-            let expected = last.first_counter.wrapping_add(last.records);
-            let first_counter = Counter::new(reader.delta(expected.get())?);
+            let first_counter = Counter::new(reader.delta(last.batch.counters().end)?);
             let records = reader.varint()?;
             let arrival = Arrival {
                 time: reader.time_delta(last.arrival.time)?,
                 ingester: NodeId::from_bits(reader.delta(last.arrival.ingester.to_bits())?),
                 sequence: reader.delta(last.arrival.sequence)?,
             };
-            last = Row {
-                first_counter,
-                records,
-                arrival,
-                sealed_at: reader.time_delta(arrival.time)?,
-            };
+            let sealed_at = reader.time_delta(arrival.time)?;
+            let to = reader.time_delta(sealed_at)?;
+            let times = TimeSpan { from: reader.time_delta(to)?, to };
+            last =
+                BatchRow { batch: BatchKey { first_counter, records, sealed_at, times }, arrival };
             Ok(last)
         })?;
         reader.finish()?;
+        if !rows.is_sorted() || rows.iter().any(|row| row.batch.records > MAX_RECORDS) {
+            return Err(Malformed("its batches are out of order, or too large"));
+        }
         Ok(Self(rows))
     }
 }
@@ -107,19 +143,29 @@ mod tests {
 
     #[test]
     fn rows_survive_and_a_resent_batch_keeps_its_earliest_arrival() {
-        let row = |counter, time, node| Row {
-            first_counter: Counter::new(counter),
-            records: 3,
+        let at = UnixMillis::new;
+        let row = |counter, time, node| BatchRow {
+            batch: BatchKey {
+                first_counter: Counter::new(counter),
+                records: 3,
+                sealed_at: at(50),
+                times: TimeSpan { from: at(7), to: at(60) },
+            },
             arrival: Arrival {
-                time: UnixMillis::new(time),
+                time: at(time),
                 ingester: NodeId::from_bits(node),
                 sequence: time * 7,
             },
-            sealed_at: UnixMillis::new(50),
         };
         let table =
-            BatchTable(vec![row(1 << 79, 90, 1), row(5, 80, u64::MAX), row(1 << 79, 20, 2)]);
-        let expected = BatchTable(vec![row(5, 80, u64::MAX), row(1 << 79, 20, 2)]);
-        assert_eq!(BatchTable::decode(&table.encode()), Ok(expected));
+            BatchTable::new(vec![row(1 << 79, 90, 1), row(5, 80, u64::MAX), row(1 << 79, 20, 2)]);
+        let table = BatchTable::decode(&table.encode()).unwrap();
+        assert_eq!(table.rows(), [row(5, 80, u64::MAX), row(1 << 79, 20, 2)]);
+        let find =
+            |time, counter| table.position_of(RecordId::new(at(time), Counter::new(counter)));
+        assert_eq!(
+            [find(7, 7), find(7, 8), find(6, 7), find(60, 1 << 79)],
+            [Some(0), None, None, Some(1)]
+        );
     }
 }

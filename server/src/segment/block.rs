@@ -36,7 +36,7 @@ pub(super) struct PackedBlock {
 
 impl PackedBlock {
     /// `rows` are in ID order, and not empty.
-    pub(super) fn new(rows: &[Row<'_>], footer: &Footer) -> io::Result<Self> {
+    pub(super) fn new(rows: &[Row<'_>], footer: &Footer, zstd_level: i32) -> io::Result<Self> {
         let mut sources: Vec<_> = rows.iter().map(|row| row.source).collect();
         sources.dedup();
         sources.sort_unstable();
@@ -61,8 +61,8 @@ impl PackedBlock {
                 arrivals,
                 records: entries.len(),
                 sources: sources.into(),
-                description: Packed::new(&description)?,
-                text: Packed::new(entries.text())?,
+                description: Packed::new(&description, zstd_level)?,
+                text: Packed::new(entries.text(), zstd_level)?,
                 cells: Cells::of(entries.text()),
             })
         })

@@ -27,15 +27,15 @@ pub(crate) struct SourceEntry {
     pub source: Arc<Source>,
     /// Blocks store this source's counters as differences from this one.
     pub(super) base_counter: Counter,
-    pub(super) records: u64,
-    pub(super) text_bytes: u64,
-    pub(super) times: TimeSpan,
+    pub records: u64,
+    pub text_bytes: u64,
+    pub times: TimeSpan,
 }
 
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct BlockEntry {
     pub ids: IdRange,
-    pub(super) arrivals: TimeSpan,
+    pub arrivals: TimeSpan,
     pub(super) records: u32,
     /// Rising positions in [`Footer::sources`]. The block's runs index this list.
     pub sources: Box<[SourceIndex]>,
@@ -66,7 +66,7 @@ impl Footer {
             out.put_counter(entry.base_counter);
             out.put_varint(entry.records);
             out.put_varint(entry.text_bytes);
-            put_span(&mut out, entry.times);
+            out.put_span(entry.times);
         }
         out.put_len(self.blocks.len());
         self.blocks.iter().for_each(|block| block.encode(&mut out));
@@ -83,7 +83,7 @@ impl Footer {
                 base_counter: reader.counter()?,
                 records: reader.varint()?,
                 text_bytes: reader.varint()?,
-                times: read_span(reader)?,
+                times: reader.span()?,
             })
         })?;
         let blocks = reader.list(|reader| BlockEntry::decode(reader, sources.len()))?;
@@ -97,7 +97,7 @@ impl BlockEntry {
     fn encode(&self, out: &mut Vec<u8>) {
         out.put_id(self.ids.first);
         out.put_id(self.ids.last);
-        put_span(out, self.arrivals);
+        out.put_span(self.arrivals);
         out.put_varint(self.records);
         out.put_len(self.sources.len());
         let mut previous = 0;
@@ -111,7 +111,7 @@ impl BlockEntry {
 
     fn decode(reader: &mut Reader<'_>, source_count: usize) -> Result<Self, Malformed> {
         let ids = IdRange { first: reader.id()?, last: reader.id()? };
-        let arrivals = read_span(reader)?;
+        let arrivals = reader.span()?;
         let records = reader.varint()?;
         let mut index = 0u32;
         let sources = reader.list(|reader| {
@@ -124,13 +124,4 @@ impl BlockEntry {
         let (description, text) = (Section::decode(reader)?, Section::decode(reader)?);
         Ok(Self { ids, arrivals, records, sources: sources.into(), description, text })
     }
-}
-
-fn put_span(out: &mut Vec<u8>, span: TimeSpan) {
-    out.put_time(span.from);
-    out.put_time(span.to);
-}
-
-fn read_span(reader: &mut Reader<'_>) -> Result<TimeSpan, Malformed> {
-    Ok(TimeSpan { from: reader.time()?, to: reader.time()? })
 }

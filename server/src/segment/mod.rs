@@ -12,6 +12,7 @@ mod batch_table;
 mod block;
 mod filter;
 mod footer;
+mod merge;
 mod reader;
 mod section;
 mod stripe;
@@ -20,10 +21,12 @@ mod writer;
 
 use oklog_common::file_format::FileFormat;
 
+pub(crate) use self::batch_table::{BatchRow, BatchTable};
 pub(crate) use self::footer::{BlockEntry, Footer};
+pub(crate) use self::merge::{MergeError, MergeInput, Screen, merge};
 pub(crate) use self::reader::SegmentReader;
 pub(crate) use self::stripe::{DecodedBatch, Layout};
-pub(crate) use self::trailer::Trailer;
+pub(crate) use self::trailer::{Maturity, Trailer};
 pub(crate) use self::writer::SegmentWriter;
 
 pub(crate) const FORMAT: FileFormat = FileFormat { magic: *b"OKLS", version: 1 };

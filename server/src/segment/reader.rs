@@ -42,12 +42,14 @@ impl SegmentReader {
     ) -> Result<(), FileError> {
         let mut outcome = Ok(());
         for filter in footer.filters.iter().filter(|filter| filter.is_usable()) {
-            let flags = filter.blocks.iter().map(|&block| u64::from(wanted[block as usize]));
-            let candidates = flags.rev().fold(0, |mask, flag| mask << 1 | flag);
-            match Probe::new(filter, &*self.file).narrow(need, candidates) {
-                Ok(passed) => {
+            let mut candidates = vec![0u64; filter.blocks.len().div_ceil(64)];
+            for (column, &block) in filter.blocks.iter().enumerate() {
+                candidates[column / 64] |= u64::from(wanted[block as usize]) << (column % 64);
+            }
+            match Probe::new(filter, &*self.file).narrow(need, &mut candidates) {
+                Ok(()) => {
                     for (column, &block) in filter.blocks.iter().enumerate() {
-                        wanted[block as usize] = passed >> column & 1 == 1;
+                        wanted[block as usize] = candidates[column / 64] >> (column % 64) & 1 == 1;
                     }
                 }
                 Err(error) => outcome = Err(error),
@@ -56,12 +58,13 @@ impl SegmentReader {
         outcome
     }
 
-    /// The counters of its records, without reading a block.
-    pub(crate) fn counter_runs(
-        &self,
-        trailer: &Trailer,
-    ) -> Result<Vec<std::ops::Range<u128>>, FileError> {
-        Ok(BatchTable::decode(&trailer.batch_table.read(&*self.file, Vec::new())?)?.counter_runs())
+    pub(crate) fn batch_table(&self, trailer: &Trailer) -> Result<BatchTable, FileError> {
+        Ok(BatchTable::decode(&trailer.batch_table.read(&*self.file, Vec::new())?)?)
+    }
+
+    /// Call before [`Self::block`] if the text will be read too.
+    pub(crate) fn prefetch(&self, entry: &BlockEntry) {
+        self.file.prefetch(&mut [entry.description.range(), entry.text.range()].into_iter());
     }
 
     /// Checks the parts that reading every block does not.
@@ -71,7 +74,7 @@ impl SegmentReader {
         footer: &Footer,
     ) -> Result<(), FileError> {
         super::FORMAT.check_header(&*self.file)?;
-        BatchTable::decode(&trailer.batch_table.read(&*self.file, Vec::new())?)?;
+        self.batch_table(trailer)?;
         let mut usable = footer.filters.iter().filter(|filter| filter.is_usable());
         usable.try_for_each(|filter| Probe::new(filter, &*self.file).verify())
     }

@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::io;
+use std::ops::Range;
 
 use oklog_common::codec::{Malformed, Put, Reader, append_checksum, strip_checksum};
 use oklog_common::disk::DiskFile;
@@ -10,8 +11,7 @@ use zstd::zstd_safe::{CCtx, DCtx, compress_bound, get_error_name};
 
 /// Names zstd in the trailer.
 pub(super) const CODEC_ZSTD: u8 = 1;
-/// On logs, levels 2 and 3 are slower and hardly smaller.
-const ZSTD_LEVEL: i32 = 1;
+
 /// Far above any that is written; it bounds what a forged length can allocate.
 const MAX_SECTION_BYTES: u32 = 256 << 20;
 
@@ -29,7 +29,7 @@ pub(super) struct Packed {
 }
 
 impl Packed {
-    pub(super) fn new(raw: &[u8]) -> io::Result<Self> {
+    pub(super) fn new(raw: &[u8], zstd_level: i32) -> io::Result<Self> {
         if raw.len() > MAX_SECTION_BYTES as usize {
             return Err(io::Error::other("a part of the segment is over the limit of 256 MiB"));
         }
@@ -37,7 +37,7 @@ impl Packed {
             scratch.clear();
             scratch.reserve(compress_bound(raw.len()));
             COMPRESSOR
-                .with_borrow_mut(|context| context.compress(scratch, raw, ZSTD_LEVEL))
+                .with_borrow_mut(|context| context.compress(scratch, raw, zstd_level))
                 .map_err(|code| io::Error::other(get_error_name(code)))?;
             let mut exact = Vec::with_capacity(scratch.len() + 4);
             exact.extend_from_slice(scratch);
@@ -57,6 +57,10 @@ pub(crate) struct Section {
 }
 
 impl Section {
+    pub(super) fn range(self) -> Range<u64> {
+        self.offset..self.offset.saturating_add(self.stored_len.into())
+    }
+
     pub(super) fn encode(self, out: &mut Vec<u8>) {
         out.put_u64(self.offset);
         out.put_u32(self.stored_len);

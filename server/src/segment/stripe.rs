@@ -20,11 +20,22 @@ pub(crate) struct Layout {
     /// Building holds this much text in memory.
     pub stripe_bytes: u64,
     pub stripe_records: u64,
+    pub zstd_level: i32,
 }
 
 impl Layout {
-    pub(crate) const STANDARD: Self =
-        Self { block_bytes: 256 << 10, stripe_bytes: 16 << 20, stripe_records: 1 << 18 };
+    /// On logs, zstd's levels 2 and 3 are slower than 1 and hardly smaller.
+    pub(crate) const STANDARD: Self = Self {
+        block_bytes: 256 << 10,
+        stripe_bytes: 16 << 20,
+        stripe_records: 1 << 18,
+        zstd_level: 1,
+    };
+
+    /// The same, an eighth smaller for five times the CPU, and as fast to read.
+    pub(crate) fn dense(self) -> Self {
+        Self { zstd_level: 9, ..self }
+    }
 
     /// Streams with less than this in a stripe share blocks: alone, they would compress badly.
     fn own_block_bytes(self) -> usize {
@@ -55,16 +66,15 @@ impl Row<'_> {
     }
 }
 
-/// Drops repeated IDs and puts the rows in their stored order: by stream, then
-/// by ID. Returns the range of each block.
-pub(super) fn arrange(
-    rows: &mut Vec<Row<'_>>,
-    footer: &Footer,
-    layout: Layout,
-) -> Vec<Range<usize>> {
-    // The stable sort is the one that merges runs that are in order already.
+/// Sorts by ID, and keeps the earliest arrival of each.
+pub(super) fn sort_rows(rows: &mut Vec<Row<'_>>) {
+    // The stable sort takes stretches that are in order as they are, and only merges them.
     rows.sort_by_key(|row| (row.id, row.arrived));
     rows.dedup_by_key(|row| row.id);
+}
+
+/// Puts sorted rows in their stored order: by stream, then by ID. Returns the range of each block.
+pub(super) fn arrange(rows: &mut [Row<'_>], footer: &Footer, layout: Layout) -> Vec<Range<usize>> {
     let group_of_source = group_sources(rows, footer, layout);
     let group_of = |row: &Row<'_>| group_of_source[row.source.get()];
     rows.sort_by_key(group_of);

@@ -9,12 +9,22 @@ use oklog_common::time::TimeSpan;
 use super::FORMAT;
 use super::section::{CODEC_ZSTD, Section};
 
-const LEN: u64 = FileFormat::HEADER_LEN + 93;
+/// What compaction has done to a segment's records so far.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Maturity {
+    /// The most times that any of them was written again.
+    pub rewrites: u8,
+    /// It is in its lasting form, with filters that span its stripes.
+    pub is_settled: bool,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Trailer {
     pub ids: IdRange,
     pub arrivals: TimeSpan,
+    /// When its batches were sealed. Segments that share a batch overlap in this.
+    pub sealed: TimeSpan,
+    pub maturity: Maturity,
     pub records: u64,
     pub text_bytes: u64,
     pub(super) batch_table: Section,
@@ -22,12 +32,21 @@ pub(crate) struct Trailer {
 }
 
 impl Trailer {
-    pub(super) fn encode(&self) -> Vec<u8> {
+    pub(crate) const LEN: u64 = FileFormat::HEADER_LEN + 107;
+
+    /// The size of the tables, which are held in memory whole while they are used.
+    pub(crate) fn table_bytes(&self) -> u64 {
+        u64::from(self.batch_table.raw_len) + u64::from(self.footer.raw_len)
+    }
+
+    pub(crate) fn encode(&self) -> Vec<u8> {
         let mut out = vec![CODEC_ZSTD];
         out.put_id(self.ids.first);
         out.put_id(self.ids.last);
-        out.put_time(self.arrivals.from);
-        out.put_time(self.arrivals.to);
+        out.put_span(self.arrivals);
+        out.put_span(self.sealed);
+        out.put_u8(self.maturity.rewrites);
+        out.put_u8(self.maturity.is_settled.into());
         out.put_u64(self.records);
         out.put_u64(self.text_bytes);
         self.batch_table.encode(&mut out);
@@ -40,14 +59,19 @@ impl Trailer {
         if let Err(error @ FileError::Version(_)) = FORMAT.check_header(file) {
             return Err(error);
         }
-        let bytes = file.read_vec_at(file.size()?.saturating_sub(LEN), LEN as usize)?;
-        let mut reader = FORMAT.open(&bytes)?;
+        Self::decode(&file.read_vec_at(file.size()?.saturating_sub(Self::LEN), Self::LEN as usize)?)
+    }
+
+    pub(crate) fn decode(bytes: &[u8]) -> Result<Self, FileError> {
+        let mut reader = FORMAT.open(bytes)?;
         if reader.u8()? != CODEC_ZSTD {
             return Err(Malformed("its codec is unknown to this release").into());
         }
         Ok(Self {
             ids: IdRange { first: reader.id()?, last: reader.id()? },
-            arrivals: TimeSpan { from: reader.time()?, to: reader.time()? },
+            arrivals: reader.span()?,
+            sealed: reader.span()?,
+            maturity: Maturity { rewrites: reader.u8()?, is_settled: reader.u8()? != 0 },
             records: reader.u64()?,
             text_bytes: reader.u64()?,
             batch_table: Section::decode(&mut reader)?,

@@ -8,17 +8,17 @@ use oklog_common::disk::DiskFile;
 use oklog_common::id::{IdRange, RecordId};
 use oklog_common::runs::SourceIndex;
 use oklog_common::source::Source;
-use oklog_common::time::{TimeSpan, UnixMillis};
+use oklog_common::time::TimeSpan;
 use rayon::prelude::*;
 
 use super::FORMAT;
-use super::batch_table::BatchTable;
+use super::batch_table::{BatchRow, BatchTable};
 use super::block::PackedBlock;
-use super::filter::{BlockCells, build_filters};
+use super::filter::{BlockCells, BuiltFilter, WideFilters, build_filters};
 use super::footer::{BlockEntry, Footer, SourceEntry};
 use super::section::{Packed, Section};
-use super::stripe::{DecodedBatch, Layout, Row, arrange};
-use super::trailer::Trailer;
+use super::stripe::{DecodedBatch, Layout, Row, arrange, sort_rows};
+use super::trailer::{Maturity, Trailer};
 
 /// Past these a segment is full: its tables are held in memory whole.
 const FULL_SOURCE_BYTES: usize = 16 << 20;
@@ -28,34 +28,39 @@ const WRITE_BUFFER_BYTES: usize = 1 << 20;
 
 pub(crate) struct SegmentWriter {
     file: Box<dyn DiskFile>,
-    layout: Layout,
+    pub(super) layout: Layout,
+    maturity: Maturity,
     /// Bytes that follow the `written` ones.
     buffer: Vec<u8>,
     written: u64,
     footer: Footer,
     source_indexes: HashMap<Arc<Source>, SourceIndex>,
     source_bytes: usize,
-    batch_table: BatchTable,
+    batches: Vec<BatchRow>,
+    wide_filters: WideFilters,
 }
 
 impl SegmentWriter {
-    pub(crate) fn new(file: Box<dyn DiskFile>, layout: Layout) -> Self {
+    pub(crate) fn new(file: Box<dyn DiskFile>, layout: Layout, maturity: Maturity) -> Self {
         Self {
             file,
             layout,
+            maturity,
+
             buffer: FORMAT.wrap(&[]),
             written: 0,
             footer: Footer::default(),
             source_indexes: HashMap::new(),
             source_bytes: 0,
-            batch_table: BatchTable::default(),
+            batches: Vec::new(),
+            wide_filters: WideFilters::default(),
         }
     }
 
     /// Whether further stripes belong in another segment.
     pub(crate) fn is_full(&self) -> bool {
         self.source_bytes >= FULL_SOURCE_BYTES
-            || self.batch_table.len() >= FULL_BATCH_ROWS
+            || self.batches.len() >= FULL_BATCH_ROWS
             || self.footer.blocks.len() >= FULL_BLOCKS
     }
 
@@ -64,22 +69,44 @@ impl SegmentWriter {
         let records = batches.iter().map(|decoded| decoded.batch.entries.len() as usize).sum();
         let mut rows = Vec::with_capacity(records);
         for decoded in batches {
-            self.batch_table.add(decoded);
+            BatchRow::describe(decoded, &mut self.batches);
             self.add_rows(decoded, &mut rows);
         }
-        let ranges = arrange(&mut rows, &self.footer, self.layout);
-        for row in &rows {
+        sort_rows(&mut rows);
+        self.write_stripe(&mut rows)
+    }
+
+    /// For records that come from other segments, and so bring no batches.
+    pub(crate) fn add_batches(&mut self, batches: impl Iterator<Item = BatchRow>) {
+        self.batches.extend(batches);
+    }
+
+    /// `rows` are sorted.
+    pub(super) fn write_stripe(&mut self, rows: &mut [Row<'_>]) -> io::Result<()> {
+        let ranges = arrange(rows, &self.footer, self.layout);
+        for row in &*rows {
             let entry = &mut self.footer.sources[row.source.get()];
             entry.records += 1;
             entry.text_bytes += row.text_len() as u64;
             entry.times = entry.times.union(TimeSpan::at(row.id.time()));
         }
 
-        let pack = |range| PackedBlock::new(&rows[range], &self.footer);
+        let pack = |range| PackedBlock::new(&rows[range], &self.footer, self.layout.zstd_level);
         let blocks: Vec<_> = ranges.into_par_iter().map(pack).collect::<io::Result<_>>()?;
-        let cells =
+        let cells: Vec<_> =
             blocks.into_iter().map(|block| self.add_block(block)).collect::<io::Result<_>>()?;
-        for mut filter in build_filters(cells) {
+        if !self.maturity.is_settled {
+            return self.add_filters(build_filters(cells));
+        }
+        for block in cells {
+            let full = self.wide_filters.add(&block);
+            self.add_filters(full)?;
+        }
+        Ok(())
+    }
+
+    fn add_filters(&mut self, filters: Vec<BuiltFilter>) -> io::Result<()> {
+        for mut filter in filters {
             filter.entry.offset = self.append(&filter.pages)?;
             self.footer.filters.push(filter.entry);
         }
@@ -97,7 +124,7 @@ impl SegmentWriter {
         }
     }
 
-    fn index_of(&mut self, source: &Arc<Source>, first_id: RecordId) -> SourceIndex {
+    pub(super) fn index_of(&mut self, source: &Arc<Source>, first_id: RecordId) -> SourceIndex {
         *self.source_indexes.entry(Arc::clone(source)).or_insert_with(|| {
             self.source_bytes += size_of::<SourceEntry>() + source.encoded_len_bound();
             self.footer.sources.push(SourceEntry {
@@ -131,11 +158,14 @@ impl SegmentWriter {
 
     /// Returns the offset of the bytes.
     fn append(&mut self, bytes: &[u8]) -> io::Result<u64> {
-        if self.buffer.len() >= WRITE_BUFFER_BYTES {
-            self.write_buffer()?;
-        }
         let offset = self.written + self.buffer.len() as u64;
-        self.buffer.extend_from_slice(bytes);
+        for piece in bytes.chunks(WRITE_BUFFER_BYTES) {
+            if self.buffer.len() >= WRITE_BUFFER_BYTES {
+                self.write_buffer()?;
+            }
+            self.buffer.extend_from_slice(piece);
+        }
+
         Ok(offset)
     }
 
@@ -148,14 +178,23 @@ impl SegmentWriter {
 
     /// Ends the file and syncs it.
     pub(crate) fn finish(mut self) -> io::Result<()> {
-        let batch_table = Packed::new(&std::mem::take(&mut self.batch_table).encode())?;
-        let batch_table = self.append_section(&batch_table)?;
-        let footer = self.append_section(&Packed::new(&self.footer.encode())?)?;
+        let last_filters = self.wide_filters.take();
+        self.add_filters(last_filters)?;
+        let (batches, level) =
+            (BatchTable::new(std::mem::take(&mut self.batches)), self.layout.zstd_level);
+        let batch_table = self.append_section(&Packed::new(&batches.encode(), level)?)?;
+        let footer = self.append_section(&Packed::new(&self.footer.encode(), level)?)?;
         let blocks = || self.footer.blocks.iter();
-        let arrivals = blocks().map(|block| block.arrivals).reduce(TimeSpan::union);
+        let span = |time: fn(&BatchRow) -> _| {
+            let times = batches.rows().iter().map(|row| TimeSpan::at(time(row)));
+            times.reduce(TimeSpan::union).unwrap_or_default()
+        };
+
         let trailer = Trailer {
             ids: blocks().fold(IdRange::EMPTY, |ids, block| ids.union(block.ids)),
-            arrivals: arrivals.unwrap_or(TimeSpan::at(UnixMillis::MIN)),
+            arrivals: span(|row| row.arrival.time),
+            sealed: span(|row| row.batch.sealed_at),
+            maturity: self.maturity,
             records: blocks().map(|block| u64::from(block.records)).sum(),
             text_bytes: blocks().map(|block| u64::from(block.text.raw_len)).sum(),
             batch_table,

@@ -5,13 +5,13 @@ use std::iter::Peekable;
 use std::sync::Arc;
 
 use oklog_common::file_format::FileError;
-use oklog_common::id::RecordId;
+
 use parking_lot::Mutex;
 use rayon::prelude::*;
 
-use super::{BUILDING_EXTENSION, SEGMENT_EXTENSION, Store, StoredSegment};
+use super::{Store, StoredSegment};
 use crate::ingest::{IngestSegment, IngestView, Span};
-use crate::segment::{DecodedBatch, Layout, SegmentWriter};
+use crate::segment::{DecodedBatch, Layout, Maturity, SegmentWriter};
 
 /// An input or output error, which belongs to the bytes asked for and not to the process.
 const EIO: i32 = 5;
@@ -38,6 +38,7 @@ impl Store {
         inputs.sort_by_key(|input| input.span.times.from);
         let mut inputs = inputs.into_iter().peekable();
         let mut built = Vec::new();
+        self.make_room();
         while inputs.peek().is_some() {
             built.push(self.build_threads.install(|| self.build_one(&mut inputs, layout))?);
         }
@@ -49,19 +50,16 @@ impl Store {
         inputs: &mut Peekable<impl Iterator<Item = Input<'a>>>,
         layout: Layout,
     ) -> io::Result<Arc<StoredSegment>> {
-        let disk = &self.environment.disk;
-        let name = RecordId::unique_at(self.environment.clock.now()).to_string();
-        let building = self.settings.path.join(name).with_extension(BUILDING_EXTENSION);
-        let finished = building.with_extension(SEGMENT_EXTENSION);
-
-        write_segment(SegmentWriter::new(disk.create(&building)?, layout), inputs, layout)
-            .and_then(|()| disk.rename(&building, &finished))
-            .inspect_err(|_| drop(disk.remove(&building)))?;
-        let segment = disk
-            .sync_folder(&self.settings.path)
-            .and_then(|()| StoredSegment::load(&finished, self).map_err(io::Error::other))
-            .inspect_err(|_| drop(disk.remove(&finished)))?;
-        Ok(self.add(segment))
+        let draft = self
+            .draft(inputs.peek().map(|input| input.segment.first_arrival.time).unwrap_or_default());
+        write_segment(
+            SegmentWriter::new(draft.create()?, layout, Maturity::default()),
+            inputs,
+            layout,
+        )?;
+        let segment = Arc::new(draft.keep()?);
+        self.add(&segment);
+        Ok(segment)
     }
 }
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use oklog_common::retry::Backoff;
-use tokio::task::spawn_blocking;
+use tokio::task::{block_in_place, spawn_blocking};
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
@@ -53,7 +53,9 @@ pub(crate) async fn consume(node: Arc<Node>, store: Arc<Store>, stop: Cancellati
         match keep(&node, &store, &claims, &stop).await {
             Ok(()) => {
                 Claim::settle(claims, &node, true).await;
+                block_in_place(|| store.make_room());
                 report(None);
+
                 backoff.reset();
             }
             Err(error) => {

@@ -7,13 +7,14 @@ use std::time::Duration;
 use anyhow::Context;
 use futures_util::future::join_all;
 use oklog_common::id::RecordId;
+use oklog_common::time::TimeSpan;
 use reqwest::{Method, StatusCode};
 use tokio::task::{block_in_place, spawn_blocking};
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
-use super::{PULLED_EXTENSION, Store, transfer};
-use crate::arrival::ArrivalWindow;
+use super::{SCRATCH_EXTENSION, Store, transfer};
+use crate::arrival::SpanText;
 use crate::cluster::Member;
 use crate::ingest::{IngestSegment, IngestView, SEGMENT_HEADER, SegmentId};
 use crate::node::Node;
@@ -67,7 +68,7 @@ pub(super) async fn gather(node: &Node, store: &Store, stop: &CancellationToken)
 }
 
 /// At most one segment from each ingester, all of one window.
-async fn claim_round(node: &Node, store: &Store, window: Option<ArrivalWindow>) -> Vec<Claim> {
+async fn claim_round(node: &Node, store: &Store, window: Option<TimeSpan>) -> Vec<Claim> {
     let own = node.ingester.as_ref().and_then(|ingester| block_in_place(|| ingester.claim(window)));
 
     let mut claims = Vec::from_iter(own.map(|view| Claim { view, from: None }));
@@ -100,10 +101,11 @@ async fn pull(
     node: &Node,
     store: &Store,
     from: &Member,
-    window: Option<ArrivalWindow>,
+    window: Option<TimeSpan>,
 ) -> anyhow::Result<Option<Claim>> {
-    let target =
-        window.map_or("/ingest/next".to_owned(), |window| format!("/ingest/next?window={window}"));
+    let target = window.map_or("/ingest/next".to_owned(), |window| {
+        format!("/ingest/next?window={}", SpanText(window))
+    });
     let response = node.cluster.peers.call(Method::POST, from.facts.api, &target, PATIENCE).await?;
     if response.status() == StatusCode::NO_CONTENT {
         return Ok(None);
@@ -113,8 +115,7 @@ async fn pull(
         .get(SEGMENT_HEADER)
         .and_then(|id| id.to_str().ok()?.parse().ok())
         .context("it names no segment")?;
-    let name = RecordId::unique_at(store.environment.clock.now()).to_string();
-    let path = store.settings.path.join(name).with_extension(PULLED_EXTENSION);
+    let path = store.path_of(RecordId::unique_at(store.environment.clock.now()), SCRATCH_EXTENSION);
     let environment = store.environment.clone();
     let copied = async {
         transfer::receive_file(&environment, &path, response.bytes_stream()).await?;
@@ -140,8 +141,8 @@ async fn tell(
 }
 
 impl Claim {
-    fn window(&self) -> ArrivalWindow {
-        self.view.segment.first_arrival.window()
+    fn window(&self) -> TimeSpan {
+        self.view.segment.window().span()
     }
 
     /// Commits the claims, or has them offered again. An ingester that misses the

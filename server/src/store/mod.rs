@@ -5,56 +5,44 @@
 //! always still there.
 
 mod build;
+mod catalog;
 mod consumer;
+mod draft;
 mod gather;
 mod identity;
 mod recovery;
 mod stored;
 mod transfer;
+mod trash;
 
 use std::io;
-use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use oklog_common::disk::FolderLock;
 use parking_lot::Mutex;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
+pub(crate) use self::catalog::{Catalog, Unreadable};
 pub(crate) use self::consumer::consume;
+pub(crate) use self::draft::Draft;
 use self::identity::Identity;
-use self::stored::FooterCache;
+use self::stored::TableCaches;
 pub(crate) use self::stored::{StoredSegment, name_of};
 pub(crate) use self::transfer::{file_chunks, send};
+use self::trash::Trashed;
 use crate::node::Environment;
+use crate::retention::{Horizon, Retention};
 use crate::settings::StoreSettings;
 
 const SEGMENT_EXTENSION: &str = "seg";
 const BUILDING_EXTENSION: &str = "building";
-/// Another node's ingest segment, while it is read.
-const PULLED_EXTENSION: &str = "pulled";
+/// Another node's ingest segment while it is read, or an object on its way to or from the archive.
+const SCRATCH_EXTENSION: &str = "scratch";
+const RETIRED_EXTENSION: &str = "retired";
+const TRASHED_EXTENSION: &str = "trashed";
 /// Building is bound by one file's writes well before it could use more.
 const MAX_BUILD_THREADS: usize = 8;
-
-/// What the store holds at one moment.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Catalog {
-    pub segments: Vec<Arc<StoredSegment>>,
-    pub unreadable: Vec<Unreadable>,
-}
-
-/// A segment that cannot be opened. Any search may lack its records.
-#[derive(Clone, Debug)]
-pub(crate) struct Unreadable {
-    pub path: PathBuf,
-    pub problem: String,
-}
-
-impl Catalog {
-    pub(crate) fn damaged_count(&self) -> u64 {
-        (self.unreadable.len()
-            + self.segments.iter().filter(|segment| segment.is_damaged()).count()) as u64
-    }
-}
 
 /// How far a store is in leaving for good.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -66,14 +54,19 @@ pub(crate) enum Service {
 
 #[derive(Debug)]
 pub(crate) struct Store {
-    settings: StoreSettings,
-    environment: Environment,
+    pub settings: StoreSettings,
+    pub environment: Environment,
+    pub retention: Retention,
+    /// Disk that compaction has claimed for the moment.
+    pub working_bytes: AtomicU64,
+    trash: Mutex<Vec<Trashed>>,
+
     catalog: Mutex<Arc<Catalog>>,
     identity: Mutex<Identity>,
     service: Mutex<Service>,
     /// Held from a claim to its commit.
     pub pulling: tokio::sync::Mutex<()>,
-    footers: Arc<FooterCache>,
+    caches: Arc<TableCaches>,
     build_threads: ThreadPool,
     _lock: FolderLock,
 }
@@ -87,6 +80,7 @@ impl Store {
             .thread_name(|_| "build".into())
             .build()
             .map_err(io::Error::other)?;
+        let (retention, horizon) = Retention::load(&settings.path, &environment)?;
         let store = Self {
             identity: Mutex::new(Identity::load(&settings.path, &environment)?),
             service: Mutex::new(Service::Open),
@@ -94,17 +88,26 @@ impl Store {
             settings,
             environment,
             catalog: Mutex::default(),
-            footers: Arc::new(FooterCache::new()),
+            caches: Arc::new(TableCaches::new()),
+            retention,
+            working_bytes: AtomicU64::new(0),
+            trash: Mutex::default(),
             build_threads,
             _lock: lock,
         };
         store.recover()?;
+        // If the horizon was lost, anything older than what is here may have been let go.
+        let guessed = || {
+            let oldest =
+                store.snapshot().oldest_arrival().unwrap_or_else(|| store.environment.clock.now());
+            (!store.identity.lock().is_new)
+                .then(|| Horizon { held_from: oldest, ..Horizon::default() })
+        };
+        // A full disk must not keep the node from starting.
+        let _ = store.save_retention(horizon.or_else(guessed).unwrap_or_default());
         store.settle_identity();
-        Ok(store)
-    }
 
-    pub(crate) fn snapshot(&self) -> Arc<Catalog> {
-        Arc::clone(&self.catalog.lock())
+        Ok(store)
     }
 
     pub(crate) fn set_service(&self, service: Service) {
@@ -117,26 +120,5 @@ impl Store {
 
     pub(crate) fn is_drained(&self) -> bool {
         *self.service.lock() == Service::Drained
-    }
-
-    /// It takes the place of any segment at the same path.
-    fn add(&self, segment: StoredSegment) -> Arc<StoredSegment> {
-        let metrics = &self.environment.metrics;
-        let count = |segment: &Arc<StoredSegment>, sign: i64| {
-            metrics.stored_segments.inc_by(sign);
-            metrics.stored_bytes.inc_by(sign * segment.size as i64);
-            metrics.stored_text_bytes.inc_by(sign * segment.trailer.text_bytes as i64);
-            metrics.stored_records.inc_by(sign * segment.trailer.records as i64);
-        };
-        let (segment, mut catalog) = (Arc::new(segment), self.catalog.lock());
-        let Catalog { segments, unreadable } = Arc::make_mut(&mut catalog);
-        unreadable.retain(|old| old.path != segment.path);
-        // Names rise with time, so the usual place is at the end.
-        match segments.binary_search_by(|old| old.path.cmp(&segment.path)) {
-            Ok(index) => count(&std::mem::replace(&mut segments[index], Arc::clone(&segment)), -1),
-            Err(index) => segments.insert(index, Arc::clone(&segment)),
-        }
-        count(&segment, 1);
-        segment
     }
 }

@@ -7,9 +7,10 @@ use std::sync::Arc;
 use oklog_common::file_format::FileError;
 
 use super::{
-    BUILDING_EXTENSION, PULLED_EXTENSION, SEGMENT_EXTENSION, Store, StoredSegment, Unreadable,
-    name_of,
+    BUILDING_EXTENSION, RETIRED_EXTENSION, SCRATCH_EXTENSION, SEGMENT_EXTENSION, Store,
+    StoredSegment, TRASHED_EXTENSION, Unreadable, name_of,
 };
+use crate::inspect::is_whole;
 use crate::segment::FORMAT;
 
 impl Store {
@@ -20,7 +21,8 @@ impl Store {
                 Some(BUILDING_EXTENSION) if has_own_name(&path) => {
                     self.recover_unfinished(&path)?
                 }
-                Some(PULLED_EXTENSION) if has_own_name(&path) => {
+                Some(TRASHED_EXTENSION) => self.recover_trashed(&path),
+                Some(SCRATCH_EXTENSION | RETIRED_EXTENSION) if has_own_name(&path) => {
                     self.environment.disk.remove(&path)?
                 }
                 _ => {}
@@ -33,7 +35,7 @@ impl Store {
         let has_magic =
             || self.environment.disk.open(path).is_ok_and(|file| FORMAT.is_kind_of(&*file));
         match StoredSegment::load(path, self) {
-            Ok(segment) => _ = self.add(segment),
+            Ok(segment) => self.add(&Arc::new(segment)),
             Err(error) if has_own_name(path) || has_magic() => {
                 let problem = format!(
                     "cannot read {}: {error}; `oklog repair` replaces it if another store has a copy; else restore it or move it away, and restart",
@@ -48,21 +50,11 @@ impl Store {
         }
     }
 
-    /// Reads all of a segment, and checks every checksum.
-    pub(crate) fn is_whole(&self, path: &Path) -> Result<bool, FileError> {
-        let mut is_whole = true;
-        let file = self.environment.disk.open(path)?;
-        match crate::inspect::inspect_segment(file, &mut |_| Ok(()), &mut |_| is_whole = false) {
-            Err(FileError::Damaged(_)) => Ok(false),
-            inspected => inspected.map(|()| is_whole),
-        }
-    }
-
-    /// One that is whole gets its name. Any other was never committed, so its
-    /// records are still at the ingester.
+    /// One that is whole gets its name. The records of any other are still at
+    /// the ingester, or in the segments that it was to replace.
     fn recover_unfinished(&self, path: &Path) -> io::Result<()> {
         let disk = &self.environment.disk;
-        match self.is_whole(path) {
+        match disk.open(path).map_err(FileError::from).and_then(is_whole) {
             Ok(true) => {
                 let finished = path.with_extension(SEGMENT_EXTENSION);
                 disk.open(path)?.sync()?;

@@ -11,10 +11,11 @@ use futures_util::{Stream, StreamExt};
 use oklog_common::disk::DiskFile;
 use oklog_common::id::RecordId;
 use reqwest::Method;
-use tokio::task::spawn_blocking;
+use tokio::task::{block_in_place, spawn_blocking};
 
-use super::{BUILDING_EXTENSION, SEGMENT_EXTENSION, Store, StoredSegment};
+use super::{SEGMENT_EXTENSION, Store, StoredSegment};
 use crate::cluster::{Member, Peers};
+use crate::inspect::is_whole;
 use crate::node::{Environment, Node};
 
 const CHUNK_BYTES: u64 = 512 << 10;
@@ -66,10 +67,7 @@ pub(crate) async fn send(
     copies: usize,
 ) -> anyhow::Result<()> {
     let name = segment.name().context("it was renamed by hand; give it its old name")?;
-    let body = reqwest::Body::wrap_stream(file_chunks(
-        node.environment.disk.open(&segment.path)?,
-        segment.size,
-    ));
+    let body = reqwest::Body::wrap_stream(file_chunks(segment.open_file()?, segment.size));
     // The ID keeps a wiped node at the same address from passing for the one that was meant.
     let target = format!("/store/replicate?name={name}&copies={copies}&to={}", to.node());
     let request = node.cluster.peers.request(Method::POST, to.facts.api, &target).body(body);
@@ -78,30 +76,30 @@ pub(crate) async fn send(
 }
 
 impl Store {
-    /// Keeps a segment from another store, once every checksum holds. It replaces any of that name.
+    /// Keeps a segment from another store, once every checksum holds. It replaces a damaged one of that name.
     pub(crate) async fn receive<E: std::error::Error + Send + Sync + 'static>(
         self: &Arc<Self>,
         name: RecordId,
         chunks: impl Stream<Item = Result<Bytes, E>>,
     ) -> anyhow::Result<()> {
-        let named = |name: RecordId, extension| {
-            self.settings.path.join(name.to_string()).with_extension(extension)
-        };
-        let building = named(RecordId::unique_at(self.environment.clock.now()), BUILDING_EXTENSION);
-        receive_file(&self.environment, &building, chunks).await?;
-        let (store, finished) = (Arc::clone(self), named(name, SEGMENT_EXTENSION));
-        spawn_blocking(move || {
-            let disk = &store.environment.disk;
-            let check_and_name = || {
-                ensure!(store.is_whole(&building)?, "the copy is damaged");
-                disk.open(&building)?.sync()?;
-                Ok(disk.rename(&building, &finished)?)
-            };
-            check_and_name().inspect_err(|_| drop(disk.remove(&building)))?;
-            disk.sync_folder(&store.settings.path)?;
-            store.add(StoredSegment::load(&finished, &store)?);
+        let making_room = Arc::clone(self);
+        spawn_blocking(move || making_room.make_room()).await?;
+        let draft = self.draft(name.time());
+        receive_file(&self.environment, &draft.path, chunks).await?;
+        block_in_place(|| {
+            let disk = &self.environment.disk;
+            ensure!(is_whole(disk.open(&draft.path)?)?, "the copy is damaged");
+            // A sender that missed the answer tries again, and compaction may be at work on the first copy.
+            if !self
+                .snapshot()
+                .segments
+                .iter()
+                .any(|held| held.name() == Some(name) && !held.is_damaged())
+            {
+                disk.open(&draft.path)?.sync()?;
+                self.add(&Arc::new(draft.keep_as(self.path_of(name, SEGMENT_EXTENSION))?));
+            }
             Ok(())
         })
-        .await?
     }
 }

@@ -1,15 +1,16 @@
-//! Hashes blocks, and slices their filters.
+//! Hashes blocks, and slices the filters of one stripe.
 
 use std::cell::RefCell;
 
-use oklog_common::codec::append_checksum;
 use oklog_common::pattern::Window;
 
-use super::{CELLS, FilterEntry, KIND_WINDOWS, MAX_COLUMNS, cell_of, row_of};
+use super::pages::{BuiltFilter, PageWriter};
+use super::{CELLS, FilterEntry, KIND_WINDOWS, cell_of, row_of};
 
 /// Rows per distinct window that leave 40% of the bits set: 1 / -ln(0.6).
-const ROWS_PER_WINDOW: f64 = 1.96;
+pub(super) const ROWS_PER_WINDOW: f64 = 1.96;
 const MIN_ROWS: u32 = 64;
+const STRIPE_COLUMNS: usize = 64;
 /// Blocks share a filter only if the fullest has at most this many times the
 /// windows of the emptiest, so that none is much too large or too small.
 const SIZE_CLASS_RATIO: u32 = 2;
@@ -22,9 +23,9 @@ thread_local! {
 /// The cells that a block's windows hash to, a bit each.
 #[derive(Debug)]
 pub(in crate::segment) struct Cells {
-    words: Vec<u64>,
+    pub(super) words: Vec<u64>,
     /// An estimate of the distinct windows.
-    windows: u32,
+    pub(super) windows: u32,
 }
 
 impl Cells {
@@ -67,12 +68,6 @@ pub(in crate::segment) struct BlockCells {
     pub cells: Cells,
 }
 
-/// A filter that is not in a file yet, so that its offset is still to be set.
-pub(in crate::segment) struct BuiltFilter {
-    pub entry: FilterEntry,
-    pub pages: Vec<u8>,
-}
-
 pub(in crate::segment) fn build_filters(mut blocks: Vec<BlockCells>) -> Vec<BuiltFilter> {
     blocks.sort_by_key(|block| block.cells.windows);
     let mut filters = Vec::new();
@@ -81,7 +76,7 @@ pub(in crate::segment) fn build_filters(mut blocks: Vec<BlockCells>) -> Vec<Buil
         let most = emptiest.cells.windows.max(MIN_ROWS) * SIZE_CLASS_RATIO;
         let class;
         (class, rest) = rest.split_at(rest.partition_point(|block| block.cells.windows <= most));
-        let columns = class.len().div_ceil(class.len().div_ceil(MAX_COLUMNS));
+        let columns = class.len().div_ceil(class.len().div_ceil(STRIPE_COLUMNS));
         filters.extend(class.chunks(columns).map(build_filter));
     }
     filters
@@ -109,17 +104,13 @@ fn build_filter(columns: &[BlockCells]) -> BuiltFilter {
         }
     }
 
-    let mut pages = Vec::with_capacity(entry.page_range(entry.pages() - 1).end);
-    for page_rows in rows.chunks(entry.rows_per_page()) {
-        let start = pages.len();
-        pack_rows(page_rows, columns.len(), &mut pages);
-        append_checksum(&mut pages, start);
-    }
-    BuiltFilter { entry, pages }
+    let mut pages = PageWriter::new(entry);
+    rows.into_iter().for_each(|row| pages.push_row(&[row]));
+    pages.finish()
 }
 
 /// Mirrors a square of bits on its diagonal, by swapping ever smaller quarters.
-fn transpose(square: &mut [u64; 64]) {
+pub(super) fn transpose(square: &mut [u64; 64]) {
     #[inline(always)]
     fn swap_quarters<const SIDE: usize>(square: &mut [u64; 64], low_halves: u64) {
         for pair in square.chunks_exact_mut(2 * SIDE) {
@@ -137,19 +128,4 @@ fn transpose(square: &mut [u64; 64]) {
     swap_quarters::<4>(square, 0x0f0f_0f0f_0f0f_0f0f);
     swap_quarters::<2>(square, 0x3333_3333_3333_3333);
     swap_quarters::<1>(square, 0x5555_5555_5555_5555);
-}
-
-/// Appends `width` bits of each row, lowest bit first.
-fn pack_rows(rows: &[u64], width: usize, out: &mut Vec<u8>) {
-    let (mut pending, mut pending_bits) = (0u128, 0);
-    for &row in rows {
-        pending |= u128::from(row) << pending_bits;
-        pending_bits += width;
-        if pending_bits >= 64 {
-            out.extend_from_slice(&(pending as u64).to_le_bytes());
-            pending >>= 64;
-            pending_bits -= 64;
-        }
-    }
-    out.extend_from_slice(&pending.to_le_bytes()[..pending_bits.div_ceil(8)]);
 }

@@ -1,8 +1,9 @@
 //! Substring filters: which blocks can hold a pattern.
 //!
-//! Every five-byte window of a block sets one bit. The filters of up to 64
+//! Every five-byte window of a block sets one bit. The filters of many
 //! blocks are stored bit-sliced, a row per bit and a column per block, so one row
-//! answers for all of them. Rows are checksummed in small pages: a search reads a
+//! answers for all of them: for a stripe at first, and for thousands of blocks once
+//! the segment has settled. Rows are checksummed in small pages: a search reads a
 //! few pages, and a flipped bit cannot hide a match.
 //!
 //! A window hashes to one of 2^18 *cells*, and cells map in order onto the rows.
@@ -10,7 +11,9 @@
 //! follow from what they hold.
 
 mod build;
+mod pages;
 mod probe;
+mod wide;
 
 use std::ops::Range;
 
@@ -18,14 +21,17 @@ use oklog_common::codec::{Malformed, Put, Reader};
 use oklog_common::pattern::{WINDOW_BYTES, Window};
 
 pub(super) use self::build::{BlockCells, Cells, build_filters};
+pub(super) use self::pages::BuiltFilter;
 pub(super) use self::probe::Probe;
+pub(super) use self::wide::WideFilters;
 
 /// Names this hash and layout in the footer.
 const KIND_WINDOWS: u8 = 1;
 const CELL_BITS: u32 = 18;
 const CELLS: usize = 1 << CELL_BITS;
-const MAX_COLUMNS: usize = 64;
 const PAGE_BITS: usize = 4096;
+/// A row never spans pages.
+const MAX_COLUMNS: usize = PAGE_BITS;
 const CHECKSUM_BYTES: usize = 4;
 
 /// Multiply-shift hashing of the window's 40 bits.
@@ -70,6 +76,13 @@ impl FilterEntry {
         let full = self.rows_per_page();
         let start = page * len(full);
         start..start + len(full.min(self.rows as usize - page * full))
+    }
+
+    /// The same, counted from the start of the file.
+    fn page_place(&self, page: usize) -> Range<u64> {
+        let range = self.page_range(page);
+        let start = self.offset.min(u64::MAX / 2);
+        start + range.start as u64..start + range.end as u64
     }
 
     pub(super) fn encode(&self, out: &mut Vec<u8>) {

@@ -10,6 +10,9 @@ use oklog_common::pattern::{Need, Window};
 
 use super::{FilterEntry, cell_of, row_of};
 
+/// From a distant file, rows are fetched this many at a time. Each rules out over half of the blocks.
+const ROWS_PER_WAVE: usize = 10;
+
 /// Reads the pages of one usable filter, each at most once.
 pub(in crate::segment) struct Probe<'a> {
     entry: &'a FilterEntry,
@@ -22,30 +25,51 @@ impl<'a> Probe<'a> {
         Self { entry, file, pages: HashMap::new() }
     }
 
-    /// Of the columns set in `candidates`, those that may meet `need`.
+    /// Clears the bit of each column that cannot meet `need`.
     pub(in crate::segment) fn narrow(
         &mut self,
         need: &Need,
-        candidates: u64,
-    ) -> Result<u64, FileError> {
-        if candidates == 0 {
-            return Ok(0);
-        }
+        candidates: &mut [u64],
+    ) -> Result<(), FileError> {
+        let is_over = |candidates: &[u64]| candidates.iter().all(|&word| word == 0);
         match need {
-            Need::Window(window) => Ok(candidates & self.row(*window)?),
+            _ if is_over(candidates) => {}
+            Need::Window(window) => self.apply_row(*window, candidates)?,
             Need::All(parts) => {
-                parts.iter().try_fold(candidates, |left, part| self.narrow(part, left))
+                for wave in parts.chunks(ROWS_PER_WAVE) {
+                    if is_over(candidates) {
+                        break;
+                    }
+                    self.prefetch(wave);
+                    wave.iter().try_for_each(|part| self.narrow(part, candidates))?;
+                }
             }
-            Need::Any(parts) => parts
-                .iter()
-                .try_fold(0, |passed, part| Ok(passed | self.narrow(part, candidates & !passed)?)),
+            Need::Any(parts) => {
+                let mut open = candidates.to_vec();
+                for part in parts {
+                    let mut passed = open.clone();
+                    self.narrow(part, &mut passed)?;
+                    open.iter_mut().zip(passed).for_each(|(open, passed)| *open &= !passed);
+                }
+                candidates.iter_mut().zip(open).for_each(|(word, failed)| *word &= !failed);
+            }
         }
+        Ok(())
     }
 
-    /// Bits past the last column belong to the next row.
-    fn row(&mut self, window: Window) -> Result<u64, FileError> {
-        let row = row_of(cell_of(window), self.entry.rows);
-        let rows_per_page = self.entry.rows_per_page();
+    fn prefetch(&self, needs: &[Need]) {
+        self.file.prefetch(&mut needs.iter().filter_map(|need| {
+            let Need::Window(window) = need else { return None };
+            Some(self.entry.page_place(self.row_of(*window) / self.entry.rows_per_page()))
+        }));
+    }
+
+    fn row_of(&self, window: Window) -> usize {
+        row_of(cell_of(window), self.entry.rows)
+    }
+
+    fn apply_row(&mut self, window: Window, candidates: &mut [u64]) -> Result<(), FileError> {
+        let (row, rows_per_page) = (self.row_of(window), self.entry.rows_per_page());
         let first_bit = row % rows_per_page * self.entry.blocks.len();
         let page = match self.pages.entry(row / rows_per_page) {
             Entry::Occupied(cached) => cached.into_mut(),
@@ -53,9 +77,13 @@ impl<'a> Probe<'a> {
                 slot.insert(read_page(self.entry, self.file, row / rows_per_page)?)
             }
         };
-        let bytes = page[first_bit / 8..].iter().take(9);
-        let bits = bytes.rev().fold(0u128, |bits, &byte| bits << 8 | u128::from(byte));
-        Ok((bits >> (first_bit % 8)) as u64)
+        // Bits past the last column belong to the next row, and meet no candidate.
+        for (index, word) in candidates.iter_mut().enumerate() {
+            let bytes = page[first_bit / 8 + 8 * index..].iter().take(9);
+            let bits = bytes.rev().fold(0u128, |bits, &byte| bits << 8 | u128::from(byte));
+            *word &= (bits >> (first_bit % 8)) as u64;
+        }
+        Ok(())
     }
 
     pub(in crate::segment) fn verify(&self) -> Result<(), FileError> {
@@ -65,8 +93,8 @@ impl<'a> Probe<'a> {
 }
 
 fn read_page(entry: &FilterEntry, file: &dyn DiskFile, page: usize) -> Result<Vec<u8>, FileError> {
-    let range = entry.page_range(page);
-    let bytes = file.read_vec_at(entry.offset.saturating_add(range.start as u64), range.len())?;
+    let place = entry.page_place(page);
+    let bytes = file.read_vec_at(place.start, (place.end - place.start) as usize)?;
     strip_checksum(&bytes)?;
     Ok(bytes)
 }

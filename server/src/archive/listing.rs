@@ -1,0 +1,203 @@
+//! What is in the bucket, as of the last look. It is kept on disk too, so that a restart
+//! reads no trailer again, and knows during an outage which searches need the bucket.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use oklog_common::codec::{Malformed, Put, Reader};
+use oklog_common::file_format::FileFormat;
+use oklog_common::time::UnixMillis;
+use parking_lot::Mutex;
+
+use super::name::ObjectName;
+use super::{Archive, ArchivedFile};
+use crate::segment::Trailer;
+use crate::store::StoredSegment;
+
+const FORMAT: FileFormat = FileFormat { magic: *b"OKLA", version: 1 };
+const NAME: &str = "ARCHIVE";
+const TRAILERS_AT_ONCE: usize = 32;
+
+#[derive(Debug)]
+pub(super) struct Object {
+    pub name: ObjectName,
+    /// By the bucket's clock.
+    pub written_at: UnixMillis,
+    /// Its `added_at` is when this store first saw it.
+    pub segment: Arc<StoredSegment>,
+    /// The uptime at which it was found to be needed no more.
+    pub doomed_at: Mutex<Option<Duration>>,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Listing {
+    /// By name.
+    pub objects: Vec<Arc<Object>>,
+    /// Why some objects are left out.
+    pub problems: Vec<String>,
+    pub is_known: bool,
+    /// When the latest object that was ever seen was written.
+    pub written_by: UnixMillis,
+}
+
+struct Entry {
+    name: ObjectName,
+    size: u64,
+    written_at: UnixMillis,
+}
+
+impl Listing {
+    /// Those that no later generation has replaced.
+    pub(super) fn current(&self) -> impl Iterator<Item = &Arc<Object>> {
+        self.objects.chunk_by(|a, b| a.name.origin == b.name.origin).filter_map(<[_]>::last)
+    }
+
+    pub(super) fn replaced(&self) -> impl Iterator<Item = &Arc<Object>> {
+        self.objects
+            .windows(2)
+            .filter(|pair| pair[0].name.origin == pair[1].name.origin)
+            .map(|pair| &pair[0])
+    }
+}
+
+impl Archive {
+    fn file(&self, entry: &Entry) -> ArchivedFile {
+        ArchivedFile {
+            bucket: Arc::clone(&self.bucket),
+            key: Arc::new(entry.name.key()),
+            size: entry.size,
+        }
+    }
+
+    fn object(&self, entry: &Entry, trailer: Trailer) -> Arc<Object> {
+        let segment = Arc::new(StoredSegment::in_archive(self.file(entry), trailer, &self.store));
+        Arc::new(Object {
+            name: entry.name,
+            written_at: entry.written_at,
+            segment,
+            doomed_at: Mutex::default(),
+        })
+    }
+
+    pub(super) fn refresh(&self) -> anyhow::Result<()> {
+        let before = self.listing();
+        let known: BTreeMap<_, _> =
+            before.objects.iter().map(|object| (object.name, object)).collect();
+        let mut listing =
+            Listing { is_known: true, written_by: before.written_by, ..Listing::default() };
+        let mut news = Vec::new();
+        for meta in self.bucket.list()? {
+            let Some(name) = ObjectName::of(&meta.location) else { continue };
+            let written_at = UnixMillis::new(meta.last_modified.timestamp_millis().max(0) as u64);
+            listing.written_by = listing.written_by.max(written_at);
+            match known.get(&name).filter(|object| object.segment.size == meta.size) {
+                Some(object) => listing.objects.push(Arc::clone(object)),
+                None => news.push(Entry { name, size: meta.size, written_at }),
+            }
+        }
+        let old_objects = listing.objects.len();
+        for entries in news.chunks(TRAILERS_AT_ONCE) {
+            self.add_new(entries, &mut listing)?;
+        }
+        // A new object may have an earlier copy of a batch that an old one holds.
+        let (old, new) = listing.objects.split_at(old_objects);
+        for old in old.iter().map(|old| &old.segment) {
+            if new.iter().any(|new| new.segment.trailer.sealed.overlaps(old.trailer.sealed)) {
+                old.is_sifted.store(false, Relaxed);
+            }
+        }
+        let has_changed = !before.is_known || !new.is_empty() || old.len() != before.objects.len();
+        listing.objects.sort_by_key(|object| object.name);
+        self.set_listing(listing);
+        if has_changed {
+            self.save_listing();
+        }
+        Ok(())
+    }
+
+    fn add_new(&self, entries: &[Entry], listing: &mut Listing) -> anyhow::Result<()> {
+        let piece = |entry: &Entry| {
+            self.file(entry).piece(entry.size.saturating_sub(Trailer::LEN)..entry.size)
+        };
+        let mut trailers =
+            self.bucket.read(&entries.iter().filter_map(piece).collect::<Vec<_>>())?.into_iter();
+        for entry in entries {
+            match Trailer::decode(&piece(entry).and_then(|_| trailers.next()).unwrap_or_default()) {
+                Ok(trailer) => listing.objects.push(self.object(entry, trailer)),
+                Err(error) => listing.problems.push(format!(
+                    "cannot read {}: {error}; restore it or delete it",
+                    self.file(entry).url()
+                )),
+            }
+        }
+        Ok(())
+    }
+
+    fn set_listing(&self, listing: Listing) {
+        let metrics = &self.store.environment.metrics;
+        metrics.archive_objects.set(listing.objects.len() as i64);
+        metrics
+            .archive_bytes
+            .set(listing.objects.iter().map(|object| object.segment.size as i64).sum());
+        *self.listing.lock() = Arc::new(listing);
+    }
+
+    pub(super) fn save_listing(&self) {
+        let (listing, mut payload) = (self.listing(), Vec::new());
+        payload.put_blob(self.bucket.url.as_bytes());
+        payload.put_time(listing.written_by);
+        payload.put_len(listing.objects.len());
+        for Object { name, written_at, segment, .. } in
+            listing.objects.iter().map(|object| &**object)
+        {
+            payload.put_blob(name.key().as_ref().as_bytes());
+            payload.put_u64(segment.size);
+            payload.put_time(*written_at);
+            payload.put_u8(segment.is_sifted.load(Relaxed).into());
+            payload.put_blob(&segment.trailer.encode());
+        }
+        let path = self.store.settings.path.join(NAME);
+        if let Err(error) = FORMAT.write_state(&*self.store.environment.disk, &path, &payload) {
+            tracing::warn!("cannot save {}: {error}", path.display());
+        }
+    }
+
+    /// It is only a cache, so one that cannot be read, or is of another bucket, is passed over.
+    pub(super) fn recall_listing(&self) {
+        let read_object = |reader: &mut Reader<'_>| {
+            let name = ObjectName::of(&reader.text()?.into())
+                .ok_or(Malformed("a name is not an object's"))?;
+            let (entry, is_sifted) = (
+                Entry { name, size: reader.u64()?, written_at: reader.time()? },
+                reader.u8()? != 0,
+            );
+            let object = self.object(
+                &entry,
+                Trailer::decode(reader.blob()?)
+                    .map_err(|_| Malformed("a trailer cannot be read"))?,
+            );
+            object.segment.is_sifted.store(is_sifted, Relaxed);
+            Ok(object)
+        };
+        let decode = |reader: &mut Reader<'_>| {
+            let (is_known, written_by) = (reader.text()? == self.bucket.url, reader.time()?);
+            Ok(Listing {
+                is_known,
+                written_by,
+                objects: reader.list(read_object)?,
+                problems: Vec::new(),
+            })
+        };
+        let saved = FORMAT.read_state(
+            &*self.store.environment.disk,
+            &self.store.settings.path.join(NAME),
+            decode,
+        );
+        saved
+            .into_iter()
+            .filter(|listing| listing.is_known)
+            .for_each(|listing| self.set_listing(listing));
+    }
+}

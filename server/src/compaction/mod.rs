@@ -1,0 +1,242 @@
+//! Compaction: merges each window's segments into few, full and settled ones.
+//!
+//! The output is synced under its name before the inputs are retired, so a crash at
+//! any step leaves at worst both. Searches hide the repeats, and a later job drops them.
+//! It runs at the lowest priority, and pauses for searches and for a store that is behind.
+
+mod plan;
+mod rewrite;
+mod sieve;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use oklog_common::time::UnixMillis;
+use parking_lot::Mutex;
+use rayon::{ThreadPool, ThreadPoolBuilder};
+use tokio_util::sync::CancellationToken;
+
+use self::plan::{Job, Limits, Window};
+pub(crate) use self::rewrite::Rewrite;
+pub(crate) use self::sieve::{Fate, Sieve};
+use crate::arrival::ArrivalWindow;
+use crate::retention::Remains;
+use crate::segment::Layout;
+use crate::store::{Catalog, Store, StoredSegment};
+
+const TICK: Duration = Duration::from_millis(500);
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(30);
+/// With more full segments' worth than this waiting to settle, there is no CPU to spare.
+const MAX_DEBT_IN_SEGMENTS: u64 = 64;
+const LOWEST_PRIORITY: i32 = 19;
+
+#[derive(Debug)]
+pub(crate) struct Compactor {
+    pub store: Arc<Store>,
+    threads: ThreadPool,
+    layout: Layout,
+    /// Ends a job between two stripes.
+    pub stop: CancellationToken,
+    trouble: Mutex<Option<String>>,
+}
+
+impl Compactor {
+    pub(crate) fn new(store: Arc<Store>, layout: Layout) -> anyhow::Result<Self> {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let threads = ThreadPoolBuilder::new()
+            .num_threads(cores.div_ceil(2))
+            .thread_name(|_| "compact".into())
+            // On Linux this is for the one thread. Where it is refused, the pauses still help.
+            .start_handler(|_| {
+                _ = rustix::process::setpriority_process(
+                    Some(rustix::thread::gettid()),
+                    LOWEST_PRIORITY,
+                )
+            })
+            .build()?;
+        Ok(Self {
+            store,
+            threads,
+            layout,
+            stop: CancellationToken::new(),
+            trouble: Mutex::default(),
+        })
+    }
+
+    pub(crate) async fn run(self: Arc<Self>) {
+        while !self.stop.is_cancelled() {
+            let compactor = Arc::clone(&self);
+            let done = tokio::task::spawn_blocking(move || compactor.step()).await;
+            let done = done.unwrap_or_else(|_| Err(anyhow::anyhow!("it met a bug in oklog")));
+            let trouble = done.as_ref().err().map(|error| {
+                format!("compaction fails: {error:#}; nothing is lost, and it is tried again")
+            });
+            if let Some(trouble) = trouble.as_ref().filter(|_| !self.stop.is_cancelled()) {
+                self.store.environment.metrics.compaction_errors.inc();
+                tracing::warn!("{trouble}");
+            }
+            *self.trouble.lock() = trouble;
+            let pause =
+                done.map_or(
+                    PAUSE_AFTER_FAILURE,
+                    |has_worked| if has_worked { Duration::ZERO } else { TICK },
+                );
+            self.stop.run_until_cancelled(tokio::time::sleep(pause)).await;
+        }
+    }
+
+    pub(crate) fn note(&self) -> Option<String> {
+        self.trouble.lock().clone()
+    }
+
+    /// Does the most urgent job. False if there is none.
+    pub(crate) fn step(&self) -> anyhow::Result<bool> {
+        let (catalog, limits) = (self.store.snapshot(), self.limits());
+        let windows = self.windows(&catalog);
+        // Merging comes first, because it bounds the number of files that each search opens.
+        let job = windows.iter().rev().find_map(|window| window.merging(limits));
+        let job = job.or_else(|| windows.iter().find_map(|window| window.settling(limits)));
+        let job = job.or_else(|| windows.iter().find_map(|window| self.cleaning(window, limits)));
+        drop(windows);
+        let Some(job) = job else { return Ok(false) };
+        self.perform(&job, catalog)?;
+        drop(job);
+        self.store.purge_trash(UnixMillis::MIN);
+        Ok(true)
+    }
+
+    /// The segments of windows that are over, and that compaction has finished with.
+    pub(crate) fn finished(&self) -> Vec<Arc<StoredSegment>> {
+        let (catalog, limits) = (self.store.snapshot(), self.limits());
+        let is_finished = |window: &Window<'_>| {
+            window.is_over
+                && window.is_quiet(limits)
+                && window.merging(limits).or_else(|| window.settling(limits)).is_none()
+        };
+        self.windows(&catalog)
+            .into_iter()
+            .filter(is_finished)
+            .flat_map(|window| window.segments)
+            .cloned()
+            .collect()
+    }
+
+    fn limits(&self) -> Limits {
+        let Store { settings, environment, .. } = &*self.store;
+        let room_bytes = self.store.space().map_or(u64::MAX, |space| space.available_bytes / 4);
+        // Eviction goes by whole segments, so in a small store they are small.
+        let capacity = settings
+            .max_bytes
+            .into_iter()
+            .chain(self.store.space().map(|space| space.total_bytes / 4))
+            .min();
+        Limits {
+            full_bytes: settings.target_bytes.min(capacity.unwrap_or(u64::MAX) / 8).max(1),
+            room_bytes,
+            settle_after: settings.settle_after,
+            uptime: environment.clock.uptime(),
+        }
+    }
+
+    /// Oldest first.
+    fn windows<'a>(&self, catalog: &'a Catalog) -> Vec<Window<'a>> {
+        let environment = &self.store.environment;
+        let mut windows: BTreeMap<ArrivalWindow, Vec<_>> = BTreeMap::new();
+        for segment in catalog.segments.iter().filter(|segment| !segment.is_damaged()) {
+            windows
+                .entry(environment.window_at(segment.trailer.arrivals.from))
+                .or_default()
+                .push(segment);
+        }
+        let now = environment.clock.now();
+        windows
+            .into_iter()
+            .map(|(window, segments)| Window { is_over: now > window.span().to, segments })
+            .collect()
+    }
+
+    /// A job for a settled segment that holds expired streams, or batches that its neighbours hold too.
+    fn cleaning(&self, window: &Window<'_>, limits: Limits) -> Option<Job> {
+        let unerasable = self.store.unerasable();
+        let repeats = |segment: &Arc<StoredSegment>| {
+            if segment.is_sifted.swap(true, Relaxed) || window.segments.len() == 1 {
+                return false;
+            }
+            let inputs = std::slice::from_ref(segment);
+            self.sift(inputs, window.segments.iter().copied()).is_ok_and(|sieve| sieve.drops_any())
+        };
+        let mut settled = window.segments.iter().filter(|segment| {
+            segment.trailer.maturity.is_settled && segment.size <= limits.room_bytes
+        });
+        let segment = settled
+            .find(|segment| unerasable.remains_of(segment) == Remains::Part || repeats(segment))?;
+        Some(Job { inputs: vec![Arc::clone(segment)], settles: true })
+    }
+
+    /// Finds the batches of `inputs` that arrived no later in one of `others`.
+    fn sift<'a>(
+        &self,
+        inputs: &[Arc<StoredSegment>],
+        others: impl Iterator<Item = &'a Arc<StoredSegment>>,
+    ) -> anyhow::Result<Sieve> {
+        let mut sieve = Sieve::of(inputs)?;
+        let window_at = |time| self.store.environment.window_at(time);
+        for other in others.filter(|other| {
+            !other.is_damaged() && !inputs.iter().any(|input| Arc::ptr_eq(input, other))
+        }) {
+            // One that cannot be read vouches for nothing.
+            let _ = sieve.yield_to(other, |own, others| match () {
+                () if others > own => Fate::Kept,
+                () if window_at(others.time) == window_at(own.time) => Fate::Dropped,
+                // The row tells repair that this window's copy is not missing.
+                () => Fate::Noted,
+            });
+        }
+        Ok(sieve)
+    }
+
+    fn perform(&self, job: &Job, catalog: Arc<Catalog>) -> anyhow::Result<()> {
+        let Job { inputs, settles } = job;
+        let sieve = self.sift(inputs, catalog.segments.iter().filter(|_| *settles))?;
+        let unsettled =
+            catalog.segments.iter().filter(|segment| !segment.trailer.maturity.is_settled);
+        let has_cpu_to_spare = unsettled.map(|segment| segment.size).sum::<u64>()
+            / MAX_DEBT_IN_SEGMENTS
+            <= self.store.settings.target_bytes;
+        // It would keep every retired file on the disk.
+        drop(catalog);
+
+        let mut output = None;
+        if let Some(first_arrival) = sieve.first_arrival() {
+            let draft = self.store.draft(first_arrival);
+            let rewrite = Rewrite {
+                inputs,
+                sieve,
+                settles: *settles,
+                is_dense: *settles && has_cpu_to_spare,
+            };
+            self.rewrite(rewrite, &draft)?;
+            let mut segment = draft.keep()?;
+            segment.added_at =
+                inputs.iter().map(|input| input.added_at).max().unwrap_or(segment.added_at);
+            *segment.is_sifted.get_mut() = *settles;
+            output = Some(Arc::new(segment));
+        }
+        if self.store.replace(inputs, output.as_ref()) {
+            self.store
+                .environment
+                .metrics
+                .compacted_bytes
+                .inc_by(inputs.iter().map(|input| input.size).sum());
+            Ok(())
+        } else {
+            // An input was evicted meanwhile, and must not come back.
+            Ok(output.map_or(io::Result::Ok(()), |output| output.remove())?)
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! A clock to erase by. It follows the wall clock, but is slow to believe a jump forwards.
+
+use std::time::Duration;
+
+use oklog_common::time::{Clock, UnixMillis};
+use oklog_common::time_text::format_duration;
+
+/// Clocks that differ by less than this agree.
+const TOLERANCE: Duration = Duration::from_secs(300);
+/// The same for the time that passed while the node was down, which cannot be checked.
+const USUAL_DOWNTIME: Duration = Duration::from_secs(3600);
+/// A jump that has held for this much running time was a correction.
+const PROBATION: Duration = Duration::from_secs(24 * 3600);
+
+/// What is kept across restarts.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Belief {
+    pub time: UnixMillis,
+    pub doubted_for: Duration,
+}
+
+#[derive(Debug)]
+pub(super) struct GuardedClock {
+    belief: Belief,
+    /// The uptime at which the belief was true.
+    read_at: Duration,
+    /// The wall clock's lead at the start. It may be real downtime, so records are hidden by it.
+    lead_at_start: Duration,
+    wall: UnixMillis,
+    /// What the other nodes' clocks showed lately.
+    pub peers_time: Option<UnixMillis>,
+}
+
+impl GuardedClock {
+    pub(super) fn new(saved: Option<Belief>, clock: &dyn Clock) -> Self {
+        let wall = clock.now();
+        let belief = saved.filter(|saved| wall.since(saved.time) > USUAL_DOWNTIME);
+        let belief = belief.unwrap_or(Belief { time: wall, doubted_for: Duration::ZERO });
+        Self {
+            belief,
+            read_at: clock.uptime(),
+            lead_at_start: wall.since(belief.time),
+            wall,
+            peers_time: None,
+        }
+    }
+
+    pub(super) fn advance(&mut self, clock: &dyn Clock) {
+        // In whole milliseconds, so that frequent readings lose no time.
+        let passed =
+            Duration::from_millis(clock.uptime().saturating_sub(self.read_at).as_millis() as u64);
+        (self.read_at, self.wall) = (self.read_at + passed, clock.now());
+        let expected = self.belief.time.saturating_add(passed);
+        let doubted_for = self.belief.doubted_for + passed;
+        // The first doubt starts now, however long ago the last reading was.
+        let doubted_for = if self.belief.doubted_for.is_zero() {
+            doubted_for.min(TOLERANCE)
+        } else {
+            doubted_for
+        };
+        if self.wall.since(expected) > TOLERANCE && doubted_for < PROBATION {
+            self.belief = Belief { time: expected, doubted_for };
+        } else {
+            self.belief = Belief { time: self.wall, doubted_for: Duration::ZERO };
+            self.lead_at_start = Duration::ZERO;
+        }
+    }
+
+    pub(super) fn belief(&self) -> Belief {
+        self.belief
+    }
+
+    fn within_peers(&self, time: UnixMillis) -> UnixMillis {
+        self.peers_time.map_or(time, |peers| time.min(peers.saturating_add(TOLERANCE)))
+    }
+
+    pub(super) fn hiding_time(&self) -> UnixMillis {
+        self.within_peers(self.belief.time.saturating_add(self.lead_at_start).min(self.wall))
+    }
+
+    pub(super) fn erasing_time(&self) -> UnixMillis {
+        self.within_peers(self.belief.time)
+    }
+
+    /// Why erasing lags, if it does.
+    pub(super) fn doubt(&self) -> Option<String> {
+        let in_seconds = |lead: Duration| format_duration(Duration::from_secs(lead.as_secs()));
+        if let Some(lead) =
+            self.peers_time.map(|peers| self.wall.since(peers)).filter(|lead| *lead > TOLERANCE)
+        {
+            return Some(format!(
+                "its clock is {} ahead of the other nodes', so it erases by theirs; set it right",
+                in_seconds(lead)
+            ));
+        }
+        let jump = self.wall.since(self.belief.time).saturating_sub(self.lead_at_start);
+        (jump > TOLERANCE).then(|| format!(
+            "its clock has jumped {} ahead; it erases by the old time until the new one has held for a day",
+            in_seconds(jump)
+        ))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::TestClock;
+
+    const HOUR: Duration = Duration::from_secs(3600);
+
+    #[test]
+    fn a_jump_is_believed_only_after_it_has_held_for_a_day() {
+        let wall = TestClock::new();
+        let (start, mut clock) = (wall.now(), GuardedClock::new(None, &*wall));
+        wall.jump(9000 * HOUR);
+        for hours in 1..=24 {
+            wall.pass(HOUR);
+            clock.advance(&*wall);
+            assert_eq!(
+                [clock.erasing_time(), clock.hiding_time()],
+                [start.saturating_add(hours * HOUR); 2]
+            );
+            assert!(clock.doubt().unwrap().contains("jumped"));
+        }
+        wall.pass(HOUR);
+        clock.advance(&*wall);
+        assert_eq!((clock.erasing_time(), clock.doubt()), (wall.now(), None));
+    }
+
+    #[test]
+    fn after_a_long_downtime_old_records_are_hidden_and_not_yet_erased() {
+        let wall = TestClock::new();
+        let saved = GuardedClock::new(None, &*wall).belief();
+        wall.jump(500 * HOUR);
+        let mut clock = GuardedClock::new(Some(saved), &*wall);
+        clock.advance(&*wall);
+        assert_eq!(
+            (clock.hiding_time(), clock.erasing_time(), clock.doubt()),
+            (wall.now(), saved.time, None)
+        );
+    }
+
+    #[test]
+    fn a_clock_that_is_ahead_of_its_peers_erases_by_theirs() {
+        let wall = TestClock::new();
+        let (mut clock, peers) =
+            (GuardedClock::new(None, &*wall), wall.now().saturating_sub(200 * HOUR));
+        clock.peers_time = Some(peers);
+        assert_eq!(clock.erasing_time(), peers.saturating_add(TOLERANCE));
+        assert!(clock.doubt().unwrap().contains("ahead of the other nodes"));
+    }
+}

@@ -1,0 +1,70 @@
+//! Moves segments that are past their age to the trash, and empties it.
+
+use std::time::Duration;
+
+use oklog_common::time::UnixMillis;
+
+use parking_lot::MutexGuard;
+
+use super::clock::GuardedClock;
+use super::{Horizon, Remains, Visibility};
+use crate::store::Store;
+
+const SAVE_INTERVAL: Duration = Duration::from_secs(600);
+
+impl Store {
+    pub(crate) fn keep_house(&self, peers_time: Option<UnixMillis>) {
+        self.clock().peers_time = peers_time;
+        let now = self.erasing_time();
+        let visibility = Visibility::new(&self.environment.ages, now);
+        let catalog = self.snapshot();
+        for segment in &catalog.segments {
+            if visibility.remains_of(segment) == Remains::Nothing {
+                self.trash(segment, now);
+            }
+        }
+        self.forget_unreadable_before(visibility.earliest_arrival());
+        drop(catalog);
+        // A clock that was set back, or a longer age, undoes an expiry.
+        let shown = self.visibility();
+        self.restore_from_trash(|segment| shown.remains_of(segment) != Remains::Nothing);
+        self.purge_trash(now.saturating_sub(self.settings.purge_after));
+        self.make_room();
+
+        let uptime = self.environment.clock.uptime();
+        let is_due = self.retention.saved_at.lock().is_none_or(|at| uptime >= at + SAVE_INTERVAL);
+        if is_due {
+            // On a full disk it is tried again at the next tick.
+            let _ = self.save_retention(Horizon::default());
+        }
+    }
+
+    /// What searches show.
+    pub(crate) fn visibility(&self) -> Visibility {
+        Visibility::new(&self.environment.ages, self.clock().hiding_time())
+    }
+
+    pub(crate) fn erasing_time(&self) -> UnixMillis {
+        self.clock().erasing_time()
+    }
+
+    pub(super) fn clock(&self) -> MutexGuard<'_, GuardedClock> {
+        let mut clock = self.retention.clock.lock();
+        clock.advance(&*self.environment.clock);
+        clock
+    }
+
+    /// What must not be erased yet. It lags by as long as the trash is kept, so that a rewrite is no more final than an expiry.
+    pub(crate) fn unerasable(&self) -> Visibility {
+        Visibility::new(
+            &self.environment.ages,
+            self.erasing_time().saturating_sub(self.settings.purge_after),
+        )
+    }
+
+    /// What an operator should know, in plain words.
+    pub(crate) fn notes(&self) -> Vec<String> {
+        let doubt = self.clock().doubt();
+        doubt.into_iter().chain(self.eviction_note()).collect()
+    }
+}

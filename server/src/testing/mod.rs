@@ -1,0 +1,213 @@
+//! A node in a scratch folder, which tests drive step by step.
+
+mod batches;
+mod crash_disk;
+
+use std::ops::{Deref, DerefMut};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use oklog_common::api::Mode;
+use oklog_common::disk::{Disk, RealDisk};
+use oklog_common::frame::Frame;
+use oklog_common::query::{Page, Query};
+use oklog_common::record::Record;
+use oklog_common::time::{Clock, SystemClock, UnixMillis};
+use parking_lot::Mutex;
+use tempfile::TempDir;
+
+pub(crate) use self::batches::{Sender, records_in};
+pub(crate) use self::crash_disk::CrashDisk;
+use crate::cluster::Advertised;
+use crate::compaction::Compactor;
+use crate::ingest::Ingester;
+use crate::search::{Criteria, Search};
+
+use crate::node::{Environment, Folders, Node};
+use crate::segment::Layout;
+use crate::settings::ServerSettings;
+use crate::store::Store;
+
+/// A block holds about ten records, and a stripe about a hundred.
+pub(crate) const SMALL: Layout =
+    Layout { block_bytes: 300, stripe_bytes: 3000, ..Layout::STANDARD };
+
+pub(crate) struct TestNode {
+    pub ingester: Arc<Ingester>,
+    pub store: Arc<Store>,
+    node: Running,
+    folder: TempDir,
+    pub settings: ServerSettings,
+}
+
+/// A clock that only a test moves.
+#[derive(Debug)]
+pub(crate) struct TestClock {
+    wall: Mutex<UnixMillis>,
+    uptime: Mutex<Duration>,
+}
+
+impl TestClock {
+    /// At the start of an hour.
+    pub(crate) fn new() -> Arc<Self> {
+        Arc::new(Self {
+            wall: Mutex::new(UnixMillis::new(500_000 * 3_600_000)),
+            uptime: Mutex::default(),
+        })
+    }
+
+    pub(crate) fn pass(&self, time: Duration) {
+        *self.uptime.lock() += time;
+        self.jump(time);
+    }
+
+    pub(crate) fn jump(&self, ahead: Duration) {
+        self.set(self.now().saturating_add(ahead));
+    }
+
+    pub(crate) fn set(&self, time: UnixMillis) {
+        *self.wall.lock() = time;
+    }
+}
+
+impl Clock for TestClock {
+    fn now(&self) -> UnixMillis {
+        *self.wall.lock()
+    }
+
+    fn uptime(&self) -> Duration {
+        *self.uptime.lock()
+    }
+}
+
+struct Running(Node);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.0.ingester.iter().for_each(|ingester| ingester.close());
+    }
+}
+
+impl TestNode {
+    pub(crate) fn new() -> Self {
+        Self::with(Arc::new(RealDisk), Arc::new(SystemClock))
+    }
+
+    pub(crate) fn with(disk: Arc<dyn Disk>, clock: Arc<dyn Clock>) -> Self {
+        Self::with_settings(disk, clock, |_| {})
+    }
+
+    pub(crate) fn with_settings(
+        disk: Arc<dyn Disk>,
+        clock: Arc<dyn Clock>,
+        change: impl FnOnce(&mut ServerSettings),
+    ) -> Self {
+        let folder = TempDir::new().unwrap();
+        let mut settings = ServerSettings::new(folder.path());
+        settings.ingest.flush_age = Duration::from_secs(3600);
+        change(&mut settings);
+        Self::open(folder, settings, disk, clock)
+    }
+
+    fn open(
+        folder: TempDir,
+        settings: ServerSettings,
+        disk: Arc<dyn Disk>,
+        clock: Arc<dyn Clock>,
+    ) -> Self {
+        let environment = Environment::new(&settings, disk, clock).unwrap();
+        let folders = Folders::open(&settings, &environment).unwrap();
+        let (ingester, store) = (folders.ingester.clone().unwrap(), folders.store.clone().unwrap());
+        let nowhere = ([127, 0, 0, 1], 0).into();
+        let node = Node::new(
+            &settings,
+            environment,
+            folders,
+            Advertised { gossip: nowhere, api: nowhere },
+        );
+        let mut node = node.unwrap();
+        node.compactor = Some(Arc::new(Compactor::new(Arc::clone(&store), SMALL).unwrap()));
+        Self { ingester, store, node: Running(node), folder, settings }
+    }
+
+    pub(crate) fn reopen(self) -> Self {
+        self.reopen_after(|_| {})
+    }
+
+    /// Stops, lets `meddle` change the data folder, and starts again.
+    pub(crate) fn reopen_after(self, meddle: impl FnOnce(&Path)) -> Self {
+        let Environment { disk, clock, .. } = self.environment.clone();
+        drop((self.node, self.ingester, self.store));
+        meddle(self.folder.path());
+        Self::open(self.folder, self.settings, disk, clock)
+    }
+
+    pub(crate) fn folder(&self) -> &Path {
+        self.folder.path()
+    }
+
+    /// Moves everything that the ingester holds to the store.
+    pub(crate) fn try_store_all(&self, layout: Layout) -> std::io::Result<()> {
+        self.ingester.flush_now();
+        let claimed: Vec<_> = std::iter::from_fn(|| self.ingester.claim(None)).collect();
+        let ids: Vec<_> = claimed.iter().map(|view| view.segment.id).collect();
+        self.store.build(&claimed, layout).inspect_err(|_| self.ingester.release(&ids))?;
+        self.ingester.commit(&ids);
+        Ok(())
+    }
+
+    pub(crate) fn store_all(&self, layout: Layout) {
+        self.try_store_all(layout).unwrap();
+    }
+
+    pub(crate) fn append(&self, frame: &Frame) {
+        drop(self.ingester.append(frame, Mode::Fast).unwrap());
+    }
+
+    pub(crate) fn compactor(&self) -> &Compactor {
+        self.compactor.as_ref().unwrap()
+    }
+
+    pub(crate) fn compact_all(&self) {
+        // A search that is held open is no reason to pause here.
+        let searches = self.environment.metrics.running_searches.set(0);
+        assert!((0..1000).any(|_| !self.compactor().step().unwrap()), "compaction never ends");
+        self.environment.metrics.running_searches.set(searches);
+    }
+
+    pub(crate) fn search(&self) -> Search {
+        self.searcher.start(self.snapshot(), Default::default())
+    }
+
+    /// The records that hold `text`, in a complete answer.
+    #[track_caller]
+    pub(crate) fn find(&self, text: &str) -> Vec<Record> {
+        Self::finish(self.search(), text)
+    }
+
+    #[track_caller]
+    pub(crate) fn finish(search: Search, text: &str) -> Vec<Record> {
+        let (mut query, mut records) = (Query::default(), Vec::new());
+        text.clone_into(&mut query.patterns.main);
+        assert_eq!(
+            search.records(&Criteria::new(&query).unwrap(), Page::default(), &mut records).problems,
+            [""; 0]
+        );
+        records
+    }
+}
+
+impl Deref for TestNode {
+    type Target = Node;
+
+    fn deref(&self) -> &Node {
+        &self.node.0
+    }
+}
+
+impl DerefMut for TestNode {
+    fn deref_mut(&mut self) -> &mut Node {
+        &mut self.node.0
+    }
+}
