@@ -3,6 +3,7 @@
 mod arguments;
 mod commands;
 mod failure;
+mod manual;
 mod output;
 mod process;
 
@@ -45,7 +46,8 @@ enum Command {
     Forget(cluster::ForgetArgs),
     Forward(agent::AgentArgs),
     Cat(cat::CatArgs),
-    Testsvc(testsvc::TestsvcArgs),
+        Testsvc(testsvc::TestsvcArgs),
+    Manual(manual::ManualArgs),
 }
 
 /// The `main` of `oklog`.
@@ -80,7 +82,8 @@ fn dispatch(argv: Vec<OsString>) -> Outcome {
         // The agent parses its own settings, because it does so again at each reload.
         Command::Forward(_) => agent::run(&|| arguments::parse(argv[1..].to_vec())),
         Command::Cat(args) => cat::run(&args),
-        Command::Testsvc(args) => testsvc::run(&args),
+                Command::Testsvc(args) => testsvc::run(&args),
+        Command::Manual(args) => manual::run(&args),
     }
 }
 

@@ -6,6 +6,7 @@ mod agent;
 mod cluster;
 mod command_line;
 mod golden;
+mod manual;
 mod server;
 mod support;
 mod system;
