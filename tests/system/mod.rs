@@ -2,10 +2,13 @@
 
 mod archive;
 mod cluster;
+mod container;
 mod dns;
 mod full_disk;
 mod journal;
 mod logrotate;
+mod monitoring;
+mod packages;
 mod permissions;
 
 use std::process::Command;

@@ -1,0 +1,82 @@
+//! A booted system with a real systemd, and no network but its own loopback.
+
+use std::path::Path;
+use std::process::Command;
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use super::sh;
+use crate::support::*;
+
+pub(super) struct Container {
+    nspawn: Running,
+    init: Pid,
+    _host: Host,
+}
+
+impl Container {
+    /// The folder `shared` is its `/mnt`.
+    pub(super) fn boot(shared: &Path) -> Self {
+        let pristine = std::env::var("SYSTEM_TEST_ROOT").expect("run this with tests/system/run");
+        let host = Host::new();
+        let folder = host.path("").display().to_string();
+        sh(&format!("cp -a '{pristine}' '{folder}/root'"));
+        // With its own cgroups and /run, it shares nothing with the host's systemd or other containers.
+        let script = r#"echo $$ > pid; mount -t tmpfs none /run
+            exec systemd-nspawn --quiet --boot --directory root --machine "oklog-$$" --bind-ro "$0:/mnt" \
+                --private-network --register no --keep-unit --link-journal no --console pipe"#;
+        let mut command = Command::new("unshare");
+        command.args(["--mount", "sh", "-ec", script]).arg(shared).current_dir(&folder);
+        let nspawn = Running::start(&mut command);
+
+        let read = |path: String| std::fs::read_to_string(path).unwrap_or_default();
+        let init = eventually(|| {
+            let pid = read(format!("{folder}/pid")).trim().to_owned();
+            let children = read(format!("/proc/{pid}/task/{pid}/children"));
+            let mut children = children.split_whitespace();
+            let init = children.find(|child| read(format!("/proc/{child}/comm")) == "systemd\n");
+            init.and_then(|pid| Pid::from_raw(pid.parse().ok()?)).ok_or_else(|| nspawn.log())
+        });
+        let container = Self { nspawn, init, _host: host };
+        container.wait_for("systemctl is-active multi-user.target", "active");
+        container
+    }
+
+    /// Runs a shell line as its root.
+    #[track_caller]
+    pub(super) fn try_sh(&self, line: &str) -> Finished {
+        let mut command = Command::new("nsenter");
+        command.env_clear().env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin").env("HOME", "/root");
+        command.args(["--all", "--root", "--wd", "--target", &self.init.as_raw_pid().to_string()]);
+        run(command.args(["sh", "-ec", line]).stdin(std::process::Stdio::null()))
+    }
+
+    /// The same, but it must succeed. Returns its output, trimmed.
+    #[track_caller]
+    pub(super) fn sh(&self, line: &str) -> String {
+        let finished = self.try_sh(line);
+        assert_eq!(finished.status, Some(0), "{line}\n{}{}", finished.text(), finished.stderr);
+        finished.text().trim().to_owned()
+    }
+
+    #[track_caller]
+    pub(super) fn wait_for(&self, line: &str, expected: &str) {
+        eventually(|| {
+            let finished = self.try_sh(line);
+            let (text, errors) = (finished.text(), &finished.stderr);
+            (text.trim() == expected).then_some(()).ok_or(format!("{line}: {text}{errors}"))
+        });
+    }
+}
+
+impl Drop for Container {
+    fn drop(&mut self) {
+        if std::thread::panicking() && self.nspawn.is_running() {
+            eprintln!("{}", self.try_sh("journalctl --no-pager --lines 60 --unit 'oklog*'").text());
+        }
+        // The kernel ends a namespace's processes with its first, and nspawn then tidies up.
+        if self.nspawn.is_running() && kill_process(self.init, Signal::KILL).is_ok() {
+            wait_until("the container has ended", || !self.nspawn.is_running());
+        }
+    }
+}
