@@ -18,4 +18,5 @@ ENV OKLOG_DATA_DIR=/var/lib/oklog
 VOLUME /var/lib/oklog
 EXPOSE 7650 7651 7652 7653 7659/udp
 ENTRYPOINT ["oklog"]
-CMD ["ingeststore"]
+# It refuses to start until it is given tokens, or OKLOG_ALLOW_ANONYMOUS.
+CMD ["ingeststore", "--listen", "0.0.0.0"]

@@ -32,7 +32,7 @@ fn the_pages_in_man_are_current() {
     stale.retain(|name| kept.get(*name) != fresh.get(*name));
     stale.sort();
     stale.dedup();
-    assert!(stale.is_empty(), "{stale:?} are stale; run: rm -r man && cargo run -- manual man");
+    assert!(stale.is_empty(), "{stale:?} are stale; run: packaging/update-man");
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! A booted system with a real systemd, and no network but its own loopback.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use rustix::process::{Pid, Signal, kill_process};
@@ -11,7 +11,36 @@ use crate::support::*;
 pub(super) struct Container {
     nspawn: Running,
     init: Pid,
+    _cgroups: Cgroups,
     _host: Host,
+}
+
+/// New cgroups below this process's own, in the trees that systemd tracks its services with.
+/// Without them, two containers would take each other's services for their own.
+struct Cgroups(Vec<PathBuf>);
+
+impl Cgroups {
+    fn new() -> Self {
+        let name = format!("oklog-test-{:016x}", fastrand::u64(..));
+        let own = std::fs::read_to_string("/proc/self/cgroup").unwrap();
+        let trees = [("", "0::/"), ("unified", "0::/"), ("systemd", ":name=systemd:/")];
+        let create = |(tree, mark): (&str, &str)| {
+            let (_, path) = own.lines().find_map(|line| line.split_once(mark))?;
+            let parent = Path::new("/sys/fs/cgroup").join(tree).join(path);
+            let cgroup = parent.join("cgroup.procs").exists().then(|| parent.join(&name))?;
+            std::fs::create_dir(&cgroup).unwrap();
+            Some(cgroup)
+        };
+        Self(trees.into_iter().filter_map(create).collect())
+    }
+}
+
+impl Drop for Cgroups {
+    fn drop(&mut self) {
+        for cgroup in &self.0 {
+            run(Command::new("find").arg(cgroup).args(["-type", "d", "-delete"]));
+        }
+    }
 }
 
 impl Container {
@@ -23,11 +52,12 @@ impl Container {
         sh(&format!("cp -a '{pristine}' '{folder}/root'"));
         // With its own cgroups and /run, it shares nothing with the host's systemd or other containers.
         let script = r#"echo $$ > pid; mount -t tmpfs none /run
+            for cgroup; do echo $$ > "$cgroup/cgroup.procs"; done
             exec systemd-nspawn --quiet --boot --directory root --machine "oklog-$$" --bind-ro "$0:/mnt" \
                 --private-network --register no --keep-unit --link-journal no --console pipe"#;
-        let mut command = Command::new("unshare");
-        command.args(["--mount", "sh", "-ec", script]).arg(shared).current_dir(&folder);
-        let nspawn = Running::start(&mut command);
+        let (cgroups, mut command) = (Cgroups::new(), Command::new("unshare"));
+        command.args(["--mount", "sh", "-ec", script]).arg(shared).args(&cgroups.0);
+        let nspawn = Running::start(command.current_dir(&folder));
 
         let read = |path: String| std::fs::read_to_string(path).unwrap_or_default();
         let init = eventually(|| {
@@ -37,7 +67,7 @@ impl Container {
             let init = children.find(|child| read(format!("/proc/{child}/comm")) == "systemd\n");
             init.and_then(|pid| Pid::from_raw(pid.parse().ok()?)).ok_or_else(|| nspawn.log())
         });
-        let container = Self { nspawn, init, _host: host };
+        let container = Self { nspawn, init, _cgroups: cgroups, _host: host };
         container.wait_for("systemctl is-active multi-user.target", "active");
         container
     }
