@@ -96,8 +96,11 @@ fn secrets_are_documented_as_keys_and_never_offered_as_flags() {
 #[test]
 fn the_packaged_configs_and_the_examples_hold_only_valid_settings() {
     let prose: toml::Table = include_str!("../cli/manual/pages.toml").parse().unwrap();
-    for (config, command) in [("server", "ingeststore"), ("agent", "forward"), ("client", "status")]
-    {
+    for (config, reader) in [
+        ("server", ["ingeststore", "--config"]),
+        ("agent", ["forward", "--config"]),
+        ("client", ["status", "--client-config"]),
+    ] {
         let packaged = std::fs::read_to_string(format!("packaging/config/{config}.toml")).unwrap();
         // A setting that is switched off has no space after its mark.
         let switched_on =
@@ -109,7 +112,7 @@ fn the_packaged_configs_and_the_examples_hold_only_valid_settings() {
             host.append("config.toml", text);
             // The config is read and its values are checked before the help is printed.
             let mut read = oklog();
-            read.args([command, "--config"]).arg(host.path("config.toml")).arg("--help");
+            read.args(reader).arg(host.path("config.toml")).arg("--help");
             run(&mut read).success();
             host.append("config.toml", "unheard-of = 1\n");
             assert_eq!(run(&mut read).status, Some(2));

@@ -1,32 +1,28 @@
 //! The man pages of the config files, whose keys are the long flags of those who read them.
 
 use anyhow::Context;
-use clap::{Arg, ArgAction, Command};
+use clap::{Arg, ArgAction, Args, Command};
 use clap_mangen::roff::{bold, italic, roman};
 
 use super::File;
 use super::page::Page;
 use super::prose::Prose;
+use crate::arguments::secrets::is_secret;
+use crate::commands::client_args::ConnectionArgs;
 
 const SYNTAX: &str = "\
 The file is TOML. Each key is a long flag without its dashes. A dotted key may also be written \
 under a table, and _ serves for -. An unknown key is an error that names its line. A flag overrides \
 the variable OKLOG_<KEY>, in capitals and with _ for dots and dashes, and that overrides the file.";
 
-pub(super) fn pages(
-    oklog: &Command,
-    agent: &Command,
-    tui: &Command,
-    prose: &Prose,
-) -> anyhow::Result<Vec<File>> {
-    let command = |name| oklog.find_subcommand(name).with_context(|| format!("no command {name}"));
-    let status = command("status")?;
-    // Every client reads the one file, so it holds what a searcher and an administrator share.
-    let client_keys = keys(tui).filter(|key| keys(status).any(|other| name(other) == name(key)));
+pub(super) fn pages(oklog: &Command, agent: &Command, prose: &Prose) -> anyhow::Result<Vec<File>> {
+    let server = oklog.find_subcommand("ingeststore").context("no command ingeststore")?;
+    let mut client = ConnectionArgs::augment_args(Command::new("client"));
+    client.build();
     Ok(vec![
-        page("server", "The server's settings", keys(command("ingeststore")?), prose)?,
+        page("server", "The server's settings", keys(server), prose)?,
         page("agent", "The agent's settings", keys(agent), prose)?,
-        page("client", "Where oklog and oklog-tui find the server", client_keys, prose)?,
+        page("client", "Where oklog and oklog-tui find the server", keys(&client), prose)?,
     ])
 }
 
@@ -91,7 +87,7 @@ fn meaning(key: &Arg) -> String {
     if let ([default], true) = (key.get_default_values(), key.get_action().takes_values()) {
         meaning += &format!(" [default: {}]", default.to_string_lossy());
     }
-    if key.is_hide_set() {
+    if is_secret(key) {
         let variable = name(key).to_uppercase().replace(['-', '.'], "_");
         meaning += &format!(". A secret: it has no flag, only this key and `OKLOG_{variable}`");
     }

@@ -54,7 +54,7 @@ fn programs() -> [Command; 3] {
 
 fn pages() -> anyhow::Result<Vec<File>> {
     let (prose, [oklog, agent, tui]) = (Prose::load()?, programs());
-    let mut files = configs::pages(&oklog, &agent, &tui, &prose)?;
+    let mut files = configs::pages(&oklog, &agent, &prose)?;
     for command in [&oklog, &agent, &tui].into_iter().chain(visible_subcommands(&oklog)) {
         files.push(commands::page(command, &prose)?);
     }

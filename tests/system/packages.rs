@@ -240,7 +240,7 @@ fn tokens_work_as_the_packaged_configs_and_the_manual_describe_them() {
         systemctl reload oklog");
     system.write_logs();
     system.check_logs();
-    assert_ne!(system.try_sh("oklog query --config /dev/null").status, Some(0));
+    assert_ne!(system.try_sh("oklog query --client-config /dev/null").status, Some(0));
 
     system.under_load(
         "cd /etc/oklog; sed -i '/^tokens*-file/d' server.toml agent.toml
@@ -253,7 +253,7 @@ fn tokens_work_as_the_packaged_configs_and_the_manual_describe_them() {
          credential oklog-agent oklog.token:/etc/oklog/agent.token
          systemctl daemon-reload; systemctl restart oklog oklog-agent; systemctl reload oklog oklog-agent",
     );
-    assert_ne!(system.try_sh("oklog query --config /dev/null").status, Some(0));
+    assert_ne!(system.try_sh("oklog query --client-config /dev/null").status, Some(0));
 }
 
 #[test]
