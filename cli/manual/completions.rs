@@ -10,8 +10,25 @@ pub(super) fn scripts(program: &Command) -> [File; 3] {
     [Shell::Bash, Shell::Zsh, Shell::Fish].map(|shell| {
         let mut script = Vec::new();
         clap_complete::generate(shell, &mut as_typed(program, &[]), name, &mut script);
+        if shell == Shell::Fish
+            && program.has_subcommands()
+            && !program.is_subcommand_required_set()
+        {
+            script.extend(fish_conditions(program).into_bytes());
+        }
         (shell.file_name(name), script)
     })
+}
+
+/// Replaces clap_complete's, for a program with both flags and subcommands. Those use fish's
+/// `argparse`, which gives up at a flag with a dot, and at one whose value is still being typed.
+fn fish_conditions(program: &Command) -> String {
+    let prefix = format!("__fish_{}", program.get_name().replace('-', "_"));
+    let subcommands = Vec::from_iter(visible_subcommands(program).map(Command::get_name)).join(" ");
+    format!(
+        "\nfunction {prefix}_needs_command\n    not __fish_seen_subcommand_from {subcommands}\nend\n\
+         \nfunction {prefix}_using_subcommand\n    __fish_seen_subcommand_from $argv\nend\n"
+    )
 }
 
 /// The command as a user may type it. clap_complete would offer hidden arguments, which are

@@ -68,7 +68,11 @@ impl System {
         for source in ["--label file=/var/log/shop.log", "--stream journal --regex '^line [0-9]+$'"]
         {
             let query = format!("runuser -u nobody -- oklog query {source}");
-            eventually(|| compare(&self.try_sh(&query).lines(), &numbered(0..self.written)));
+            eventually(|| {
+                let answer = self.try_sh(&query);
+                let verdict = compare(&answer.lines(), &numbered(0..self.written));
+                verdict.map_err(|difference| format!("{query}: {difference}\n{}", answer.stderr))
+            });
         }
     }
 
@@ -300,6 +304,8 @@ fn man_renders_every_page_and_the_shells_take_the_completions() {
         ("oklog query --ign", "--ignore-case"),
         ("oklog-agent --when-full drop-o", "drop-oldest"),
         ("oklog-agent check --conf", "--config"),
+        ("oklog-agent --tls.ke", "--tls.key"),
+        ("oklog ingeststore --cluster.sec", "--cluster.secret-file"),
         ("oklog-tui --reg", "--regex"),
     ] {
         let program = typed.split(' ').next().unwrap();
