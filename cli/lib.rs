@@ -6,14 +6,15 @@ mod failure;
 mod manual;
 mod output;
 mod process;
+mod service;
 
 use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use self::commands::{agent, cat, cluster, query, serve, stream, testsvc, tui, up};
-use self::failure::Outcome;
+use self::commands::{agent, cat, cluster, query, serve, stream, testsvc, token, tui, up};
+use self::failure::{Failure, Outcome};
 
 /// Ship, store and grep logs.
 #[derive(Debug, Parser)]
@@ -37,16 +38,17 @@ enum Command {
     Up(Box<up::UpArgs>),
     Query(query::QueryArgs),
     Stream(stream::StreamArgs),
-    Ingeststore(serve::IngestStoreArgs),
-    Ingest(serve::IngestArgs),
-    Store(serve::StoreArgs),
+    Ingeststore(Box<serve::IngestStoreArgs>),
+    Ingest(Box<serve::IngestArgs>),
+    Store(Box<serve::StoreArgs>),
     Status(cluster::StatusArgs),
     Repair(cluster::RepairArgs),
     Drain(cluster::DrainArgs),
     Forget(cluster::ForgetArgs),
-    Forward(agent::AgentArgs),
+    Token(token::TokenArgs),
+    Forward(Box<agent::AgentArgs>),
     Cat(cat::CatArgs),
-        Testsvc(testsvc::TestsvcArgs),
+    Testsvc(testsvc::TestsvcArgs),
     Manual(manual::ManualArgs),
 }
 
@@ -72,9 +74,10 @@ fn dispatch(argv: Vec<OsString>) -> Outcome {
         Command::Up(args) => up::run(&args),
         Command::Query(args) => query::run(&args),
         Command::Stream(args) => stream::run(&args),
-        Command::Ingeststore(args) => serve::run_ingeststore(&args),
-        Command::Ingest(args) => serve::run_ingest(&args),
-        Command::Store(args) => serve::run_store(&args),
+        Command::Ingeststore(_) | Command::Ingest(_) | Command::Store(_) => {
+            serve::run(&|| launch(argv.clone()))
+        }
+        Command::Token(args) => token::run(&args),
         Command::Status(args) => cluster::status(&args),
         Command::Repair(args) => cluster::repair(&args),
         Command::Drain(args) => cluster::drain(&args),
@@ -82,8 +85,18 @@ fn dispatch(argv: Vec<OsString>) -> Outcome {
         // The agent parses its own settings, because it does so again at each reload.
         Command::Forward(_) => agent::run(&|| arguments::parse(argv[1..].to_vec())),
         Command::Cat(args) => cat::run(&args),
-                Command::Testsvc(args) => testsvc::run(&args),
+        Command::Testsvc(args) => testsvc::run(&args),
         Command::Manual(args) => manual::run(&args),
+    }
+}
+
+/// A server reads its settings again at each reload.
+fn launch(argv: Vec<OsString>) -> Result<serve::Launch, Failure> {
+    match arguments::parse::<Oklog>(argv)?.args.command {
+        Command::Ingeststore(args) => Ok(args.launch()),
+        Command::Ingest(args) => Ok(args.launch()),
+        Command::Store(args) => Ok(args.launch()),
+        _ => Err(Failure::usage("this command runs no server")),
     }
 }
 

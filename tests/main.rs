@@ -2,6 +2,7 @@
 //!
 //! Those in `system` need root or other programs; `tests/system/run` runs them.
 
+mod access;
 mod agent;
 mod cluster;
 mod command_line;

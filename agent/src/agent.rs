@@ -66,6 +66,7 @@ pub struct Progress {
 
 /// Checks the settings without starting anything. Returns warnings about the files that they name.
 pub fn check(settings: &AgentSettings) -> anyhow::Result<Vec<String>> {
+    settings.credentials.check()?;
     Ok(Inputs::new(settings)?.files.sources.iter().flat_map(|source| source.warnings()).collect())
 }
 
@@ -143,6 +144,7 @@ impl Agent {
 
     /// Changes the settings, losing and repeating nothing. On an error the old ones stay.
     pub fn reload(&mut self, settings: AgentSettings) -> anyhow::Result<()> {
+        settings.credentials.check()?;
         let inputs = Inputs::new(&settings)?;
         let fixed = |s: &AgentSettings| {
             (
@@ -233,7 +235,7 @@ impl Current {
         queue: &Arc<Queue>,
         shared: &Arc<Shared>,
     ) -> Self {
-        let targets = Targets::new(Arc::clone(shared));
+        let targets = Targets::new(Arc::clone(shared), settings.credentials.clone());
         let shipper = Shipper {
             settings: settings.clone(),
             queue: Arc::clone(queue),
@@ -256,7 +258,11 @@ async fn start_servers(
     if let Some(address) = &settings.api {
         let listener = control::bind_api(address, settings.allow_anonymous).await?;
         tracing::info!("serving metrics on {}", listener.local_addr()?);
-        tasks.push(tokio::spawn(control::serve_api(listener, Arc::clone(&parts.shared))));
+        tasks.push(tokio::spawn(control::serve_api(
+            listener,
+            settings.allow_anonymous,
+            Arc::clone(&parts.shared),
+        )));
     }
     match settings.state_dir.as_deref().map(control::bind_status) {
         Some(Ok(listener)) => {

@@ -10,9 +10,10 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use axum::Router;
-use axum::http::header;
+use axum::http::{HeaderMap, Method, StatusCode, header};
 use axum::routing::get;
 use oklog_common::address::Address;
+use oklog_common::web::WebPolicy;
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, UnixListener};
 
@@ -79,9 +80,20 @@ pub(crate) async fn bind_api(
     TcpListener::bind(socket).await.with_context(|| format!("cannot listen on --api {address}"))
 }
 
-pub(crate) async fn serve_api(listener: TcpListener, shared: Arc<Shared>) {
+pub(crate) async fn serve_api(listener: TcpListener, allow_anonymous: bool, shared: Arc<Shared>) {
     let content_type = "application/openmetrics-text; version=1.0.0; charset=utf-8";
-    let metrics = async move || ([(header::CONTENT_TYPE, content_type)], shared.metrics.render());
+    let metrics = async move |method: Method, headers: HeaderMap| {
+        let policy = WebPolicy::default();
+        let is_from_page = policy.check_origin(&headers).is_err()
+            || !allow_anonymous && policy.check_host(&method, &headers).is_err();
+        if is_from_page {
+            return Err((
+                StatusCode::FORBIDDEN,
+                "web pages may not read this; ask for localhost\n",
+            ));
+        }
+        Ok(([(header::CONTENT_TYPE, content_type)], shared.metrics.render()))
+    };
     let routes = Router::new().route("/metrics", get(metrics)).route("/health", get("OK\n"));
     if let Err(error) = axum::serve(listener, routes).await {
         tracing::error!("--api has stopped: {error}");

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use oklog_common::address::Address;
 use oklog_common::api::Mode;
+use oklog_common::client::Credentials;
 use oklog_common::source::{Label, StreamName};
 
 use crate::read::Inputs;
@@ -16,6 +17,7 @@ use crate::ship::IngesterAddress;
 #[non_exhaustive]
 pub struct AgentSettings {
     pub ingesters: Vec<IngesterAddress>,
+    pub credentials: Credentials,
     /// Asked instead of the host's name servers.
     pub dns_servers: Vec<SocketAddr>,
     /// Without one, the ingester's port decides.
@@ -53,6 +55,7 @@ impl Default for AgentSettings {
     fn default() -> Self {
         Self {
             ingesters: vec![IngesterAddress::default()],
+            credentials: Credentials::default(),
             dns_servers: Vec::new(),
             mode: None,
             copies: 1,
@@ -75,6 +78,7 @@ impl Default for AgentSettings {
 impl AgentSettings {
     /// Fails, naming the cause and the fix, if an agent could not work with these.
     pub fn validate(&self) -> anyhow::Result<()> {
+        self.credentials.check()?;
         Inputs::new(self).map(drop)
     }
 

@@ -5,7 +5,8 @@ use std::os::unix::ffi::OsStrExt;
 
 use clap::{Arg, Command};
 
-use super::{Setting, is_switch, settable};
+use super::secrets::is_secret;
+use super::{Setting, is_switch, settable, variable_of};
 use crate::failure::Failure;
 
 #[derive(Debug, Default)]
@@ -52,6 +53,12 @@ impl CommandLine {
             };
             for Flag { arg, value } in flags {
                 let name = arg.get_long().unwrap_or_default();
+                if is_secret(arg) {
+                    let variable = variable_of(arg);
+                    return Err(Failure::Usage(format!(
+                        "--{name}: every user can see a command line; use --{name}-file or {variable}"
+                    )));
+                }
                 let implied = || {
                     if is_switch(arg) {
                         Some("true".as_ref())

@@ -1,10 +1,12 @@
-//! Gathers a command's settings: from flags, then `OKLOG_*` variables, then a TOML `--config`.
+//! Gathers a command's settings: from flags, then `OKLOG_*` variables, then a TOML `--config`,
+//! then the client config.
 //!
 //! Each setting is described once, as a clap argument. Variables and config keys
 //! are turned into flags, so that all three are named and checked alike.
 
 mod config;
 mod flags;
+pub(crate) mod secrets;
 pub(crate) mod values;
 
 use std::error::Error as _;
@@ -16,7 +18,11 @@ use clap::{Arg, ArgAction, Args, Command, FromArgMatches, Parser};
 
 use self::config::Config;
 use self::flags::CommandLine;
+use crate::commands::client_args::ConnectionArgs;
 use crate::failure::Failure;
+use crate::process::xdg_folder;
+
+const SYSTEM_CLIENT_CONFIG: &str = "/etc/oklog/client.toml";
 
 /// The flag that every command with settings has.
 #[derive(Clone, Debug, Args)]
@@ -72,6 +78,8 @@ pub(crate) fn parse<T: Parser>(mut argv: Vec<OsString>) -> Result<Parsed<T>, Fai
         config_path.map(|path| Config::read(Path::new(&path.value), command)).transpose()?;
     let Config { settings: from_config, sources } = config.unwrap_or_default();
     add_unset(&mut settings, from_config);
+    let from_client_config = from_client_config(command, &settings)?;
+    add_unset(&mut settings, from_client_config);
 
     argv.extend(to_flags(&settings));
     argv.extend(
@@ -132,6 +140,10 @@ fn key_of(arg: &Arg) -> &str {
     arg.get_long().unwrap_or(arg.get_id().as_str())
 }
 
+fn variable_of(arg: &Arg) -> String {
+    format!("OKLOG_{}", key_of(arg).to_ascii_uppercase().replace(['-', '.'], "_"))
+}
+
 /// Whether a setting of higher precedence sets the same thing, or one that excludes it.
 fn is_overridden(command: &Command, lower: &Setting, higher: &[Setting]) -> bool {
     let excludes = |a: &Arg, b: &Arg| command.get_arg_conflicts_with(a).contains(&b);
@@ -185,11 +197,30 @@ impl Setting {
     }
 }
 
+/// The address and credentials that every client command shares.
+fn from_client_config(command: &Command, settings: &[Setting]) -> Result<Vec<Setting>, Failure> {
+    let is_its_flag = |arg: &Arg| arg.get_id() == "client_config";
+    if !command.get_arguments().any(is_its_flag) {
+        return Ok(Vec::new());
+    }
+    let named = settings
+        .iter()
+        .rfind(|setting| is_its_flag(&setting.arg))
+        .map(|setting| PathBuf::from(&setting.value));
+    let own =
+        xdg_folder("XDG_CONFIG_HOME", ".config").map(|folder| folder.join("oklog/client.toml"));
+    let usual = || own.into_iter().chain([SYSTEM_CLIENT_CONFIG.into()]).find(|path| path.exists());
+    let Some(path) = named.or_else(usual) else { return Ok(Vec::new()) };
+    let mut keys = ConnectionArgs::augment_args(Command::new("client"));
+    keys.build();
+    Ok(Config::read(&path, &keys)?.settings)
+}
+
 /// A variable holds one value, or for a repeatable flag one on each line.
 fn from_environment(command: &Command) -> Result<Vec<Setting>, Failure> {
     let mut settings = Vec::new();
     for arg in settable(command) {
-        let name = format!("OKLOG_{}", key_of(arg).to_ascii_uppercase().replace(['-', '.'], "_"));
+        let name = variable_of(arg);
         let Some(value) = std::env::var_os(&name).filter(|value| !value.is_empty()) else {
             continue;
         };

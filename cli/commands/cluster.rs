@@ -5,26 +5,14 @@ use std::io::Write;
 use anyhow::anyhow;
 use clap::Args;
 use indicatif::{ProgressBar, ProgressStyle};
-use oklog_common::address::{API_PORT, Address};
-use oklog_common::client::{Client, ClientError};
 use oklog_common::record::write_json_line;
 use oklog_common::status::RepairProgress;
 use oklog_common::visible::Visible;
 
-use crate::arguments::{ConfigArg, values};
+use super::client_args::ClientArgs;
 use crate::failure::{Outcome, tell};
 use crate::output::{Format, write_status};
 use crate::process;
-
-#[derive(Debug, Args)]
-struct AskedArgs {
-    /// Any node of the cluster; further ones are tried if it does not answer
-    #[arg(long, value_name = "ADDR", default_value = "localhost:7650", value_delimiter = ',')]
-    #[arg(value_parser = values::address::<API_PORT>)]
-    store: Vec<Address>,
-    #[command(flatten)]
-    _config: ConfigArg,
-}
 
 /// Show every node, the backlog, and what is wrong
 #[derive(Debug, Args)]
@@ -33,14 +21,14 @@ pub(crate) struct StatusArgs {
     #[arg(short, long, value_name = "FORMAT", default_value = "text")]
     output: Format,
     #[command(flatten)]
-    asked: AskedArgs,
+    asked: ClientArgs,
 }
 
 /// Verify every segment, replace damaged ones, and restore missing copies
 #[derive(Debug, Args)]
 pub(crate) struct RepairArgs {
     #[command(flatten)]
-    asked: AskedArgs,
+    asked: ClientArgs,
 }
 
 /// Have a store hand all that it holds to the others, so that it can go for good
@@ -49,7 +37,7 @@ pub(crate) struct DrainArgs {
     /// Its ID or API address, as `oklog status` shows them
     node: String,
     #[command(flatten)]
-    asked: AskedArgs,
+    asked: ClientArgs,
 }
 
 /// Give up a dead node, so that answers no longer count as partial without it
@@ -58,13 +46,7 @@ pub(crate) struct ForgetArgs {
     /// Its ID or API address, as `oklog status` shows them
     node: String,
     #[command(flatten)]
-    asked: AskedArgs,
-}
-
-impl AskedArgs {
-    fn client(&self) -> Result<Client, ClientError> {
-        Client::new(self.store.clone())
-    }
+    asked: ClientArgs,
 }
 
 pub(crate) fn status(args: &StatusArgs) -> Outcome {

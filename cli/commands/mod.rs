@@ -1,7 +1,9 @@
 //! One module for each command: its arguments, and what it does with them.
 
+mod access_args;
 pub(crate) mod agent;
 pub(crate) mod cat;
+pub(crate) mod client_args;
 pub(crate) mod cluster;
 pub(crate) mod query;
 mod search_args;
@@ -10,5 +12,6 @@ mod server_args;
 mod source_args;
 pub(crate) mod stream;
 pub(crate) mod testsvc;
+pub(crate) mod token;
 pub(crate) mod tui;
 pub(crate) mod up;

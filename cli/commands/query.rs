@@ -10,6 +10,7 @@ use oklog_common::query::{MAX_CONTEXT, Page, Query, Take};
 use oklog_common::record::write_json_line;
 use oklog_common::time::local_zone;
 
+use super::client_args::ClientArgs;
 use super::search_args::{RangeArgs, SearchArgs};
 use crate::arguments::values;
 use crate::failure::{Failure, Outcome, tell};
@@ -55,6 +56,8 @@ pub(crate) struct QueryArgs {
     /// Say on stderr what was searched
     #[arg(short, long)]
     verbose: bool,
+    #[command(flatten)]
+    asked: ClientArgs,
 }
 
 const RECORD_FLAGS: [&str; 5] = ["limit", "last", "context", "ulid", "time"];
@@ -64,7 +67,7 @@ pub(crate) fn run(args: &QueryArgs) -> Outcome {
     let zone = local_zone();
     let (mut query, matcher) = args.search.query()?;
     query.range = args.range.range(&zone)?;
-    let client = args.search.client()?;
+    let client = args.asked.client()?;
     let summary = process::run_single_threaded(async {
         if args.count || args.stats {
             print_statistics(args, &client, &query, &zone).await

@@ -2,8 +2,6 @@
 
 use clap::Args;
 use jiff::tz::TimeZone;
-use oklog_common::address::{API_PORT, Address};
-use oklog_common::client::Client;
 use oklog_common::id::IdRange;
 use oklog_common::pattern::Matcher;
 use oklog_common::query::{DEFAULT_FROM, Query};
@@ -12,7 +10,6 @@ use oklog_common::source::Label;
 use oklog_common::time::{Clock, SystemClock};
 use oklog_common::time_text::parse_time;
 
-use crate::arguments::{ConfigArg, values};
 use crate::failure::Failure;
 
 #[derive(Clone, Debug, Args)]
@@ -41,12 +38,6 @@ pub(crate) struct SearchArgs {
     /// Only sources with this label; * matches any text (repeatable)
     #[arg(long, value_name = "K=V")]
     label: Vec<Label>,
-    /// A server to ask; further ones are tried if it does not answer
-    #[arg(long, value_name = "ADDR", default_value = "localhost:7650", value_delimiter = ',')]
-    #[arg(value_parser = values::address::<API_PORT>)]
-    pub store: Vec<Address>,
-    #[command(flatten)]
-    _config: ConfigArg,
 }
 
 #[derive(Clone, Debug, Args)]
@@ -78,10 +69,6 @@ impl SearchArgs {
             .map_err(|error| Failure::Usage(format!("--stream: {error}")))?;
         let matcher = Matcher::new(&query.patterns).map_err(Failure::usage)?;
         Ok((query, matcher))
-    }
-
-    pub(crate) fn client(&self) -> Result<Client, Failure> {
-        Ok(Client::new(self.store.clone())?)
     }
 }
 

@@ -5,22 +5,32 @@ use std::path::PathBuf;
 use clap::Args;
 use oklog_server::{Endpoints, Role, Server, ServerSettings};
 
-use super::server_args::{IngesterArgs, NodeArgs, ServerArgs, StorageArgs};
-use crate::failure::Outcome;
-use crate::process::{self, StopSignals};
+use tokio::signal::unix::{SignalKind, signal};
 
+use super::access_args::AccessArgs;
+use super::server_args::{IngesterArgs, NodeArgs, ServerArgs, StorageArgs};
+use crate::failure::{Failure, Outcome, tell};
+use crate::process::{self, StopSignals};
+use crate::service::Service;
+
+/// What `oklog up` does without.
 #[derive(Debug, Args)]
-struct DataDirArg {
+struct ServiceArgs {
     /// The folder that holds the ingest and store folders
     #[arg(long, value_name = "DIR", default_value = "data")]
     data_dir: PathBuf,
+    /// Check the flags, the config and the files that they name, and exit
+    #[arg(long)]
+    check: bool,
+    #[command(flatten)]
+    access: AccessArgs,
 }
 
 /// Run a server that takes logs in, stores them, and answers searches
 #[derive(Debug, Args)]
 pub(crate) struct IngestStoreArgs {
     #[command(flatten)]
-    folder: DataDirArg,
+    service: ServiceArgs,
     #[command(flatten)]
     server: ServerArgs,
 }
@@ -29,7 +39,7 @@ pub(crate) struct IngestStoreArgs {
 #[derive(Debug, Args)]
 pub(crate) struct IngestArgs {
     #[command(flatten)]
-    folder: DataDirArg,
+    service: ServiceArgs,
     #[command(flatten)]
     node: NodeArgs,
     #[command(flatten)]
@@ -40,7 +50,7 @@ pub(crate) struct IngestArgs {
 #[derive(Debug, Args)]
 pub(crate) struct StoreArgs {
     #[command(flatten)]
-    folder: DataDirArg,
+    service: ServiceArgs,
     #[command(flatten)]
     node: NodeArgs,
     #[command(flatten)]
@@ -56,30 +66,67 @@ pub(crate) async fn start(settings: ServerSettings) -> anyhow::Result<Server> {
     Ok(server)
 }
 
-pub(crate) fn run_ingeststore(args: &IngestStoreArgs) -> Outcome {
-    run(args.server.settings(&args.folder.data_dir), &args.server.node)
+/// What a role's flags come to.
+pub(crate) struct Launch {
+    settings: ServerSettings,
+    debug: bool,
+    only_checks: bool,
 }
 
-pub(crate) fn run_ingest(args: &IngestArgs) -> Outcome {
-    let mut settings = args.node.settings(&args.folder.data_dir);
-    settings.role = Role::Ingest;
-    args.ingest.apply(&mut settings);
-    run(settings, &args.node)
+impl ServiceArgs {
+    fn launch(&self, node: &NodeArgs, role: Role, mut settings: ServerSettings) -> Launch {
+        settings.role = role;
+        self.access.apply(&mut settings.access);
+        Launch { settings, debug: node.debug, only_checks: self.check }
+    }
 }
 
-pub(crate) fn run_store(args: &StoreArgs) -> Outcome {
-    let mut settings = args.node.settings(&args.folder.data_dir);
-    settings.role = Role::Store;
-    args.store.apply(&mut settings);
-    run(settings, &args.node)
+impl IngestStoreArgs {
+    pub(crate) fn launch(&self) -> Launch {
+        self.service.launch(
+            &self.server.node,
+            Role::IngestStore,
+            self.server.settings(&self.service.data_dir),
+        )
+    }
 }
 
-fn run(settings: ServerSettings, node: &NodeArgs) -> Outcome {
-    process::log_to(std::io::stderr, node.debug);
+impl IngestArgs {
+    pub(crate) fn launch(&self) -> Launch {
+        let mut settings = self.node.settings(&self.service.data_dir);
+        self.ingest.apply(&mut settings);
+        self.service.launch(&self.node, Role::Ingest, settings)
+    }
+}
+
+impl StoreArgs {
+    pub(crate) fn launch(&self) -> Launch {
+        let mut settings = self.node.settings(&self.service.data_dir);
+        self.store.apply(&mut settings);
+        self.service.launch(&self.node, Role::Store, settings)
+    }
+}
+
+/// `load` reads the flags, the variables and the config as they are now.
+pub(crate) fn run(load: &dyn Fn() -> Result<Launch, Failure>) -> Outcome {
+    let Launch { settings, debug, only_checks } = load()?;
+    if only_checks {
+        process::run_single_threaded(Server::check(&settings))?.map_err(Failure::usage)?;
+        tell("the settings are valid");
+        return Ok(());
+    }
+    process::log_to(std::io::stderr, debug);
     process::run_multi_threaded(async {
-        let mut signals = StopSignals::catch()?;
+        let (mut stop, mut hangup) = (StopSignals::catch()?, signal(SignalKind::hangup())?);
         let server = start(settings).await?;
-        signals.received().await;
+        let service = Service::ready();
+        loop {
+            tokio::select! {
+                () = stop.received() => break,
+                _ = hangup.recv() => service.reload(|| Ok(server.reload(&load()?.settings)?)),
+            }
+        }
+        service.stopping();
         server.stop().await;
         Ok(())
     })?

@@ -1,5 +1,6 @@
 //! The server's flags. A role takes only those that it uses.
 
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -26,9 +27,18 @@ pub(crate) struct NodeArgs {
     /// Where to serve the HTTP API [default: 127.0.0.1:7650]
     #[arg(long, value_name = "ADDR", value_parser = values::address::<API_PORT>)]
     api: Option<Address>,
+    /// The address of every listener that is given none: 0.0.0.0 or :: for all [default: 127.0.0.1]
+    #[arg(long, value_name = "IP")]
+    listen: Option<IpAddr>,
     /// Listen on every address, and let anyone who can connect read and write logs
     #[arg(long)]
     allow_anonymous: bool,
+    /// Let web pages of this origin use the API, as in https://grafana.example.com (repeatable)
+    #[arg(long, value_name = "ORIGIN", value_delimiter = ',')]
+    allow_origin: Vec<String>,
+    /// Without credentials on loopback, answer to this name as well as to localhost (repeatable)
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    allow_host: Vec<String>,
     /// A node to join the cluster through: HOST, HOST:PORT or srv://NAME (repeatable)
     #[arg(long, value_name = "ADDR", value_delimiter = ',')]
     peer: Vec<String>,
@@ -58,6 +68,19 @@ pub(crate) struct NodeArgs {
     pub debug: bool,
     #[command(flatten)]
     _config: ConfigArg,
+    #[command(flatten)]
+    limits: LimitArgs,
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Limits")]
+struct LimitArgs {
+    /// Refuse connections past this many on one port [default: 16384]
+    #[arg(long = "limit.connections", value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    connections: Option<u32>,
+    /// Give up a request that is silent, or leaves its answer unread, for this long [default: 5m]
+    #[arg(long = "limit.idle", value_name = "DURATION", value_parser = values::duration)]
+    idle: Option<Duration>,
 }
 
 #[derive(Debug, Args)]
@@ -96,6 +119,15 @@ pub(crate) struct IngesterArgs {
     /// Refuse records whose time is further ahead than this [default: none are]
     #[arg(long = "ingest.max-ahead", value_name = "AGE", value_parser = values::age)]
     max_ahead: Option<Duration>,
+    /// Refuse a request with more bytes of lines than this [default: 4GiB]
+    #[arg(long = "limit.body-size", value_name = "SIZE", value_parser = values::size, help_heading = "Limits")]
+    body_size: Option<u64>,
+    /// Refuse a request that decompresses to more than this [default: 16GiB]
+    #[arg(long = "limit.decompressed-size", value_name = "SIZE", value_parser = values::size, help_heading = "Limits")]
+    decompressed_size: Option<u64>,
+    /// Refuse new sources once this many have written in the last 10 to 20 minutes [default: 100000]
+    #[arg(long = "limit.sources", value_name = "N", value_parser = clap::value_parser!(u32).range(1..), help_heading = "Limits")]
+    sources: Option<u32>,
 }
 
 #[derive(Debug, Args)]
@@ -157,7 +189,12 @@ impl ServerArgs {
 impl NodeArgs {
     pub(super) fn settings(&self, data_dir: &Path) -> ServerSettings {
         let mut settings = ServerSettings::new(data_dir);
-        settings.allow_anonymous = self.allow_anonymous;
+        settings.access.allow_anonymous = self.allow_anonymous;
+        settings.access.web.origins.clone_from(&self.allow_origin);
+        settings.access.web.hosts.clone_from(&self.allow_host);
+        settings.listeners.host = self.listen;
+        set(&mut settings.limits.connections, &self.limits.connections.map(|count| count as usize));
+        set(&mut settings.limits.idle, &self.limits.idle);
         let ServerSettings { listeners, cluster, retention, .. } = &mut settings;
         retention.age = self.retain;
         retention.stream_ages.clone_from(&self.retain_stream);
@@ -175,7 +212,10 @@ impl NodeArgs {
 
 impl IngesterArgs {
     pub(super) fn apply(&self, settings: &mut ServerSettings) {
-        let ServerSettings { listeners, ingest, cluster, .. } = settings;
+        let ServerSettings { listeners, ingest, cluster, limits, .. } = settings;
+        set(&mut limits.body_bytes, &self.body_size);
+        set(&mut limits.decompressed_bytes, &self.decompressed_size);
+        set(&mut limits.sources, &self.sources.map(|count| count as usize));
         listeners.fast.clone_from(&self.fast);
         listeners.durable.clone_from(&self.durable);
         listeners.bulk.clone_from(&self.bulk);

@@ -1,11 +1,12 @@
 //! `oklog stream`.
 
 use clap::Args;
-use oklog_common::client::{Tail, TailEvent};
+use oklog_common::client::{ClientError, Tail, TailEvent};
 use oklog_common::query::Past;
 use oklog_common::time::local_zone;
 use oklog_common::visible::Visible;
 
+use super::client_args::ClientArgs;
 use super::search_args::{RangeArgs, SearchArgs};
 use crate::arguments::values;
 use crate::failure::{Outcome, tell};
@@ -41,6 +42,8 @@ pub(crate) struct StreamArgs {
     /// Say on stderr when live records begin
     #[arg(short, long)]
     verbose: bool,
+    #[command(flatten)]
+    asked: ClientArgs,
 }
 
 pub(crate) fn run(args: &StreamArgs) -> Outcome {
@@ -50,7 +53,7 @@ pub(crate) fn run(args: &StreamArgs) -> Outcome {
         .range(&local_zone())?;
     let wants_past = args.all || args.from.is_some() || args.last.is_some();
     let past = if wants_past { Past::Range { range, last: args.last } } else { Past::None };
-    let client = args.search.client()?;
+    let client = args.asked.client()?;
     process::run_single_threaded(async {
         let tail = client.tail(&query, past).await?;
         if args.verbose && !wants_past {
@@ -83,6 +86,10 @@ async fn print(mut tail: Tail, mut printer: Printer, is_verbose: bool) -> Outcom
             }
             TailEvent::CaughtUp(_) if is_verbose => FOLLOWING.to_owned(),
             TailEvent::Gap(gap) => format!("oklog: {gap}; `oklog query` finds them"),
+            TailEvent::Disconnected(denial @ ClientError::Denied { .. }) => {
+                printer.flush()?;
+                return Err(denial.into());
+            }
             TailEvent::Disconnected(_) => "oklog: the connection is lost; reconnecting".to_owned(),
             TailEvent::Reconnected => "oklog: reconnected".to_owned(),
             _ => continue,

@@ -7,6 +7,7 @@ use oklog_common::time::local_zone;
 use oklog_common::time_text::parse_duration;
 use oklog_tui::{Options, TimeRange};
 
+use super::client_args::ClientArgs;
 use super::search_args::{RangeArgs, SearchArgs};
 use crate::failure::Outcome;
 use crate::process::xdg_folder;
@@ -25,6 +26,8 @@ pub(crate) struct TuiArgs {
     search: SearchArgs,
     #[command(flatten)]
     range: RangeArgs,
+    #[command(flatten)]
+    asked: ClientArgs,
 }
 
 pub(crate) fn run(args: &TuiArgs) -> Outcome {
@@ -34,7 +37,9 @@ pub(crate) fn run(args: &TuiArgs) -> Outcome {
     let range = moving
         .filter(|_| !args.range.all && args.range.to.is_none())
         .map_or(fixed, TimeRange::Last);
-    Ok(oklog_tui::run(options(args.search.store.clone(), query, range))?)
+    let mut options = options(args.asked.connection.store.clone(), query, range);
+    options.credentials = args.asked.connection.credentials.credentials();
+    Ok(oklog_tui::run(options)?)
 }
 
 pub(super) fn options(stores: Vec<Address>, query: Query, range: TimeRange) -> Options {

@@ -28,7 +28,8 @@ pub struct BadAddress {
 pub struct Address {
     host: String,
     port: u16,
-    tls: bool,
+    /// Not set if the text had no scheme that says.
+    tls: Option<bool>,
 }
 
 impl Address {
@@ -39,8 +40,9 @@ impl Address {
         let lower = text.trim().to_ascii_lowercase();
         let (scheme, rest) = lower.split_once("://").unwrap_or(("tcp", &lower));
         let tls = match scheme {
-            "tcp" | "http" => false,
-            "https" => true,
+            "tcp" => None,
+            "http" => Some(false),
+            "https" => Some(true),
             _ => return Err(bad("its scheme is unknown")),
         };
         let rest = rest.strip_suffix('/').unwrap_or(rest);
@@ -76,24 +78,29 @@ impl Address {
     }
 
     pub fn is_tls(&self) -> bool {
-        self.tls
+        self.tls == Some(true)
+    }
+
+    /// The same with TLS, unless it says `http://`.
+    pub(crate) fn preferring_tls(&self) -> Self {
+        Self { tls: self.tls.or(Some(true)), ..self.clone() }
     }
 
     pub(crate) fn url(&self, path_and_query: &str) -> String {
-        format!("{}{self}{path_and_query}", if self.tls { "" } else { "http://" })
+        format!("{}{self}{path_and_query}", if self.is_tls() { "" } else { "http://" })
     }
 }
 
 impl From<std::net::SocketAddr> for Address {
     fn from(socket: std::net::SocketAddr) -> Self {
-        Self { host: socket.ip().to_string(), port: socket.port(), tls: false }
+        Self { host: socket.ip().to_string(), port: socket.port(), tls: None }
     }
 }
 
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { host, port, tls } = self;
-        let scheme = if *tls { "https://" } else { "" };
+        let Self { host, port, .. } = self;
+        let scheme = if self.is_tls() { "https://" } else { "" };
         if host.contains(':') {
             write!(f, "{scheme}[{host}]:{port}")
         } else {

@@ -2,8 +2,11 @@
 //! indexes them, the search over both, and the cluster that they form.
 //! `docs/architecture.md` has the design.
 
+mod accept;
+mod access;
 mod archive;
 mod arrival;
+mod bound;
 mod cluster;
 mod compaction;
 mod http;
@@ -24,9 +27,10 @@ mod store;
 #[cfg(test)]
 mod testing;
 
+pub use self::access::check_grant;
 pub use self::inspect::inspect_file;
 pub use self::server::{Endpoints, Server};
 pub use self::settings::{
-    ArchiveSettings, ClusterSettings, IngestSettings, Listeners, RetentionSettings, Role,
-    ServerSettings, StoreSettings, StreamAge,
+    AccessSettings, ArchiveSettings, ClusterSettings, IngestSettings, Limits, Listeners,
+    RetentionSettings, Role, ServerSettings, StoreSettings, StreamAge,
 };

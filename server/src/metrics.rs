@@ -24,6 +24,7 @@ pub(crate) struct Metrics {
     registry: Registry,
     pub connected_clients: Family<Modality, Gauge>,
     pub request_seconds: Family<RequestKind, Histogram>,
+    pub refused_clients: Counter,
     pub records_written: Counter,
     pub bytes_written: Counter,
     pub ingested_disk_bytes: Counter,
@@ -79,6 +80,11 @@ impl Metrics {
         Self {
             request_seconds,
             connected_clients: add(r, "connected_clients", "Open connections on the ingest ports"),
+            refused_clients: add(
+                r,
+                "refused_clients",
+                "Connections and requests turned away by access control or a limit",
+            ),
             records_written: add(r, "ingest_writer_records_written", "Records taken in"),
             bytes_written: add(r, "ingest_writer_bytes_written", "Text taken in"),
             ingested_disk_bytes: add(r, "ingest_disk_bytes", "Bytes that have entered the backlog"),

@@ -8,6 +8,8 @@ use oklog_common::disk::Disk;
 use oklog_common::id::NodeId;
 use oklog_common::time::{Clock, UnixMillis};
 
+use crate::accept::Complaints;
+use crate::access::{Access, Tls};
 use crate::archive::{Archive, ArchiveShare, Division, Holding};
 use crate::arrival::ArrivalWindow;
 use crate::cluster::{Advertised, Cluster, Facts, StoreFacts};
@@ -19,7 +21,7 @@ use crate::repair::Repairer;
 use crate::retention::{Ages, Visibility};
 use crate::search::{Holder, Searcher, Snapshot};
 use crate::segment::Layout;
-use crate::settings::{Role, ServerSettings};
+use crate::settings::{Limits, Role, ServerSettings};
 use crate::store::{Catalog, Store};
 
 /// What every part of a node uses to reach the world.
@@ -60,6 +62,9 @@ pub(crate) struct Node {
     pub cluster: Cluster,
     pub repairer: Repairer,
     pub relay: Relay,
+    pub access: Arc<Access>,
+    pub limits: Limits,
+    pub complaints: Complaints,
     advertised: Advertised,
 }
 
@@ -95,6 +100,7 @@ impl Node {
         environment: Environment,
         Folders { ingester, store }: Folders,
         advertised: Advertised,
+        access: Arc<Access>,
     ) -> anyhow::Result<Self> {
         let ids = ingester
             .iter()
@@ -108,6 +114,7 @@ impl Node {
 
             gossip: advertised.gossip,
             api: advertised.api,
+            tls_name: None,
             ingest: None,
             store: None,
         };
@@ -127,7 +134,10 @@ impl Node {
             archive: archive.transpose()?.map(Arc::new),
 
             searcher: Searcher::new(Arc::clone(&environment.metrics))?,
-            cluster: Cluster::new(settings.cluster.clone(), own)?,
+            cluster: Cluster::new(settings.cluster.clone(), own, Arc::clone(&access))?,
+            access,
+            limits: settings.limits,
+            complaints: Complaints::default(),
             repairer: Repairer::default(),
             relay: Relay::new(ingester.as_ref().map(|ingester| ingester.tail_ring())),
             environment,
@@ -211,6 +221,7 @@ impl Node {
             clock: now,
             gossip: self.advertised.gossip,
             api: self.advertised.api,
+            tls_name: self.access.tls.as_ref().and_then(Tls::name),
             ingest: self.ingester.as_ref().map(|ingester| ingester.facts()),
             store: self.store.as_ref().map(store_facts),
         }

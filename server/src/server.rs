@@ -4,20 +4,22 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use oklog_common::address::{API_PORT, BULK_PORT, DURABLE_PORT, FAST_PORT};
-use oklog_common::api::Mode;
 use oklog_common::disk::RealDisk;
 use oklog_common::time::SystemClock;
-use tokio::net::{TcpListener, UdpSocket};
+use tokio::net::TcpListener;
 use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::cluster::{Advertised, Gossip, bind_gossip};
+use crate::accept::accept_connections;
+use crate::access::Access;
+use crate::bound::{Bound, IngestPort, api_port, ingest_ports};
+use crate::cluster::{Gossip, check_gossip};
 use crate::http::{self, App};
 use crate::ingest::serve_port_connection;
-use crate::listen::{Port, accept_connections};
+use crate::listen::Exposure;
+use crate::retention::Ages;
 
 use crate::node::{Environment, Folders, Node};
 use crate::settings::{Role, ServerSettings};
@@ -47,6 +49,7 @@ pub struct Server {
     app: Arc<App>,
     endpoints: Endpoints,
     drain_timeout: Duration,
+    fixed_settings: String,
     senders: TaskTracker,
     requests: TaskTracker,
     /// The store's pull, its upkeep, and the relay. They end with the requests.
@@ -56,14 +59,36 @@ pub struct Server {
 }
 
 impl Server {
+    /// Fails as [`Self::start`] would on a mistake in the settings. It binds no port and opens no folder.
+    pub async fn check(settings: &ServerSettings) -> anyhow::Result<()> {
+        Ages::new(settings)?;
+        let exposure = Exposure::new(&settings.listeners, &Access::new(settings)?).await;
+        api_port(settings).socket(exposure).await?;
+        for (_, port) in ingest_ports(settings) {
+            port.socket(exposure).await?;
+        }
+        check_gossip(settings, exposure).await?;
+        settings.archive.iter().try_for_each(archive::check)
+    }
+
+    /// Takes up the tokens, secrets and certificates that `settings` name. On an error the old ones stay.
+    pub fn reload(&self, settings: &ServerSettings) -> anyhow::Result<()> {
+        self.app.node.access.reload(settings)?;
+        if fixed_part(settings) != self.fixed_settings {
+            tracing::warn!("some of the changed settings take effect only with a restart");
+        }
+        Ok(())
+    }
+
     /// Recovers the data folders, and returns once the node serves.
     pub async fn start(settings: ServerSettings) -> anyhow::Result<Self> {
         let environment = Environment::new(&settings, Arc::new(RealDisk), Arc::new(SystemClock))?;
+        let access = Arc::new(Access::new(&settings)?);
         let (own_settings, own_environment) = (settings.clone(), environment.clone());
         let folders =
             spawn_blocking(move || Folders::open(&own_settings, &own_environment)).await??;
         let ingester = folders.ingester.clone();
-        let started = Self::serve(&settings, environment, folders).await;
+        let started = Self::serve(&settings, environment, folders, access).await;
         started.inspect_err(|_| ingester.iter().for_each(|ingester| ingester.close()))
     }
 
@@ -71,10 +96,11 @@ impl Server {
         settings: &ServerSettings,
         environment: Environment,
         folders: Folders,
+        access: Arc<Access>,
     ) -> anyhow::Result<Self> {
-        let bound = Bound::new(settings).await?;
+        let bound = Bound::new(settings, &access).await?;
         let endpoints = bound.endpoints()?;
-        let node = Arc::new(Node::new(settings, environment, folders, bound.advertised)?);
+        let node = Arc::new(Node::new(settings, environment, folders, bound.advertised, access)?);
         let folder = if settings.role == Role::Ingest {
             &settings.ingest.path
         } else {
@@ -85,6 +111,7 @@ impl Server {
             app: App::new(Arc::clone(&node)),
             endpoints,
             drain_timeout: settings.ingest.drain_timeout,
+            fixed_settings: fixed_part(settings),
             senders: TaskTracker::new(),
             requests: TaskTracker::new(),
             workers: TaskTracker::new(),
@@ -133,8 +160,9 @@ impl Server {
     fn serve_api(&self, listener: TcpListener) {
         let (stop, routes) = (self.app.stopping.clone(), http::api_routes(&self.app));
         let serve =
-            move |socket, peer| http::serve_connection(socket, peer, routes.clone(), stop.clone());
+            move |connection| http::serve_connection(connection, routes.clone(), stop.clone());
         self.requests.spawn(accept_connections(
+            Arc::clone(&self.app.node),
             listener,
             self.requests.clone(),
             self.app.stopping.clone(),
@@ -144,8 +172,9 @@ impl Server {
 
     fn serve_port(&self, IngestPort { mode, listener }: IngestPort) {
         let app = Arc::clone(&self.app);
-        let serve = move |socket, peer| serve_port_connection(Arc::clone(&app), mode, socket, peer);
+        let serve = move |connection| serve_port_connection(Arc::clone(&app), mode, connection);
         self.senders.spawn(accept_connections(
+            Arc::clone(&self.app.node),
             listener,
             self.senders.clone(),
             self.app.closing_intake.clone(),
@@ -199,63 +228,16 @@ impl Server {
     }
 }
 
+/// The settings that a reload leaves as they are, in a form that can be compared.
+fn fixed_part(settings: &ServerSettings) -> String {
+    let mut fixed = settings.clone();
+    (fixed.access.tokens, fixed.access.cluster_secrets, fixed.access.tls) = Default::default();
+    format!("{fixed:?}")
+}
+
 async fn wait_for_connections(connections: &TaskTracker) {
     connections.close();
     if timeout(REQUEST_TIMEOUT, connections.wait()).await.is_err() {
         tracing::warn!("stopping with {} connections still busy", connections.len());
-    }
-}
-
-struct IngestPort {
-    mode: Mode,
-    listener: TcpListener,
-}
-
-struct Bound {
-    api: TcpListener,
-    ingest: Vec<IngestPort>,
-    gossip: Option<UdpSocket>,
-    advertised: Advertised,
-}
-
-impl Bound {
-    async fn new(settings: &ServerSettings) -> anyhow::Result<Self> {
-        let bind = |flag, address, default_port| {
-            Port { flag, address, default_port }.bind(settings.allow_anonymous)
-        };
-        let listeners = &settings.listeners;
-        let api = bind("--api", listeners.api.as_ref(), API_PORT).await?;
-        let mut ingest = Vec::new();
-        if settings.role != Role::Store {
-            for (mode, flag, address, default_port) in [
-                (Mode::Fast, "--ingest.fast", &listeners.fast, FAST_PORT),
-                (Mode::Durable, "--ingest.durable", &listeners.durable, DURABLE_PORT),
-                (Mode::Bulk, "--ingest.bulk", &listeners.bulk, BULK_PORT),
-            ] {
-                ingest.push(IngestPort {
-                    mode,
-                    listener: bind(flag, address.as_ref(), default_port).await?,
-                });
-            }
-        }
-        let (gossip, advertised) = bind_gossip(settings, api.local_addr()?).await?;
-        Ok(Self { api, ingest, gossip, advertised })
-    }
-
-    fn endpoints(&self) -> std::io::Result<Endpoints> {
-        let port = |mode| {
-            self.ingest
-                .iter()
-                .find(|port| port.mode == mode)
-                .map(|port| port.listener.local_addr())
-                .transpose()
-        };
-        Ok(Endpoints {
-            api: self.api.local_addr()?,
-            fast: port(Mode::Fast)?,
-            durable: port(Mode::Durable)?,
-            bulk: port(Mode::Bulk)?,
-            cluster: self.gossip.as_ref().map(|_| self.advertised.gossip),
-        })
     }
 }

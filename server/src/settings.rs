@@ -1,9 +1,13 @@
 //! What an operator can set.
 
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use oklog_common::address::Address;
+use oklog_common::secret::SecretSource;
+use oklog_common::tls::TlsFiles;
+use oklog_common::web::WebPolicy;
 
 const WEEK: Duration = Duration::from_secs(7 * 24 * 3600);
 
@@ -14,13 +18,44 @@ pub struct ServerSettings {
     pub role: Role,
 
     pub listeners: Listeners,
-    /// Listeners may be on addresses other than loopback, open to anyone.
-    pub allow_anonymous: bool,
+    pub access: AccessSettings,
+    pub limits: Limits,
     pub ingest: IngestSettings,
     pub store: StoreSettings,
     pub cluster: ClusterSettings,
     pub retention: RetentionSettings,
     pub archive: Option<ArchiveSettings>,
+}
+
+/// Who may do what. `docs/security.md` explains each.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct AccessSettings {
+    /// Listeners may be on addresses other than loopback, open to anyone.
+    pub allow_anonymous: bool,
+    /// Lines of `TOKEN SCOPES [STREAMS…]`.
+    pub tokens: Option<SecretSource>,
+    /// One on each line. The first is used, and all are accepted.
+    pub cluster_secrets: Option<SecretSource>,
+    /// With a certificate, every TCP port speaks TLS.
+    pub tls: TlsFiles,
+    pub requires_client_cert: bool,
+    pub web: WebPolicy,
+}
+
+/// What one client can make a node take on.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Limits {
+    /// Of one request with lines, as it is sent.
+    pub body_bytes: u64,
+    pub decompressed_bytes: u64,
+    /// On each port.
+    pub connections: usize,
+    /// Distinct ones that an ingester has seen lately.
+    pub sources: usize,
+    /// How long a request may be silent, or leave its answer unread.
+    pub idle: Duration,
 }
 
 /// What a node does. Every node answers searches.
@@ -98,11 +133,12 @@ impl ArchiveSettings {
     }
 }
 
-/// Where to listen. What is not set gets its usual port: on loopback, or with
-/// [`ServerSettings::allow_anonymous`] on every address.
+/// Where to listen. What is not set gets its usual port, on `host`.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Listeners {
+    /// If not set: loopback, or with [`AccessSettings::allow_anonymous`] or a routable `cluster` every address.
+    pub host: Option<IpAddr>,
     pub api: Option<Address>,
     pub fast: Option<Address>,
     pub durable: Option<Address>,
@@ -154,7 +190,14 @@ impl ServerSettings {
         Self {
             role: Role::IngestStore,
             listeners: Listeners::default(),
-            allow_anonymous: false,
+            access: AccessSettings::default(),
+            limits: Limits {
+                body_bytes: 4 << 30,
+                decompressed_bytes: 16 << 30,
+                connections: 16_384,
+                sources: 100_000,
+                idle: Duration::from_secs(300),
+            },
             ingest: IngestSettings {
                 path: data_dir.join("ingest"),
                 flush_bytes: 16 << 20,

@@ -5,6 +5,7 @@ mod process;
 mod proxy;
 mod pty;
 mod server;
+mod tls;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -15,6 +16,7 @@ pub(crate) use self::process::{Finished, Running, agent, oklog, run, run_with_in
 pub(crate) use self::proxy::{Behaviour, Proxy};
 pub(crate) use self::pty::Pty;
 pub(crate) use self::server::{Server, http, metric_at};
+pub(crate) use self::tls::Authority;
 
 /// Only a failing test waits this long.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(60);

@@ -11,6 +11,7 @@ use super::eventually;
 fn clean(program: &str) -> Command {
     let mut command = Command::new(program);
     command.env_clear().envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
+    command.env("OKLOG_CLIENT_CONFIG", "/dev/null");
     command.env("TZ", "UTC").env("HOME", "/dev/null").stdin(Stdio::null());
     command
 }

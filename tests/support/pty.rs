@@ -38,6 +38,7 @@ impl Pty {
         command.env_clear();
         command.args(args);
         command.cwd(home);
+        command.env("OKLOG_CLIENT_CONFIG", "/dev/null");
         [("HOME", home), ("TMPDIR", home), ("TERM", "xterm".as_ref()), ("TZ", "UTC".as_ref())]
             .iter()
             .for_each(|(k, v)| command.env(k, v));

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use oklog_common::address::Address;
 use oklog_common::api::Acknowledgement;
-use oklog_common::client::{BatchSender, SendError};
+use oklog_common::client::{BatchSender, Credentials, SendError};
 use oklog_common::id::NodeId;
 use oklog_common::retry::Backoff;
 use parking_lot::Mutex;
@@ -74,6 +74,7 @@ pub(crate) struct Targets {
     /// By the position of the address that they came from.
     listed: Mutex<BTreeMap<usize, Vec<Listed>>>,
     changed: Notify,
+    credentials: Credentials,
     shared: Arc<Shared>,
 }
 
@@ -118,9 +119,9 @@ impl Target {
 }
 
 impl Targets {
-    pub(crate) fn new(shared: Arc<Shared>) -> Arc<Self> {
+    pub(crate) fn new(shared: Arc<Shared>, credentials: Credentials) -> Arc<Self> {
         shared.notices.replace(Topic::Dns, &BTreeMap::new());
-        Arc::new(Self { listed: Mutex::default(), changed: Notify::new(), shared })
+        Arc::new(Self { listed: Mutex::default(), changed: Notify::new(), credentials, shared })
     }
 
     /// Sets the targets of one address. Those that stay keep their health and connections.
@@ -141,7 +142,7 @@ impl Targets {
 
     fn add(self: &Arc<Self>, endpoint: &Endpoint) -> Option<Arc<Target>> {
         let Endpoint { address, socket, .. } = endpoint;
-        let sender = BatchSender::new(address, *socket)
+        let sender = BatchSender::new(address, *socket, &self.credentials)
             .inspect_err(|error| {
                 self.shared.notices.warn(Topic::Target, &format!("{address}: {error}"))
             })

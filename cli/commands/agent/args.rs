@@ -10,6 +10,7 @@ use oklog_common::address::{API_PORT, Address};
 use oklog_common::api::Mode;
 
 use crate::arguments::{ConfigArg, Parsed, values};
+use crate::commands::client_args::CredentialArgs;
 use crate::commands::source_args::{INPUT_FLAGS, SourceArgs, has_input};
 use crate::failure::Failure;
 use crate::output::Format;
@@ -86,6 +87,8 @@ pub(crate) struct AgentArgs {
     dns_server: Vec<SocketAddr>,
 
     #[command(flatten)]
+    credentials: CredentialArgs,
+    #[command(flatten)]
     source: SourceArgs,
     #[command(subcommand)]
     pub action: Option<Action>,
@@ -154,6 +157,7 @@ pub(super) fn settings(parsed: &Parsed<AgentArgs>) -> Result<AgentSettings, Fail
         _ => args.ingesters.clone(),
     };
     settings.dns_servers.clone_from(&args.dns_server);
+    settings.credentials = args.credentials.credentials();
     settings.mode = args.mode;
     settings.copies = args.copies as usize;
     settings.ack_timeout = args.ack_timeout;

@@ -15,6 +15,7 @@ pub(crate) use self::args::AgentArgs;
 use crate::arguments::Parsed;
 use crate::failure::{Failure, Outcome, tell};
 use crate::process::{self, StopSignals};
+use crate::service::Service;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -50,19 +51,16 @@ pub(crate) fn run(load: Load<'_>) -> Outcome {
 async fn ship(settings: AgentSettings, load: Load<'_>, bar: Option<ProgressBar>) -> Outcome {
     let (mut stop, mut hangup) = (StopSignals::catch()?, signal(SignalKind::hangup())?);
     let mut agent = Agent::start(settings).await?;
+    let service = Service::ready();
     loop {
         tokio::select! {
             () = agent.finished() => break,
             () = stop.received() => break,
-            _ = hangup.recv() => {
-                match load().and_then(|parsed| Ok(agent.reload(args::settings(&parsed)?)?)) {
-                    Ok(()) => tracing::info!("reloaded the settings"),
-                    Err(failure) => tracing::error!("keeping the old settings: {}", failure.message()),
-                }
-            }
+            _ = hangup.recv() => service.reload(|| load().and_then(|parsed| Ok(agent.reload(args::settings(&parsed)?)?))),
             () = tokio::time::sleep(PROGRESS_INTERVAL), if bar.is_some() => bar.iter().for_each(|bar| show(bar, &agent)),
         }
     }
+    service.stopping();
     if let Some(bar) = bar {
         show(&bar, &agent);
         bar.abandon();

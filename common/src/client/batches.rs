@@ -8,7 +8,7 @@ use reqwest::StatusCode;
 use reqwest::header::{CONTENT_LENGTH, CONTENT_TYPE, RETRY_AFTER};
 
 use super::ClientError;
-use super::transport::{error_text, http_client, root_cause};
+use super::transport::{Credentials, Transport, error_text, root_cause};
 use crate::address::Address;
 use crate::api::{Acknowledgement, BATCHES_PATH, CLOCK_HEADER, MODE_HEADER, Mode};
 use crate::frame::Frame;
@@ -36,16 +36,22 @@ impl SendError {
 /// The connections to one ingester.
 #[derive(Clone, Debug)]
 pub struct BatchSender {
-    http: reqwest::Client,
+    transport: Transport,
     url: String,
 }
 
 impl BatchSender {
     /// Connects to `socket`, and calls it `address` in HTTP and TLS.
-    pub fn new(address: &Address, socket: SocketAddr) -> Result<Self, ClientError> {
-        let builder = http_client(address.is_tls()).resolve(address.host(), socket);
-        let http = builder.build().map_err(|error| ClientError::Setup(root_cause(&error)))?;
-        Ok(Self { http, url: address.url(BATCHES_PATH) })
+    pub fn new(
+        address: &Address,
+        socket: SocketAddr,
+        credentials: &Credentials,
+    ) -> Result<Self, ClientError> {
+        let address = credentials.complete(address);
+        let transport = Transport::new(credentials, address.is_tls(), |builder| {
+            builder.resolve(address.host(), socket)
+        })?;
+        Ok(Self { transport, url: address.url(BATCHES_PATH) })
     }
 
     /// Waits up to `timeout` for the acknowledgement. Without a mode, the port decides.
@@ -70,7 +76,7 @@ impl BatchSender {
         mode: Option<Mode>,
         timeout: Duration,
     ) -> Result<Acknowledgement, SendError> {
-        let mut request = self.http.post(&self.url).timeout(timeout);
+        let mut request = self.transport.request(reqwest::Method::POST, &self.url).timeout(timeout);
         request = request.header(CONTENT_LENGTH, body.len()).body(body);
         request = request.header(CONTENT_TYPE, "application/vnd.oklog.batch");
         request = request.header(CLOCK_HEADER, SystemClock.now().get());

@@ -12,7 +12,8 @@ use self::answer::ResponseLines;
 pub use self::answer::{Answer, AnswerPart};
 pub use self::batches::{BatchSender, SendError};
 pub use self::tail::{Tail, TailEvent};
-use self::transport::{error_text, http_client, root_cause};
+pub use self::transport::Credentials;
+use self::transport::{Transport, error_text, root_cause};
 use crate::address::Address;
 use crate::api::{Breakdown, Statistics};
 use crate::query::{Page, Parameters, Past, Query};
@@ -35,22 +36,28 @@ pub enum ClientError {
     Refused(String),
     #[error("the answer from {address} broke off, so it may lack records: {reason}; try again")]
     BrokenOff { address: Address, reason: String },
-    #[error("cannot set up HTTP: {0}")]
+    /// The token is missing or wrong, or does not reach this far.
+    #[error("{address} refused: {reason}")]
+    Denied { address: Address, reason: String },
+    /// The credentials cannot be read.
+    #[error("{0}")]
     Setup(String),
 }
 
 /// Asks the first of several nodes that answers.
 #[derive(Clone, Debug)]
 pub struct Client {
-    http: reqwest::Client,
+    transport: Transport,
     addresses: Vec<Address>,
 }
 
 impl Client {
-    pub fn new(addresses: Vec<Address>) -> Result<Self, ClientError> {
-        let builder = http_client(addresses.iter().any(Address::is_tls));
-        let http = builder.build().map_err(|error| ClientError::Setup(root_cause(&error)))?;
-        Ok(Self { http, addresses })
+    pub fn new(addresses: &[Address], credentials: &Credentials) -> Result<Self, ClientError> {
+        let addresses: Vec<_> =
+            addresses.iter().map(|address| credentials.complete(address)).collect();
+        let transport =
+            Transport::new(credentials, addresses.iter().any(Address::is_tls), |builder| builder)?;
+        Ok(Self { transport, addresses })
     }
 
     /// Starts a search for records. Dropping the answer cancels it.
@@ -109,13 +116,19 @@ impl Client {
         let target = format!("{path}?{}", parameters.encode());
         let mut failures = Vec::new();
         for address in &self.addresses {
-            let request = self.http.request(method.clone(), address.url(&target)).send();
+            let request = self.transport.request(method.clone(), &address.url(&target)).send();
             let failure = match tokio::time::timeout(HEADERS_TIMEOUT, request).await {
                 Ok(Ok(response)) if response.status().is_success() => {
                     return Ok(ResponseLines::new(address.clone(), response));
                 }
                 Ok(Ok(response)) if response.status() == reqwest::StatusCode::BAD_REQUEST => {
                     return Err(ClientError::Refused(error_text(response).await));
+                }
+                Ok(Ok(response)) if matches!(response.status().as_u16(), 401 | 403) => {
+                    return Err(ClientError::Denied {
+                        address: address.clone(),
+                        reason: error_text(response).await,
+                    });
                 }
                 Ok(Ok(response)) => {
                     format!("{}: {}", response.status(), error_text(response).await)

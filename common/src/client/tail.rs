@@ -40,6 +40,7 @@ pub struct Tail {
     parser: RecordParser,
     seen: SeenCounters,
     backoff: Backoff,
+    was_denied: bool,
 }
 
 enum Line {
@@ -58,6 +59,7 @@ impl Tail {
             query,
             past,
             position: None,
+            was_denied: false,
             lines: None,
             parser: RecordParser::default(),
             seen: SeenCounters::default(),
@@ -84,9 +86,15 @@ impl Tail {
     pub async fn next(&mut self) -> TailEvent {
         loop {
             let Some(lines) = &mut self.lines else {
-                while self.connect().await.is_err() {
+                while let Err(error) = self.connect().await {
+                    if matches!(error, ClientError::Denied { .. })
+                        && !std::mem::replace(&mut self.was_denied, true)
+                    {
+                        return TailEvent::Disconnected(error);
+                    }
                     tokio::time::sleep(self.backoff.next_pause()).await;
                 }
+                self.was_denied = false;
                 return TailEvent::Reconnected;
             };
             let parse = |line: &str| match line.starts_with(r#"{"id":"#) {

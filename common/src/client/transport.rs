@@ -1,29 +1,116 @@
 //! How every HTTP client here is set up, and how its failures are worded.
 
 use std::error::Error;
+use std::sync::Arc;
 use std::time::Duration;
 
+use reqwest::{ClientBuilder, Method, RequestBuilder};
+
+use super::ClientError;
+use crate::address::Address;
+use crate::secret::{Secret, SecretSource};
+use crate::tls::{TlsFiles, client_config};
 use crate::visible::Visible;
+use crate::watched::{BadFile, Watched};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const KEEPALIVE: Duration = Duration::from_secs(10);
 const ERROR_BODY_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_ERROR_BYTES: usize = 600;
 
-pub(super) fn http_client(tls: bool) -> reqwest::ClientBuilder {
-    let builder = reqwest::Client::builder()
-        .user_agent(concat!("oklog/", env!("CARGO_PKG_VERSION")))
-        .no_proxy()
-        .redirect(reqwest::redirect::Policy::none())
-        .connect_timeout(CONNECT_TIMEOUT)
-        .tcp_keepalive(KEEPALIVE);
-    // Loading the host's certificates takes longer than most searches, and fails where there are none.
-    if tls { builder } else { builder.tls_certs_only([]) }
+/// What a client proves itself with, and whom it trusts.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Credentials {
+    /// The first word of its first line is the token.
+    pub token: Option<SecretSource>,
+    /// With any of these, addresses without a scheme get TLS.
+    pub tls: TlsFiles,
 }
+
+impl Credentials {
+    /// Fails if one of the files cannot be used.
+    pub fn check(&self) -> Result<(), ClientError> {
+        Transport::new(self, self.implies_tls(), |builder| builder).map(drop)
+    }
+
+    fn implies_tls(&self) -> bool {
+        self.tls != TlsFiles::default()
+    }
+
+    pub(super) fn complete(&self, address: &Address) -> Address {
+        if self.implies_tls() { address.preferring_tls() } else { address.clone() }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Transport {
+    http: reqwest::Client,
+    token: Option<Arc<Watched<Vec<Secret>>>>,
+}
+
+impl Transport {
+    pub(super) fn new(
+        credentials: &Credentials,
+        uses_tls: bool,
+        adjust: impl FnOnce(ClientBuilder) -> ClientBuilder,
+    ) -> Result<Self, ClientError> {
+        let builder = reqwest::Client::builder()
+            .user_agent(concat!("oklog/", env!("CARGO_PKG_VERSION")))
+            .no_proxy()
+            .redirect(reqwest::redirect::Policy::none())
+            .connect_timeout(CONNECT_TIMEOUT)
+            .tcp_keepalive(KEEPALIVE);
+        // Loading the host's certificates takes longer than most searches.
+        let builder = match uses_tls {
+            true => builder.tls_backend_preconfigured(client_config(
+                Arc::new(credentials.tls.watch_as_client()?),
+                None,
+            )?),
+            false => builder.tls_certs_only([]),
+        };
+        let first_word =
+            |line: &str| Ok(Secret::from_word(line.split_whitespace().next().unwrap_or_default())?);
+        let token =
+            credentials.token.as_ref().map(|source| source.watch(first_word)).transpose()?;
+        let http =
+            adjust(builder).build().map_err(|error| ClientError::Setup(root_cause(&error)))?;
+        Ok(Self { http, token: token.map(Arc::new) })
+    }
+
+    pub(super) fn request(&self, method: Method, url: &str) -> RequestBuilder {
+        let request = self.http.request(method, url);
+        match self.token.as_ref().and_then(|tokens| tokens.get().first().cloned()) {
+            Some(token) => request.bearer_auth(token.expose()),
+            None => request,
+        }
+    }
+}
+
+impl From<BadFile> for ClientError {
+    fn from(error: BadFile) -> Self {
+        Self::Setup(error.to_string())
+    }
+}
+
+/// What the failures of TLS mean, by a word in their text.
+const ADVICE: [(&str, &str); 4] = [
+    ("UnknownIssuer", "name the server's CA with --tls.ca"),
+    ("CertificateRequired", "show a certificate with --tls.cert and --tls.key"),
+    ("UnknownCA", "the server does not trust this --tls.cert"),
+    ("InvalidContentType", "the server does not speak TLS; write http://"),
+];
 
 /// The innermost error, which is the one that says what happened.
 pub(super) fn root_cause(error: &dyn Error) -> String {
-    error.source().map_or_else(|| error.to_string(), root_cause)
+    if let Some(cause) = error.source() {
+        return root_cause(cause);
+    }
+    let text = error.to_string();
+    match ADVICE.iter().find(|(word, _)| text.contains(word)) {
+        Some((_, advice)) => format!("{text}; {advice}"),
+        None => text,
+    }
 }
 
 /// The start of an error response, as one safe line.

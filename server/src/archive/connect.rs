@@ -48,6 +48,12 @@ pub(super) fn connect(settings: &ArchiveSettings) -> anyhow::Result<Arc<dyn Obje
     Ok(Arc::new(PrefixStore::new(bucket, object_store::path::Path::from_url_path(url.path())?)))
 }
 
+/// A folder is left alone, because connecting would make it.
+pub(crate) fn check(settings: &ArchiveSettings) -> anyhow::Result<()> {
+    let is_bucket = settings.url.contains("://") && !settings.url.starts_with("file:");
+    if is_bucket { connect(settings).map(drop) } else { Ok(()) }
+}
+
 fn in_folder(folder: &Path) -> anyhow::Result<Arc<dyn ObjectStore>> {
     RealDisk
         .create_folder(folder)

@@ -23,6 +23,7 @@ use oklog_common::id::NodeId;
 use parking_lot::Mutex;
 
 use self::bucket::Bucket;
+pub(crate) use self::connect::check;
 pub(crate) use self::file::ArchivedFile;
 use self::listing::Listing;
 pub(crate) use self::share::{ArchiveShare, Division, Holding};

@@ -6,8 +6,9 @@ use anyhow::{Context, ensure};
 use oklog_common::address::CLUSTER_PORT;
 use tokio::net::UdpSocket;
 
-use super::seeds;
-use crate::listen::{Port, resolve};
+use super::{peers, seeds};
+use crate::access::{Access, ClusterKey};
+use crate::listen::{Exposure, Port, resolve};
 use crate::settings::ServerSettings;
 
 /// Reserved for documentation, so the route to it is the default route.
@@ -20,22 +21,31 @@ pub(crate) struct Advertised {
     pub api: SocketAddr,
 }
 
+/// Checks the cluster's settings, and returns the address to gossip on if they name one.
+pub(crate) async fn check_gossip(
+    settings: &ServerSettings,
+    exposure: Exposure,
+) -> anyhow::Result<Option<SocketAddr>> {
+    peers::check_name(&settings.cluster.name)?;
+    settings.cluster.peers.iter().try_for_each(|seed| seeds::check_seed(seed).map(drop))?;
+    let Some(address) = &settings.listeners.cluster else { return Ok(None) };
+    Port { flag: "--cluster", address: Some(address), default_port: CLUSTER_PORT }
+        .socket(exposure)
+        .await
+        .map(Some)
+}
+
 /// A node that was told nothing about a cluster does without gossip if the usual port is taken.
 pub(crate) async fn bind_gossip(
     settings: &ServerSettings,
+    access: &Access,
+    exposure: Exposure,
     api: SocketAddr,
 ) -> anyhow::Result<(Option<UdpSocket>, Advertised)> {
-    let (cluster, address) = (&settings.cluster, settings.listeners.cluster.as_ref());
-    cluster.peers.iter().try_for_each(|seed| seeds::check_seed(seed).map(drop))?;
-    let wanted = match address {
-        Some(_) => {
-            Port { flag: "--cluster", address, default_port: CLUSTER_PORT }
-                .socket(settings.allow_anonymous)
-                .await?
-        }
-        None => SocketAddr::new(api.ip(), CLUSTER_PORT),
-    };
+    let (cluster, address) = (&settings.cluster, check_gossip(settings, exposure).await?);
+    let wanted = address.unwrap_or(SocketAddr::new(api.ip(), CLUSTER_PORT));
     let socket = match UdpSocket::bind(wanted).await {
+        _ if matches!(access.cluster_key, ClusterKey::Private(_)) => None,
         Err(error) if address.is_none() && cluster.peers.is_empty() => {
             tracing::info!(
                 "no node can join this one, because of UDP {wanted}: {error}; --cluster sets another address"

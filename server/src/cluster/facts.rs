@@ -20,6 +20,8 @@ pub(crate) struct Facts {
     pub clock: UnixMillis,
     pub gossip: SocketAddr,
     pub api: SocketAddr,
+    /// What its certificate is to be checked against, besides its address.
+    pub tls_name: Option<String>,
     pub ingest: Option<IngestFacts>,
     pub store: Option<StoreFacts>,
 }

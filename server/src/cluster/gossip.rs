@@ -21,7 +21,7 @@ use super::{Roster, seeds};
 use crate::node::Node;
 
 const MEMBERS_FORMAT: FileFormat = FileFormat { magic: *b"OKLM", version: 1 };
-/// Starts each datagram, before the cluster's name. The last byte is the version.
+/// Starts each datagram, before the cluster's name and whether it is sealed. The last byte is the version.
 const DATAGRAM_MAGIC: &[u8; 4] = b"OKG\x01";
 const TICK: Duration = Duration::from_millis(250);
 const SEEK_INTERVAL: Duration = Duration::from_secs(1);
@@ -77,6 +77,7 @@ impl Gossip {
             };
         let mut prefix = DATAGRAM_MAGIC.to_vec();
         prefix.put_blob(node.cluster.settings.name.as_bytes());
+        prefix.put_u8(node.access.cluster_key.proof().is_some().into());
         let started = Instant::now();
         let mut gossip = Self {
             membership: Membership::new(node.facts(), knowledge, NodeId::random().to_bits()),
@@ -133,24 +134,25 @@ impl Gossip {
     }
 
     fn receive(&mut self, datagram: &[u8], from: SocketAddr) {
-        if let Some(bytes) = datagram.strip_prefix(&self.prefix[..]) {
-            self.membership.receive(bytes, self.started.elapsed());
+        if let Some(bytes) = self.node.access.cluster_key.open(&self.prefix, datagram) {
+            self.membership.receive(&bytes, self.started.elapsed());
         } else if self.complained_at.is_none_or(|at| at.elapsed() >= COMPLAINT_INTERVAL) {
             self.complained_at = Some(Instant::now());
             let name = &self.node.cluster.settings.name;
             tracing::warn!(
-                "turning away {from}, which is not of the cluster {name:?}; check its --cluster.name and --peer"
+                "turning away {from}, which is not of the cluster {name:?}; check its --cluster.name, --cluster.secret-file and --peer"
             );
         }
     }
 
     async fn send(&mut self) {
         for datagram in self.membership.take_outbox() {
-            if let Some(socket) = &self.socket {
+            if let Some(socket) = &self.socket
+                && let Some(sealed) =
+                    self.node.access.cluster_key.seal(&self.prefix, datagram.bytes.to_vec())
+            {
                 // SWIM expects datagrams to be lost.
-                let _ = socket
-                    .send_to(&[&self.prefix[..], &datagram.bytes].concat(), datagram.to)
-                    .await;
+                let _ = socket.send_to(&sealed, datagram.to).await;
             }
         }
     }
@@ -176,6 +178,7 @@ impl Gossip {
         let roster =
             self.membership.roster(settings.replication_factor, !settings.peers.is_empty(), now);
         log_changes(&before, &roster);
+        cluster.peers.learn_names(&roster);
         self.node.environment.metrics.cluster_size.set(roster.peers().count() as i64 + 1);
         *cluster.roster.lock() = Arc::new(roster);
     }

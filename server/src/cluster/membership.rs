@@ -48,9 +48,19 @@ impl foca::Identity for Identity {
 
 #[derive(Debug, Serialize, Deserialize)]
 enum Item {
-    Facts(Facts),
+    Facts(Box<Facts>),
     /// Facts up to this version no longer count. Should the node return, its later ones do.
     Forget(NodeId, u64),
+}
+
+impl Item {
+    /// Whom it is about, and as of which version.
+    fn subject(&self) -> (NodeId, u64) {
+        match self {
+            Self::Facts(facts) => (facts.node, facts.version),
+            Self::Forget(node, version) => (*node, *version),
+        }
+    }
 }
 
 /// All that a node has heard, which it also keeps on disk.
@@ -63,7 +73,7 @@ pub(super) struct Knowledge {
 impl Knowledge {
     /// False if it was known already.
     fn learn(&mut self, item: Item) -> bool {
-        let (Item::Facts(Facts { node, version, .. }) | Item::Forget(node, version)) = item;
+        let (node, version) = item.subject();
         let known = self.facts.get(&node).map(|facts| facts.version);
         if self.forgotten.get(&node) >= Some(&version) || known > Some(version) {
             return false;
@@ -71,7 +81,7 @@ impl Knowledge {
         match item {
             Item::Facts(_) if known == Some(version) => return false,
             Item::Facts(facts) => {
-                _ = (self.forgotten.remove(&node), self.facts.insert(node, facts))
+                _ = (self.forgotten.remove(&node), self.facts.insert(node, *facts))
             }
             Item::Forget(..) => {
                 _ = (self.facts.remove(&node), self.forgotten.insert(node, version))
@@ -103,7 +113,7 @@ impl BroadcastHandler<Identity> for Learner {
     ) -> Result<Option<About>, Self::Error> {
         // A later release may send kinds of item that this one does not know.
         let Ok(item) = postcard::from_bytes::<Item>(data) else { return Ok(None) };
-        let (Item::Facts(Facts { node, .. }) | Item::Forget(node, _)) = item;
+        let (node, _) = item.subject();
         Ok((self.0.lock().learn(item) || sender.is_none()).then_some(About(node)))
     }
 }
@@ -249,7 +259,7 @@ impl Membership {
             let _ = self.foca.set_config(config(alive + 1));
         }
         (self.spread_at, self.spread_to) = (Some(now), alive);
-        self.spread(&Item::Facts(self.own.clone()));
+        self.spread(&Item::Facts(self.own.clone().into()));
         self.remind();
         if is_urgent || has_newcomer {
             let _ = self.foca.gossip(&mut self.effects);
@@ -263,7 +273,8 @@ impl Membership {
             knowledge.facts.values().filter(|facts| self.down_since.contains_key(&facts.node));
         let forgotten =
             knowledge.forgotten.iter().map(|(&node, &version)| Item::Forget(node, version));
-        let mut items: Vec<_> = dead.cloned().map(Item::Facts).chain(forgotten).collect();
+        let mut items: Vec<_> =
+            dead.map(|facts| Item::Facts(facts.clone().into())).chain(forgotten).collect();
         drop(knowledge);
         self.reminders += 1;
         if !items.is_empty() {

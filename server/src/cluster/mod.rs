@@ -24,12 +24,13 @@ use oklog_common::id::NodeId;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-pub(crate) use self::addresses::{Advertised, bind_gossip};
+pub(crate) use self::addresses::{Advertised, bind_gossip, check_gossip};
 pub(crate) use self::balance::{by_emptiness, place_in_draw};
 pub(crate) use self::facts::{Coverage, Facts, IngestFacts, StoreFacts};
 pub(crate) use self::gossip::Gossip;
 pub(crate) use self::peers::{CLUSTER_HEADER, Peers};
 pub(crate) use self::roster::{Absence, Member, Roster};
+use crate::access::Access;
 use crate::settings::ClusterSettings;
 
 /// This node's view of the cluster.
@@ -47,10 +48,14 @@ pub(crate) struct Cluster {
 
 impl Cluster {
     /// A cluster of one, until gossip says more.
-    pub(crate) fn new(settings: ClusterSettings, own: Facts) -> anyhow::Result<Self> {
+    pub(crate) fn new(
+        settings: ClusterSettings,
+        own: Facts,
+        access: Arc<Access>,
+    ) -> anyhow::Result<Self> {
         let roster = Roster::alone(own, settings.replication_factor, !settings.peers.is_empty());
         Ok(Self {
-            peers: Peers::new(&settings.name)?,
+            peers: Peers::new(&settings.name, access)?,
             settings,
             roster: Mutex::new(Arc::new(roster)),
             to_forget: Mutex::default(),

@@ -242,6 +242,7 @@ mod tests {
             let address = SocketAddr::from(([127, 0, 0, 1], number as u16));
             let store = Some(StoreFacts { coverage, ..StoreFacts::default() });
             let facts = Facts {
+                tls_name: None,
                 node: NodeId::from_bits(number),
                 version: 0,
                 clock: UnixMillis::MIN,

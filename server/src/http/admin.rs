@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use axum::Extension;
 use axum::body::Body;
 use axum::extract::{RawQuery, State};
 use axum::http::header;
@@ -14,6 +15,7 @@ use reqwest::Method;
 
 use super::App;
 use super::error::ApiError;
+use super::guard::Caller;
 use super::peer::{parse, required};
 use super::streaming::channel_body;
 use crate::cluster::wire::{Messages, put_message, with_heartbeats};
@@ -35,11 +37,16 @@ fn json(value: &impl serde::Serialize) -> Response {
 
 pub(super) async fn status(
     State(app): State<Arc<App>>,
+    Extension(grant): Caller,
     RawQuery(raw): RawQuery,
 ) -> Result<Response, ApiError> {
     parse(raw.as_deref())?.finish()?;
     let roster = app.node.cluster.roster();
     let mut status = roster.status();
+    if grant.is_limited() {
+        // The notes name sources.
+        return Ok(json(&status));
+    }
     let others = join_all(roster.peers().map(|member| notes_of(&app, member))).await;
     for (member, notes) in [roster.own()]
         .into_iter()

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::sync::Arc;
 
-use axum::body::{Body, HttpBody};
+use axum::body::Body;
 use axum::extract::State;
 use axum::http::{HeaderMap, StatusCode};
 use axum::{Extension, Json};
@@ -13,7 +13,8 @@ use oklog_common::frame::{Batch, Frame, FrameError, MAX_FRAME_BYTES};
 use oklog_common::time::UnixMillis;
 
 use super::error::ApiError;
-use super::{App, BODY_TIMEOUT, DefaultMode};
+use super::guard::Caller;
+use super::{App, DefaultMode};
 
 /// An overloaded ingester says so to this share of the batches, so that its agents leave a few at a time.
 const SHED_ONE_IN: u8 = 8;
@@ -25,6 +26,7 @@ thread_local! {
 pub(super) async fn accept(
     State(app): State<Arc<App>>,
     Extension(DefaultMode(default_mode)): Extension<DefaultMode>,
+    Extension(grant): Caller,
     headers: HeaderMap,
     body: Body,
 ) -> Result<Json<Acknowledgement>, ApiError> {
@@ -34,7 +36,7 @@ pub(super) async fn accept(
             .parse()
             .map_err(|error| ApiError::bad_request(format!("header {MODE_HEADER}: {error}")))?,
     };
-    let bytes = read_body(body).await?;
+    let bytes = app.read_whole(body, MAX_FRAME_BYTES).await?;
     let mut acknowledgement = Acknowledgement::default();
     let ingester = Arc::clone(app.ingester()?);
     acknowledgement.node = ingester.node();
@@ -51,6 +53,7 @@ pub(super) async fn accept(
         .map(UnixMillis::new);
     let (screened, receipt) = tokio::task::spawn_blocking(move || {
         let (frame, batch) = validate(bytes).map_err(|error| refuse(&writer, error))?;
+        writer.admit(&grant, batch.sources.iter().map(Arc::as_ref))?;
         ingester.skew.observe(&batch, sent_at, writer.node.environment.clock.now());
         let screened = ingester.screen(frame, &batch);
         TEXT.set(batch.entries.into_text());
@@ -67,18 +70,6 @@ pub(super) async fn accept(
     (acknowledgement.refused, acknowledgement.refusal) = (screened.refused, screened.reason);
     acknowledgement.overloaded = app.node.cluster.is_shedding() && fastrand::u8(..SHED_ONE_IN) == 0;
     Ok(Json(acknowledgement))
-}
-
-async fn read_body(body: Body) -> Result<Bytes, ApiError> {
-    if body.size_hint().lower() > MAX_FRAME_BYTES as u64 {
-        let message = "the batch is over the limit of 8 MiB; send smaller ones";
-        return Err(ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, message));
-    }
-    match tokio::time::timeout(BODY_TIMEOUT, axum::body::to_bytes(body, MAX_FRAME_BYTES)).await {
-        Ok(Ok(bytes)) => Ok(bytes),
-        Ok(Err(error)) => Err(ApiError::bad_request(format!("cannot read the batch: {error}"))),
-        Err(_) => Err(ApiError::new(StatusCode::REQUEST_TIMEOUT, "the batch took over 5 minutes")),
-    }
 }
 
 /// Decodes it in full: whatever is accepted here, the store must be able to read.

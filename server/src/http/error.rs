@@ -4,10 +4,12 @@ use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use oklog_common::query::BadParameter;
 
+use crate::access::Denial;
 use crate::search::BadQuery;
 
-#[derive(Debug)]
-pub(super) struct ApiError {
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
+pub(crate) struct ApiError {
     status: StatusCode,
     message: String,
 }
@@ -15,6 +17,10 @@ pub(super) struct ApiError {
 impl ApiError {
     pub(super) fn new(status: StatusCode, message: impl ToString) -> Self {
         Self { status, message: message.to_string() }
+    }
+
+    pub(crate) fn status(&self) -> StatusCode {
+        self.status
     }
 
     pub(super) fn bad_request(message: impl ToString) -> Self {
@@ -41,6 +47,16 @@ impl From<BadParameter> for ApiError {
     }
 }
 
+impl From<Denial> for ApiError {
+    fn from(denial: Denial) -> Self {
+        let is_stranger = matches!(denial, Denial::NoToken | Denial::UnknownToken);
+        Self::new(
+            if is_stranger { StatusCode::UNAUTHORIZED } else { StatusCode::FORBIDDEN },
+            denial,
+        )
+    }
+}
+
 impl From<BadQuery> for ApiError {
     fn from(error: BadQuery) -> Self {
         Self::bad_request(error)
@@ -57,9 +73,16 @@ impl From<tokio::task::JoinError> for ApiError {
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         let mut response = (self.status, self.message + "\n").into_response();
-        if self.status == StatusCode::SERVICE_UNAVAILABLE {
-            response.headers_mut().insert(header::RETRY_AFTER, HeaderValue::from_static("1"));
-        }
+        let advice = match self.status {
+            StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS => {
+                Some((header::RETRY_AFTER, "1"))
+            }
+            StatusCode::UNAUTHORIZED => Some((header::WWW_AUTHENTICATE, "Bearer")),
+            _ => None,
+        };
+        response
+            .headers_mut()
+            .extend(advice.map(|(name, value)| (name, HeaderValue::from_static(value))));
         response
     }
 }

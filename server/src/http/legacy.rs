@@ -4,6 +4,7 @@ use std::io::Write;
 use std::sync::Arc;
 use std::time::Instant;
 
+use axum::Extension;
 use axum::body::Body;
 use axum::extract::{RawQuery, State};
 use axum::http::{Method, StatusCode};
@@ -16,11 +17,13 @@ use oklog_common::visible::Visible;
 
 use super::App;
 use super::error::ApiError;
+use super::guard::Caller;
 use super::search::compile;
 use super::streaming::Admitted;
 
 pub(super) async fn query(
     State(app): State<Arc<App>>,
+    Extension(grant): Caller,
     method: Method,
     RawQuery(raw): RawQuery,
 ) -> Result<Response, ApiError> {
@@ -33,12 +36,14 @@ pub(super) async fn query(
     };
     let mut query = take_pattern(&mut parameters)?;
     query.range = IdRange::during(span);
-    let criteria = compile(query.clone()).await?;
+    let criteria = compile(query.clone(), grant.streams()).await?;
 
     let admitted = Admitted::new(&app)?;
     let snapshot = admitted.search.snapshot();
-    let (extent, known_problems) =
-        (snapshot.extent(query.range), admitted.search.known_problems().len());
+    let (extent, known_problems) = (
+        if grant.is_limited() { Default::default() } else { snapshot.extent(query.range) },
+        admitted.search.known_problems().len(),
+    );
     let whole_seconds = |time: UnixMillis| format!("{:.0}", time.to_timestamp());
     let headers = [
         ("content-type", "text/plain; charset=utf-8".to_owned()),

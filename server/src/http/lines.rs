@@ -4,11 +4,12 @@ use std::collections::VecDeque;
 use std::io::{self, Write};
 use std::sync::Arc;
 
-use axum::body::{Body, BodyDataStream};
+use axum::body::{Body, BodyDataStream, HttpBody};
 use axum::extract::{RawQuery, State};
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::{Extension, Json};
 use bytes::Bytes;
+use bytesize::ByteSize;
 use futures_util::{FutureExt, StreamExt};
 use oklog_common::api::{Acknowledgement, Mode};
 use oklog_common::frame::Frame;
@@ -17,17 +18,22 @@ use oklog_common::source::{Label, Source};
 use zstd::stream::{raw, zio};
 
 use super::error::ApiError;
-use super::{App, BODY_TIMEOUT, Peer};
+use super::guard::Caller;
+use super::{App, Peer};
+use crate::access::Denial;
 use crate::ingest::{Ingester, LineCutter, Receipt};
 
 /// The most taken from a body before it is written as a batch.
 const CHUNK_BYTES: usize = 512 << 10;
+/// 8 MiB, as RFC 9659 sets it for HTTP. A frame may claim far more, which would be allocated.
+const MAX_ZSTD_WINDOW_LOG: u32 = 23;
 /// A sender is slowed once this many of its batches await their sync or commit.
 const MAX_OPEN_RECEIPTS: usize = 1024;
 
 pub(super) async fn ingest(
     State(app): State<Arc<App>>,
     Extension(Peer(peer)): Extension<Peer>,
+    Extension(grant): Caller,
     RawQuery(query): RawQuery,
     headers: HeaderMap,
     body: Body,
@@ -41,6 +47,12 @@ pub(super) async fn ingest(
     parameters.finish()?;
 
     let ingester = Arc::clone(app.ingester()?);
+    app.admit(&grant, [&source].into_iter())?;
+    let limits = app.node.limits;
+    let over_limit = || too_large("the body", limits.body_bytes, "--limit.body-size");
+    if body.size_hint().lower() > limits.body_bytes {
+        return Err(over_limit());
+    }
     let cutter = LineCutter::new(Arc::clone(&ingester), source);
     let appender = Appender {
         ingester,
@@ -49,12 +61,22 @@ pub(super) async fn ingest(
         records: 0,
         receipts: VecDeque::new(),
         has_failed: false,
+        text_bytes: 0,
+        max_text_bytes: limits.decompressed_bytes,
     };
     let mut decoder = Box::new(Decoder::new(&headers, appender)?);
-    let mut body = body.into_data_stream();
+    let (mut body, mut body_bytes) = (body.into_data_stream(), 0);
     loop {
         let records_before = decoder.appender().records;
-        let chunks = next_chunks(&mut body).await.map_err(|error| after(records_before, error))?;
+        let chunks =
+            next_chunks(&app, &mut body).await.map_err(|error| after(records_before, error))?;
+        body_bytes += chunks.iter().map(|chunk| chunk.len() as u64).sum::<u64>();
+        if body_bytes > limits.body_bytes {
+            return Err(after(records_before, over_limit()));
+        }
+        if !app.node.access.still_grants(&grant) {
+            return Err(after(records_before, Denial::UnknownToken.into()));
+        }
         let at_end = chunks.is_empty();
         let permit = app.intake_permits.acquire().await;
         let written;
@@ -82,15 +104,19 @@ pub(super) async fn ingest(
     }
 }
 
+fn too_large(what: &str, limit: u64, flag: &str) -> ApiError {
+    let message =
+        format!("{what} is over the limit of {} ({flag}); send it in parts", ByteSize(limit));
+    ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, message)
+}
+
 fn after(records: u64, error: ApiError) -> ApiError {
     error.with_note(&format!("{records} records before this point were stored"))
 }
 
 /// Waits for some of the body, and adds what else has arrived. Empty at its end.
-async fn next_chunks(body: &mut BodyDataStream) -> Result<Vec<Bytes>, ApiError> {
-    let silent =
-        |_| ApiError::new(StatusCode::REQUEST_TIMEOUT, "the body was silent for 5 minutes");
-    let mut next = tokio::time::timeout(BODY_TIMEOUT, body.next()).await.map_err(silent)?;
+async fn next_chunks(app: &App, body: &mut BodyDataStream) -> Result<Vec<Bytes>, ApiError> {
+    let mut next = app.patiently(body.next()).await?;
     let (mut chunks, mut bytes) = (Vec::new(), 0);
     while let Some(chunk) = next {
         let chunk =
@@ -111,6 +137,8 @@ struct Appender {
     receipts: VecDeque<Receipt>,
     /// The error that came out of the decoder was the disk's.
     has_failed: bool,
+    text_bytes: u64,
+    max_text_bytes: u64,
 }
 
 impl Appender {
@@ -133,12 +161,23 @@ impl Appender {
         if self.has_failed {
             return ApiError::cannot_write(error);
         }
+        if self.text_bytes > self.max_text_bytes {
+            return too_large(
+                "the decompressed body",
+                self.max_text_bytes,
+                "--limit.decompressed-size",
+            );
+        }
         ApiError::bad_request(format!("the body is not what its Content-Encoding says: {error}"))
     }
 }
 
 impl Write for Appender {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.text_bytes += bytes.len() as u64;
+        if self.text_bytes > self.max_text_bytes {
+            return Err(io::Error::other("it is over the limit"));
+        }
         self.append(|cutter, frames| cutter.feed(bytes, frames)).map(|()| bytes.len())
     }
 
@@ -162,7 +201,10 @@ impl Decoder {
                 Ok(Self::Gzip(flate2::write::MultiGzDecoder::new(appender)))
             }
             Some(b"zstd") => {
-                let decoder = raw::Decoder::new().map_err(ApiError::unavailable)?;
+                let mut decoder = raw::Decoder::new().map_err(ApiError::unavailable)?;
+                decoder
+                    .set_parameter(raw::DParameter::WindowLogMax(MAX_ZSTD_WINDOW_LOG))
+                    .map_err(ApiError::unavailable)?;
                 Ok(Self::Zstd(zio::Writer::new(appender, decoder)))
             }
             Some(_) => Err(ApiError::new(

@@ -3,10 +3,13 @@
 mod admin;
 mod batches;
 mod error;
+mod guard;
+mod intake;
 mod legacy;
 mod lines;
 mod observe;
 mod peer;
+mod routes;
 mod search;
 mod streaming;
 mod tail;
@@ -15,25 +18,23 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use axum::Router;
 use axum::http::StatusCode;
-use axum::routing::{get, post};
-use axum::{Extension, Router, middleware};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
-use oklog_common::api::{BATCHES_PATH, Mode};
-use tokio::io::{AsyncRead, AsyncWrite};
+use oklog_common::api::Mode;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
-use self::error::ApiError;
-use crate::ingest::Ingester;
+pub(crate) use self::error::ApiError;
+pub(crate) use self::routes::{api_routes, batch_routes};
+use crate::accept::Connection;
+use crate::ingest::{Ingester, SourceCensus};
 use crate::node::Node;
 use crate::store::Store;
 
 /// Also how long an idle connection is kept; longer than clients keep theirs.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(120);
-/// A body that is silent for this long is given up.
-const BODY_TIMEOUT: Duration = Duration::from_secs(300);
 /// Batches that are decompressed, or lines that are compressed, at one time.
 const MAX_INTAKES: usize = 8;
 const MAX_SEARCHES: usize = 64;
@@ -50,6 +51,7 @@ pub(crate) struct App {
     pub closing_intake: CancellationToken,
     peer_search_permits: Arc<Semaphore>,
     pub intake_permits: Semaphore,
+    sources: SourceCensus,
     search_permits: Arc<Semaphore>,
     tail_permits: Arc<Semaphore>,
     /// Tails scan on half of the cores at most, so that they cannot crowd out ingest.
@@ -76,6 +78,7 @@ impl App {
 
     pub(crate) fn new(node: Arc<Node>) -> Arc<Self> {
         Arc::new(Self {
+            sources: SourceCensus::new(node.limits.sources),
             node,
             stopping: CancellationToken::new(),
             closing_intake: CancellationToken::new(),
@@ -98,45 +101,9 @@ struct Peer(SocketAddr);
 #[derive(Clone, Copy, Debug)]
 struct DefaultMode(Mode);
 
-pub(crate) fn api_routes(app: &Arc<App>) -> Router {
-    let routes = Router::new()
-        .route("/v1/ingest", post(lines::ingest).put(lines::ingest))
-        .route("/v1/query", get(search::query))
-        .route("/v1/stats", get(search::statistics))
-        .route("/store/query", get(legacy::query))
-        .route("/v1/tail", get(tail::tail))
-        .route("/store/stream", get(tail::legacy_stream))
-        .route("/v1/status", get(admin::status))
-        .route("/v1/repair", post(admin::repair))
-        .route("/v1/drain", post(admin::drain))
-        .route("/v1/forget", post(admin::forget))
-        .merge(peer::routes(app))
-        .route("/health", get("OK\n"))
-        .route("/ready", get("OK\n"))
-        .route("/metrics", get(observe::metrics));
-    finish(routes, app, Mode::Fast)
-}
-
-/// What the ingest ports serve.
-pub(crate) fn batch_routes(app: &Arc<App>, mode: Mode) -> Router {
-    finish(Router::new(), app, mode)
-}
-
-fn finish(routes: Router<Arc<App>>, app: &Arc<App>, mode: Mode) -> Router {
-    let not_found = async || {
-        ApiError::new(StatusCode::NOT_FOUND, "no such route; try /v1/query?q=error or /health")
-    };
-    routes
-        .route(BATCHES_PATH, post(batches::accept).layer(Extension(DefaultMode(mode))))
-        .route_layer(middleware::from_fn_with_state(Arc::clone(app), observe::time_request))
-        .fallback(not_found)
-        .with_state(Arc::clone(app))
-}
-
 /// Serves one connection until it closes, or the server stops and its request is answered.
 pub(crate) async fn serve_connection(
-    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    peer: SocketAddr,
+    Connection { stream, peer }: Connection,
     routes: Router,
     stop: CancellationToken,
 ) {

@@ -2,83 +2,30 @@
 
 use std::sync::Arc;
 
+use axum::Json;
 use axum::body::Body;
-use axum::extract::{RawQuery, Request, State};
+use axum::extract::{RawQuery, State};
 use axum::http::StatusCode;
-use axum::middleware::{self, Next};
 use axum::response::{AppendHeaders, IntoResponse, Response};
-use axum::routing::{get, post};
-use axum::{Json, Router};
 use oklog_common::id::RecordId;
 use oklog_common::query::{BadParameter, Parameters, Query};
 use oklog_common::source::Source;
 use oklog_common::time::TimeSpan;
 use tokio::task::spawn_blocking;
 
+use super::App;
 use super::error::ApiError;
 use super::search::compile;
 use super::streaming::{Admitted, channel_body};
-use super::{App, admin};
 use crate::arrival::SpanText;
-use crate::cluster::CLUSTER_HEADER;
 use crate::cluster::wire::with_heartbeats;
 use crate::ingest::{SEGMENT_HEADER, SegmentId};
 use crate::live::{Position, Relay};
 use crate::repair::{Offer, Stock};
-use crate::search::{Criteria, HORIZON_HEADER, Holder, STORED_HEADER, Snapshot};
+use crate::search::{Criteria, HORIZON_HEADER, Holder, STORED_HEADER};
 use crate::store::{Store, file_chunks};
 
 type Answer = Result<Response, ApiError>;
-
-pub(super) fn routes(app: &Arc<App>) -> Router<Arc<App>> {
-    let search_as = |holder: fn(&mut Parameters) -> Result<Holder, BadParameter>| {
-        post(async move |State(app): State<Arc<App>>, body: String| {
-            let mut parameters = Parameters::parse(&body)?;
-            search(&app, app.node.snapshot_as(&holder(&mut parameters)?), parameters).await
-        })
-    };
-    Router::new()
-        .route("/ingest/next", post(next))
-        .route("/ingest/commit", post(commit))
-        .route("/ingest/failed", post(failed))
-        .route("/ingest/_batches", get(batches))
-        .route("/ingest/_search", search_as(|_| Ok(Holder::Ingester)))
-        .route("/store/replicate", post(replicate))
-        .route(
-            "/store/_inventory",
-            get(async |app, raw| about_arrivals(app, raw, Stock::encode_of).await),
-        )
-        .route("/store/_segment", get(segment))
-        .route("/store/_search", search_as(|_| Ok(Holder::Store)))
-        .route("/archive/_search", search_as(archive_holder))
-        .route(
-            "/store/_offers",
-            get(async |app, raw| about_arrivals(app, raw, Offer::encode_all).await),
-        )
-        .route("/node/_notes", get(async |State(app): State<Arc<App>>| Json(app.node.notes())))
-        .route("/store/_repair", post(admin::repair_here))
-        .route(
-            "/store/_queue_repair",
-            post(async |State(app): State<Arc<App>>| app.node.repairer.request()),
-        )
-        .route_layer(middleware::from_fn_with_state(Arc::clone(app), check_addressee))
-}
-
-/// Turns away other clusters, and requests for a node that had this address before.
-async fn check_addressee(State(app): State<Arc<App>>, request: Request, next: Next) -> Answer {
-    let name = &app.node.cluster.settings.name;
-    if request.headers().get(CLUSTER_HEADER).is_none_or(|given| given != name) {
-        return Err(ApiError::new(
-            StatusCode::FORBIDDEN,
-            "this route is for nodes of the same --cluster.name",
-        ));
-    }
-    let to: Option<String> = parse(request.uri().query())?.take("to")?;
-    if to.is_some_and(|to| to != app.node.id.to_string()) {
-        return Err(ApiError::new(StatusCode::GONE, "another node has this address now"));
-    }
-    Ok(next.run(request).await)
-}
 
 /// Unknown parameters pass on these routes, so that releases can mix.
 pub(super) fn parse(raw: Option<&str>) -> Result<Parameters, BadParameter> {
@@ -92,7 +39,7 @@ pub(super) fn required<T: std::str::FromStr<Err: ToString>>(
     parameters.take(name)?.ok_or_else(|| BadParameter::new(name, "it is needed"))
 }
 
-async fn next(State(app): State<Arc<App>>, RawQuery(raw): RawQuery) -> Answer {
+pub(super) async fn next(State(app): State<Arc<App>>, RawQuery(raw): RawQuery) -> Answer {
     let window = parse(raw.as_deref())?.take("window")?.map(|SpanText(span)| span);
     let ingester = Arc::clone(app.ingester()?);
     spawn_blocking(move || {
@@ -111,7 +58,10 @@ async fn next(State(app): State<Arc<App>>, RawQuery(raw): RawQuery) -> Answer {
     .await?
 }
 
-async fn commit(State(app): State<Arc<App>>, RawQuery(raw): RawQuery) -> Result<(), ApiError> {
+pub(super) async fn commit(
+    State(app): State<Arc<App>>,
+    RawQuery(raw): RawQuery,
+) -> Result<(), ApiError> {
     let mut parameters = parse(raw.as_deref())?;
     let (id, ingester): (SegmentId, _) =
         (required(&mut parameters, "id")?, Arc::clone(app.ingester()?));
@@ -121,13 +71,19 @@ async fn commit(State(app): State<Arc<App>>, RawQuery(raw): RawQuery) -> Result<
     Ok(spawn_blocking(move || ingester.commit(&[id])).await?)
 }
 
-async fn failed(State(app): State<Arc<App>>, RawQuery(raw): RawQuery) -> Result<(), ApiError> {
+pub(super) async fn failed(
+    State(app): State<Arc<App>>,
+    RawQuery(raw): RawQuery,
+) -> Result<(), ApiError> {
     let (id, ingester): (SegmentId, _) =
         (required(&mut parse(raw.as_deref())?, "id")?, Arc::clone(app.ingester()?));
     Ok(spawn_blocking(move || ingester.release(&[id])).await?)
 }
 
-async fn batches(State(app): State<Arc<App>>, RawQuery(raw): RawQuery) -> Result<Body, ApiError> {
+pub(super) async fn batches(
+    State(app): State<Arc<App>>,
+    RawQuery(raw): RawQuery,
+) -> Result<Body, ApiError> {
     let mut parameters = parse(raw.as_deref())?;
     let ring = Arc::clone(app.ingester()?.own_ring());
     let start = if parameters.take_switch("oldest")? { ring.start() } else { ring.end() };
@@ -142,13 +98,24 @@ async fn batches(State(app): State<Arc<App>>, RawQuery(raw): RawQuery) -> Result
     Ok(with_heartbeats(body))
 }
 
-fn archive_holder(parameters: &mut Parameters) -> Result<Holder, BadParameter> {
-    let division = serde_json::from_str(&required::<String>(parameters, "division")?);
-    division.map(Holder::Archive).map_err(|error| BadParameter::new("division", error))
+pub(super) async fn search_ingester(State(app): State<Arc<App>>, body: String) -> Answer {
+    search(&app, &Holder::Ingester, Parameters::parse(&body)?).await
+}
+
+pub(super) async fn search_store(State(app): State<Arc<App>>, body: String) -> Answer {
+    search(&app, &Holder::Store, Parameters::parse(&body)?).await
+}
+
+pub(super) async fn search_archive(State(app): State<Arc<App>>, body: String) -> Answer {
+    let mut parameters = Parameters::parse(&body)?;
+    let division = serde_json::from_str(&required::<String>(&mut parameters, "division")?);
+    let division = division.map_err(|error| BadParameter::new("division", error))?;
+    search(&app, &Holder::Archive(division), parameters).await
 }
 
 /// The parameters are the body, because patterns and a source may not fit a URL.
-async fn search(app: &App, snapshot: Snapshot, mut parameters: Parameters) -> Answer {
+async fn search(app: &App, holder: &Holder, mut parameters: Parameters) -> Answer {
+    let snapshot = app.node.snapshot_as(holder);
     let query = Query::from_parameters(&mut parameters, app.node.environment.clock.now())?;
     let (has_text, is_newest_first) =
         (parameters.take_switch("text")?, parameters.take_switch("newest_first")?);
@@ -158,7 +125,7 @@ async fn search(app: &App, snapshot: Snapshot, mut parameters: Parameters) -> An
                 serde_json::from_str(&json).map_err(|error| BadParameter::new("source", error))?;
             Criteria::all_of(&Arc::new(source), query.range)
         }
-        None => compile(query).await?,
+        None => compile(query, &parameters.take_all::<String>("within")?).await?,
     };
     let stored = snapshot.stored().map(|span| (STORED_HEADER, SpanText(span).to_string()));
     let horizon = (HORIZON_HEADER, serde_json::json!(snapshot.store.horizon).to_string());
@@ -172,7 +139,7 @@ async fn search(app: &App, snapshot: Snapshot, mut parameters: Parameters) -> An
     Ok((headers, with_heartbeats(body)).into_response())
 }
 
-async fn replicate(
+pub(super) async fn replicate(
     State(app): State<Arc<App>>,
     RawQuery(raw): RawQuery,
     body: Body,
@@ -197,6 +164,22 @@ async fn replicate(
         .map_err(|error| ApiError::unavailable(format!("{error:#}")))
 }
 
+pub(super) async fn inventory(app: State<Arc<App>>, raw: RawQuery) -> Result<Vec<u8>, ApiError> {
+    about_arrivals(app, raw, Stock::encode_of).await
+}
+
+pub(super) async fn offers(app: State<Arc<App>>, raw: RawQuery) -> Result<Vec<u8>, ApiError> {
+    about_arrivals(app, raw, Offer::encode_all).await
+}
+
+pub(super) async fn queue_repair(State(app): State<Arc<App>>) {
+    app.node.repairer.request();
+}
+
+pub(super) async fn notes(State(app): State<Arc<App>>) -> Json<Vec<String>> {
+    Json(app.node.notes())
+}
+
 async fn about_arrivals(
     State(app): State<Arc<App>>,
     RawQuery(raw): RawQuery,
@@ -207,7 +190,10 @@ async fn about_arrivals(
     Ok(spawn_blocking(move || answer(&store, arrivals)).await?)
 }
 
-async fn segment(State(app): State<Arc<App>>, RawQuery(raw): RawQuery) -> Result<Body, ApiError> {
+pub(super) async fn segment(
+    State(app): State<Arc<App>>,
+    RawQuery(raw): RawQuery,
+) -> Result<Body, ApiError> {
     let name: RecordId = required(&mut parse(raw.as_deref())?, "name")?;
     let catalog = app.node.catalog();
     let segment = catalog

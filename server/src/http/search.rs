@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use axum::Extension;
 use axum::extract::{RawQuery, State};
 use axum::http::header;
 use axum::response::IntoResponse;
@@ -11,6 +12,7 @@ use oklog_common::record::{Record, write_json_line};
 
 use super::App;
 use super::error::ApiError;
+use super::guard::Caller;
 use super::streaming::Admitted;
 use crate::search::Criteria;
 
@@ -18,19 +20,21 @@ const MAX_BUCKETS: u64 = 10_000;
 const MAX_LISTED_SOURCES: u64 = 10_000;
 
 /// Off the runtime, because a large regex takes long to compile.
-pub(super) async fn compile(query: Query) -> Result<Arc<Criteria>, ApiError> {
-    Ok(tokio::task::spawn_blocking(move || Criteria::new(&query)).await??)
+pub(super) async fn compile(query: Query, within: &[String]) -> Result<Arc<Criteria>, ApiError> {
+    let within = within.to_vec();
+    Ok(tokio::task::spawn_blocking(move || Criteria::new(&query, &within)).await??)
 }
 
 pub(super) async fn query(
     State(app): State<Arc<App>>,
+    Extension(grant): Caller,
     RawQuery(raw): RawQuery,
 ) -> Result<impl IntoResponse, ApiError> {
     let mut parameters = Parameters::parse(&raw.unwrap_or_default())?;
     let query = Query::from_parameters(&mut parameters, app.node.environment.clock.now())?;
     let page = Page::from_parameters(&mut parameters)?;
     parameters.finish()?;
-    let criteria = compile(query).await?;
+    let criteria = compile(query, grant.streams()).await?;
 
     let body = Admitted::new(&app)?.stream(move |search, body| {
         let summary = search.records(&criteria, page, &mut body.records(Record::write_json));
@@ -41,6 +45,7 @@ pub(super) async fn query(
 
 pub(super) async fn statistics(
     State(app): State<Arc<App>>,
+    Extension(grant): Caller,
     RawQuery(raw): RawQuery,
 ) -> Result<impl IntoResponse, ApiError> {
     let now = app.node.environment.clock.now();
@@ -55,7 +60,7 @@ pub(super) async fn statistics(
     }
     let shows_progress = parameters.take_switch("progress")?;
     parameters.finish()?;
-    let criteria = compile(query).await?;
+    let criteria = compile(query, grant.streams()).await?;
 
     let body = Admitted::new(&app)?.stream(move |search, body| {
         let mut report = |so_far| {

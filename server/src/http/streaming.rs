@@ -7,12 +7,15 @@ use std::time::{Duration, Instant};
 use axum::body::Body;
 use bytes::Bytes;
 use oklog_common::record::Record;
+use oklog_common::time_text::format_duration;
+use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
+use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::error::ApiError;
 use super::{App, MAX_SEARCHES};
-use crate::search::{RecordSink, Search, Snapshot};
+use crate::search::{Cancel, RecordSink, Search, Snapshot};
 
 const CHUNK_BYTES: usize = 64 << 10;
 /// With this many chunks unread, the search waits for its client.
@@ -23,16 +26,17 @@ const FLUSH_INTERVAL: Duration = Duration::from_millis(50);
 /// A search that has its place and its snapshot, and has not started.
 pub(super) struct Admitted {
     pub search: Search,
-    cancel: CancellationToken,
+    cancel: Cancel,
+    idle: Duration,
     permit: OwnedSemaphorePermit,
 }
 
 impl Admitted {
     pub(super) fn new(app: &App) -> Result<Self, ApiError> {
-        Self::with_cancel(app, app.stopping.child_token())
+        Self::with_cancel(app, Cancel::under(&app.stopping))
     }
 
-    pub(super) fn with_cancel(app: &App, cancel: CancellationToken) -> Result<Self, ApiError> {
+    pub(super) fn with_cancel(app: &App, cancel: Cancel) -> Result<Self, ApiError> {
         let permit = app.search_permits.clone().try_acquire_owned().map_err(|_| {
             ApiError::unavailable(format!(
                 "{MAX_SEARCHES} searches are running, which is the limit"
@@ -40,7 +44,12 @@ impl Admitted {
         })?;
 
         let search = app.node.searcher.start(app.node.snapshot(), cancel.clone());
-        Ok(Self { search: search.in_cluster(Arc::clone(&app.node)), cancel, permit })
+        Ok(Self {
+            search: search.in_cluster(Arc::clone(&app.node)),
+            cancel,
+            permit,
+            idle: app.node.limits.idle,
+        })
     }
 
     /// A share in another node's search.
@@ -48,8 +57,24 @@ impl Admitted {
         let permit = app.peer_search_permits.clone().try_acquire_owned();
         let permit =
             permit.map_err(|_| ApiError::unavailable("this node is in too many searches"))?;
-        let cancel = app.stopping.child_token();
-        Ok(Self { search: app.node.searcher.start(snapshot, cancel.clone()), cancel, permit })
+        let cancel = Cancel::under(&app.stopping);
+        Ok(Self {
+            search: app.node.searcher.start(snapshot, cancel.clone()),
+            cancel,
+            permit,
+            idle: app.node.limits.idle,
+        })
+    }
+
+    pub(super) fn writer(&self, sender: mpsc::Sender<io::Result<Bytes>>) -> BodyWriter {
+        BodyWriter {
+            buffer: Vec::new(),
+            sender,
+            flushed_at: Instant::now(),
+            cancel: self.cancel.clone(),
+            idle: self.idle,
+            is_stalled: false,
+        }
     }
 
     /// Dropping the body, as the server does when its client leaves, cancels the search.
@@ -57,12 +82,12 @@ impl Admitted {
         self,
         run: impl FnOnce(&Search, &mut BodyWriter) + Send + 'static,
     ) -> Body {
-        let (sender, body) = channel_body(self.cancel);
+        let (sender, body) = channel_body(self.cancel.token.clone());
         tokio::task::spawn_blocking(move || {
-            let mut writer = BodyWriter::new(sender);
+            let mut writer = self.writer(sender);
             run(&self.search, &mut writer);
             drop((self.search, self.permit));
-            writer.flush();
+            writer.finish();
         });
         body
     }
@@ -83,25 +108,51 @@ pub(super) struct BodyWriter {
     pub buffer: Vec<u8>,
     sender: mpsc::Sender<io::Result<Bytes>>,
     flushed_at: Instant,
+    cancel: Cancel,
+    idle: Duration,
+    is_stalled: bool,
 }
 
 impl BodyWriter {
-    pub(super) fn new(sender: mpsc::Sender<io::Result<Bytes>>) -> Self {
-        Self { buffer: Vec::new(), sender, flushed_at: Instant::now() }
+    /// False if the client has left, or has not read for as long as it may.
+    fn send(&self, chunk: impl FnOnce() -> io::Result<Bytes>) -> bool {
+        let wait = || {
+            Handle::current()
+                .block_on(async { timeout(self.idle, self.sender.reserve()).await })
+                .ok()?
+                .ok()
+        };
+        self.sender.try_reserve().ok().or_else(wait).map(|place| place.send(chunk())).is_some()
     }
 
     pub(super) fn flush(&mut self) {
-        if !self.buffer.is_empty() {
-            // It fails once the client has left, which cancels the search too.
-            let _ = self.sender.blocking_send(Ok(std::mem::take(&mut self.buffer).into()));
+        let mut buffer = std::mem::take(&mut self.buffer);
+        if !buffer.is_empty()
+            && !self.is_stalled
+            && !self.send(|| Ok(std::mem::take(&mut buffer).into()))
+        {
+            self.is_stalled = true;
+            self.cancel.because(format!(
+                "its answer lay unread for {}, which is the limit (--limit.idle)",
+                format_duration(self.idle)
+            ));
         }
-        self.flushed_at = Instant::now();
+        (self.buffer, self.flushed_at) = (buffer, Instant::now());
+    }
+
+    /// Once the search has given up its place, a stalled client gets another while to read the rest, and the reason.
+    pub(super) fn finish(&mut self) {
+        self.is_stalled = false;
+        self.flush();
     }
 
     /// Breaks the connection, for an answer that has no other way to say that it is partial.
     pub(super) fn abort(&mut self) {
         self.flush();
-        let _ = self.sender.blocking_send(Err(io::Error::other("the answer is partial")));
+        // Without the error the answer would end as a whole one does, so this waits for as long as the client is there.
+        let (sender, partial) = (self.sender.clone(), io::Error::other("the answer is partial"));
+        self.buffer.clear();
+        tokio::spawn(async move { sender.send(Err(partial)).await });
     }
 
     /// A sink that writes each record with `write`.

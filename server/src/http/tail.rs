@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
+use axum::Extension;
 use axum::body::Body;
 use axum::extract::{RawQuery, State};
 use axum::http::header;
@@ -17,17 +18,21 @@ use tokio::task::spawn_blocking;
 use tokio::time::{Instant, timeout};
 
 use super::error::ApiError;
+use super::guard::Caller;
 use super::search::compile;
-use super::streaming::{Admitted, BodyWriter, channel_body};
+use super::streaming::{Admitted, channel_body};
 use super::{App, MAX_TAILS, legacy};
+use crate::access::Grant;
 use crate::live::{Position, Relay, Subscriber, Update};
 use crate::metrics::Counted;
+use crate::search::Cancel;
 
 /// Turns an update into bytes. The flag asks for some even if there is no news.
 type Render = fn(&App, &Update, bool, &mut Vec<u8>);
 
 pub(super) async fn tail(
     State(app): State<Arc<App>>,
+    Extension(grant): Caller,
     RawQuery(raw): RawQuery,
 ) -> Result<Response, ApiError> {
     let mut parameters = Parameters::parse(&raw.unwrap_or_default())?;
@@ -40,16 +45,20 @@ pub(super) async fn tail(
         query.range = range;
         page = Some(Page::new(last.map_or(Take::All, Take::Newest), 0));
     }
-    let body = subscribe(app, query, page, resume, write_json).await?;
+    let body = subscribe(app, grant, query, page, resume, write_json).await?;
     Ok(respond("application/x-ndjson", body))
 }
 
 pub(super) async fn legacy_stream(
     State(app): State<Arc<App>>,
+    Extension(grant): Caller,
     RawQuery(raw): RawQuery,
 ) -> Result<Response, ApiError> {
     let query = legacy::take_pattern(&mut Parameters::parse(&raw.unwrap_or_default())?)?;
-    Ok(respond("text/plain; charset=utf-8", subscribe(app, query, None, None, write_legacy).await?))
+    Ok(respond(
+        "text/plain; charset=utf-8",
+        subscribe(app, grant, query, None, None, write_legacy).await?,
+    ))
 }
 
 fn respond(content_type: &'static str, body: Body) -> Response {
@@ -61,17 +70,18 @@ fn respond(content_type: &'static str, body: Body) -> Response {
 
 async fn subscribe(
     app: Arc<App>,
+    grant: Arc<Grant>,
     query: Query,
     page: Option<Page>,
     resume: Option<Position>,
     render: Render,
 ) -> Result<Body, ApiError> {
-    let criteria = compile(query).await?;
+    let criteria = compile(query, grant.streams()).await?;
     let permit = Arc::clone(&app.tail_permits).try_acquire_owned();
     let permit = permit.map_err(|_| {
         ApiError::unavailable(format!("{MAX_TAILS} tails are open, which is the limit"))
     })?;
-    let cancel = app.stopping.child_token();
+    let cancel = Cancel::under(&app.stopping);
     // The live records start before the snapshot is taken, so nothing falls between the two.
     let ring = &app.node.relay.ring;
     let mut subscriber = Subscriber::new(
@@ -84,12 +94,12 @@ async fn subscribe(
         .map(|page| Ok::<_, ApiError>((Admitted::with_cancel(&app, cancel.clone())?, page)))
         .transpose()?;
 
-    let (sender, body) = channel_body(cancel.clone());
+    let (sender, body) = channel_body(cancel.token.clone());
     let counted = Counted::new(&app.node.environment.metrics.tails);
     let work = async move {
         let _held = (permit, counted);
         if let Some((admitted, page)) = stored {
-            let mut writer = BodyWriter::new(sender.clone());
+            let mut writer = admitted.writer(sender.clone());
             let give_stored = move || {
                 let write = |record: &Record, out: &mut Vec<u8>| {
                     subscriber.note_given(record);
@@ -108,21 +118,23 @@ async fn subscribe(
             };
             subscriber = spawn_blocking(give_stored).await.ok()?;
         }
-        follow(app, subscriber, &sender, render).await
+        follow(app, &grant, subscriber, &sender, render).await
     };
-    tokio::spawn(cancel.run_until_cancelled_owned(work));
+    tokio::spawn(cancel.token.run_until_cancelled_owned(work));
     Ok(body)
 }
 
-/// Runs until the client leaves.
+/// Runs until the client leaves, stops reading, or loses its token.
 async fn follow(
     app: Arc<App>,
+    grant: &Grant,
     mut subscriber: Subscriber,
     sender: &mpsc::Sender<io::Result<Bytes>>,
     render: Render,
 ) -> Option<()> {
     let mut sent_at: Option<Instant> = None;
     loop {
+        app.node.access.still_grants(grant).then_some(())?;
         let is_heartbeat_due = sent_at.is_none_or(|at| at.elapsed() >= HEARTBEAT_INTERVAL);
         let permit = app.tail_scan_permits.acquire().await;
         let renderer = Arc::clone(&app);
@@ -139,7 +151,7 @@ async fn follow(
         .ok()?;
         drop(permit);
         if is_heartbeat_due || !bytes.is_empty() {
-            sender.send(Ok(bytes.into())).await.ok()?;
+            sender.send_timeout(Ok(bytes.into()), app.node.limits.idle).await.ok()?;
             sent_at = Some(Instant::now());
         }
         let quiet_for = sent_at.map(|at| at.elapsed()).unwrap_or_default();

@@ -8,11 +8,13 @@
 //! All connections share one active segment. One thread syncs it for everyone
 //! who is waiting, so the more writers there are, the fewer syncs each needs.
 
+mod census;
 mod flusher;
 mod format;
 mod handover;
 mod lines;
 mod log;
+mod opening;
 mod ports;
 mod recovery;
 mod screen;
@@ -35,6 +37,7 @@ use oklog_common::time::UnixMillis;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::sync::{Notify, oneshot};
 
+pub(crate) use self::census::SourceCensus;
 pub(crate) use self::format::{FORMAT, read_batches};
 pub(crate) use self::lines::LineCutter;
 use self::log::Log;

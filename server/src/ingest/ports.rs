@@ -2,21 +2,25 @@
 
 use std::collections::VecDeque;
 use std::io::{self, Cursor};
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use oklog_common::api::{BATCHES_PATH, Mode};
+use futures_util::FutureExt;
+use oklog_common::api::Mode;
 use oklog_common::frame::Frame;
 use oklog_common::retry::Backoff;
 use oklog_common::source::{Label, Source, StreamName};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
+use tokio::task::coop::unconstrained;
 use tokio::task::spawn_blocking;
+use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
+use super::opening::{Opening, classify};
 use super::{Ingester, LineCutter, Receipt};
-use crate::http::{self, App};
+use crate::accept::{Connection, GREETING_TIMEOUT, Stream};
+use crate::access::{Grant, Scope};
+use crate::http::{self, ApiError, App};
 use crate::metrics::{Counted, Modality};
 
 /// The most read from one connection before it is written as a batch.
@@ -24,86 +28,117 @@ const CHUNK_BYTES: usize = 512 << 10;
 /// A bulk sender is slowed once this many of its batches await the store.
 const MAX_UNCOMMITTED_BATCHES: usize = 1024;
 
-pub(crate) async fn serve_port_connection(
-    app: Arc<App>,
-    mode: Mode,
-    mut socket: TcpStream,
-    peer: SocketAddr,
-) {
-    let clients = &app.node.environment.metrics.connected_clients;
-    let _counted = Counted::new(&clients.get_or_create(&Modality { modality: mode.as_str() }));
+/// What an idle connection reads into.
+const FIRST_READ_BYTES: usize = 2 << 10;
 
-    let request_line = format!("POST {BATCHES_PATH} HTTP/1.1\r\n").into_bytes();
-    let mut opening = read_opening(&mut socket, &request_line, &app.closing_intake).await;
-    if opening == request_line {
-        let (reader, writer) = socket.into_split();
-        let stream = tokio::io::join(Cursor::new(opening).chain(reader), writer);
-        return http::serve_connection(
-            stream,
-            peer,
-            http::batch_routes(&app, mode),
-            app.closing_intake.clone(),
-        )
-        .await;
-    }
-
-    if opening.starts_with(b"GET /v1/")
-        && read_available(&socket, &mut opening)
-        && is_own_search(&opening)
-    {
-        let advice =
-            "this port takes logs in; give --store the API's port, which is 7650 by default\n";
-        let refusal =
-            format!("HTTP/1.1 400 Bad Request\r\ncontent-length: {}\r\n\r\n{advice}", advice.len());
-        // The client may have left.
-        let _ = socket.write_all(refusal.as_bytes()).await;
-        return;
-    }
-
+pub(crate) async fn serve_port_connection(app: Arc<App>, mode: Mode, mut connection: Connection) {
+    let (node, peer) = (&app.node, connection.peer);
+    let _counted = Counted::new(
+        &node
+            .environment
+            .metrics
+            .connected_clients
+            .get_or_create(&Modality { modality: mode.as_str() }),
+    );
+    let mut first_bytes = Vec::new();
+    let reading = read_opening(&mut *connection.stream, &mut first_bytes, &app.closing_intake);
+    // A sender that needs no token may stay silent for as long as it has nothing to log.
+    let opening = match node.access.identify(None) {
+        Ok(_) => reading.await,
+        Err(_) => timeout(GREETING_TIMEOUT, reading).await.unwrap_or(Opening::Lines),
+    };
+    let token = match opening {
+        Opening::Batches => {
+            let (reader, writer) = tokio::io::split(connection.stream);
+            let stream = Box::new(tokio::io::join(Cursor::new(first_bytes).chain(reader), writer));
+            return http::serve_connection(
+                Connection { stream, peer },
+                http::batch_routes(&app, mode),
+                app.closing_intake.clone(),
+            )
+            .await;
+        }
+        Opening::OtherRequest => {
+            let advice = "this port takes lines and the agent's batches; other requests go to the API's port, which is 7650 by default";
+            return connection.refuse(node, "400 Bad Request", advice).await;
+        }
+        Opening::Tls => {
+            return connection
+                .refuse(
+                    node,
+                    "400 Bad Request",
+                    "this server has no --tls.cert; connect without TLS",
+                )
+                .await;
+        }
+        Opening::Token { token, line_len } => {
+            first_bytes.drain(..line_len);
+            Some(token)
+        }
+        Opening::Lines => None,
+    };
     let host = Label::new("host", &peer.ip().to_canonical().to_string());
     let source = Source::new(StreamName::default(), host).unwrap_or_default();
-    let Some(ingester) = app.node.ingester.clone() else { return };
-    let mut connection =
-        LineConnection { app, ingester, mode, records: 0, uncommitted: VecDeque::new() };
-    let outcome = connection.take_lines(&socket, opening, source).await;
+    let grant = match admit(&app, token.as_deref(), &source) {
+        Ok(grant) => grant,
+        Err(refusal) => {
+            // One that closes without a word is a load balancer's check.
+            if token.is_some() || !first_bytes.is_empty() {
+                node.note_refusal(peer, &refusal);
+            }
+            return connection.close_with(&format!("ERROR {refusal}\n")).await;
+        }
+    };
+    let Some(ingester) = node.ingester.clone() else { return };
+    let mut lines = LineConnection {
+        app: Arc::clone(&app),
+        grant,
+        ingester,
+        mode,
+        records: 0,
+        uncommitted: VecDeque::new(),
+    };
+    let outcome = lines.take_lines(&mut *connection.stream, first_bytes, source).await;
     if let Err(error) = &outcome {
         tracing::warn!("lines from {peer} may be lost: {error}");
     }
-    if mode == Mode::Bulk {
-        let reply = match outcome {
-            Ok(()) => format!("OK {}\n", connection.records),
-            Err(error) => format!("ERROR {error}\n"),
-        };
-        // A sender that does not wait for the reply has nothing to lose by it.
-        let _ = socket.write_all(reply.as_bytes()).await;
-    }
+    let reply = match outcome {
+        _ if mode != Mode::Bulk => String::new(),
+        Ok(()) => format!("OK {}\n", lines.records),
+        Err(error) => format!("ERROR {error}\n"),
+    };
+    // A sender that does not wait for the reply has nothing to lose by it.
+    let _ =
+        connection.stream.write_all(reply.as_bytes()).await.and(connection.stream.shutdown().await);
 }
 
-/// Whether it is a whole request from oklog's own client, which no log could be taken for.
-fn is_own_search(bytes: &[u8]) -> bool {
-    bytes.ends_with(b"\r\n\r\n") && memchr::memmem::find(bytes, b"\r\nuser-agent: oklog/").is_some()
+fn admit(app: &App, token: Option<&[u8]>, source: &Source) -> Result<Arc<Grant>, ApiError> {
+    let grant = app.node.access.identify(token)?;
+    grant.check_scope(Scope::Ingest)?;
+    app.admit(&grant, [source].into_iter())?;
+    Ok(grant)
 }
 
-/// Reads for as long as the bytes could still turn out to be `expected`.
+/// Reads until it is clear what the connection is.
 async fn read_opening(
-    socket: &mut TcpStream,
-    expected: &[u8],
+    stream: &mut dyn Stream,
+    bytes: &mut Vec<u8>,
     stop: &CancellationToken,
-) -> Vec<u8> {
-    let mut opening = vec![0; expected.len()];
-    let mut len = 0;
-    while len < expected.len() && expected.starts_with(&opening[..len]) {
-        match stop.run_until_cancelled(socket.read(&mut opening[len..])).await {
-            Some(Ok(read @ 1..)) => len += read,
-            _ => break,
+) -> Opening {
+    loop {
+        if let Some(opening) = classify(bytes) {
+            return opening;
+        }
+        bytes.reserve(FIRST_READ_BYTES);
+        if !matches!(stop.run_until_cancelled(stream.read_buf(bytes)).await, Some(Ok(1..))) {
+            return Opening::Lines;
         }
     }
-    opening.truncate(len);
-    opening
 }
 
 struct LineConnection {
     app: Arc<App>,
+    grant: Arc<Grant>,
     ingester: Arc<Ingester>,
     mode: Mode,
     records: u64,
@@ -113,16 +148,20 @@ struct LineConnection {
 impl LineConnection {
     async fn take_lines(
         &mut self,
-        socket: &TcpStream,
+        stream: &mut dyn Stream,
         mut chunk: Vec<u8>,
         source: Source,
     ) -> io::Result<()> {
         let app = Arc::clone(&self.app);
         let mut cutter = LineCutter::new(Arc::clone(&self.ingester), source);
+        let mut is_open = true;
         loop {
+            if !app.node.access.still_grants(&self.grant) {
+                return Err(io::Error::other("its token was revoked"));
+            }
             let permit = app.intake_permits.acquire().await;
             let is_stopping = app.closing_intake.is_cancelled();
-            let is_open = read_available(socket, &mut chunk);
+            is_open = is_open && read_available(stream, &mut chunk);
             // Once the server stops, what the kernel has already taken is still stored.
             let at_end = !is_open || (is_stopping && chunk.len() < CHUNK_BYTES);
             let frames;
@@ -145,8 +184,11 @@ impl LineConnection {
                     Ok(())
                 };
             }
-            chunk = Vec::new();
-            app.closing_intake.run_until_cancelled(socket.readable()).await;
+            chunk = Vec::with_capacity(FIRST_READ_BYTES);
+            is_open = matches!(
+                app.closing_intake.run_until_cancelled(stream.read_buf(&mut chunk)).await,
+                None | Some(Ok(1..))
+            );
         }
     }
 
@@ -187,13 +229,13 @@ impl LineConnection {
 }
 
 /// Reads what has arrived, without waiting. False once the sender is done or gone.
-fn read_available(socket: &TcpStream, chunk: &mut Vec<u8>) -> bool {
-    chunk.reserve_exact(CHUNK_BYTES - chunk.len());
+fn read_available(stream: &mut dyn Stream, chunk: &mut Vec<u8>) -> bool {
+    chunk.reserve_exact(CHUNK_BYTES.saturating_sub(chunk.len()));
     while chunk.len() < CHUNK_BYTES {
-        match socket.try_read_buf(chunk) {
-            Ok(1..) => {}
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
-            Ok(0) | Err(_) => return false,
+        match unconstrained(stream.read_buf(chunk)).now_or_never() {
+            Some(Ok(1..)) => {}
+            None => break,
+            Some(Ok(0) | Err(_)) => return false,
         }
     }
     true

@@ -37,8 +37,11 @@ fn append(node: &TestNode, number: u32, mode: Mode) -> io::Result<Receipt> {
 fn numbers(node: &TestNode) -> Vec<u32> {
     let mut records: Vec<Record> = Vec::new();
     let search = node.searcher.start(node.snapshot(), Default::default());
-    let summary =
-        search.records(&Criteria::new(&Query::default()).unwrap(), Page::default(), &mut records);
+    let summary = search.records(
+        &Criteria::new(&Query::default(), &[]).unwrap(),
+        Page::default(),
+        &mut records,
+    );
     assert!(summary.complete, "{summary:?}");
     records.iter().map(|record| str::from_utf8(&record.text).unwrap().parse().unwrap()).collect()
 }

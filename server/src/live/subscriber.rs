@@ -156,7 +156,7 @@ mod tests {
         let ring = Arc::new(Ring::new());
         let mut subscriber = Subscriber::new(
             Arc::clone(&ring),
-            Criteria::new(&Query::default()).unwrap(),
+            Criteria::new(&Query::default(), &[]).unwrap(),
             ring.end(),
         );
         for counter in [1, 0, 3, 1, 2, 5, 3] {

@@ -9,7 +9,7 @@ use oklog_common::pattern::{BadPattern, Matcher};
 use oklog_common::query::Query;
 use oklog_common::record::Record;
 use oklog_common::runs::SourceIndex;
-use oklog_common::selector::{BadGlob, Selector};
+use oklog_common::selector::{BadGlob, Selection, Selector};
 use oklog_common::source::Source;
 use parking_lot::Mutex;
 
@@ -25,7 +25,7 @@ pub(crate) enum BadQuery {
 
 #[derive(Debug)]
 enum Sources {
-    Selected(Selector),
+    Selected { asked: Selector, allowed: Selector },
     Only(Arc<Source>),
 }
 
@@ -44,6 +44,8 @@ pub(crate) struct Criteria {
     sources: Sources,
     /// As it was asked, for other nodes.
     query: Query,
+    /// The globs that the asker's token is limited to.
+    within: Vec<String>,
     numbers: Mutex<Numbers>,
 }
 
@@ -54,12 +56,19 @@ struct Numbers {
 }
 
 impl Criteria {
-    pub(crate) fn new(query: &Query) -> Result<Arc<Self>, BadQuery> {
+    /// With any globs `within`, it covers only the streams that also match one of them.
+    pub(crate) fn new(query: &Query, within: &[String]) -> Result<Arc<Self>, BadQuery> {
+        let mut allowed = Selection::default();
+        allowed.streams = within.to_vec();
         Ok(Arc::new(Self {
             matcher: Matcher::new(&query.patterns)?,
             range: query.range,
             query: query.clone(),
-            sources: Sources::Selected(Selector::new(&query.selection)?),
+            sources: Sources::Selected {
+                asked: Selector::new(&query.selection)?,
+                allowed: Selector::new(&allowed)?,
+            },
+            within: allowed.streams,
             numbers: Mutex::default(),
         }))
     }
@@ -70,14 +79,22 @@ impl Criteria {
             matcher: Matcher::default(),
             range,
             query: Query::default(),
+            within: Vec::new(),
             sources: Sources::Only(Arc::clone(source)),
             numbers: Mutex::default(),
         })
     }
 
+    /// How much was read says something of other streams, so a limited token is not told.
+    pub(crate) fn is_limited(&self) -> bool {
+        !self.within.is_empty()
+    }
+
     fn covers(&self, source: &Arc<Source>) -> bool {
         match &self.sources {
-            Sources::Selected(selector) => selector.selects(source),
+            Sources::Selected { asked, allowed } => {
+                asked.selects(source) && allowed.selects(source)
+            }
             Sources::Only(only) => only == source,
         }
     }
@@ -124,6 +141,7 @@ impl Criteria {
         let mut query = self.query.clone();
         query.range = range;
         let mut parameters = query.to_parameters();
+        self.within.iter().for_each(|glob| parameters.push("within", glob));
         parameters.push("text", has_text);
         parameters.push("newest_first", is_newest_first);
         if let Sources::Only(source) = &self.sources {

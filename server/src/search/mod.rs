@@ -4,6 +4,7 @@
 //! rest are scanned in parallel and merged by ID, which also hides duplicates.
 //! The merge is lazy: it opens nothing before the answer has nearly reached it.
 
+mod cancel;
 mod context;
 mod criteria;
 mod histogram;
@@ -26,8 +27,7 @@ use std::time::Instant;
 use oklog_common::api::{Summary, Work};
 use oklog_common::time::TimeSpan;
 
-use tokio_util::sync::CancellationToken;
-
+pub(crate) use self::cancel::Cancel;
 pub(crate) use self::criteria::{BadQuery, Criteria};
 use self::peers::SearchPeers;
 pub(crate) use self::peers::{HORIZON_HEADER, Holder, STORED_HEADER};
@@ -61,7 +61,7 @@ impl Searcher {
         Ok(Self { threads: Arc::new(threads), metrics, budget: Budget { held_bytes: 32 << 20 } })
     }
 
-    pub(crate) fn start(&self, snapshot: Snapshot, cancel: CancellationToken) -> Search {
+    pub(crate) fn start(&self, snapshot: Snapshot, cancel: Cancel) -> Search {
         Search {
             snapshot,
             peers: None,
@@ -84,7 +84,7 @@ pub(crate) struct Search {
     threads: Arc<ScanThreads>,
     metrics: Arc<Metrics>,
     budget: Budget,
-    cancel: CancellationToken,
+    cancel: Cancel,
     started: Instant,
     _running: Counted,
 }
@@ -149,12 +149,12 @@ impl Search {
         self.cancel.is_cancelled()
     }
 
-    fn summarize(&self, mut report: Report, matches: u64) -> Summary {
+    fn summarize(&self, criteria: &Criteria, mut report: Report, matches: u64) -> Summary {
         self.known_problems().into_iter().for_each(|problem| report.add_problem(problem));
         self.metrics.scanned_bytes.inc_by(report.work.bytes_scanned);
         if self.cancel.is_cancelled() {
             self.metrics.cancelled_searches.inc();
-            report.problems.push("the search was cancelled".to_owned());
+            report.problems.push(self.cancel.describe());
         } else if !report.problems.is_empty() {
             self.metrics.partial_answers.inc();
         }
@@ -167,7 +167,7 @@ impl Search {
             summary.nodes_missing = peers.absence().nodes;
             summary.warnings = peers.roster.problems();
         }
-        summary.work = report.work;
+        summary.work = if criteria.is_limited() { Work::default() } else { report.work };
         summary.stored = self.stored();
         summary.elapsed_ms = self.started.elapsed().as_micros() as f64 / 1000.0;
         summary

@@ -61,7 +61,7 @@ impl Search {
         if let Some(context) = output.context {
             report.add_reading(context.report);
         }
-        let mut summary = self.summarize(report, output.matches);
+        let mut summary = self.summarize(criteria, report, output.matches);
         summary.limited = output.matches == limit;
         summary
     }

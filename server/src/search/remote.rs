@@ -136,7 +136,7 @@ impl Search {
         // Without a summary, the asking node knows that this one has failed.
         if !self.is_cancelled() {
             put_message(&mut out, SUMMARY, |out| {
-                write_json_line(&self.summarize(merge.report, 0), out)
+                write_json_line(&self.summarize(criteria, merge.report, 0), out)
             });
         }
         send(out);

@@ -79,7 +79,9 @@ impl Search {
                     let mut so_far = tally.statistics(criteria, breakdown);
                     so_far.progress =
                         Some(self.snapshot.share_before(criteria.range, merge.reached().time()));
-                    so_far.summary.work = merge.report().work;
+                    if !criteria.is_limited() {
+                        so_far.summary.work = merge.report().work;
+                    }
                     report(so_far);
                     reported_at = Instant::now();
                 }
@@ -87,7 +89,7 @@ impl Search {
             }
         }
         let mut statistics = tally.statistics(criteria, breakdown);
-        statistics.summary = self.summarize(merge.report(), statistics.matches);
+        statistics.summary = self.summarize(criteria, merge.report(), statistics.matches);
         statistics
     }
 

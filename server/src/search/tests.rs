@@ -208,7 +208,7 @@ impl World {
         let mut records = Vec::new();
         let page = Page::new(take, context);
         let summary =
-            self.node.search().records(&Criteria::new(query).unwrap(), page, &mut records);
+            self.node.search().records(&Criteria::new(query, &[]).unwrap(), page, &mut records);
         assert_eq!(summary.problems, [""; 0]);
         records
     }
@@ -241,7 +241,7 @@ fn filtered_search_equals_a_plain_scan_in_both_directions_at_any_page_size() {
             }
             assert_eq!(backwards, expected, "backwards, {case}");
 
-            let criteria = Criteria::new(&query).unwrap();
+            let criteria = Criteria::new(&query, &[]).unwrap();
             let counted = world.node.search().statistics(
                 &criteria,
                 Breakdown::default(),
@@ -315,7 +315,7 @@ fn a_flipped_byte_in_a_segment_never_hides_a_match_silently() {
         let query = world.query();
         let (expected, mut found) = (world.expected(&query), Vec::new());
         let summary = world.node.search().records(
-            &Criteria::new(&query).unwrap(),
+            &Criteria::new(&query, &[]).unwrap(),
             Page::default(),
             &mut found,
         );

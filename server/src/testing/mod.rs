@@ -125,6 +125,7 @@ impl TestNode {
             environment,
             folders,
             Advertised { gossip: nowhere, api: nowhere },
+            Arc::new(crate::access::Access::new(&settings).unwrap()),
         );
         let mut node = node.unwrap();
         node.compactor = Some(Arc::new(Compactor::new(Arc::clone(&store), SMALL).unwrap()));
@@ -191,7 +192,9 @@ impl TestNode {
         let (mut query, mut records) = (Query::default(), Vec::new());
         text.clone_into(&mut query.patterns.main);
         assert_eq!(
-            search.records(&Criteria::new(&query).unwrap(), Page::default(), &mut records).problems,
+            search
+                .records(&Criteria::new(&query, &[]).unwrap(), Page::default(), &mut records)
+                .problems,
             [""; 0]
         );
         records

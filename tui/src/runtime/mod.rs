@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 use anyhow::ensure;
 use crossterm::event::{Event, KeyEventKind};
 use oklog_common::address::Address;
-use oklog_common::client::Client;
+use oklog_common::client::{Client, Credentials};
 use oklog_common::query::Query;
 use oklog_common::time::{Clock, SystemClock, local_zone};
 use ratatui::layout::Size;
@@ -40,6 +40,7 @@ const MOST_BEFORE_DRAWING: Duration = Duration::from_millis(5);
 #[non_exhaustive]
 pub struct Options {
     pub stores: Vec<Address>,
+    pub credentials: Credentials,
     /// With a pattern, the UI opens on its records. The query's own range is not used.
     pub query: Query,
     pub range: TimeRange,
@@ -50,7 +51,14 @@ pub struct Options {
 
 impl Options {
     pub fn new(stores: Vec<Address>, query: Query, range: TimeRange) -> Self {
-        Self { stores, query, range, history_file: None, notices: Notices::default() }
+        Self {
+            stores,
+            credentials: Credentials::default(),
+            query,
+            range,
+            history_file: None,
+            notices: Notices::default(),
+        }
     }
 }
 
@@ -111,7 +119,7 @@ pub fn run(options: Options) -> anyhow::Result<()> {
     let (sender, mut inputs) = mpsc::channel(MAX_QUEUED_INPUTS);
     forward_signals(&runtime, &sender)?;
     options.notices.connect(&sender);
-    let client = Client::new(options.stores.clone())?;
+    let client = Client::new(&options.stores, &options.credentials)?;
     let history = options.history_file.as_deref().map(history::load).unwrap_or_default();
 
     let screen = Screen::enter()?;

@@ -1,0 +1,72 @@
+//! The flags that say where the server is, and how to prove oneself to it.
+
+use std::path::PathBuf;
+
+use clap::Args;
+use oklog_common::address::{API_PORT, Address};
+use oklog_common::client::{Client, Credentials};
+use oklog_common::secret::Secret;
+
+use crate::arguments::{ConfigArg, secrets, values};
+use crate::failure::Failure;
+
+/// Also the keys of the client config.
+#[derive(Clone, Debug, Args)]
+#[command(next_help_heading = "Connection")]
+pub(crate) struct ConnectionArgs {
+    /// Any node of the cluster; further ones are tried if it does not answer
+    #[arg(long, value_name = "ADDR", default_value = "localhost:7650", value_delimiter = ',')]
+    #[arg(value_parser = values::address::<API_PORT>)]
+    pub store: Vec<Address>,
+    #[command(flatten)]
+    pub credentials: CredentialArgs,
+}
+
+#[derive(Clone, Debug, Args)]
+#[command(next_help_heading = "Connection")]
+pub(crate) struct ClientArgs {
+    #[command(flatten)]
+    pub connection: ConnectionArgs,
+    /// Take the address and credentials from this file [default: ~/.config/oklog/client.toml, or /etc/oklog/client.toml]
+    #[arg(long, value_name = "FILE")]
+    client_config: Option<PathBuf>,
+    #[command(flatten)]
+    _config: ConfigArg,
+}
+
+#[derive(Clone, Debug, Args)]
+#[command(next_help_heading = "Connection")]
+pub(crate) struct CredentialArgs {
+    /// Show the server the token in this file. OKLOG_TOKEN may hold the token itself
+    #[arg(long, value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    /// The token itself
+    #[arg(long, value_name = secrets::VALUE_NAME, hide = true, conflicts_with = "token_file")]
+    token: Option<Secret>,
+    /// Speak TLS, and trust the authorities in this PEM file in place of the host's
+    #[arg(long = "tls.ca", value_name = "FILE")]
+    tls_ca: Option<PathBuf>,
+    /// Speak TLS, and show the certificate in this PEM file
+    #[arg(long = "tls.cert", value_name = "FILE")]
+    tls_cert: Option<PathBuf>,
+    /// The key of that certificate [default: in the same file]
+    #[arg(long = "tls.key", value_name = "FILE", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+}
+
+impl CredentialArgs {
+    pub(crate) fn credentials(&self) -> Credentials {
+        let mut credentials = Credentials::default();
+        credentials.token = secrets::source("token", &self.token_file, &self.token);
+        let tls = &mut credentials.tls;
+        (tls.ca, tls.cert, tls.key) =
+            (self.tls_ca.clone(), self.tls_cert.clone(), self.tls_key.clone());
+        credentials
+    }
+}
+
+impl ClientArgs {
+    pub(crate) fn client(&self) -> Result<Client, Failure> {
+        Ok(Client::new(&self.connection.store, &self.connection.credentials.credentials())?)
+    }
+}

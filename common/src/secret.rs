@@ -1,0 +1,101 @@
+//! Tokens and cluster secrets: text that is never shown.
+
+use std::fmt;
+use std::path::PathBuf;
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+
+use crate::watched::{BadFile, Watched};
+
+/// Shorter ones could be guessed.
+const MIN_SECRET_BYTES: usize = 16;
+const MAX_SECRET_BYTES: usize = 512;
+
+/// Text that `Debug` does not print.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Secret(String);
+
+impl Secret {
+    /// 256 random bits, behind a prefix by which scanners and `--redact` can find them.
+    pub fn generate() -> std::io::Result<Self> {
+        let mut bits = [0; 32];
+        getrandom::fill(&mut bits).map_err(|error| std::io::Error::other(error.to_string()))?;
+        Ok(Self(format!("oklog_{}", URL_SAFE_NO_PAD.encode(bits))))
+    }
+
+    /// Checks that `word` can serve as a token or a cluster secret.
+    pub fn from_word(word: &str) -> Result<Self, &'static str> {
+        let is_sound = (MIN_SECRET_BYTES..=MAX_SECRET_BYTES).contains(&word.len())
+            && word.bytes().all(|byte| byte.is_ascii_graphic());
+        is_sound.then(|| Self(word.to_owned())).ok_or(
+            "a secret has 16 to 512 printable characters and no space; `oklog token` makes one",
+        )
+    }
+
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+impl std::str::FromStr for Secret {
+    type Err = std::convert::Infallible;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        Ok(Self(text.to_owned()))
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Secret(…)")
+    }
+}
+
+/// Where lines of secrets come from.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum SecretSource {
+    File(PathBuf),
+    /// The value of a variable or of a config key, and what to call it in errors.
+    Text {
+        name: String,
+        text: Secret,
+    },
+}
+
+impl SecretSource {
+    /// Parses each line that is neither empty nor a comment. There is at least one.
+    pub fn watch<T>(
+        &self,
+        parse: impl Fn(&str) -> Result<T, String> + Send + 'static,
+    ) -> Result<Watched<Vec<T>>, BadFile> {
+        let paths = if let Self::File(path) = self { vec![path.clone()] } else { Vec::new() };
+        let source = self.clone();
+        Watched::new(paths, move || source.read(&parse))
+    }
+
+    fn read<T>(&self, parse: impl Fn(&str) -> Result<T, String>) -> Result<Vec<T>, BadFile> {
+        let (name, text) = match self {
+            Self::File(path) => {
+                let text = std::fs::read_to_string(path).map_err(|error| {
+                    BadFile::new(format_args!("cannot read {}", path.display()), error)
+                })?;
+                (path.display().to_string(), text)
+            }
+            Self::Text { name, text } => (name.clone(), text.0.clone()),
+        };
+        let lines = text.trim_start_matches('\u{feff}').lines().map(str::trim).zip(1..);
+        let parsed: Vec<T> = lines
+            .filter(|(line, _)| !line.is_empty() && !line.starts_with('#'))
+            .map(|(line, number)| {
+                parse(line)
+                    .map_err(|problem| BadFile::new(format_args!("{name} line {number}"), problem))
+            })
+            .collect::<Result<_, _>>()?;
+        if parsed.is_empty() {
+            return Err(BadFile::new(name, "it holds no secret; `oklog token` makes one"));
+        }
+        Ok(parsed)
+    }
+}

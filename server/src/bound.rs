@@ -1,0 +1,73 @@
+//! All of a node's sockets, bound before it serves on any.
+
+use oklog_common::address::{API_PORT, BULK_PORT, DURABLE_PORT, FAST_PORT};
+use oklog_common::api::Mode;
+use tokio::net::{TcpListener, UdpSocket};
+
+use crate::access::Access;
+use crate::cluster::{Advertised, bind_gossip};
+use crate::listen::{Exposure, Port};
+use crate::server::Endpoints;
+use crate::settings::{Role, ServerSettings};
+
+pub(crate) struct IngestPort {
+    pub mode: Mode,
+    pub listener: TcpListener,
+}
+
+pub(crate) struct Bound {
+    pub api: TcpListener,
+    pub ingest: Vec<IngestPort>,
+    pub gossip: Option<UdpSocket>,
+    pub advertised: Advertised,
+}
+
+pub(crate) fn api_port(settings: &ServerSettings) -> Port<'_> {
+    Port { flag: "--api", address: settings.listeners.api.as_ref(), default_port: API_PORT }
+}
+
+pub(crate) fn ingest_ports(settings: &ServerSettings) -> Vec<(Mode, Port<'_>)> {
+    let listeners = &settings.listeners;
+    let ports = [
+        (Mode::Fast, "--ingest.fast", &listeners.fast, FAST_PORT),
+        (Mode::Durable, "--ingest.durable", &listeners.durable, DURABLE_PORT),
+        (Mode::Bulk, "--ingest.bulk", &listeners.bulk, BULK_PORT),
+    ];
+    let ports = ports.into_iter().filter(|_| settings.role != Role::Store);
+    ports
+        .map(|(mode, flag, address, default_port)| {
+            (mode, Port { flag, address: address.as_ref(), default_port })
+        })
+        .collect()
+}
+
+impl Bound {
+    pub(crate) async fn new(settings: &ServerSettings, access: &Access) -> anyhow::Result<Self> {
+        let exposure = Exposure::new(&settings.listeners, access).await;
+        let api = api_port(settings).bind(exposure).await?;
+        let mut ingest = Vec::new();
+        for (mode, port) in ingest_ports(settings) {
+            ingest.push(IngestPort { mode, listener: port.bind(exposure).await? });
+        }
+        let (gossip, advertised) =
+            bind_gossip(settings, access, exposure, api.local_addr()?).await?;
+        Ok(Self { api, ingest, gossip, advertised })
+    }
+
+    pub(crate) fn endpoints(&self) -> std::io::Result<Endpoints> {
+        let port = |mode| {
+            self.ingest
+                .iter()
+                .find(|port| port.mode == mode)
+                .map(|port| port.listener.local_addr())
+                .transpose()
+        };
+        Ok(Endpoints {
+            api: self.api.local_addr()?,
+            fast: port(Mode::Fast)?,
+            durable: port(Mode::Durable)?,
+            bulk: port(Mode::Bulk)?,
+            cluster: self.gossip.as_ref().map(|_| self.advertised.gossip),
+        })
+    }
+}

@@ -1,0 +1,84 @@
+//! Every route, and what a client needs to use it. No route is added anywhere else.
+
+use std::sync::Arc;
+
+use axum::http::StatusCode;
+use axum::middleware::from_fn_with_state;
+use axum::routing::{MethodRouter, get, post};
+use axum::{Extension, Router};
+use oklog_common::api::Mode;
+
+use super::guard::{self, Need};
+use super::{
+    ApiError, App, DefaultMode, admin, batches, legacy, lines, observe, peer, search, tail,
+};
+
+struct Route {
+    path: &'static str,
+    need: Need,
+    handler: MethodRouter<Arc<App>>,
+}
+
+fn route(path: &'static str, need: Need, handler: MethodRouter<Arc<App>>) -> Route {
+    Route { path, need, handler }
+}
+
+fn batch_route(mode: Mode) -> Route {
+    route("/v1/batches", Need::Ingest, post(batches::accept).layer(Extension(DefaultMode(mode))))
+}
+
+pub(crate) fn api_routes(app: &Arc<App>) -> Router {
+    use Need::{Ingest, Node, Nothing, Operator, Read};
+    let routes = [
+        batch_route(Mode::Fast),
+        route("/v1/ingest", Ingest, post(lines::ingest).put(lines::ingest)),
+        route("/v1/query", Read, get(search::query)),
+        route("/v1/stats", Read, get(search::statistics)),
+        route("/v1/tail", Read, get(tail::tail)),
+        route("/v1/status", Read, get(admin::status)),
+        route("/v1/repair", Operator, post(admin::repair)),
+        route("/v1/drain", Operator, post(admin::drain)),
+        route("/v1/forget", Operator, post(admin::forget)),
+        route("/store/query", Read, get(legacy::query)),
+        route("/store/stream", Read, get(tail::legacy_stream)),
+        route("/metrics", Read, get(observe::metrics)),
+        route("/health", Nothing, get("OK\n")),
+        route("/ready", Nothing, get("OK\n")),
+        route("/ingest/next", Node, post(peer::next)),
+        route("/ingest/commit", Node, post(peer::commit)),
+        route("/ingest/failed", Node, post(peer::failed)),
+        route("/ingest/_batches", Node, get(peer::batches)),
+        route("/ingest/_search", Node, post(peer::search_ingester)),
+        route("/store/replicate", Node, post(peer::replicate)),
+        route("/store/_inventory", Node, get(peer::inventory)),
+        route("/store/_offers", Node, get(peer::offers)),
+        route("/store/_segment", Node, get(peer::segment)),
+        route("/store/_search", Node, post(peer::search_store)),
+        route("/store/_repair", Node, post(admin::repair_here)),
+        route("/store/_queue_repair", Node, post(peer::queue_repair)),
+        route("/archive/_search", Node, post(peer::search_archive)),
+        route("/node/_notes", Node, get(peer::notes)),
+    ];
+    router(app, routes)
+}
+
+/// What the ingest ports serve.
+pub(crate) fn batch_routes(app: &Arc<App>, mode: Mode) -> Router {
+    router(app, [batch_route(mode)])
+}
+
+fn router(app: &Arc<App>, routes: impl IntoIterator<Item = Route>) -> Router {
+    let add = |router: Router<_>, Route { path, need, handler }| {
+        router.route(path, handler.layer(from_fn_with_state((Arc::clone(app), need), guard::admit)))
+    };
+    let not_found = async || {
+        ApiError::new(StatusCode::NOT_FOUND, "no such route; try /v1/query?q=error or /health")
+    };
+    routes
+        .into_iter()
+        .fold(Router::new(), add)
+        .route_layer(from_fn_with_state(Arc::clone(app), observe::time_request))
+        .fallback(not_found)
+        .layer(from_fn_with_state(Arc::clone(app), guard::keep_pages_out))
+        .with_state(Arc::clone(app))
+}

@@ -1,0 +1,59 @@
+//! Tokens, the cluster secret, TLS, and the limits on one client.
+
+mod limits;
+mod routes;
+mod tls;
+mod tokens;
+mod web;
+
+use crate::support::*;
+
+const INGEST: &str = "ingest-token-0123456789";
+const READ: &str = "read-token-0123456789";
+const ADMIN: &str = "admin-token-0123456789";
+/// For everything, within `team/*`.
+const TEAM: &str = "team-token-0123456789";
+const SECRET: &str = "OKLOG_CLUSTER_SECRET=cluster-secret-0123456789";
+
+fn token_lines() -> String {
+    format!(
+        "# who may do what\n{INGEST} ingest\n{READ} read\n{ADMIN} admin\n{TEAM} admin team/* # a team\n"
+    )
+}
+
+/// A server with the tokens above, and the cluster secret.
+fn guarded(extra: &[&str]) -> Server {
+    let tokens = format!("OKLOG_TOKENS={}", token_lines());
+    Server::with(
+        &[&[&*tokens, SECRET, "ingeststore", "--ingest.segment-flush-age", "50ms"], extra].concat(),
+    )
+}
+
+fn run_as(server: &Server, token: &str, words: &[&str]) -> Finished {
+    run(server.command(words[0]).env("OKLOG_TOKEN", token).args(&words[1..]))
+}
+
+/// The status and the body.
+fn answer(request: reqwest::blocking::RequestBuilder) -> (u16, String) {
+    let response = request.send().unwrap();
+    (response.status().as_u16(), response.text().unwrap())
+}
+
+fn post_as(server: &Server, token: &str, stream: &str, text: &str) -> (u16, String) {
+    answer(
+        server
+            .request("POST", &format!("/v1/ingest?stream={stream}"))
+            .bearer_auth(token)
+            .body(text.to_owned()),
+    )
+}
+
+/// Waits until `ask` gives a complete answer with just these lines.
+#[track_caller]
+fn wait_for_answer(ask: impl Fn() -> Finished, expected: &[impl AsRef<str>]) {
+    eventually(|| {
+        let answer = ask();
+        compare(&answer.lines(), expected).map_err(|difference| difference + &answer.stderr)?;
+        (answer.status == Some(0)).then_some(()).ok_or(answer.stderr)
+    });
+}
