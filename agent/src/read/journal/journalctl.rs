@@ -127,10 +127,10 @@ impl Runner {
 
     fn command(&self) -> Command {
         let mut command = Command::new("journalctl");
-        // Without --boot=all, --follow stays within this boot, and a reboot would lose lines.
+        command.args((!self.once).then_some("--follow"));
+        // --follow keeps to this boot, so a reboot would lose lines, unless --boot=all comes after it.
         command.args(["--output=json", "--all", "--no-pager", "--no-tail", "--boot=all"]);
         command.arg(format!("--output-fields=MESSAGE,PRIORITY,{}", UNIT_FIELDS.join(",")));
-        command.args((!self.once).then_some("--follow"));
         command.args(match &self.start {
             Start::Oldest => None,
             Start::Since(time) => {
