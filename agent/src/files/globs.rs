@@ -96,9 +96,12 @@ impl FileGlob {
         rest_matches(&self.parts, &path.iter().skip(1).collect::<Vec<_>>())
     }
 
-    /// Gives every path that matches and is no folder to `found`.
-    pub(super) fn expand(&self, listing: &mut Listing, found: &mut dyn FnMut(PathBuf)) {
-        walk(PathBuf::from("/"), &self.parts, listing, found);
+    /// Every path that matches and is no folder. What `is_excluded` is not even opened.
+    fn expand(&self, listing: &mut Listing, is_excluded: &dyn Fn(&Path) -> bool) -> Vec<PathBuf> {
+        let mut found = Vec::new();
+        walk(PathBuf::from("/"), &self.parts, listing, is_excluded, &mut found);
+        found.retain(|path| !is_excluded(path));
+        found
     }
 }
 
@@ -106,7 +109,8 @@ fn walk(
     mut path: PathBuf,
     mut parts: &[Part],
     listing: &mut Listing,
-    found: &mut dyn FnMut(PathBuf),
+    is_excluded: &dyn Fn(&Path) -> bool,
+    found: &mut Vec<PathBuf>,
 ) {
     while let [Part::Literal(name), later @ ..] = parts {
         path.push(name);
@@ -119,7 +123,7 @@ fn walk(
             .find(|folder| folder.is_dir())
             .map(|folder| listing.folder(folder));
         if matches!(parts, [] | [Part::AnyDepth]) && path.symlink_metadata().is_ok() {
-            found(path);
+            found.push(path);
         } else if let Err(error) = path.metadata() {
             listing.note_error(&path, &error);
         }
@@ -131,17 +135,18 @@ fn walk(
     }
     let is_any_depth = matches!(part, Part::AnyDepth);
     if is_any_depth && !later.is_empty() {
-        walk(path.clone(), later, listing, found);
+        walk(path.clone(), later, listing, is_excluded, found);
     }
     let Some(folder) = listing.folder(&path) else { return };
     for entry in folder.entries().filter(|entry| part.matches(&entry.name)) {
         let child = path.join(&entry.name);
         match entry.kind {
-            Kind::Folder if is_any_depth => walk(child, parts, listing, found),
-            Kind::File if later.is_empty() => found(child),
-            Kind::Link if later.is_empty() && child.is_file() => found(child),
+            Kind::Folder if is_excluded(&child) => {}
+            Kind::Folder if is_any_depth => walk(child, parts, listing, is_excluded, found),
+            Kind::File if later.is_empty() => found.push(child),
+            Kind::Link if later.is_empty() && child.is_file() => found.push(child),
             Kind::Folder | Kind::Link if !is_any_depth && !later.is_empty() => {
-                walk(child, later, listing, found)
+                walk(child, later, listing, is_excluded, found)
             }
             _ => {}
         }
@@ -179,6 +184,10 @@ impl FileSource {
         self.excludes.iter().any(|exclude| found().any(|path| exclude.is_match(path)))
     }
 
+    pub(super) fn expand(&self, glob: &FileGlob, listing: &mut Listing) -> Vec<PathBuf> {
+        glob.expand(listing, &|path| self.excludes(glob, path))
+    }
+
     pub(super) fn glob_of(&self, path: &Path) -> Option<&FileGlob> {
         self.globs.iter().find(|glob| glob.matches(path) && !self.excludes(glob, path))
     }
@@ -191,9 +200,7 @@ impl FileSource {
     pub(crate) fn warnings(&self) -> Vec<String> {
         let mut warnings = Vec::new();
         for glob in &self.globs {
-            let mut paths = Vec::new();
-            glob.expand(&mut Listing::default(), &mut |path| paths.push(path));
-            paths.retain(|path| !self.excludes(glob, path));
+            let paths = self.expand(glob, &mut Listing::default());
             if paths.is_empty() {
                 warnings.push(format!("{} matches no file yet", glob.text));
             }
@@ -231,8 +238,7 @@ mod tests {
             ("none/*", &[]),
         ] {
             let glob = FileGlob::new(root.path().join(glob).to_str().unwrap()).unwrap();
-            let mut found = Vec::new();
-            glob.expand(&mut Listing::default(), &mut |path| found.push(path));
+            let mut found = glob.expand(&mut Listing::default(), &|_| false);
             found.sort();
             assert_eq!(
                 found,

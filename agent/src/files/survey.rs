@@ -46,12 +46,12 @@ impl Files {
         for (index, source) in self.settings.sources.iter().enumerate() {
             for glob in &source.globs {
                 let mut has_match = false;
-                glob.expand(&mut survey.listing, &mut |path| {
-                    if !source.excludes(glob, &path) && !self.is_off_limits(&path) {
+                for path in source.expand(glob, &mut survey.listing) {
+                    if !self.is_off_limits(&path) {
                         has_match = true;
                         matched.entry(path).or_insert(index);
                     }
-                });
+                }
                 survey.unmatched.extend((!has_match).then(|| glob.text.clone()));
             }
         }
