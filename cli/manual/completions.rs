@@ -16,6 +16,11 @@ pub(super) fn scripts(program: &Command) -> [File; 3] {
         {
             script.extend(fish_conditions(program).into_bytes());
         }
+        if shell == Shell::Bash {
+            // clap_complete spells a dash in the program's name in two ways, which then never match.
+            let [wrong, right] = ["__subcmd__", "__"].map(|dash| name.replace('-', dash));
+            script = String::from_utf8_lossy(&script).replace(&wrong, &right).into_bytes();
+        }
         (shell.file_name(name), script)
     })
 }
