@@ -13,6 +13,7 @@ use axum::Router;
 use axum::http::{HeaderMap, Method, StatusCode, header};
 use axum::routing::get;
 use oklog_common::address::Address;
+use oklog_common::metrics;
 use oklog_common::web::WebPolicy;
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, UnixListener};
@@ -81,7 +82,6 @@ pub(crate) async fn bind_api(
 }
 
 pub(crate) async fn serve_api(listener: TcpListener, allow_anonymous: bool, shared: Arc<Shared>) {
-    let content_type = "application/openmetrics-text; version=1.0.0; charset=utf-8";
     let metrics = async move |method: Method, headers: HeaderMap| {
         let policy = WebPolicy::default();
         let is_from_page = policy.check_origin(&headers).is_err()
@@ -92,7 +92,7 @@ pub(crate) async fn serve_api(listener: TcpListener, allow_anonymous: bool, shar
                 "web pages may not read this; ask for localhost\n",
             ));
         }
-        Ok(([(header::CONTENT_TYPE, content_type)], shared.metrics.render()))
+        Ok(([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], shared.metrics.render()))
     };
     let routes = Router::new().route("/metrics", get(metrics)).route("/health", get("OK\n"));
     if let Err(error) = axum::serve(listener, routes).await {

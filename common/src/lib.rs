@@ -12,6 +12,7 @@ pub mod file_format;
 pub mod frame;
 pub mod id;
 pub mod lines;
+pub mod metrics;
 pub mod pattern;
 pub mod query;
 pub mod record;

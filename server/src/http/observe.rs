@@ -7,13 +7,13 @@ use axum::extract::{MatchedPath, Request, State};
 use axum::http::{HeaderValue, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
+use oklog_common::metrics;
 
 use super::App;
 use crate::metrics::RequestKind;
 
 pub(super) async fn metrics(State(app): State<Arc<App>>) -> impl IntoResponse {
-    let content_type = "application/openmetrics-text; version=1.0.0; charset=utf-8";
-    ([(header::CONTENT_TYPE, content_type)], app.node.environment.metrics.render())
+    ([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], app.node.environment.metrics.render())
 }
 
 pub(super) async fn time_request(
