@@ -13,7 +13,9 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use self::commands::{agent, cat, cluster, query, serve, stream, testsvc, token, tui, up};
+use self::commands::{
+    agent, cat, cluster, query, searches, serve, stream, streams, testsvc, token, tui, up,
+};
 use self::failure::{Failure, Outcome};
 
 /// Ship, store and grep logs.
@@ -38,6 +40,8 @@ enum Command {
     Up(Box<up::UpArgs>),
     Query(query::QueryArgs),
     Stream(stream::StreamArgs),
+    Streams(streams::StreamsArgs),
+    Searches(searches::SearchesArgs),
     Ingeststore(Box<serve::IngestStoreArgs>),
     Ingest(Box<serve::IngestArgs>),
     Store(Box<serve::StoreArgs>),
@@ -77,6 +81,8 @@ fn dispatch(argv: Vec<OsString>) -> Outcome {
         Command::Ingeststore(_) | Command::Ingest(_) | Command::Store(_) => {
             serve::run(&|| launch(argv.clone()))
         }
+        Command::Streams(args) => streams::run(&args),
+        Command::Searches(args) => searches::run(&args),
         Command::Token(args) => token::run(&args),
         Command::Status(args) => cluster::status(&args),
         Command::Repair(args) => cluster::repair(&args),

@@ -4,8 +4,9 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use oklog_common::address::{Address, BadAddress};
+use oklog_common::source::Namespace;
 use oklog_common::time_text::parse_duration;
-use oklog_server::StreamAge;
+use oklog_server::{NamespaceRate, StreamAge};
 
 /// Beyond any sensible timeout, and far below what would overflow a clock.
 const MAX_DURATION: Duration = Duration::from_secs(365 * 24 * 3600);
@@ -37,6 +38,19 @@ pub(crate) fn stream_age(text: &str) -> Result<StreamAge, String> {
         .rsplit_once('=')
         .ok_or_else(|| format!("{text:?} has no age; write GLOB=AGE, as in debug/*=1d"))?;
     Ok(StreamAge { streams: streams.to_owned(), age: age(limit)? })
+}
+
+pub(crate) fn namespace_rate(text: &str) -> Result<NamespaceRate, String> {
+    let (name, rate) = text
+        .split_once('=')
+        .ok_or_else(|| format!("{text:?} has no size; write NAMESPACE=SIZE, as in debug=5MiB"))?;
+    let namespace = (name != "*")
+        .then(|| name.parse::<Namespace>())
+        .transpose()
+        .map_err(|error| error.to_string())?;
+    let bytes_per_second =
+        size(rate.trim_end_matches("/s"))?.try_into().map_err(|_| "a rate must be above 0")?;
+    Ok(NamespaceRate { namespace, bytes_per_second })
 }
 
 pub(crate) fn window(text: &str) -> Result<Duration, String> {

@@ -1,6 +1,7 @@
 //! `oklog query`.
 
 use std::io::Write;
+use std::time::Duration;
 
 use clap::Args;
 use jiff::tz::TimeZone;
@@ -9,6 +10,7 @@ use oklog_common::client::{AnswerPart, Client};
 use oklog_common::query::{MAX_CONTEXT, Page, Query, Take};
 use oklog_common::record::write_json_line;
 use oklog_common::time::local_zone;
+use oklog_common::time_text::format_duration;
 
 use super::client_args::ClientArgs;
 use super::search_args::{RangeArgs, SearchArgs};
@@ -78,6 +80,10 @@ pub(crate) fn run(args: &QueryArgs) -> Outcome {
 
     if args.verbose {
         tell(format_args!("{} matches; {}", summary.matches, describe_work(&summary)));
+    }
+    if summary.work.paused_ms > 0 {
+        let paused = format_duration(Duration::from_millis(summary.work.paused_ms));
+        tell(format_args!("oklog: the search was paused for {paused}, because ingest was behind"));
     }
     if let Some(hint) = empty_answer_hint(args, &query, &summary, &zone) {
         tell(format_args!("oklog: {hint}"));

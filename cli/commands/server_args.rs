@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use clap::Args;
 use oklog_common::address::{API_PORT, Address, BULK_PORT, CLUSTER_PORT, DURABLE_PORT, FAST_PORT};
-use oklog_server::{ArchiveSettings, ServerSettings, StreamAge};
+use oklog_server::{ArchiveSettings, NamespaceRate, ServerSettings, StreamAge};
 
 use crate::arguments::{ConfigArg, values};
 
@@ -128,6 +128,9 @@ pub(crate) struct IngesterArgs {
     /// Refuse new sources once this many have written in the last 10 to 20 minutes [default: 100000]
     #[arg(long = "limit.sources", value_name = "N", value_parser = clap::value_parser!(u32).range(1..), help_heading = "Limits")]
     sources: Option<u32>,
+    /// Take this much text a second for a namespace, as in debug=5MiB; * is each other one (repeatable)
+    #[arg(long = "limit.rate", value_name = "NAMESPACE=SIZE", value_parser = values::namespace_rate, help_heading = "Limits")]
+    rate: Vec<NamespaceRate>,
 }
 
 #[derive(Debug, Args)]
@@ -175,6 +178,12 @@ pub(crate) struct StorageArgs {
     /// Let repair read and copy this much a second [default: 32MiB]
     #[arg(long = "store.repair-rate", value_name = "SIZE", value_parser = values::size)]
     repair_rate: Option<u64>,
+    /// Pause the costliest searches while records wait this long for a busy store [default: 20s]
+    #[arg(long = "search.pause-at-lag", value_name = "DURATION", value_parser = values::duration)]
+    pause_at_lag: Option<Duration>,
+    /// Cancel a search that has been paused for this long [default: 30s]
+    #[arg(long = "search.cancel-after", value_name = "DURATION", value_parser = values::duration)]
+    cancel_after: Option<Duration>,
 }
 
 impl ServerArgs {
@@ -225,13 +234,16 @@ impl IngesterArgs {
         set(&mut ingest.pending_timeout, &self.pending_timeout);
         set(&mut ingest.drain_timeout, &self.drain_timeout);
         (ingest.max_record_age, ingest.max_record_ahead) = (self.max_age, self.max_ahead);
+        ingest.rates.clone_from(&self.rate);
         set(&mut cluster.shed_above_bytes, &self.shed_above);
     }
 }
 
 impl StorageArgs {
     pub(super) fn apply(&self, settings: &mut ServerSettings) {
-        let ServerSettings { store, cluster, archive, .. } = settings;
+        let ServerSettings { store, cluster, archive, search, .. } = settings;
+        set(&mut search.pause_at_lag, &self.pause_at_lag);
+        set(&mut search.cancel_after, &self.cancel_after);
         *archive = self.archive.as_deref().map(ArchiveSettings::new);
         if let Some(archive) = archive {
             set(&mut archive.keep_local, &self.archive_keep_local);

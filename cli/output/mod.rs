@@ -3,12 +3,14 @@
 mod records;
 mod statistics;
 mod status;
+mod table;
 
 use clap::{Args, ValueEnum};
 
 pub(crate) use self::records::Printer;
 pub(crate) use self::statistics::{describe_work, write_statistics};
 pub(crate) use self::status::write_status;
+pub(crate) use self::table::write_table;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub(crate) enum Format {

@@ -52,7 +52,7 @@ pub(crate) fn write_statistics(
         ByteSize(work.bytes_selected),
         ByteSize(work.bytes_scanned)
     )?;
-    writeln!(out, "time      {:.1} ms", summary.elapsed_ms)?;
+    writeln!(out, "time      {:.1} ms, {} ms of CPU", summary.elapsed_ms, work.cpu_ms)?;
     if *matches == 0 {
         return Ok(());
     }

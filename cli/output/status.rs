@@ -7,21 +7,13 @@ use oklog_common::status::{ClusterStatus, NodeStatus};
 use oklog_common::time::local_zone;
 use oklog_common::visible::Visible;
 
+use super::write_table;
+
 const HEADINGS: [&str; 9] =
     ["NODE", "API", "ROLE", "STATE", "INTAKE", "BACKLOG", "STORED", "SINCE", "COPIES"];
 
 pub(crate) fn write_status(status: &ClusterStatus, out: &mut impl Write) -> io::Result<()> {
-    let rows: Vec<_> =
-        [HEADINGS.map(str::to_owned)].into_iter().chain(status.nodes.iter().map(cells)).collect();
-    let width = |column: usize| rows.iter().map(|row| row[column].len()).max().unwrap_or(0);
-    for row in &rows {
-        let padded: Vec<_> = row
-            .iter()
-            .enumerate()
-            .map(|(column, cell)| format!("{cell:0$}", width(column)))
-            .collect();
-        writeln!(out, "{}", padded.join("  ").trim_end())?;
-    }
+    write_table(HEADINGS, status.nodes.iter().map(cells), out)?;
     writeln!(
         out,
         "\nCopies of each record: {}. Backlog: {}. Consumed: {:.1}% of what was ingested.",
@@ -48,9 +40,9 @@ fn cells(node: &NodeStatus) -> [String; HEADINGS.len()] {
     };
     [
         node.id.to_string(),
-        Visible::line(&node.api).to_string(),
-        Visible::line(&node.role).to_string(),
-        Visible::line(&node.state).to_string(),
+        node.api.clone(),
+        node.role.clone(),
+        node.state.clone(),
         of_role("ingest", format!("{}/s", ByteSize(node.ingest_bytes_per_second))),
         of_role("ingest", ByteSize(node.backlog_bytes).to_string()),
         of_role("store", ByteSize(node.stored_bytes).to_string()),

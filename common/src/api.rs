@@ -126,6 +126,10 @@ pub struct Work {
     pub blocks_scanned: u64,
     pub bytes_selected: u64,
     pub bytes_scanned: u64,
+    /// On all nodes together.
+    pub cpu_ms: u64,
+    /// The longest that it waited on any node, because ingest was behind.
+    pub paused_ms: u64,
 }
 
 /// Matches over time, in buckets of equal length.
@@ -192,24 +196,22 @@ pub struct SummaryLine {
     pub summary: Summary,
 }
 
-/// Records that a tail did not look at, matching or not.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// Records may have passed a tail unseen.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Gap {
-    /// Unknown if the server restarted meanwhile.
-    pub records: Option<u64>,
+    /// Why they could not be fetched afterwards.
+    pub reason: String,
 }
 
 impl fmt::Display for Gap {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.records {
-            Some(records) => write!(f, "{records} records passed unseen while the tail was behind"),
-            None => f.write_str("records may have passed unseen while the server restarted"),
-        }
+        write!(f, "records may have passed unseen: {}", self.reason)
     }
 }
 
 /// A line of a tail that is no record. It has one of the fields.
 #[derive(Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct TailLine {
     /// Ends the stored records.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -219,4 +221,22 @@ pub struct TailLine {
     /// Where to resume. It is also the heartbeat.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub position: Option<String>,
+    /// The last line: why the server has ended the tail.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
+}
+
+/// A line of an exact reader that is no record.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum ReaderLine {
+    /// Every match before it has been sent. It is also the heartbeat.
+    Cursor(String),
+    /// Why the reader cannot go on yet.
+    Waiting(String),
+    /// Every match that was acknowledged before the request has been sent.
+    CaughtUp(bool),
+    /// The last line: why the server has ended the reader.
+    Error(String),
 }

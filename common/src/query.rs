@@ -155,6 +155,11 @@ impl Parameters {
         }
     }
 
+    /// `None` if none of `from`, `to`, `all`, `after` and `before` is given.
+    pub fn take_range(&mut self, now: UnixMillis) -> Result<Option<IdRange>, BadParameter> {
+        take_range(self, now, None)
+    }
+
     /// Fails if a parameter was not taken.
     pub fn finish(self) -> Result<(), BadParameter> {
         let Some(unknown) = self.pairs.first() else { return Ok(()) };
@@ -253,7 +258,7 @@ pub enum Past {
 
 impl Past {
     pub fn from_parameters(given: &mut Parameters, now: UnixMillis) -> Result<Self, BadParameter> {
-        Ok(match (take_range(given, now, None)?, given.take_number("last", u64::MAX)?) {
+        Ok(match (given.take_range(now)?, given.take_number("last", u64::MAX)?) {
             (None, None) => Self::None,
             (range, last) => Self::Range { range: range.unwrap_or(IdRange::ALL), last },
         })

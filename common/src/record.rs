@@ -37,6 +37,8 @@ pub struct Record {
     pub is_context: bool,
     /// In an answer with context: this does not directly follow the record before it.
     pub starts_group: bool,
+    /// From an exact reader: resuming here goes on with the next record.
+    pub cursor: Option<Box<str>>,
 }
 
 impl Record {
@@ -50,6 +52,7 @@ impl Record {
             continues: false,
             is_context: false,
             starts_group: false,
+            cursor: None,
         }
     }
 
@@ -78,6 +81,7 @@ impl Record {
             continues: self.continues,
             context: self.is_context,
             starts_group: self.starts_group,
+            cursor: self.cursor.as_deref(),
         };
         write_json_line(&line, out);
     }
@@ -100,6 +104,8 @@ struct WrittenLine<'a> {
     context: bool,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     starts_group: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    cursor: Option<&'a str>,
 }
 
 #[derive(Deserialize)]
@@ -118,6 +124,7 @@ struct ReadLine<'a> {
     context: bool,
     #[serde(default)]
     starts_group: bool,
+    cursor: Option<Box<str>>,
 }
 
 /// Reads lines of JSON, sharing one [`Source`] among neighbours that have the same.
@@ -148,6 +155,7 @@ impl RecordParser {
             continues: line.continues,
             is_context: line.context,
             starts_group: line.starts_group,
+            cursor: line.cursor,
         })
     }
 }

@@ -24,6 +24,10 @@ pub enum BadSource {
     )]
     Stream(String),
     #[error(
+        "{0:?} is not a namespace; write what comes before the first /, as prod for prod/nginx"
+    )]
+    Namespace(String),
+    #[error(
         "{0:?} is not a label; write KEY=VALUE, where the key has up to {MAX_LABEL_KEY_BYTES} \
          letters, digits and . _ -, as in env=prod"
     )]
@@ -39,9 +43,47 @@ pub enum BadSource {
 #[serde(try_from = "String")]
 pub struct StreamName(String);
 
+/// The first part of the names of some streams: `prod`, for `prod/nginx` and for `prod` itself.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Namespace(String);
+
+impl Namespace {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl TryFrom<String> for Namespace {
+    type Error = BadSource;
+
+    fn try_from(name: String) -> Result<Self, BadSource> {
+        let is_sound = !name.contains('/') && name.parse::<StreamName>().is_ok();
+        if is_sound { Ok(Self(name)) } else { Err(BadSource::Namespace(name)) }
+    }
+}
+
+impl FromStr for Namespace {
+    type Err = BadSource;
+
+    fn from_str(name: &str) -> Result<Self, BadSource> {
+        name.to_owned().try_into()
+    }
+}
+
+impl fmt::Display for Namespace {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
 impl StreamName {
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+
+    pub fn namespace(&self) -> Namespace {
+        Namespace(self.0.split('/').next().unwrap_or_default().to_owned())
     }
 }
 

@@ -85,7 +85,9 @@ impl<'de> Deserialize<'de> for UnixMillis {
 }
 
 /// A span of time. Both ends belong to it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct TimeSpan {
     pub from: UnixMillis,
     pub to: UnixMillis,

@@ -58,6 +58,11 @@ impl std::str::FromStr for SpanText {
 }
 
 impl Arrival {
+    /// No batch that arrives at `time` comes before this.
+    pub(crate) fn first_at(time: UnixMillis) -> Self {
+        Self { time, ..Self::default() }
+    }
+
     /// The arrival that follows this one when the clock shows `now`.
     pub(crate) fn next(self, now: UnixMillis) -> Self {
         Self { time: self.time.max(now), sequence: self.sequence.wrapping_add(1), ..self }

@@ -9,6 +9,7 @@ mod arrival;
 mod bound;
 mod cluster;
 mod compaction;
+mod cost;
 mod http;
 mod ingest;
 mod inspect;
@@ -17,6 +18,7 @@ mod live;
 mod metrics;
 mod node;
 mod quarantine;
+mod reader;
 mod repair;
 mod retention;
 mod search;
@@ -26,11 +28,13 @@ mod settings;
 mod store;
 #[cfg(test)]
 mod testing;
+mod truncation;
 
 pub use self::access::check_grant;
 pub use self::inspect::inspect_file;
 pub use self::server::{Endpoints, Server};
 pub use self::settings::{
     AccessSettings, ArchiveSettings, ClusterSettings, IngestSettings, Limits, Listeners,
-    RetentionSettings, Role, ServerSettings, StoreSettings, StreamAge,
+    NamespaceRate, RetentionSettings, Role, SearchSettings, ServerSettings, StoreSettings,
+    StreamAge,
 };

@@ -14,15 +14,18 @@ use crate::archive::{Archive, ArchiveShare, Division, Holding};
 use crate::arrival::ArrivalWindow;
 use crate::cluster::{Advertised, Cluster, Facts, StoreFacts};
 use crate::compaction::Compactor;
+use crate::cost::Accounts;
 use crate::ingest::{IngestView, Ingester};
-use crate::live::Relay;
+use crate::live::{Relay, Ring};
 use crate::metrics::Metrics;
+use crate::reader::{Frontier, Ledger};
 use crate::repair::Repairer;
 use crate::retention::{Ages, Visibility};
 use crate::search::{Holder, Searcher, Snapshot};
 use crate::segment::Layout;
 use crate::settings::{Limits, Role, ServerSettings};
 use crate::store::{Catalog, Store};
+use crate::truncation::Truncations;
 
 /// What every part of a node uses to reach the world.
 #[derive(Clone, Debug)]
@@ -32,6 +35,7 @@ pub(crate) struct Environment {
     pub metrics: Arc<Metrics>,
     pub window: Duration,
     pub ages: Arc<Ages>,
+    pub truncations: Arc<Truncations>,
 }
 
 impl Environment {
@@ -41,7 +45,8 @@ impl Environment {
         clock: Arc<dyn Clock>,
     ) -> anyhow::Result<Self> {
         let (metrics, ages) = (Arc::new(Metrics::new()), Arc::new(Ages::new(settings)?));
-        Ok(Self { disk, clock, metrics, window: settings.cluster.window, ages })
+        let truncations = Arc::new(Truncations::new(Arc::clone(&disk)));
+        Ok(Self { disk, clock, metrics, window: settings.cluster.window, ages, truncations })
     }
 
     pub(crate) fn window_at(&self, time: UnixMillis) -> ArrivalWindow {
@@ -62,6 +67,9 @@ pub(crate) struct Node {
     pub cluster: Cluster,
     pub repairer: Repairer,
     pub relay: Relay,
+    pub frontier: Frontier,
+    pub ledger: Ledger,
+    pub accounts: Accounts,
     pub access: Arc<Access>,
     pub limits: Limits,
     pub complaints: Complaints,
@@ -90,6 +98,7 @@ impl Folders {
         let store = store
             .transpose()
             .with_context(|| format!("cannot use the folder {}", settings.store.path.display()))?;
+        environment.truncations.load(settings.node_folder())?;
         Ok(Self { ingester, store: store.map(Arc::new) })
     }
 }
@@ -128,6 +137,7 @@ impl Node {
             .as_ref()
             .zip(compactor.clone())
             .map(|(settings, compactor)| Archive::open(settings, id, compactor));
+        let empty_ring = || Arc::new(Ring::new(Arc::clone(&environment.clock)));
         Ok(Self {
             id,
             compactor,
@@ -139,7 +149,14 @@ impl Node {
             limits: settings.limits,
             complaints: Complaints::default(),
             repairer: Repairer::default(),
-            relay: Relay::new(ingester.as_ref().map(|ingester| ingester.tail_ring())),
+            relay: Relay::new(
+                ingester
+                    .as_ref()
+                    .map_or_else(empty_ring, |ingester| Arc::clone(ingester.tail_ring())),
+            ),
+            frontier: Frontier::default(),
+            ledger: Ledger::new(),
+            accounts: Accounts::default(),
             environment,
             ingester,
             store,
@@ -174,8 +191,7 @@ impl Node {
     }
 
     pub(crate) fn visibility(&self) -> Visibility {
-        let by_wall_clock =
-            || Visibility::new(&self.environment.ages, self.environment.clock.now());
+        let by_wall_clock = || Visibility::new(&self.environment, self.environment.clock.now());
         self.store.as_ref().map_or_else(by_wall_clock, |store| store.visibility())
     }
 

@@ -15,16 +15,16 @@ use tokio_util::task::TaskTracker;
 use crate::accept::accept_connections;
 use crate::access::Access;
 use crate::bound::{Bound, IngestPort, api_port, ingest_ports};
-use crate::cluster::{Gossip, check_gossip};
+use crate::cluster::{Gossip, check_gossip, introduce};
 use crate::http::{self, App};
 use crate::ingest::serve_port_connection;
 use crate::listen::Exposure;
 use crate::retention::Ages;
 
 use crate::node::{Environment, Folders, Node};
-use crate::settings::{Role, ServerSettings};
+use crate::settings::ServerSettings;
 use crate::store::consume;
-use crate::{archive, live, repair, retention};
+use crate::{archive, cost, live, repair, retention, truncation};
 
 /// How long a stop waits for requests that are under way.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
@@ -101,12 +101,7 @@ impl Server {
         let bound = Bound::new(settings, &access).await?;
         let endpoints = bound.endpoints()?;
         let node = Arc::new(Node::new(settings, environment, folders, bound.advertised, access)?);
-        let folder = if settings.role == Role::Ingest {
-            &settings.ingest.path
-        } else {
-            &settings.store.path
-        };
-        let gossip = Gossip::new(Arc::clone(&node), bound.gossip, folder)?;
+        let gossip = Gossip::new(Arc::clone(&node), bound.gossip, settings.node_folder())?;
         let server = Self {
             app: App::new(Arc::clone(&node)),
             endpoints,
@@ -119,7 +114,7 @@ impl Server {
             stop_gossip: CancellationToken::new(),
         };
         server.gossip.spawn(gossip.run(server.stop_gossip.clone()));
-        server.start_workers();
+        server.start_workers(settings);
         // So that the first search is not partial for want of it.
         let _ = timeout(FIRST_LISTING_TIMEOUT, async {
             while node
@@ -131,14 +126,20 @@ impl Server {
             }
         })
         .await;
+        // The API comes first, because nodes that start together introduce themselves to each other.
+        node.ingester.iter().for_each(|ingester| ingester.hold_back());
         server.serve_api(bound.api);
+        let floor = introduce(&node).await;
+        node.ingester.iter().for_each(|ingester| ingester.admit_from(floor));
         bound.ingest.into_iter().for_each(|port| server.serve_port(port));
         Ok(server)
     }
 
-    fn start_workers(&self) {
+    fn start_workers(&self, settings: &ServerSettings) {
         let (node, stop) = (|| Arc::clone(&self.app.node), || self.app.stopping.clone());
         self.workers.spawn(stop().run_until_cancelled_owned(live::keep_relaying(node())));
+        self.workers.spawn(stop().run_until_cancelled_owned(truncation::keep_spreading(node())));
+        self.workers.spawn(stop().run_until_cancelled_owned(cost::govern(node(), settings.search)));
         if let Some(store) = &self.app.node.store {
             self.workers.spawn(consume(node(), Arc::clone(store), stop()));
             self.workers

@@ -1,11 +1,13 @@
 //! What an operator can set.
 
 use std::net::IpAddr;
+use std::num::NonZeroU64;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use oklog_common::address::Address;
 use oklog_common::secret::SecretSource;
+use oklog_common::source::Namespace;
 use oklog_common::tls::TlsFiles;
 use oklog_common::web::WebPolicy;
 
@@ -22,6 +24,7 @@ pub struct ServerSettings {
     pub limits: Limits,
     pub ingest: IngestSettings,
     pub store: StoreSettings,
+    pub search: SearchSettings,
     pub cluster: ClusterSettings,
     pub retention: RetentionSettings,
     pub archive: Option<ArchiveSettings>,
@@ -164,6 +167,25 @@ pub struct IngestSettings {
     pub max_record_age: Option<Duration>,
     /// Records whose time is further ahead are refused.
     pub max_record_ahead: Option<Duration>,
+    pub rates: Vec<NamespaceRate>,
+}
+
+/// How much text one ingester takes for a namespace.
+#[derive(Clone, Debug)]
+pub struct NamespaceRate {
+    /// If not set: each namespace that has no rate of its own.
+    pub namespace: Option<Namespace>,
+    pub bytes_per_second: NonZeroU64,
+}
+
+/// When searches give way to ingest.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct SearchSettings {
+    /// The costliest is paused while records wait this long for a store that is at work.
+    pub pause_at_lag: Duration,
+    /// One that has been paused for this long is cancelled.
+    pub cancel_after: Duration,
 }
 
 /// The settings of the store.
@@ -206,6 +228,11 @@ impl ServerSettings {
                 drain_timeout: Duration::from_secs(20),
                 max_record_age: None,
                 max_record_ahead: None,
+                rates: Vec::new(),
+            },
+            search: SearchSettings {
+                pause_at_lag: Duration::from_secs(20),
+                cancel_after: Duration::from_secs(30),
             },
             store: StoreSettings {
                 path: data_dir.join("store"),
@@ -230,6 +257,11 @@ impl ServerSettings {
             retention: RetentionSettings::default(),
             archive: None,
         }
+    }
+
+    /// For what belongs to the node as a whole.
+    pub(crate) fn node_folder(&self) -> &Path {
+        if self.role == Role::Ingest { &self.ingest.path } else { &self.store.path }
     }
 
     /// A node that is pointed at an archive must not erase it for want of a flag.

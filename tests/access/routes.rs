@@ -20,6 +20,12 @@ const ROUTES: &[(&str, &[&str])] = &[
     ("HEAD /v1/query", READERS),
     ("GET /v1/stats", READERS),
     ("GET /v1/tail", READERS),
+    ("GET /v1/read", READERS),
+    ("GET /v1/streams", READERS),
+    ("POST /v1/streams/truncate", &[ADMIN, TEAM]),
+    ("POST /v1/streams/delete", &[ADMIN, TEAM]),
+    ("GET /v1/searches", OPERATORS),
+    ("POST /v1/searches/cancel", OPERATORS),
     ("GET /v1/status", READERS),
     ("GET /store/query", READERS),
     ("GET /store/stream", READERS),
@@ -40,6 +46,10 @@ const ROUTES: &[(&str, &[&str])] = &[
     ("POST /store/_repair", NODES_ONLY),
     ("POST /store/_queue_repair", NODES_ONLY),
     ("POST /archive/_search", NODES_ONLY),
+    ("POST /ingest/_vouch", NODES_ONLY),
+    ("POST /node/_welcome", NODES_ONLY),
+    ("POST /node/_truncations", NODES_ONLY),
+    ("POST /node/_searches", NODES_ONLY),
     ("GET /node/_notes", NODES_ONLY),
 ];
 

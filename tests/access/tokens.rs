@@ -172,3 +172,32 @@ fn a_check_names_each_unsafe_or_broken_setting_and_quotes_no_secret() {
     }
     check("hush-hush-hush-hush read", &["--listen", "0.0.0.0"]).success();
 }
+
+#[test]
+fn a_limited_token_lists_reads_and_deletes_only_its_own_streams() {
+    let (server, host) = (guarded(&[]), Host::new());
+    for stream in ["team/a", "other"] {
+        let request =
+            server.request("POST", &format!("/v1/ingest?stream={stream}")).bearer_auth(INGEST);
+        assert_eq!(answer(request.body(stream)).0, 200);
+    }
+    let list = run_as(&server, TEAM, &["streams"]).success().text();
+    assert!(list.contains("team/a") && !list.contains("other"), "{list}");
+    let cursor = host.path("cursor").display().to_string();
+    assert_eq!(
+        run_as(&server, TEAM, &["stream", "--cursor", &cursor, "--all", "--once"])
+            .success()
+            .lines(),
+        ["team/a"]
+    );
+
+    for target in ["other", "--namespace=team"] {
+        assert!(
+            run_as(&server, TEAM, &["streams", "delete", target, "--yes"])
+                .stderr
+                .contains("limited to team/*")
+        );
+    }
+    run_as(&server, TEAM, &["streams", "delete", "team/a", "--yes"]).success();
+    assert_eq!(run_as(&server, READ, &["query"]).success().lines(), ["other"]);
+}

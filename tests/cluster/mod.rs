@@ -2,9 +2,11 @@
 
 mod failures;
 mod growth;
+mod reader;
 mod repair;
 mod search;
 mod storage;
+mod truncation;
 
 use serde_json::Value;
 

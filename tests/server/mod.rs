@@ -1,9 +1,12 @@
 //! The server, with `oklog query` as its client.
 
+mod cost;
 mod damage;
 mod http;
 mod ingest;
+mod reader;
 mod search;
 mod storage;
+mod streams;
 mod tail;
 mod up;

@@ -69,32 +69,46 @@ fn stored_records_pass_into_live_ones_with_no_gap_or_repeat() {
 }
 
 #[test]
-fn a_slow_reader_holds_nobody_up_and_is_told_how_much_it_missed() {
+fn a_slow_reader_holds_nobody_up_and_fetches_what_it_missed() {
     let server = Server::start_holding();
     let (slow, other) = (stream(&server, &[]), stream(&server, &["marker"]));
     slow.pause();
     // Text that does not compress, and more than the ring and the sockets hold.
     let mut rng = fastrand::Rng::with_seed(1);
     let block: String = (0..200_000).map(|_| rng.alphanumeric()).collect();
+    let mut lines = Vec::new();
     for round in 1..=12 {
-        server.ingest("", format!("{block}\n").repeat(25) + "marker\n");
+        let new = (0..25)
+            .map(|number| format!("{round} {number} {block}"))
+            .chain([format!("marker {round}")]);
+        lines.extend(new);
+        server.ingest("", text_of(&lines[lines.len() - 26..]));
         wait_until("the other reader has it", || other.output_lines().len() == round);
     }
     slow.signal(Signal::CONT);
-    let missed = || {
-        slow.log()
-            .lines()
-            .filter_map(|line| line.split(' ').nth(1)?.parse::<usize>().ok())
-            .sum::<usize>()
-    };
-    wait_until("every record is shown or counted", || {
-        slow.output_lines().len() + missed() == 12 * 26
-    });
-    assert!(missed() > 0 && !other.log().contains("unseen"));
+    eventually(|| compare(&slow.output_lines(), &lines));
+    assert!(server.metric("oklog_tail_gaps_total") > 0 && !slow.log().contains("unseen"));
 }
 
 #[test]
-fn the_client_reconnects_after_a_restart_and_says_so() {
+fn a_crowd_of_tails_each_gets_just_its_own_matches() {
+    let (server, lines) = (Server::start(), service_log(7, 4000));
+    let patterns: Vec<_> = lines
+        .iter()
+        .step_by(400)
+        .map(|line| &line[line.find("trace=").unwrap()..])
+        .chain(["café", "%"])
+        .collect();
+    let tails: Vec<_> = patterns.iter().map(|pattern| stream(&server, &[pattern])).collect();
+    lines.chunks(1000).for_each(|chunk| _ = server.ingest("", text_of(chunk)));
+    for (pattern, tail) in patterns.iter().zip(tails) {
+        let expected: Vec<_> = lines.iter().filter(|line| line.contains(pattern)).collect();
+        eventually(|| compare(&tail.output_lines(), &expected));
+    }
+}
+
+#[test]
+fn the_client_reconnects_after_a_restart_and_misses_nothing() {
     let mut server = Server::start();
     let tail = stream(&server, &["--last", "5"]);
     server.ingest("", "one\n");
@@ -102,9 +116,11 @@ fn the_client_reconnects_after_a_restart_and_says_so() {
     tail.pause();
     server.restart();
     server.ingest("", "two\n");
+    server.restart();
+    server.ingest("", "three\n");
     tail.signal(Signal::CONT);
-    eventually(|| compare(&tail.output_lines(), &["one", "two"]));
-    tail.wait_for_log("may have passed unseen while the server restarted");
+    eventually(|| compare(&tail.output_lines(), &["one", "two", "three"]));
+    assert!(tail.log().contains("reconnected") && !tail.log().contains("unseen"), "{}", tail.log());
 }
 
 #[test]
@@ -114,7 +130,7 @@ fn a_quiet_tail_sends_heartbeats_and_resumes_at_one() {
         BufReader::new(server.request("GET", target).send().unwrap()).lines().map(Result::unwrap)
     };
     let beats: Vec<_> = open("/v1/tail").take(2).collect();
-    assert_eq!(beats[0], beats[1]);
+    assert!(beats.iter().all(|beat| beat.starts_with(r#"{"position":"#)));
     wait_until("the subscription has ended", || server.metric("oklog_tail_subscribers") == 0);
 
     let mut old_route = open("/store/stream?q=while");

@@ -128,6 +128,13 @@ impl Server {
         eventually(|| compare(&self.lines(), expected));
     }
 
+    /// `oklog stream` with a cursor file.
+    pub(crate) fn reader(&self, cursor: &Path, args: &[&str]) -> Command {
+        let mut command = self.command("stream");
+        command.arg("--cursor").arg(cursor).args(args);
+        command
+    }
+
     pub(crate) fn wait_until_stored(&self) {
         wait_until("the store has it all", || self.metric("oklog_ingest_backlog_segments") == 0);
     }

@@ -3,13 +3,13 @@
 use reqwest::Method;
 
 use super::{Client, ClientError};
+use crate::cost::{RunningSearch, SearchId, SearchList};
 use crate::query::Parameters;
 use crate::status::{ClusterStatus, NodeStatus, RepairProgress};
 
 impl Client {
     pub async fn status(&self) -> Result<ClusterStatus, ClientError> {
-        let mut lines = self.get("/v1/status", &Parameters::default()).await?;
-        lines.parse_next(|line| serde_json::from_str(line)).await
+        self.call(Method::GET, "/v1/status", &Parameters::default()).await
     }
 
     /// Has each store verify its segments and restore their copies, one store after another.
@@ -28,8 +28,19 @@ impl Client {
 
     /// Gives up a dead node, named by ID or API address, and returns what was known of it.
     pub async fn forget(&self, node: &str) -> Result<NodeStatus, ClientError> {
-        let mut lines = self.request(Method::POST, "/v1/forget", &naming(node)).await?;
-        lines.parse_next(|line| serde_json::from_str(line)).await
+        self.call(Method::POST, "/v1/forget", &naming(node)).await
+    }
+
+    /// The searches, tails, readers and rules that are running on any node.
+    pub async fn searches(&self) -> Result<SearchList, ClientError> {
+        self.call(Method::GET, "/v1/searches", &Parameters::default()).await
+    }
+
+    /// Ends one of them, and returns what it had cost.
+    pub async fn cancel_search(&self, id: SearchId) -> Result<RunningSearch, ClientError> {
+        let mut parameters = Parameters::default();
+        parameters.push("id", id);
+        self.call(Method::POST, "/v1/searches/cancel", &parameters).await
     }
 
     async fn follow_repair(

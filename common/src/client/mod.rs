@@ -3,14 +3,20 @@
 mod answer;
 mod batches;
 mod cluster;
+mod reader;
+mod streams;
+mod subscription;
 mod tail;
 mod transport;
 
 use std::time::Duration;
 
+use serde::de::DeserializeOwned;
+
 use self::answer::ResponseLines;
 pub use self::answer::{Answer, AnswerPart};
 pub use self::batches::{BatchSender, SendError};
+pub use self::reader::{ReaderEvent, Start, StreamReader};
 pub use self::tail::{Tail, TailEvent};
 pub use self::transport::Credentials;
 use self::transport::{Transport, error_text, root_cause};
@@ -39,9 +45,19 @@ pub enum ClientError {
     /// The token is missing or wrong, or does not reach this far.
     #[error("{address} refused: {reason}")]
     Denied { address: Address, reason: String },
+    /// The server will not go on, and asking again cannot help.
+    #[error("{0}")]
+    Ended(String),
     /// The credentials cannot be read.
     #[error("{0}")]
     Setup(String),
+}
+
+impl ClientError {
+    /// Whether trying again is of no use until a person has done something.
+    pub fn is_lasting(&self) -> bool {
+        !matches!(self, Self::Unreachable(_) | Self::BrokenOff { .. })
+    }
 }
 
 /// Asks the first of several nodes that answers.
@@ -103,6 +119,22 @@ impl Client {
         Tail::start(self.clone(), query.clone(), past).await
     }
 
+    /// Starts an exact reader. The query's range is not used.
+    pub async fn read(&self, query: &Query, start: Start) -> Result<StreamReader, ClientError> {
+        StreamReader::start(self.clone(), query.clone(), start).await
+    }
+
+    /// For a route that answers with one line.
+    async fn call<T: DeserializeOwned>(
+        &self,
+        method: reqwest::Method,
+        path: &str,
+        parameters: &Parameters,
+    ) -> Result<T, ClientError> {
+        let mut lines = self.request(method, path, parameters).await?;
+        lines.parse_next(|line| serde_json::from_str(line)).await
+    }
+
     async fn get(&self, path: &str, parameters: &Parameters) -> Result<ResponseLines, ClientError> {
         self.request(reqwest::Method::GET, path, parameters).await
     }
@@ -123,6 +155,9 @@ impl Client {
                 }
                 Ok(Ok(response)) if response.status() == reqwest::StatusCode::BAD_REQUEST => {
                     return Err(ClientError::Refused(error_text(response).await));
+                }
+                Ok(Ok(response)) if response.status() == reqwest::StatusCode::GONE => {
+                    return Err(ClientError::Ended(error_text(response).await));
                 }
                 Ok(Ok(response)) if matches!(response.status().as_u16(), 401 | 403) => {
                     return Err(ClientError::Denied {

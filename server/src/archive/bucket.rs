@@ -17,7 +17,6 @@ use quick_cache::sync::Cache;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
-use super::name::FOLDER;
 use crate::metrics::Metrics;
 use crate::settings::ArchiveSettings;
 
@@ -84,10 +83,10 @@ impl Bucket {
         done.unwrap_or_else(|| Err(io::Error::other("the server is stopping")))
     }
 
-    pub(super) fn list(&self) -> io::Result<Vec<ObjectMeta>> {
+    pub(super) fn list(&self, folder: &str) -> io::Result<Vec<ObjectMeta>> {
         self.wait(async {
             let (mut entries, mut found) =
-                (self.objects.list(Some(&Key::from(FOLDER))), Vec::new());
+                (self.objects.list(Some(&Key::from(folder))), Vec::new());
             while let Some(entry) = within(LIST_TIMEOUT, entries.try_next()).await? {
                 found.push(entry);
             }
@@ -139,8 +138,7 @@ impl Bucket {
     pub(super) fn upload(&self, key: &Key, file: &dyn DiskFile) -> io::Result<()> {
         let size = file.size()?;
         if size <= PART_BYTES {
-            let bytes = file.read_vec_at(0, size as usize)?;
-            self.wait(async { self.objects.put(key, bytes.into()).await.map_err(explain) })?;
+            self.put(key, file.read_vec_at(0, size as usize)?)?;
         } else {
             let mut upload =
                 self.wait(async { self.objects.put_multipart(key).await.map_err(explain) })?;
@@ -150,6 +148,10 @@ impl Bucket {
         }
         self.metrics.archive_uploaded_bytes.inc_by(size);
         Ok(())
+    }
+
+    pub(super) fn put(&self, key: &Key, bytes: Vec<u8>) -> io::Result<()> {
+        self.wait(async { self.objects.put(key, bytes.into()).await.map(drop).map_err(explain) })
     }
 
     pub(super) fn delete(&self, key: &Key) -> io::Result<()> {

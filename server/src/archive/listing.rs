@@ -12,9 +12,10 @@ use oklog_common::time::UnixMillis;
 use parking_lot::Mutex;
 
 use super::name::ObjectName;
-use super::{Archive, ArchivedFile};
+use super::{Archive, ArchivedFile, name};
 use crate::segment::Trailer;
 use crate::store::StoredSegment;
+use crate::truncation::Digest;
 
 const FORMAT: FileFormat = FileFormat { magic: *b"OKLA", version: 1 };
 const NAME: &str = "ARCHIVE";
@@ -88,7 +89,7 @@ impl Archive {
         let mut listing =
             Listing { is_known: true, written_by: before.written_by, ..Listing::default() };
         let mut news = Vec::new();
-        for meta in self.bucket.list()? {
+        for meta in self.bucket.list(name::FOLDER)? {
             let Some(name) = ObjectName::of(&meta.location) else { continue };
             let written_at = UnixMillis::new(meta.last_modified.timestamp_millis().max(0) as u64);
             listing.written_by = listing.written_by.max(written_at);
@@ -156,6 +157,7 @@ impl Archive {
             payload.put_u64(segment.size);
             payload.put_time(*written_at);
             payload.put_u8(segment.is_sifted.load(Relaxed).into());
+            payload.put_u64(segment.clean_as_of().0);
             payload.put_blob(&segment.trailer.encode());
         }
         let path = self.store.settings.path.join(NAME);
@@ -173,12 +175,14 @@ impl Archive {
                 Entry { name, size: reader.u64()?, written_at: reader.time()? },
                 reader.u8()? != 0,
             );
+            let clean_as_of = Digest(reader.u64()?);
             let object = self.object(
                 &entry,
                 Trailer::decode(reader.blob()?)
                     .map_err(|_| Malformed("a trailer cannot be read"))?,
             );
             object.segment.is_sifted.store(is_sifted, Relaxed);
+            object.segment.set_clean_as_of(clean_as_of);
             Ok(object)
         };
         let decode = |reader: &mut Reader<'_>| {

@@ -14,6 +14,7 @@ mod share;
 #[cfg(test)]
 mod tests;
 mod tidy;
+mod truncations;
 mod upload;
 
 use std::sync::Arc;
@@ -96,6 +97,8 @@ impl Archive {
 
     /// Everything that is due. `stores` are the live ones that have the archive. It blocks.
     pub(crate) fn round(&self, stores: &[NodeId]) -> anyhow::Result<()> {
+        // First, so that no object is searched without the markers that hide its records.
+        self.share_truncations()?;
         self.refresh()?;
         // One segment that cannot be uploaded must not keep the rest from being tidied.
         let uploaded = self.upload_finished(stores);

@@ -1,4 +1,4 @@
-//! Removes repeats and expired records from the archive. Each object is one store's to tidy,
+//! Removes repeats, and expired and truncated records, from the archive. Each object is one store's to tidy,
 //! to save work; it is as safe if several do.
 
 use std::sync::Arc;
@@ -24,30 +24,30 @@ impl Archive {
         for object in listing.replaced().filter(is_own) {
             self.delete_in_time(object)?;
         }
-        let (unerasable, mut has_sifted) = (self.store.unerasable(), false);
+        let (unerasable, mut has_checked) = (self.store.unerasable(), false);
         for object in listing.current().filter(is_own) {
-            let remains = unerasable.remains_of(&object.segment);
-            if remains == Remains::Nothing || object.doomed_at.lock().is_some() {
-                self.delete_in_time(object)?;
-            } else if !object.segment.is_damaged()
-                && (remains == Remains::Part || !object.segment.is_sifted.load(Relaxed))
+            let segment = &object.segment;
+            if unerasable.remains_of(segment) == Remains::Nothing
+                || object.doomed_at.lock().is_some()
             {
-                self.clean(object, &listing, remains == Remains::Part)?;
-                has_sifted = true;
+                self.delete_in_time(object)?;
+            } else if !segment.is_damaged() {
+                let was_clean_as_of = segment.clean_as_of();
+                let has_erasable = unerasable.needs_cleaning(segment);
+                if has_erasable || !segment.is_sifted.load(Relaxed) {
+                    self.clean(object, &listing, has_erasable)?;
+                    has_checked = true;
+                }
+                has_checked |= segment.clean_as_of() != was_clean_as_of;
             }
         }
-        if has_sifted {
+        if has_checked {
             self.save_listing();
         }
         Ok(())
     }
 
-    fn clean(
-        &self,
-        object: &Object,
-        listing: &Listing,
-        has_expired_part: bool,
-    ) -> anyhow::Result<()> {
+    fn clean(&self, object: &Object, listing: &Listing, has_erasable: bool) -> anyhow::Result<()> {
         let mut sieve = Sieve::of(std::slice::from_ref(&object.segment))?;
         for other in listing.current().filter(|other| other.name.origin != object.name.origin) {
             let wins = |own, there| (there, other.name.origin) < (own, object.name.origin);
@@ -56,7 +56,7 @@ impl Archive {
         if sieve.drops_all() {
             return self.delete_in_time(object);
         }
-        if !sieve.drops_any() && !has_expired_part {
+        if !sieve.drops_any() && !has_erasable {
             object.segment.is_sifted.store(true, Relaxed);
             return Ok(());
         }

@@ -25,7 +25,7 @@ use self::plan::{Job, Limits, Window};
 pub(crate) use self::rewrite::Rewrite;
 pub(crate) use self::sieve::{Fate, Sieve};
 use crate::arrival::ArrivalWindow;
-use crate::retention::Remains;
+use crate::cost::lower_thread_priority;
 use crate::segment::Layout;
 use crate::store::{Catalog, Store, StoredSegment};
 
@@ -51,13 +51,7 @@ impl Compactor {
         let threads = ThreadPoolBuilder::new()
             .num_threads(cores.div_ceil(2))
             .thread_name(|_| "compact".into())
-            // On Linux this is for the one thread. Where it is refused, the pauses still help.
-            .start_handler(|_| {
-                _ = rustix::process::setpriority_process(
-                    Some(rustix::thread::gettid()),
-                    LOWEST_PRIORITY,
-                )
-            })
+            .start_handler(|_| lower_thread_priority(LOWEST_PRIORITY))
             .build()?;
         Ok(Self {
             store,
@@ -160,7 +154,7 @@ impl Compactor {
             .collect()
     }
 
-    /// A job for a settled segment that holds expired streams, or batches that its neighbours hold too.
+    /// A job for a settled segment that holds expired streams, truncated records, or batches that its neighbours hold too.
     fn cleaning(&self, window: &Window<'_>, limits: Limits) -> Option<Job> {
         let unerasable = self.store.unerasable();
         let repeats = |segment: &Arc<StoredSegment>| {
@@ -173,8 +167,8 @@ impl Compactor {
         let mut settled = window.segments.iter().filter(|segment| {
             segment.trailer.maturity.is_settled && segment.size <= limits.room_bytes
         });
-        let segment = settled
-            .find(|segment| unerasable.remains_of(segment) == Remains::Part || repeats(segment))?;
+        let segment =
+            settled.find(|segment| unerasable.needs_cleaning(segment) || repeats(segment))?;
         Some(Job { inputs: vec![Arc::clone(segment)], settles: true })
     }
 

@@ -1,4 +1,4 @@
-//! Writes segments again as one, without their repeats and what has expired.
+//! Writes segments again as one, without their repeats and what has expired or was truncated.
 
 use std::io;
 use std::sync::Arc;
@@ -94,7 +94,7 @@ impl Screen for Screening<'_> {
         let Some((row, is_kept)) = self.sieve.pass(id) else {
             return Some(self.inputs[input].trailer.arrivals.to);
         };
-        (is_kept && self.lifelines[input][source.get()].shows(row.arrival.time))
+        (is_kept && self.lifelines[input][source.get()].shows(id, row.arrival.time))
             .then_some(row.arrival.time)
     }
 

@@ -7,10 +7,13 @@ use std::time::Duration;
 use oklog_common::frame::Frame;
 use oklog_common::id::RecordId;
 use oklog_common::record::Record;
+use oklog_common::source::StreamName;
+use oklog_common::streams::Target;
 use oklog_common::time::{Clock, UnixMillis};
 
 use crate::settings::{ServerSettings, StreamAge};
 use crate::testing::{CrashDisk, SMALL, Sender, TestClock, TestNode, records_in};
+use crate::truncation::{Cut, Markers};
 
 const MINUTE: Duration = Duration::from_secs(60);
 const HOUR: Duration = Duration::from_secs(3600);
@@ -333,4 +336,40 @@ fn a_store_over_its_size_evicts_the_oldest_and_says_what_it_still_holds() {
     );
     let horizon = catalog.horizon;
     assert_eq!(world.node.reopen().store.snapshot().horizon, horizon);
+}
+
+#[test]
+fn truncations_hide_what_a_plain_filter_does_and_compaction_erases_just_that() {
+    for seed in 0..30 {
+        let mut world = World::new(seed, |settings| settings.retention.stream_ages.clear());
+        for _ in 0..25 {
+            let rng = &mut world.sender.rng;
+            let (choice, size) = (rng.u8(..8), rng.u32(1..40));
+            let stream: StreamName = rng.choice(["brief", "usual"]).unwrap().parse().unwrap();
+            let before = rng
+                .choice(Vec::from_iter(world.model.keys().copied().chain([RecordId::MAX; 5])))
+                .unwrap();
+            world.clock.pass(MINUTE);
+            match choice {
+                0..=1 => world.send_new(size),
+                2..=4 => world.store_new(size),
+                5 => {
+                    let marker = Markers::one(
+                        Target::Stream(stream.clone()),
+                        Cut { before, arrived_before: world.clock.now() },
+                    );
+                    world.node.environment.truncations.learn(&marker).unwrap();
+                    world
+                        .model
+                        .retain(|&id, sent| id >= before || *sent.record.source.stream() != stream);
+                }
+                6 => world.node = world.node.reopen(),
+                _ => world.node.compact_all(),
+            }
+            world.check(&world.node.find(""), world.clock.now());
+        }
+        world.settle();
+        assert_eq!(world.stored_records(), world.model.len(), "seed {seed}");
+        world.check(&world.node.find(""), world.clock.now());
+    }
 }

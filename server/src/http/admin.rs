@@ -31,7 +31,7 @@ fn json_line(value: &impl serde::Serialize) -> Vec<u8> {
     line
 }
 
-fn json(value: &impl serde::Serialize) -> Response {
+pub(super) fn json(value: &impl serde::Serialize) -> Response {
     ([(header::CONTENT_TYPE, "application/json")], json_line(value)).into_response()
 }
 

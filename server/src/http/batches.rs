@@ -54,6 +54,8 @@ pub(super) async fn accept(
     let (screened, receipt) = tokio::task::spawn_blocking(move || {
         let (frame, batch) = validate(bytes).map_err(|error| refuse(&writer, error))?;
         writer.admit(&grant, batch.sources.iter().map(Arc::as_ref))?;
+        writer.check_rates(batch.sources.iter().map(Arc::as_ref))?;
+        ingester.rates.charge_batch(&batch);
         ingester.skew.observe(&batch, sent_at, writer.node.environment.clock.now());
         let screened = ingester.screen(frame, &batch);
         TEXT.set(batch.entries.into_text());

@@ -20,6 +20,7 @@ pub(super) enum Need {
     Nothing,
     Ingest,
     Read,
+    Admin,
     /// The admin scope, with no limit on streams.
     Operator,
     /// The cluster's name and secret.
@@ -67,7 +68,7 @@ fn check(app: &App, need: Need, request: &mut Request) -> Result<(), ApiError> {
         Need::Node => return check_node(app, request),
         Need::Ingest => Scope::Ingest,
         Need::Read => Scope::Read,
-        Need::Operator => Scope::Admin,
+        Need::Admin | Need::Operator => Scope::Admin,
     };
     let access = &app.node.access;
     let grant = access.identify(token(request.headers()).as_deref())?;

@@ -27,6 +27,18 @@ impl App {
         check().inspect_err(|_| _ = self.node.environment.metrics.refused_clients.inc())
     }
 
+    /// For a sender that can be asked to send again.
+    pub(super) fn check_rates<'a>(
+        &self,
+        mut sources: impl Iterator<Item = &'a Source>,
+    ) -> Result<(), ApiError> {
+        let rates = &self.ingester()?.rates;
+        sources.try_for_each(|source| rates.check(source)).map_err(|over| {
+            self.node.environment.metrics.throttled_requests.inc();
+            ApiError::new(StatusCode::TOO_MANY_REQUESTS, over)
+        })
+    }
+
     /// Waits for a part of a body, for as long as a client may be idle.
     pub(super) async fn patiently<T>(&self, read: impl Future<Output = T>) -> Result<T, ApiError> {
         let idle = self.node.limits.idle;

@@ -15,15 +15,16 @@ use oklog_common::record::Record;
 use oklog_common::time::{TimeSpan, UnixMillis};
 use oklog_common::visible::Visible;
 
-use super::App;
 use super::error::ApiError;
 use super::guard::Caller;
 use super::search::compile;
 use super::streaming::Admitted;
+use super::{App, Peer};
 
 pub(super) async fn query(
     State(app): State<Arc<App>>,
     Extension(grant): Caller,
+    Extension(client): Extension<Peer>,
     method: Method,
     RawQuery(raw): RawQuery,
 ) -> Result<Response, ApiError> {
@@ -38,7 +39,7 @@ pub(super) async fn query(
     query.range = IdRange::during(span);
     let criteria = compile(query.clone(), grant.streams()).await?;
 
-    let admitted = Admitted::new(&app)?;
+    let admitted = Admitted::new(&app, client, &criteria)?;
     let snapshot = admitted.search.snapshot();
     let (extent, known_problems) = (
         if grant.is_limited() { Default::default() } else { snapshot.extent(query.range) },

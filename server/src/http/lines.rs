@@ -48,6 +48,7 @@ pub(super) async fn ingest(
 
     let ingester = Arc::clone(app.ingester()?);
     app.admit(&grant, [&source].into_iter())?;
+    app.check_rates([&source].into_iter())?;
     let limits = app.node.limits;
     let over_limit = || too_large("the body", limits.body_bytes, "--limit.body-size");
     if body.size_hint().lower() > limits.body_bytes {
@@ -78,6 +79,9 @@ pub(super) async fn ingest(
             return Err(after(records_before, Denial::UnknownToken.into()));
         }
         let at_end = chunks.is_empty();
+        if !at_end {
+            app.closing_intake.run_until_cancelled(decoder.appender().cutter.slow_down()).await;
+        }
         let permit = app.intake_permits.acquire().await;
         let written;
         (decoder, written) = tokio::task::spawn_blocking(move || {

@@ -3,15 +3,20 @@
 mod admin;
 mod batches;
 mod error;
+mod following;
 mod guard;
 mod intake;
 mod legacy;
 mod lines;
 mod observe;
 mod peer;
+mod read;
 mod routes;
 mod search;
+mod searches;
+mod share;
 mod streaming;
+mod streams;
 mod tail;
 
 use std::net::SocketAddr;
@@ -54,8 +59,6 @@ pub(crate) struct App {
     sources: SourceCensus,
     search_permits: Arc<Semaphore>,
     tail_permits: Arc<Semaphore>,
-    /// Tails scan on half of the cores at most, so that they cannot crowd out ingest.
-    tail_scan_permits: Semaphore,
 }
 
 impl App {
@@ -86,9 +89,6 @@ impl App {
             intake_permits: Semaphore::new(MAX_INTAKES),
             search_permits: Arc::new(Semaphore::new(MAX_SEARCHES)),
             tail_permits: Arc::new(Semaphore::new(MAX_TAILS)),
-            tail_scan_permits: Semaphore::new(
-                std::thread::available_parallelism().map_or(1, usize::from).div_ceil(2),
-            ),
         })
     }
 }

@@ -1,29 +1,31 @@
 //! The routes that nodes call on each other. `docs/cluster.md` lists them.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::Json;
 use axum::body::Body;
 use axum::extract::{RawQuery, State};
 use axum::http::StatusCode;
-use axum::response::{AppendHeaders, IntoResponse, Response};
+use axum::response::{IntoResponse, Response};
 use oklog_common::id::RecordId;
-use oklog_common::query::{BadParameter, Parameters, Query};
-use oklog_common::source::Source;
-use oklog_common::time::TimeSpan;
+use oklog_common::query::{BadParameter, Parameters};
+use oklog_common::time::{TimeSpan, UnixMillis};
 use tokio::task::spawn_blocking;
 
 use super::App;
 use super::error::ApiError;
-use super::search::compile;
-use super::streaming::{Admitted, channel_body};
+use super::streaming::channel_body;
 use crate::arrival::SpanText;
+use crate::cluster;
 use crate::cluster::wire::with_heartbeats;
 use crate::ingest::{SEGMENT_HEADER, SegmentId};
-use crate::live::{Position, Relay};
+use crate::live::{Bookmark, Relay};
+use crate::reader::{Frontier, Vouched};
 use crate::repair::{Offer, Stock};
-use crate::search::{Criteria, HORIZON_HEADER, Holder, STORED_HEADER};
 use crate::store::{Store, file_chunks};
+
+const BOOKMARK_INTERVAL: Duration = Duration::from_secs(1);
 
 type Answer = Result<Response, ApiError>;
 
@@ -87,56 +89,32 @@ pub(super) async fn batches(
     let mut parameters = parse(raw.as_deref())?;
     let ring = Arc::clone(app.ingester()?.own_ring());
     let start = if parameters.take_switch("oldest")? { ring.start() } else { ring.end() };
-    let mut position = parameters.take::<Position>("resume")?.unwrap_or(start);
+    let mut bookmark = parameters.take::<Bookmark>("resume")?.unwrap_or(start);
     let cancel = app.stopping.child_token();
     let (sender, body) = channel_body(cancel.clone());
     tokio::spawn(cancel.run_until_cancelled_owned(async move {
-        while sender.send(Ok(Relay::messages_since(&ring, &mut position).into())).await.is_ok() {
-            ring.wait_past(position).await;
+        while sender.send(Ok(Relay::messages_since(&ring, &mut bookmark).into())).await.is_ok() {
+            // Also with no batch, the bookmark tells how far the time has come.
+            let _ = tokio::time::timeout(BOOKMARK_INTERVAL, ring.wait_past(bookmark)).await;
         }
     }));
     Ok(with_heartbeats(body))
 }
 
-pub(super) async fn search_ingester(State(app): State<Arc<App>>, body: String) -> Answer {
-    search(&app, &Holder::Ingester, Parameters::parse(&body)?).await
+pub(super) async fn vouch(
+    State(app): State<Arc<App>>,
+    RawQuery(raw): RawQuery,
+) -> Result<Json<Vouched>, ApiError> {
+    let wanted = UnixMillis::new(required(&mut parse(raw.as_deref())?, "wanted")?);
+    Frontier::vouch(&app.node, wanted).await.map(Json).map_err(ApiError::unavailable)
 }
 
-pub(super) async fn search_store(State(app): State<Arc<App>>, body: String) -> Answer {
-    search(&app, &Holder::Store, Parameters::parse(&body)?).await
-}
-
-pub(super) async fn search_archive(State(app): State<Arc<App>>, body: String) -> Answer {
-    let mut parameters = Parameters::parse(&body)?;
-    let division = serde_json::from_str(&required::<String>(&mut parameters, "division")?);
-    let division = division.map_err(|error| BadParameter::new("division", error))?;
-    search(&app, &Holder::Archive(division), parameters).await
-}
-
-/// The parameters are the body, because patterns and a source may not fit a URL.
-async fn search(app: &App, holder: &Holder, mut parameters: Parameters) -> Answer {
-    let snapshot = app.node.snapshot_as(holder);
-    let query = Query::from_parameters(&mut parameters, app.node.environment.clock.now())?;
-    let (has_text, is_newest_first) =
-        (parameters.take_switch("text")?, parameters.take_switch("newest_first")?);
-    let criteria = match parameters.take::<String>("source")? {
-        Some(json) => {
-            let source: Source =
-                serde_json::from_str(&json).map_err(|error| BadParameter::new("source", error))?;
-            Criteria::all_of(&Arc::new(source), query.range)
-        }
-        None => compile(query, &parameters.take_all::<String>("within")?).await?,
-    };
-    let stored = snapshot.stored().map(|span| (STORED_HEADER, SpanText(span).to_string()));
-    let horizon = (HORIZON_HEADER, serde_json::json!(snapshot.store.horizon).to_string());
-    let headers = AppendHeaders(Vec::from_iter(stored.into_iter().chain([horizon])));
-    let body = Admitted::for_peer(app, snapshot)?.stream(move |search, body| {
-        search.share(&criteria, has_text, is_newest_first, &mut |chunk| {
-            body.buffer = chunk;
-            body.flush();
-        });
-    });
-    Ok((headers, with_heartbeats(body)).into_response())
+pub(super) async fn welcome(
+    State(app): State<Arc<App>>,
+    RawQuery(raw): RawQuery,
+) -> Result<Json<UnixMillis>, ApiError> {
+    let floor = cluster::welcome(&app.node, required(&mut parse(raw.as_deref())?, "node")?).await;
+    floor.map(Json).ok_or_else(|| ApiError::unavailable("gossip has brought no word of that node"))
 }
 
 pub(super) async fn replicate(

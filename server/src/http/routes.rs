@@ -10,7 +10,8 @@ use oklog_common::api::Mode;
 
 use super::guard::{self, Need};
 use super::{
-    ApiError, App, DefaultMode, admin, batches, legacy, lines, observe, peer, search, tail,
+    ApiError, App, DefaultMode, admin, batches, legacy, lines, observe, peer, read, search,
+    searches, share, streams, tail,
 };
 
 struct Route {
@@ -28,13 +29,19 @@ fn batch_route(mode: Mode) -> Route {
 }
 
 pub(crate) fn api_routes(app: &Arc<App>) -> Router {
-    use Need::{Ingest, Node, Nothing, Operator, Read};
+    use Need::{Admin, Ingest, Node, Nothing, Operator, Read};
     let routes = [
         batch_route(Mode::Fast),
         route("/v1/ingest", Ingest, post(lines::ingest).put(lines::ingest)),
         route("/v1/query", Read, get(search::query)),
         route("/v1/stats", Read, get(search::statistics)),
         route("/v1/tail", Read, get(tail::tail)),
+        route("/v1/read", Read, get(read::read)),
+        route("/v1/streams", Read, get(streams::list)),
+        route("/v1/streams/truncate", Admin, post(streams::truncate)),
+        route("/v1/streams/delete", Admin, post(streams::delete)),
+        route("/v1/searches", Operator, get(searches::list)),
+        route("/v1/searches/cancel", Operator, post(searches::cancel)),
         route("/v1/status", Read, get(admin::status)),
         route("/v1/repair", Operator, post(admin::repair)),
         route("/v1/drain", Operator, post(admin::drain)),
@@ -48,15 +55,19 @@ pub(crate) fn api_routes(app: &Arc<App>) -> Router {
         route("/ingest/commit", Node, post(peer::commit)),
         route("/ingest/failed", Node, post(peer::failed)),
         route("/ingest/_batches", Node, get(peer::batches)),
-        route("/ingest/_search", Node, post(peer::search_ingester)),
+        route("/ingest/_search", Node, post(share::search_ingester)),
+        route("/ingest/_vouch", Node, post(peer::vouch)),
         route("/store/replicate", Node, post(peer::replicate)),
         route("/store/_inventory", Node, get(peer::inventory)),
         route("/store/_offers", Node, get(peer::offers)),
         route("/store/_segment", Node, get(peer::segment)),
-        route("/store/_search", Node, post(peer::search_store)),
+        route("/store/_search", Node, post(share::search_store)),
         route("/store/_repair", Node, post(admin::repair_here)),
         route("/store/_queue_repair", Node, post(peer::queue_repair)),
-        route("/archive/_search", Node, post(peer::search_archive)),
+        route("/archive/_search", Node, post(share::search_archive)),
+        route("/node/_welcome", Node, post(peer::welcome)),
+        route("/node/_truncations", Node, post(streams::exchange)),
+        route("/node/_searches", Node, post(searches::here)),
         route("/node/_notes", Node, get(peer::notes)),
     ];
     router(app, routes)

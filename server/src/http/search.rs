@@ -10,10 +10,10 @@ use oklog_common::api::{Breakdown, SummaryLine};
 use oklog_common::query::{Page, Parameters, Query};
 use oklog_common::record::{Record, write_json_line};
 
-use super::App;
 use super::error::ApiError;
 use super::guard::Caller;
 use super::streaming::Admitted;
+use super::{App, Peer};
 use crate::search::Criteria;
 
 const MAX_BUCKETS: u64 = 10_000;
@@ -28,6 +28,7 @@ pub(super) async fn compile(query: Query, within: &[String]) -> Result<Arc<Crite
 pub(super) async fn query(
     State(app): State<Arc<App>>,
     Extension(grant): Caller,
+    Extension(client): Extension<Peer>,
     RawQuery(raw): RawQuery,
 ) -> Result<impl IntoResponse, ApiError> {
     let mut parameters = Parameters::parse(&raw.unwrap_or_default())?;
@@ -36,7 +37,7 @@ pub(super) async fn query(
     parameters.finish()?;
     let criteria = compile(query, grant.streams()).await?;
 
-    let body = Admitted::new(&app)?.stream(move |search, body| {
+    let body = Admitted::new(&app, client, &criteria)?.stream(move |search, body| {
         let summary = search.records(&criteria, page, &mut body.records(Record::write_json));
         write_json_line(&SummaryLine { summary }, &mut body.buffer);
     });
@@ -46,6 +47,7 @@ pub(super) async fn query(
 pub(super) async fn statistics(
     State(app): State<Arc<App>>,
     Extension(grant): Caller,
+    Extension(client): Extension<Peer>,
     RawQuery(raw): RawQuery,
 ) -> Result<impl IntoResponse, ApiError> {
     let now = app.node.environment.clock.now();
@@ -62,7 +64,7 @@ pub(super) async fn statistics(
     parameters.finish()?;
     let criteria = compile(query, grant.streams()).await?;
 
-    let body = Admitted::new(&app)?.stream(move |search, body| {
+    let body = Admitted::new(&app, client, &criteria)?.stream(move |search, body| {
         let mut report = |so_far| {
             write_json_line(&so_far, &mut body.buffer);
             body.flush();

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use axum::body::Body;
 use bytes::Bytes;
+use oklog_common::cost::SearchId;
 use oklog_common::record::Record;
 use oklog_common::time_text::format_duration;
 use tokio::runtime::Handle;
@@ -14,8 +15,9 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::error::ApiError;
-use super::{App, MAX_SEARCHES};
-use crate::search::{Cancel, RecordSink, Search, Snapshot};
+use super::{App, MAX_SEARCHES, Peer};
+use crate::cost::{Account, Cancel, Kind, Purpose};
+use crate::search::{Criteria, RecordSink, Search, Snapshot};
 
 const CHUNK_BYTES: usize = 64 << 10;
 /// With this many chunks unread, the search waits for its client.
@@ -26,44 +28,44 @@ const FLUSH_INTERVAL: Duration = Duration::from_millis(50);
 /// A search that has its place and its snapshot, and has not started.
 pub(super) struct Admitted {
     pub search: Search,
-    cancel: Cancel,
     idle: Duration,
     permit: OwnedSemaphorePermit,
 }
 
+impl App {
+    pub(super) fn open_account(&self, purpose: Purpose) -> Arc<Account> {
+        self.node.accounts.open(purpose, Cancel::under(&self.stopping))
+    }
+}
+
 impl Admitted {
-    pub(super) fn new(app: &App) -> Result<Self, ApiError> {
-        Self::with_cancel(app, Cancel::under(&app.stopping))
+    pub(super) fn new(
+        app: &App,
+        Peer(client): Peer,
+        criteria: &Criteria,
+    ) -> Result<Self, ApiError> {
+        Self::charged_to(app, app.open_account(Purpose::new(Kind::Search, client, &criteria.query)))
     }
 
-    pub(super) fn with_cancel(app: &App, cancel: Cancel) -> Result<Self, ApiError> {
+    pub(super) fn charged_to(app: &App, account: Arc<Account>) -> Result<Self, ApiError> {
         let permit = app.search_permits.clone().try_acquire_owned().map_err(|_| {
-            ApiError::unavailable(format!(
-                "{MAX_SEARCHES} searches are running, which is the limit"
-            ))
+            ApiError::unavailable(format!("{MAX_SEARCHES} searches are running, which is the limit; `oklog searches` shows them"))
         })?;
-
-        let search = app.node.searcher.start(app.node.snapshot(), cancel.clone());
+        let search = app.node.searcher.start(app.node.snapshot(), account);
         Ok(Self {
             search: search.in_cluster(Arc::clone(&app.node)),
-            cancel,
             permit,
             idle: app.node.limits.idle,
         })
     }
 
     /// A share in another node's search.
-    pub(super) fn for_peer(app: &App, snapshot: Snapshot) -> Result<Self, ApiError> {
+    pub(super) fn for_peer(app: &App, id: SearchId, snapshot: Snapshot) -> Result<Self, ApiError> {
         let permit = app.peer_search_permits.clone().try_acquire_owned();
         let permit =
             permit.map_err(|_| ApiError::unavailable("this node is in too many searches"))?;
-        let cancel = Cancel::under(&app.stopping);
-        Ok(Self {
-            search: app.node.searcher.start(snapshot, cancel.clone()),
-            cancel,
-            permit,
-            idle: app.node.limits.idle,
-        })
+        let search = app.node.searcher.start(snapshot, app.open_account(Purpose::share_in(id)));
+        Ok(Self { search, permit, idle: app.node.limits.idle })
     }
 
     pub(super) fn writer(&self, sender: mpsc::Sender<io::Result<Bytes>>) -> BodyWriter {
@@ -71,7 +73,7 @@ impl Admitted {
             buffer: Vec::new(),
             sender,
             flushed_at: Instant::now(),
-            cancel: self.cancel.clone(),
+            cancel: self.search.account.cancel.clone(),
             idle: self.idle,
             is_stalled: false,
         }
@@ -82,10 +84,10 @@ impl Admitted {
         self,
         run: impl FnOnce(&Search, &mut BodyWriter) + Send + 'static,
     ) -> Body {
-        let (sender, body) = channel_body(self.cancel.token.clone());
+        let (sender, body) = channel_body(self.search.account.cancel.token.clone());
         tokio::task::spawn_blocking(move || {
             let mut writer = self.writer(sender);
-            run(&self.search, &mut writer);
+            self.search.account.charge(|| run(&self.search, &mut writer));
             drop((self.search, self.permit));
             writer.finish();
         });

@@ -1,87 +1,118 @@
 //! `GET /v1/tail` and `GET /store/stream`: stored records if asked, then live ones without end.
 
-use std::io;
 use std::sync::Arc;
 
 use axum::Extension;
 use axum::body::Body;
 use axum::extract::{RawQuery, State};
-use axum::http::header;
-use axum::response::{IntoResponse, Response};
-use bytes::Bytes;
-use oklog_common::api::{HEARTBEAT_INTERVAL, TailLine};
+use axum::response::Response;
+use oklog_common::api::{Gap, TailLine};
 use oklog_common::id::RecordId;
 use oklog_common::query::{Page, Parameters, Past, Query, Take};
 use oklog_common::record::{Record, write_json_line};
-use tokio::sync::mpsc;
+use oklog_common::time::{Clock, SystemClock, UnixMillis};
 use tokio::task::spawn_blocking;
-use tokio::time::{Instant, timeout};
 
-use super::error::ApiError;
+use super::following::{Following, respond};
 use super::guard::Caller;
 use super::search::compile;
-use super::streaming::{Admitted, channel_body};
-use super::{App, MAX_TAILS, legacy};
+use super::streaming::Admitted;
+use super::{ApiError, App, Peer, legacy};
 use crate::access::Grant;
-use crate::live::{Position, Relay, Subscriber, Update};
-use crate::metrics::Counted;
-use crate::search::Cancel;
+use crate::cost::{Kind, Purpose};
+use crate::live::{Bookmark, Relay, Subscriber};
+use crate::reader::{Cursor, Reader};
+use crate::search::Criteria;
 
-/// Turns an update into bytes. The flag asks for some even if there is no news.
-type Render = fn(&App, &Update, bool, &mut Vec<u8>);
+/// How a route words its lines.
+#[derive(Clone, Copy)]
+enum Dialect {
+    Json,
+    /// OK Log's clients know only records, so all else is told as one, and there are no heartbeats.
+    Legacy,
+}
+
+impl Dialect {
+    fn records(self, records: &[Record]) -> Vec<u8> {
+        let mut out = Vec::new();
+        match self {
+            Self::Json => records.iter().for_each(|record| record.write_json(&mut out)),
+            Self::Legacy => records.iter().for_each(|record| legacy::write_line(record, &mut out)),
+        }
+        out
+    }
+
+    fn line(self, fill: impl FnOnce(&mut TailLine)) -> Vec<u8> {
+        let (mut line, mut out) = (TailLine::default(), Vec::new());
+        fill(&mut line);
+        match self {
+            Self::Json => write_json_line(&line, &mut out),
+            Self::Legacy => {
+                if let Some(notice) = line.gap.map(|gap| gap.to_string()).or(line.error) {
+                    let (id, text) =
+                        (RecordId::unique_at(SystemClock.now()), format!("oklog: {notice}"));
+                    legacy::write_line(&Record::new(id, Arc::default(), text.into()), &mut out);
+                }
+            }
+        }
+        out
+    }
+
+    fn position(self, bookmark: Bookmark) -> Vec<u8> {
+        self.line(|line| line.position = Some(bookmark.to_string()))
+    }
+}
+
+struct Request {
+    query: Query,
+    stored: Option<Page>,
+    resume: Option<Bookmark>,
+    dialect: Dialect,
+}
 
 pub(super) async fn tail(
     State(app): State<Arc<App>>,
     Extension(grant): Caller,
+    Extension(client): Extension<Peer>,
     RawQuery(raw): RawQuery,
 ) -> Result<Response, ApiError> {
     let mut parameters = Parameters::parse(&raw.unwrap_or_default())?;
-    let mut query = Query::filter_from_parameters(&mut parameters)?;
+    let query = Query::filter_from_parameters(&mut parameters)?;
     let past = Past::from_parameters(&mut parameters, app.node.environment.clock.now())?;
-    let resume: Option<Position> = parameters.take("resume")?;
+    let mut request =
+        Request { query, stored: None, resume: parameters.take("resume")?, dialect: Dialect::Json };
     parameters.finish()?;
-    let mut page = None;
     if let Past::Range { range, last } = past {
-        query.range = range;
-        page = Some(Page::new(last.map_or(Take::All, Take::Newest), 0));
+        request.query.range = range;
+        request.stored = Some(Page::new(last.map_or(Take::All, Take::Newest), 0));
     }
-    let body = subscribe(app, grant, query, page, resume, write_json).await?;
-    Ok(respond("application/x-ndjson", body))
+    Ok(respond("application/x-ndjson", subscribe(app, grant, client, request).await?))
 }
 
 pub(super) async fn legacy_stream(
     State(app): State<Arc<App>>,
     Extension(grant): Caller,
+    Extension(client): Extension<Peer>,
     RawQuery(raw): RawQuery,
 ) -> Result<Response, ApiError> {
     let query = legacy::take_pattern(&mut Parameters::parse(&raw.unwrap_or_default())?)?;
-    Ok(respond(
-        "text/plain; charset=utf-8",
-        subscribe(app, grant, query, None, None, write_legacy).await?,
-    ))
-}
-
-fn respond(content_type: &'static str, body: Body) -> Response {
-    let headers =
-        [(header::CONTENT_TYPE, content_type), (header::CACHE_CONTROL, "no-cache, no-transform")];
-    // The last keeps nginx from holding lines back.
-    (headers, [("x-accel-buffering", "no")], body).into_response()
+    let request = Request { query, stored: None, resume: None, dialect: Dialect::Legacy };
+    Ok(respond("text/plain; charset=utf-8", subscribe(app, grant, client, request).await?))
 }
 
 async fn subscribe(
     app: Arc<App>,
     grant: Arc<Grant>,
-    query: Query,
-    page: Option<Page>,
-    resume: Option<Position>,
-    render: Render,
+    Peer(client): Peer,
+    request: Request,
 ) -> Result<Body, ApiError> {
+    let Request { query, stored, resume, dialect } = request;
     let criteria = compile(query, grant.streams()).await?;
-    let permit = Arc::clone(&app.tail_permits).try_acquire_owned();
-    let permit = permit.map_err(|_| {
-        ApiError::unavailable(format!("{MAX_TAILS} tails are open, which is the limit"))
-    })?;
-    let cancel = Cancel::under(&app.stopping);
+    let (following, body) = Following::open(
+        Arc::clone(&app),
+        grant,
+        Purpose::new(Kind::Tail, client, &criteria.query),
+    )?;
     // The live records start before the snapshot is taken, so nothing falls between the two.
     let ring = &app.node.relay.ring;
     let mut subscriber = Subscriber::new(
@@ -90,27 +121,26 @@ async fn subscribe(
         resume.unwrap_or_else(|| ring.end()),
     );
     Relay::attach(&app.node).await;
-    let stored = page
-        .map(|page| Ok::<_, ApiError>((Admitted::with_cancel(&app, cancel.clone())?, page)))
-        .transpose()?;
+    let admit = |page| {
+        Admitted::charged_to(&app, Arc::clone(&following.account)).map(|admitted| (admitted, page))
+    };
+    let stored = stored.map(admit).transpose()?;
 
-    let (sender, body) = channel_body(cancel.token.clone());
-    let counted = Counted::new(&app.node.environment.metrics.tails);
-    let work = async move {
-        let _held = (permit, counted);
+    let work = async move |following: Following| {
         if let Some((admitted, page)) = stored {
-            let mut writer = admitted.writer(sender.clone());
+            let (mut writer, criteria) =
+                (admitted.writer(following.sender.clone()), Arc::clone(&criteria));
             let give_stored = move || {
                 let write = |record: &Record, out: &mut Vec<u8>| {
                     subscriber.note_given(record);
                     record.write_json(out);
                 };
-                let summary = admitted.search.records(&criteria, page, &mut writer.records(write));
-                if !admitted.search.is_cancelled() {
-                    write_json_line(
-                        &TailLine { summary: Some(summary), ..TailLine::default() },
-                        &mut writer.buffer,
-                    );
+                let search = &admitted.search;
+                let summary = search
+                    .account
+                    .charge(|| search.records(&criteria, page, &mut writer.records(write)));
+                if !search.is_cancelled() {
+                    writer.buffer.extend(dialect.line(|line| line.summary = Some(summary)));
                 }
                 drop(admitted);
                 writer.flush();
@@ -118,68 +148,71 @@ async fn subscribe(
             };
             subscriber = spawn_blocking(give_stored).await.ok()?;
         }
-        follow(app, &grant, subscriber, &sender, render).await
+        Tail { following, criteria, dialect }.follow(subscriber).await
     };
-    tokio::spawn(cancel.token.run_until_cancelled_owned(work));
+    following.run(work, move |reason| dialect.line(|line| line.error = Some(reason)));
     Ok(body)
 }
 
-/// Runs until the client leaves, stops reading, or loses its token.
-async fn follow(
-    app: Arc<App>,
-    grant: &Grant,
-    mut subscriber: Subscriber,
-    sender: &mpsc::Sender<io::Result<Bytes>>,
-    render: Render,
-) -> Option<()> {
-    let mut sent_at: Option<Instant> = None;
-    loop {
-        app.node.access.still_grants(grant).then_some(())?;
-        let is_heartbeat_due = sent_at.is_none_or(|at| at.elapsed() >= HEARTBEAT_INTERVAL);
-        let permit = app.tail_scan_permits.acquire().await;
-        let renderer = Arc::clone(&app);
-        let bytes;
-        (subscriber, bytes) = spawn_blocking(move || {
-            let (update, mut bytes) = (subscriber.update(), Vec::new());
-            if update.gap.is_some() {
-                renderer.node.environment.metrics.tail_gaps.inc();
+struct Tail {
+    following: Following,
+    criteria: Arc<Criteria>,
+    dialect: Dialect,
+}
+
+impl Tail {
+    async fn follow(mut self, mut subscriber: Subscriber) -> Option<()> {
+        let (node, account, dialect) = (
+            Arc::clone(&self.following.app.node),
+            Arc::clone(&self.following.account),
+            self.dialect,
+        );
+        loop {
+            let scan = node.relay.scan(&account, move || {
+                let update = subscriber.update();
+                (dialect.records(&update.records), update.missed_since, subscriber)
+            });
+            let (lines, missed_since);
+            (lines, missed_since, subscriber) = self.following.during(scan).await?.ok()?;
+            let bookmark = missed_since.map_or(subscriber.bookmark(), Bookmark::at_time);
+            self.following.send(lines, dialect.position(bookmark)).await?;
+            if let Some(since) = missed_since {
+                node.environment.metrics.tail_gaps.inc();
+                self.fill_gap(&mut subscriber, since).await?;
+            } else if subscriber.is_caught_up() {
+                self.following.idle(subscriber.wait()).await;
             }
-            render(&renderer, &update, is_heartbeat_due, &mut bytes);
-            (subscriber, bytes)
-        })
-        .await
-        .ok()?;
-        drop(permit);
-        if is_heartbeat_due || !bytes.is_empty() {
-            sender.send_timeout(Ok(bytes.into()), app.node.limits.idle).await.ok()?;
-            sent_at = Some(Instant::now());
         }
-        let quiet_for = sent_at.map(|at| at.elapsed()).unwrap_or_default();
-        let _ = timeout(HEARTBEAT_INTERVAL.saturating_sub(quiet_for), subscriber.wait()).await;
     }
-}
 
-fn write_json(_: &App, update: &Update, is_heartbeat_due: bool, out: &mut Vec<u8>) {
-    if update.gap.is_some() {
-        write_json_line(&TailLine { gap: update.gap, ..TailLine::default() }, out);
-    }
-    update.records.iter().for_each(|record| record.write_json(out));
-    if is_heartbeat_due || !out.is_empty() {
-        write_json_line(
-            &TailLine { position: Some(update.position.to_string()), ..TailLine::default() },
-            out,
+    /// Reads what arrived from `since` until now as an exact reader does, but waits for no missing node.
+    async fn fill_gap(&mut self, subscriber: &mut Subscriber, since: UnixMillis) -> Option<()> {
+        let (node, account) =
+            (Arc::clone(&self.following.app.node), Arc::clone(&self.following.account));
+        let mut reader = Reader::new(
+            Arc::clone(&node),
+            Arc::clone(&self.criteria),
+            account,
+            Cursor::at_time(since),
         );
+        let (round, mut has_told) =
+            (self.following.during(node.frontier.next_round(&node)).await?, false);
+        while !reader.has_reached(&round) {
+            let page = self.following.during(reader.page(&round)).await?.ok()?;
+            let mut records = page.matches.into_iter().map(|found| found.record).collect();
+            subscriber.take_fetched(&page.batches, &mut records);
+            let mut lines = self.dialect.records(&records);
+            let behind = reader.check_held().err().map(|behind| behind.to_string());
+            if let Some(reason) = behind.or(page.problems.into_iter().next()).filter(|_| !has_told)
+            {
+                lines.extend(self.dialect.line(|line| line.gap = Some(Gap { reason })));
+                has_told = true;
+            }
+            reader.cursor = page.next;
+            self.following
+                .send(lines, self.dialect.position(Bookmark::at_time(page.next.arrival.time)))
+                .await?;
+        }
+        Some(())
     }
-}
-
-/// OK Log's clients know only records, so a gap is told as one, and there are no heartbeats.
-fn write_legacy(app: &App, update: &Update, _: bool, out: &mut Vec<u8>) {
-    if let Some(gap) = update.gap {
-        let id = RecordId::unique_at(app.node.environment.clock.now());
-        legacy::write_line(
-            &Record::new(id, Arc::default(), format!("oklog: {gap}").into_bytes()),
-            out,
-        );
-    }
-    update.records.iter().for_each(|record| legacy::write_line(record, out));
 }

@@ -4,11 +4,11 @@
 
 use std::time::Instant;
 
-use oklog_common::time::TimeSpan;
+use oklog_common::time::{TimeSpan, UnixMillis};
 
+use super::Ingester;
 use super::log::Held;
 use super::segment::{IngestView, SegmentId, Stage};
-use super::{Ingester, recovery};
 
 impl Ingester {
     /// Flushed, or pending at a store that has been silent for too long.
@@ -58,16 +58,11 @@ impl Ingester {
 
     /// Lets go of claimed segments, whose records are now synced in the stores.
     pub(crate) fn commit(&self, claimed: &[SegmentId]) {
-        let saving = self.saving_state.lock();
         // With the segments goes the record of their arrivals. A full disk must
         // not stop the commit, though, which is what frees it.
-        let last_arrival = self.log.lock().last_arrival;
-        if let Err(error) =
-            recovery::save_state(&self.settings.path, &self.environment, last_arrival)
-        {
+        if let Err(error) = self.save_state(UnixMillis::MIN) {
             tracing::warn!("cannot save the state in {}: {error}", self.settings.path.display());
         }
-        drop(saving);
         for id in claimed {
             let mut log = self.log.lock();
             let is_closed = log.held.get(id).is_some_and(|held| held.stage != Stage::Active);

@@ -39,8 +39,14 @@ impl LineCutter {
         self.split_lines
     }
 
+    /// Waits while the namespace is over its rate.
+    pub(crate) async fn slow_down(&self) {
+        self.ingester.rates.slow_down(&self.source).await;
+    }
+
     /// Takes more bytes, and adds any batch that fills up to `frames`.
     pub(crate) fn feed(&mut self, mut bytes: &[u8], frames: &mut Vec<Frame>) {
+        self.ingester.rates.charge(&self.source, bytes.len() as u64);
         if !self.unfinished.is_empty() {
             let line_end = memchr::memchr(b'\n', bytes).map_or(bytes.len(), |at| at + 1);
             let mut joined = std::mem::take(&mut self.unfinished);

@@ -9,6 +9,7 @@ use oklog_common::api::Mode;
 use oklog_common::disk::DiskFile;
 use oklog_common::file_format::FileFormat;
 use oklog_common::frame::Frame;
+use oklog_common::time::UnixMillis;
 use tokio::sync::oneshot;
 
 use super::format::{FORMAT, write_batch};
@@ -49,6 +50,10 @@ pub(super) struct Log {
     /// Closed, and not yet synced.
     pub closing: VecDeque<Open>,
     pub last_arrival: Arrival,
+    /// Readers were promised that nothing more arrives before this.
+    pub floor: UnixMillis,
+    /// The node is starting, and has yet to learn what the others have promised.
+    pub is_held_back: bool,
     pub is_closed: bool,
 }
 
@@ -63,7 +68,7 @@ impl Log {
         if self.is_closed {
             return Err(io::Error::other("the server is stopping"));
         }
-        let arrival = self.last_arrival.next(environment.clock.now());
+        let arrival = self.last_arrival.next(environment.clock.now().max(self.floor));
         if environment.window_at(arrival.time) != environment.window_at(self.last_arrival.time) {
             self.close_active();
         }
@@ -137,7 +142,7 @@ impl Open {
             .and_then(|()| write_batch(&*file, FileFormat::HEADER_LEN, arrival, frame))
             .inspect_err(|_| drop(environment.disk.remove(&path)))?;
         let segment = IngestSegment::new(id, path, arrival, environment.clone());
-        segment.index_batch(FileFormat::HEADER_LEN..size, frame.header());
+        segment.index_batch(FileFormat::HEADER_LEN..size, arrival, frame.header());
         Ok(Self {
             segment: Arc::new(segment),
             file,
@@ -151,7 +156,7 @@ impl Open {
         // Should the truncation fail too, recovery trims the torn entry.
         let end = write_batch(&*self.file, self.size, arrival, frame)
             .inspect_err(|_| drop(self.file.truncate(self.size)))?;
-        self.segment.index_batch(self.size..end, frame.header());
+        self.segment.index_batch(self.size..end, arrival, frame.header());
         self.size = end;
         Ok(())
     }

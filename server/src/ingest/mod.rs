@@ -16,12 +16,14 @@ mod lines;
 mod log;
 mod opening;
 mod ports;
+mod rate;
 mod recovery;
 mod screen;
 mod segment;
 mod skew;
 #[cfg(test)]
 mod tests;
+mod vouch;
 
 use std::io;
 use std::sync::Arc;
@@ -42,8 +44,10 @@ pub(crate) use self::format::{FORMAT, read_batches};
 pub(crate) use self::lines::LineCutter;
 use self::log::Log;
 pub(crate) use self::ports::serve_port_connection;
+pub(crate) use self::rate::RateLimits;
 pub(crate) use self::segment::{IngestSegment, IngestView, SegmentId, Span};
 use self::skew::SkewWatch;
+pub(crate) use self::vouch::Promise;
 use crate::cluster::IngestFacts;
 use crate::live::Ring;
 use crate::node::Environment;
@@ -73,11 +77,12 @@ pub(crate) struct Ingester {
     own_ring: Arc<Ring>,
     tail_ring: Arc<Ring>,
     pub skew: SkewWatch,
+    pub rates: RateLimits,
 
     /// The last append failed.
     is_unwritable: AtomicBool,
-    /// Several stores may commit at once.
-    saving_state: Mutex<()>,
+    /// The time in the state file. It is held while that is written.
+    saved_floor: Mutex<UnixMillis>,
     /// For inputs that bring no IDs.
     id_writer: Mutex<IdWriter>,
     flusher: Mutex<Option<JoinHandle<()>>>,
@@ -104,18 +109,19 @@ impl Ingester {
         let lock = FolderLock::acquire(&settings.path)?;
         let log = recovery::recover(&settings.path, &environment)?;
         let ingester = Arc::new(Self {
+            rates: RateLimits::new(&settings.rates),
             settings,
+            own_ring: Arc::new(Ring::new(Arc::clone(&environment.clock))),
+            tail_ring: Arc::new(Ring::new(Arc::clone(&environment.clock))),
             environment,
             node: log.last_arrival.ingester,
             log: Mutex::new(log),
             work_to_do: Condvar::new(),
             work_done: Condvar::new(),
             segment_flushed: Notify::new(),
-            own_ring: Arc::new(Ring::new()),
-            tail_ring: Arc::new(Ring::new()),
             skew: SkewWatch::default(),
             is_unwritable: AtomicBool::new(false),
-            saving_state: Mutex::new(()),
+            saved_floor: Mutex::default(),
             id_writer: Mutex::new(IdWriter::random()),
             flusher: Mutex::new(None),
             _lock: lock,
@@ -157,7 +163,9 @@ impl Ingester {
     pub(crate) fn append(&self, frame: &Frame, mode: Mode) -> io::Result<Receipt> {
         let metrics = &self.environment.metrics;
         let mut log = self.log.lock();
-        self.work_done.wait_while(&mut log, |log| log.closing.len() >= MAX_CLOSING_SEGMENTS);
+        self.work_done.wait_while(&mut log, |log| {
+            log.is_held_back || log.closing.len() >= MAX_CLOSING_SEGMENTS
+        });
         self.wait_for_room(&mut log, frame);
         let deadline_before = log.flush_deadline();
         let appended = log.append(frame, mode, &self.settings, &self.environment);
@@ -167,7 +175,7 @@ impl Ingester {
         drop(log);
         self.is_unwritable.store(appended.is_err(), Ordering::Relaxed);
         if appended.is_ok() {
-            self.tail_ring.publish_shared(self.own_ring.publish(frame));
+            self.tail_ring.publish_kept(self.own_ring.publish(frame));
             metrics.records_written.inc_by(frame.header().records.into());
             metrics.bytes_written.inc_by(frame.header().text_len.into());
         } else {

@@ -159,6 +159,7 @@ impl LineConnection {
             if !app.node.access.still_grants(&self.grant) {
                 return Err(io::Error::other("its token was revoked"));
             }
+            app.closing_intake.run_until_cancelled(cutter.slow_down()).await;
             let permit = app.intake_permits.acquire().await;
             let is_stopping = app.closing_intake.is_cancelled();
             is_open = is_open && read_available(stream, &mut chunk);

@@ -37,6 +37,7 @@ pub(super) fn recover(folder: &Path, environment: &Environment) -> anyhow::Resul
         }
     }
     log.last_arrival.sequence = log.last_arrival.sequence.wrapping_add(SEQUENCE_GAP);
+    log.floor = log.last_arrival.time;
     // A full disk must not keep the node from starting and draining it.
     if let Err(error) = save_state(folder, environment, log.last_arrival) {
         tracing::warn!("cannot save the state in {}: {error}", folder.display());
@@ -86,7 +87,11 @@ fn recover_segment(
         if let Some(batch) = slot.batch {
             let new =
                 || IngestSegment::new(id, path.to_owned(), batch.arrival, environment.clone());
-            segment.get_or_insert_with(new).index_batch(slot.range, batch.frame.header());
+            segment.get_or_insert_with(new).index_batch(
+                slot.range,
+                batch.arrival,
+                batch.frame.header(),
+            );
             let last = &mut log.last_arrival;
             last.time = last.time.max(batch.arrival.time);
             last.sequence = last.sequence.max(batch.arrival.sequence);

@@ -84,6 +84,8 @@ impl SegmentId {
 pub(crate) struct Span {
     pub range: Range<u64>,
     pub times: TimeSpan,
+    pub arrivals: TimeSpan,
+    pub sealed: TimeSpan,
     pub records: u64,
     /// The size of the batches once decompressed.
     pub body_bytes: u64,
@@ -165,7 +167,7 @@ impl IngestSegment {
             match slot.batch {
                 Some(batch) => {
                     first_arrival.get_or_insert(batch.arrival);
-                    copy.index_batch(slot.range, batch.frame.header());
+                    copy.index_batch(slot.range, batch.arrival, batch.frame.header());
                 }
                 None => copy.mark_damaged(),
             }
@@ -195,7 +197,7 @@ impl IngestSegment {
     }
 
     /// Notes a batch that the file holds at `range`.
-    pub(super) fn index_batch(&self, range: Range<u64>, header: &FrameHeader) {
+    pub(super) fn index_batch(&self, range: Range<u64>, arrival: Arrival, header: &FrameHeader) {
         if !self.is_copy {
             self.environment.metrics.backlog_bytes.inc_by((range.end - range.start) as i64);
             self.environment.metrics.ingested_disk_bytes.inc_by(range.end - range.start);
@@ -203,6 +205,8 @@ impl IngestSegment {
         let new = Span {
             range,
             times: header.times,
+            arrivals: TimeSpan::at(arrival.time),
+            sealed: TimeSpan::at(header.sealed_at),
             records: header.records.into(),
             body_bytes: header.body_len() as u64,
             text_bytes: header.text_len.into(),
@@ -216,6 +220,8 @@ impl IngestSegment {
             {
                 last.range.end = new.range.end;
                 last.times = last.times.union(new.times);
+                last.arrivals = last.arrivals.union(new.arrivals);
+                last.sealed = last.sealed.union(new.sealed);
                 last.records += new.records;
                 last.body_bytes += new.body_bytes;
                 last.text_bytes += new.text_bytes;

@@ -7,7 +7,7 @@ use oklog_common::disk::{Disk, DiskFile, RealDisk};
 use oklog_common::id::Counter;
 use oklog_common::query::{Page, Query};
 use oklog_common::record::Record;
-use oklog_common::time::SystemClock;
+use oklog_common::time::{Clock, SystemClock};
 
 use super::segment::Stage;
 use super::*;
@@ -202,4 +202,25 @@ fn a_bulk_batch_is_acknowledged_only_by_the_commit() {
     assert!(receiver.try_recv().is_err());
     node.store_all(Layout::STANDARD);
     assert!(receiver.try_recv().is_ok());
+}
+
+#[test]
+fn nothing_arrives_before_what_was_vouched_for_though_the_clock_steps_back_over_a_restart() {
+    let clock = TestClock::new();
+    let start = clock.now();
+    let mut node = TestNode::with(Arc::new(RealDisk), clock.clone());
+    for (number, lead) in [0, 600, 100_000]
+        .into_iter()
+        .zip(0..)
+        .map(|(lead, number)| (number, Duration::from_secs(lead)))
+    {
+        let promise = node.ingester.vouch(clock.now().saturating_add(lead)).unwrap();
+        assert!(promise.before >= clock.now().saturating_add(lead.min(Duration::from_secs(3600))));
+        assert!(promise.before <= start.saturating_add(Duration::from_secs(3600)));
+        node.store_all(Layout::STANDARD);
+        clock.set(clock.now().saturating_sub(Duration::from_secs(60)));
+        node = node.reopen();
+        drop(append(&node, number, Mode::Fast).unwrap());
+        assert!(node.ingester.log.lock().last_arrival.time >= promise.before);
+    }
 }

@@ -8,25 +8,30 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
-use oklog_common::api::Gap;
+use oklog_common::codec::{Put, Reader};
 use oklog_common::frame::Frame;
 use oklog_common::id::NodeId;
-use oklog_common::record::write_json_line;
 use parking_lot::Mutex;
 use reqwest::Method;
+use tokio::sync::Semaphore;
+use tokio::task::{JoinError, spawn_blocking};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Position, Ring};
+use super::ring::Missed;
+use super::{Bookmark, Ring};
 use crate::cluster::wire::{Messages, put_message};
+use crate::cost::Account;
 use crate::node::Node;
 
 const BATCH: u8 = 1;
 const POSITION: u8 = 2;
-const GAP: u8 = 3;
+const MISSED: u8 = 3;
 const TEXT_BYTES_PER_CHUNK: usize = 1 << 20;
 const TICK: Duration = Duration::from_millis(250);
+const REST_PER_SUBSCRIBER: Duration = Duration::from_micros(500);
+const LONGEST_REST: Duration = Duration::from_millis(100);
 const PATIENCE: Duration = Duration::from_secs(2);
 /// Relaying outlasts the last tail by this, so that one that reconnects misses nothing.
 const LINGER: Duration = Duration::from_secs(30);
@@ -35,6 +40,8 @@ const LINGER: Duration = Duration::from_secs(30);
 pub(crate) struct Relay {
     pub ring: Arc<Ring>,
     state: Mutex<State>,
+    /// Subscribers scan on half of the cores at most, so that they cannot crowd out ingest.
+    scan_permits: Semaphore,
 }
 
 #[derive(Debug, Default)]
@@ -51,10 +58,26 @@ struct Follower {
 }
 
 impl Relay {
-    pub(crate) fn new(ring: Option<&Arc<Ring>>) -> Self {
-        Self {
-            ring: ring.map_or_else(|| Arc::new(Ring::new()), Arc::clone),
-            state: Mutex::default(),
+    pub(crate) fn new(ring: Arc<Ring>) -> Self {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        Self { ring, state: Mutex::default(), scan_permits: Semaphore::new(cores.div_ceil(2)) }
+    }
+
+    /// Runs a subscriber's work on the ring when it is its turn, off the runtime.
+    pub(crate) async fn scan<T: Send + 'static>(
+        &self,
+        account: &Arc<Account>,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T, JoinError> {
+        let (_permit, account) = (self.scan_permits.acquire().await, Arc::clone(account));
+        spawn_blocking(move || account.charge(work)).await
+    }
+
+    /// For a subscriber that has caught up. The more there are, the more each takes at a time.
+    pub(crate) async fn rest(node: &Node) {
+        let others = (node.environment.metrics.tails.get() - 1).clamp(0, 10_000) as u32;
+        if others > 0 {
+            sleep(LONGEST_REST.min(REST_PER_SUBSCRIBER * others)).await;
         }
     }
 
@@ -70,17 +93,16 @@ impl Relay {
             timeout(PATIENCE, join_all(connecting.iter().map(CancellationToken::cancelled))).await;
     }
 
-    /// The ingester's side: the messages for what has arrived since `position`.
-    pub(crate) fn messages_since(ring: &Ring, position: &mut Position) -> Vec<u8> {
-        let (gap, batches) = ring.read(position, TEXT_BYTES_PER_CHUNK);
+    /// The ingester's side: the messages for what has arrived since `bookmark`.
+    pub(crate) fn messages_since(ring: &Ring, bookmark: &mut Bookmark) -> Vec<u8> {
         let mut out = Vec::new();
-        gap.iter().for_each(|gap| put_message(&mut out, GAP, |out| write_json_line(gap, out)));
-        batches.iter().for_each(|batch| {
-            put_message(&mut out, BATCH, |out| out.extend_from_slice(batch.frame.bytes()))
-        });
-        put_message(&mut out, POSITION, |out| {
-            out.extend_from_slice(position.to_string().as_bytes())
-        });
+        match ring.read(bookmark, TEXT_BYTES_PER_CHUNK) {
+            Ok(batches) => batches.iter().for_each(|batch| {
+                put_message(&mut out, BATCH, |out| out.put_bytes(batch.frame.bytes()))
+            }),
+            Err(missed) => put_message(&mut out, MISSED, |out| out.put_time(missed.since)),
+        }
+        put_message(&mut out, POSITION, |out| out.put_bytes(bookmark.to_string().as_bytes()));
         out
     }
 }
@@ -90,6 +112,7 @@ impl State {
     fn follow_all(&mut self, node: &Arc<Node>, has_joined: bool) {
         let roster = node.cluster.roster();
         self.followers.retain(|id, _| roster.members.iter().any(|member| member.node() == *id));
+        node.relay.ring.keep_relayed(|id| roster.peers().any(|member| member.node() == id));
         for member in roster.peers().filter(|member| member.facts.ingest.is_some()) {
             self.followers.entry(member.node()).or_insert_with(|| {
                 let connecting = CancellationToken::new();
@@ -110,14 +133,17 @@ pub(crate) async fn keep_relaying(node: Arc<Node>) {
     loop {
         sleep(TICK).await;
         let mut state = node.relay.state.lock();
-        if node.environment.metrics.tails.get() > 0 {
+        let (ring, tails) = (&node.relay.ring, node.environment.metrics.tails.get());
+        ring.sharing.set_readers(tails as usize);
+        if tails > 0 {
             state.wanted_at = state.wanted_at.map(|_| Instant::now());
         }
         if state.wanted_at.is_some_and(|at| at.elapsed() < LINGER) {
             state.follow_all(&node, true);
         } else if !std::mem::take(&mut *state).followers.is_empty() {
             // For a tail that resumes later.
-            node.relay.ring.mark_gap(Gap { records: None });
+            ring.mark_missed(Missed { since: ring.end().since });
+            ring.keep_relayed(|_| false);
         }
     }
 }
@@ -148,12 +174,17 @@ async fn follow(
                         BATCH => Frame::parse(message.payload)
                             .iter()
                             .for_each(|frame| _ = ring.publish(frame)),
-                        GAP => ring.mark_gap(
-                            serde_json::from_slice(&message.payload)
-                                .unwrap_or(Gap { records: None }),
-                        ),
+                        MISSED => Reader::new(&message.payload)
+                            .time()
+                            .into_iter()
+                            .for_each(|since| ring.mark_missed(Missed { since })),
                         POSITION => {
-                            start = format!("resume={}", String::from_utf8_lossy(&message.payload))
+                            if let Ok(bookmark) =
+                                String::from_utf8_lossy(&message.payload).parse::<Bookmark>()
+                            {
+                                ring.note_relayed(ingester, bookmark.since);
+                                start = format!("resume={bookmark}");
+                            }
                         }
                         _ => {}
                     }

@@ -16,7 +16,7 @@ impl Store {
     pub(crate) fn keep_house(&self, peers_time: Option<UnixMillis>) {
         self.clock().peers_time = peers_time;
         let now = self.erasing_time();
-        let visibility = Visibility::new(&self.environment.ages, now);
+        let visibility = Visibility::new(&self.environment, now);
         let catalog = self.snapshot();
         for segment in &catalog.segments {
             if visibility.remains_of(segment) == Remains::Nothing {
@@ -41,7 +41,7 @@ impl Store {
 
     /// What searches show.
     pub(crate) fn visibility(&self) -> Visibility {
-        Visibility::new(&self.environment.ages, self.clock().hiding_time())
+        Visibility::new(&self.environment, self.clock().hiding_time())
     }
 
     pub(crate) fn erasing_time(&self) -> UnixMillis {
@@ -57,7 +57,7 @@ impl Store {
     /// What must not be erased yet. It lags by as long as the trash is kept, so that a rewrite is no more final than an expiry.
     pub(crate) fn unerasable(&self) -> Visibility {
         Visibility::new(
-            &self.environment.ages,
+            &self.environment,
             self.erasing_time().saturating_sub(self.settings.purge_after),
         )
     }

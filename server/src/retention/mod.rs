@@ -8,6 +8,7 @@ mod clock;
 mod evict;
 mod expire;
 mod state;
+mod truncated;
 mod visibility;
 
 use std::sync::Arc;

@@ -5,15 +5,20 @@ use std::sync::Arc;
 
 use oklog_common::frame::Batch;
 use oklog_common::id::IdRange;
-use oklog_common::pattern::{BadPattern, Matcher};
-use oklog_common::query::Query;
+use oklog_common::pattern::{BadPattern, Matcher, Need};
+use oklog_common::query::{Parameters, Query};
 use oklog_common::record::Record;
 use oklog_common::runs::SourceIndex;
 use oklog_common::selector::{BadGlob, Selection, Selector};
 use oklog_common::source::Source;
+use oklog_common::time::{TimeSpan, UnixMillis};
 use parking_lot::Mutex;
 
+use super::Wanted;
 use super::hit::Candidates;
+use crate::arrival::SpanText;
+
+const ALL_TIME: TimeSpan = TimeSpan { from: UnixMillis::MIN, to: UnixMillis::MAX };
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum BadQuery {
@@ -35,15 +40,19 @@ pub(super) struct Chosen {
     pub source: Arc<Source>,
     /// The same in every segment, so that counting needs no look-up.
     pub number: SourceIndex,
+    /// The mean size of its records in the segment at hand.
+    pub mean_bytes: f32,
 }
 
 #[derive(Debug)]
 pub(crate) struct Criteria {
-    pub(super) matcher: Matcher,
+    pub(super) matcher: Arc<Matcher>,
     pub range: IdRange,
-    sources: Sources,
+    /// Blocks with no batch that arrived within this are passed over. The others are read whole.
+    pub(super) arrivals: TimeSpan,
+    sources: Arc<Sources>,
     /// As it was asked, for other nodes.
-    query: Query,
+    pub query: Query,
     /// The globs that the asker's token is limited to.
     within: Vec<String>,
     numbers: Mutex<Numbers>,
@@ -61,13 +70,14 @@ impl Criteria {
         let mut allowed = Selection::default();
         allowed.streams = within.to_vec();
         Ok(Arc::new(Self {
-            matcher: Matcher::new(&query.patterns)?,
+            matcher: Arc::new(Matcher::new(&query.patterns)?),
+            arrivals: ALL_TIME,
             range: query.range,
             query: query.clone(),
-            sources: Sources::Selected {
+            sources: Arc::new(Sources::Selected {
                 asked: Selector::new(&query.selection)?,
                 allowed: Selector::new(&allowed)?,
-            },
+            }),
             within: allowed.streams,
             numbers: Mutex::default(),
         }))
@@ -76,13 +86,42 @@ impl Criteria {
     /// Every record of one source.
     pub(crate) fn all_of(source: &Arc<Source>, range: IdRange) -> Arc<Self> {
         Arc::new(Self {
-            matcher: Matcher::default(),
+            matcher: Arc::default(),
+            arrivals: ALL_TIME,
             range,
             query: Query::default(),
             within: Vec::new(),
-            sources: Sources::Only(Arc::clone(source)),
+            sources: Arc::new(Sources::Only(Arc::clone(source))),
             numbers: Mutex::default(),
         })
+    }
+
+    /// The same patterns and sources, for some batches only.
+    pub(crate) fn narrowed(&self, range: IdRange, arrivals: TimeSpan) -> Arc<Self> {
+        let (matcher, sources) = (Arc::clone(&self.matcher), Arc::clone(&self.sources));
+        let (query, within) = (self.query.clone(), self.within.clone());
+        Arc::new(Self {
+            matcher,
+            range,
+            arrivals,
+            sources,
+            query,
+            within,
+            numbers: Mutex::default(),
+        })
+    }
+
+    /// The globs that its streams must match, if there are any.
+    pub(crate) fn globs(&self) -> &[String] {
+        if self.query.selection.streams.is_empty() {
+            &self.within
+        } else {
+            &self.query.selection.streams
+        }
+    }
+
+    pub(crate) fn need(&self) -> &Need {
+        self.matcher.need()
     }
 
     /// How much was read says something of other streams, so a limited token is not told.
@@ -90,8 +129,8 @@ impl Criteria {
         !self.within.is_empty()
     }
 
-    fn covers(&self, source: &Arc<Source>) -> bool {
-        match &self.sources {
+    pub(crate) fn covers(&self, source: &Arc<Source>) -> bool {
+        match &*self.sources {
             Sources::Selected { asked, allowed } => {
                 asked.selects(source) && allowed.selects(source)
             }
@@ -103,8 +142,11 @@ impl Criteria {
     pub(crate) fn matches_in(&self, batch: &Batch) -> Vec<Record> {
         // They are not counted, so they need no number, and a tail's memory stays flat.
         let choose = |source| {
-            self.covers(source)
-                .then(|| Chosen { source: Arc::clone(source), number: SourceIndex(0) })
+            self.covers(source).then(|| Chosen {
+                source: Arc::clone(source),
+                number: SourceIndex(0),
+                mean_bytes: 0.0,
+            })
         };
         let chosen: Vec<_> = batch.sources.iter().map(choose).collect();
         let sources: Vec<_> = chosen.iter().map(Option::as_ref).collect();
@@ -128,7 +170,7 @@ impl Criteria {
             sources.push(Arc::clone(source));
             SourceIndex(sources.len() as u32 - 1)
         });
-        Chosen { source: Arc::clone(source), number }
+        Chosen { source: Arc::clone(source), number, mean_bytes: 0.0 }
     }
 
     /// The sources chosen so far, by number, from the `first` on.
@@ -137,16 +179,22 @@ impl Criteria {
     }
 
     /// What another node needs to search `range`.
-    pub(super) fn request(&self, range: IdRange, has_text: bool, is_newest_first: bool) -> String {
+    pub(super) fn request(
+        &self,
+        range: IdRange,
+        wanted: Wanted,
+        is_newest_first: bool,
+    ) -> Parameters {
         let mut query = self.query.clone();
         query.range = range;
         let mut parameters = query.to_parameters();
         self.within.iter().for_each(|glob| parameters.push("within", glob));
-        parameters.push("text", has_text);
+        parameters.push("wanted", wanted);
+        parameters.push("arrivals", SpanText(self.arrivals));
         parameters.push("newest_first", is_newest_first);
-        if let Sources::Only(source) = &self.sources {
+        if let Sources::Only(source) = &*self.sources {
             parameters.push("source", serde_json::json!(source));
         }
-        parameters.encode()
+        parameters
     }
 }

@@ -35,11 +35,12 @@ pub(super) struct Candidates<'a> {
     pub range: IdRange,
 }
 
-impl Candidates<'_> {
-    /// The covered runs, with the search's own source numbers.
-    fn covered(self) -> impl Iterator<Item = Run> {
+impl<'a> Candidates<'a> {
+    /// The covered runs, with the search's own source numbers, and their sources.
+    pub(super) fn covered(self) -> impl Iterator<Item = (Run, &'a Chosen)> {
         self.runs.as_slice().iter().filter_map(move |run| {
-            Some(Run { source: self.sources[run.source.get()]?.number, ..run.within(self.range)? })
+            let chosen = self.sources[run.source.get()]?;
+            Some((Run { source: chosen.number, ..run.within(self.range)? }, chosen))
         })
     }
 
@@ -86,7 +87,7 @@ impl Hit for Run {
 
     fn without_text(candidates: Candidates<'_>) -> Option<Vec<Self>> {
         let mut runs = Vec::with_capacity(candidates.runs.as_slice().len());
-        runs.extend(candidates.covered());
+        runs.extend(candidates.covered().map(|(run, _)| run));
         Some(runs)
     }
 

@@ -7,10 +7,10 @@ use oklog_common::time::UnixMillis;
 
 use super::criteria::Criteria;
 use super::merge::{Direction, Merge, Step};
-use super::peers::{Holder, SearchPeers, Started};
+use super::peers::{Holder, SearchPeers};
 use super::remote::{Portable, Received, ShareReader};
-use super::{Report, Search, Snapshot};
-use crate::archive::Holding;
+use super::shares::{Shares, Wave};
+use super::{Report, Search};
 use crate::cluster::Member;
 use crate::cluster::wire::Messages;
 
@@ -126,9 +126,10 @@ impl<'a, H: Portable> Gathering<'a, H> {
         range: IdRange,
         direction: Direction,
     ) -> Self {
-        let request = criteria.request(range, H::HAS_TEXT, direction == Direction::NewestFirst);
+        let request = criteria.request(range, H::WANTED, direction == Direction::NewestFirst);
+        let Shares { waves, holdings, report } = peers.start_shares(request);
         let mut shares = Vec::new();
-        let mut add = |holder: Holder, own: Snapshot, started: Vec<Started<'a>>| {
+        for Wave { holder, own, others } in waves {
             let share = |member, feed| Share {
                 member,
                 holder: holder.clone(),
@@ -136,41 +137,12 @@ impl<'a, H: Portable> Gathering<'a, H> {
                 head: None,
                 has_ended: false,
             };
-            peers.note_stored(own.stored());
-            shares.push(share(
-                peers.roster.own(),
-                Feed::Own(Box::new(Merge::new(search, &own, criteria, range, direction))),
-            ));
+            let merge = Merge::new(search, &own, criteria, range, direction);
+            shares.push(share(peers.roster.own(), Feed::Own(Box::new(merge))));
             let feed = |messages| Feed::Peer(Box::new(messages), ShareReader::default());
             shares.extend(
-                started.into_iter().map(|started| share(started.member, feed(started.messages))),
+                others.into_iter().map(|started| share(started.member, feed(started.messages))),
             );
-        };
-        // Every ingester has its snapshot before any store, or a commit in between would hide
-        // records. For the same reason the archive comes last.
-        add(
-            Holder::Ingester,
-            peers.node.snapshot_as(&Holder::Ingester),
-            peers.ask(&Holder::Ingester, &request),
-        );
-        let (own, stores) =
-            (peers.node.snapshot_as(&Holder::Store), peers.ask(&Holder::Store, &request));
-        let others = stores
-            .iter()
-            .map(|started| Holding { store: started.member.node(), horizon: started.horizon });
-        let holdings: Vec<_> =
-            others.chain([Holding { store: peers.node.id, horizon: own.store.horizon }]).collect();
-        add(Holder::Store, own, stores);
-        let mut report = Report::default();
-        if peers.roster.archivists().next().is_some() {
-            let (division, started) = peers.ask_archive(&holdings, &request);
-            if division.readers.is_empty() {
-                report.add_problem("no store that has the archive answers".to_owned());
-            }
-            let holder = Holder::Archive(division);
-            let own = peers.node.snapshot_as(&holder);
-            own.problems().for_each(|problem| report.add_problem(problem));
-            add(holder, own, started);
         }
         let copies =
             if peers.roster.stores().all(Member::is_alive) { peers.roster.copies() } else { 0 };
@@ -194,6 +166,7 @@ impl<'a, H: Portable> Gathering<'a, H> {
     fn next(&mut self) -> Option<Step<H>> {
         for index in 0..self.shares.len() {
             if !self.fill(index) {
+                self.search.account.give_way();
                 return (!self.search.is_cancelled()).then_some(Step::Waiting);
             }
         }
@@ -254,17 +227,8 @@ impl<'a, H: Portable> Gathering<'a, H> {
                     share.has_ended = true;
                 }
                 Err(error) => {
-                    self.peers.note_failure(share.member, &error);
-                    // The archive was divided on the understanding that every store would answer.
-                    if !matches!(share.holder, Holder::Ingester)
-                        && self.peers.roster.archivists().next().is_some()
-                    {
-                        self.report.add_problem(format!(
-                            "{} failed during the search; search again",
-                            share.member.name()
-                        ));
-                    }
-
+                    let problem = self.peers.note_break(&share.holder, share.member, &error);
+                    problem.into_iter().for_each(|problem| self.report.add_problem(problem));
                     share.has_ended = true;
                 }
             }

@@ -124,7 +124,7 @@ impl<'a, H: Hit> Merge<'a, H> {
         direction: Direction,
     ) -> Self {
         let (sender, receiver) = mpsc::channel();
-        let tasks = snapshot.tasks(range).into_iter();
+        let tasks = snapshot.tasks(range, criteria.arrivals).into_iter();
         let mut merge = Self {
             search,
             criteria: Arc::clone(criteria),
@@ -180,7 +180,7 @@ impl<'a, H: Hit> Merge<'a, H> {
             let (criteria, sender) = (Arc::clone(&self.criteria), self.sender.clone());
             let (direction, visibility) = (self.direction, Arc::clone(&self.visibility));
             // The merge may be gone by the time the task ends.
-            self.search.threads.spawn(task.is_in_archive(), move || {
+            self.search.threads.spawn(&self.search.account, task.is_in_archive(), move || {
                 _ = sender.send(run_task(task, &criteria, &visibility, direction))
             });
         }
@@ -209,6 +209,7 @@ impl<'a, H: Hit> Merge<'a, H> {
             self.loaded.push(Ranked { rank, item: Box::new(Loaded { task, hits: outcome.hits }) });
             self.loaded_bytes += weight;
         }
+        self.search.account.note_memory(self.loaded_bytes);
         if self.loaded_bytes > self.search.budget.held_bytes {
             self.shed();
         }
@@ -245,7 +246,8 @@ impl<H: Hit> Iterator for Merge<'_, H> {
         if let Some(hit) = self.pop_ready() {
             return Some(Step::Hit(hit));
         }
-        if self.search.cancel.is_cancelled() {
+        self.search.account.give_way();
+        if self.search.is_cancelled() {
             return None;
         }
         self.start_tasks();

@@ -4,7 +4,7 @@
 //! rest are scanned in parallel and merged by ID, which also hides duplicates.
 //! The merge is lazy: it opens nothing before the answer has nearly reached it.
 
-mod cancel;
+mod batches;
 mod context;
 mod criteria;
 mod histogram;
@@ -15,8 +15,10 @@ mod part;
 mod peers;
 mod records;
 mod remote;
+mod shares;
 mod snapshot;
 mod statistics;
+mod streams;
 #[cfg(test)]
 mod tests;
 mod threads;
@@ -25,15 +27,17 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use oklog_common::api::{Summary, Work};
-use oklog_common::time::TimeSpan;
+use oklog_common::time::{TimeSpan, UnixMillis};
 
-pub(crate) use self::cancel::Cancel;
+pub(crate) use self::batches::{Inquiry, Listing};
 pub(crate) use self::criteria::{BadQuery, Criteria};
 use self::peers::SearchPeers;
 pub(crate) use self::peers::{HORIZON_HEADER, Holder, STORED_HEADER};
 pub(crate) use self::records::RecordSink;
+pub(crate) use self::remote::Wanted;
 pub(crate) use self::snapshot::Snapshot;
 use self::threads::ScanThreads;
+use crate::cost::Account;
 use crate::metrics::{Counted, Metrics};
 use crate::node::Node;
 
@@ -61,14 +65,15 @@ impl Searcher {
         Ok(Self { threads: Arc::new(threads), metrics, budget: Budget { held_bytes: 32 << 20 } })
     }
 
-    pub(crate) fn start(&self, snapshot: Snapshot, cancel: Cancel) -> Search {
+    pub(crate) fn start(&self, snapshot: Snapshot, account: Arc<Account>) -> Search {
+        account.begin_search();
         Search {
             snapshot,
             peers: None,
             threads: Arc::clone(&self.threads),
             metrics: Arc::clone(&self.metrics),
             budget: self.budget,
-            cancel,
+            account,
             started: Instant::now(),
             _running: Counted::new(&self.metrics.running_searches),
         }
@@ -84,7 +89,7 @@ pub(crate) struct Search {
     threads: Arc<ScanThreads>,
     metrics: Arc<Metrics>,
     budget: Budget,
-    cancel: Cancel,
+    pub account: Arc<Account>,
     started: Instant,
     _running: Counted,
 }
@@ -109,6 +114,8 @@ impl Report {
     fn add_reading(&mut self, other: Self) {
         self.work.blocks_scanned += other.work.blocks_scanned;
         self.work.bytes_scanned += other.work.bytes_scanned;
+        self.work.cpu_ms += other.work.cpu_ms;
+        self.work.paused_ms = self.work.paused_ms.max(other.work.paused_ms);
         other.problems.into_iter().for_each(|problem| self.add_problem(problem));
     }
 
@@ -126,7 +133,14 @@ impl Search {
 
     /// Widens the search to every node.
     pub(crate) fn in_cluster(self, node: Arc<Node>) -> Self {
-        Self { peers: Some(SearchPeers::new(node)), ..self }
+        Self { peers: Some(SearchPeers::new(node, self.account.purpose.id)), ..self }
+    }
+
+    /// What arrived before this may have been evicted from every store that had it.
+    pub(crate) fn evicted_before(&self) -> UnixMillis {
+        self.peers
+            .as_ref()
+            .map_or(self.snapshot.store.horizon.evicted_before, SearchPeers::evicted_before)
     }
 
     pub(crate) fn nodes_asked(&self) -> u32 {
@@ -146,15 +160,15 @@ impl Search {
     }
 
     pub(crate) fn is_cancelled(&self) -> bool {
-        self.cancel.is_cancelled()
+        self.account.cancel.is_cancelled()
     }
 
     fn summarize(&self, criteria: &Criteria, mut report: Report, matches: u64) -> Summary {
         self.known_problems().into_iter().for_each(|problem| report.add_problem(problem));
         self.metrics.scanned_bytes.inc_by(report.work.bytes_scanned);
-        if self.cancel.is_cancelled() {
+        if self.account.cancel.is_cancelled() {
             self.metrics.cancelled_searches.inc();
-            report.problems.push(self.cancel.describe());
+            report.problems.push(self.account.cancel.describe());
         } else if !report.problems.is_empty() {
             self.metrics.partial_answers.inc();
         }
@@ -167,7 +181,13 @@ impl Search {
             summary.nodes_missing = peers.absence().nodes;
             summary.warnings = peers.roster.problems();
         }
-        summary.work = if criteria.is_limited() { Work::default() } else { report.work };
+        if !criteria.is_limited() {
+            self.account.charge_so_far();
+            summary.work = report.work;
+            summary.work.cpu_ms += self.account.cpu().as_millis() as u64;
+        }
+        summary.work.paused_ms =
+            report.work.paused_ms.max(self.account.paused_in_all().as_millis() as u64);
         summary.stored = self.stored();
         summary.elapsed_ms = self.started.elapsed().as_micros() as f64 / 1000.0;
         summary

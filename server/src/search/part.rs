@@ -13,7 +13,7 @@ use super::criteria::{Chosen, Criteria};
 use super::hit::{Candidates, Hit};
 use crate::ingest::{IngestSegment, IngestView, Span};
 use crate::retention::{Lifeline, Remains, Visibility};
-use crate::segment::{BlockEntry, Footer};
+use crate::segment::{BlockEntry, Footer, SourceEntry};
 use crate::store::StoredSegment;
 
 thread_local! {
@@ -42,22 +42,23 @@ pub(super) struct PlannedSegment {
 impl PlannedSegment {
     /// How much the search covers of one source's records in a block.
     fn remains(&self, source: SourceIndex, block: &BlockEntry) -> Remains {
-        self.sources[source.get()]
-            .as_ref()
-            .map_or(Remains::Nothing, |_| self.lifelines[source.get()].remains_of(block.arrivals))
+        self.sources[source.get()].as_ref().map_or(Remains::Nothing, |_| {
+            self.lifelines[source.get()].remains_of(block.ids, block.arrivals)
+        })
     }
 
-    /// Gives the records that are past their age a source beyond the block's own.
+    /// Gives the records that are past their age, or truncated, a source beyond the block's own.
     fn hide_expired(&self, runs: &Runs, block: &BlockEntry) -> Result<Runs, FileError> {
         let (table, hidden) =
             (self.segment.batch_table()?, SourceIndex(block.sources.len() as u32));
         let mut shown = Runs::default();
         for record in runs.records() {
-            let lifeline = self.lifelines[block.sources[record.source.get()].get()];
-            let arrived = table
-                .position_of(record.first)
-                .map_or(block.arrivals.to, |row| table.rows()[row].arrival.time);
-            shown.push(record.first, if lifeline.shows(arrived) { record.source } else { hidden });
+            let lifeline = &self.lifelines[block.sources[record.source.get()].get()];
+            let arrived = table.arrival_time_of(record.first).unwrap_or(block.arrivals.to);
+            shown.push(
+                record.first,
+                if lifeline.shows(record.first, arrived) { record.source } else { hidden },
+            );
         }
         Ok(shown)
     }
@@ -150,7 +151,9 @@ impl<H: Hit> Job<'_, H> {
     fn plan_ingest(&mut self, view: &IngestView) {
         let work = &mut self.outcome.report.work;
         work.segments += 1;
-        for span in view.spans() {
+        for span in
+            view.spans().into_iter().filter(|span| span.arrivals.overlaps(self.criteria.arrivals))
+        {
             let part = || Part::Span(Arc::clone(&view.segment), span.clone());
             if let Some(task) = Task::within(IdRange::during(span.times), self.range, part) {
                 work.blocks_selected += 1;
@@ -164,8 +167,11 @@ impl<H: Hit> Job<'_, H> {
         let work = &mut self.outcome.report.work;
         work.segments += 1;
         let footer = segment.footer()?;
-        let sources: Vec<_> =
-            footer.sources.iter().map(|entry| self.criteria.choose(&entry.source)).collect();
+        let choose = |entry: &SourceEntry| {
+            let mean_bytes = (entry.text_bytes as f64 / entry.records.max(1) as f64) as f32;
+            Some(Chosen { mean_bytes, ..self.criteria.choose(&entry.source)? })
+        };
+        let sources: Vec<_> = footer.sources.iter().map(choose).collect();
         let lifelines =
             footer.sources.iter().map(|entry| self.visibility.of(&entry.source)).collect();
         let planned =
@@ -175,6 +181,7 @@ impl<H: Hit> Job<'_, H> {
         let mut wanted = Vec::with_capacity(footer.blocks.len());
         for block in &footer.blocks {
             let is_selected = block.ids.overlaps(self.range)
+                && block.arrivals.overlaps(self.criteria.arrivals)
                 && block
                     .sources
                     .iter()
@@ -247,14 +254,15 @@ impl<H: Hit> Job<'_, H> {
                 continue;
             }
             let batch = arrived.frame.decode_into(TEXT.take())?;
-            let choose = |source| {
-                self.criteria
-                    .choose(source)
-                    .filter(|_| self.visibility.of(source).shows(arrived.arrival.time))
-            };
-            let chosen: Vec<_> = batch.sources.iter().map(choose).collect();
+            let runs = self.visibility.shown_runs(&batch, arrived.arrival.time);
+            let chosen: Vec<_> = batch
+                .sources
+                .iter()
+                .map(|source| self.criteria.choose(source))
+                .chain([None])
+                .collect();
             let sources: Vec<_> = chosen.iter().map(Option::as_ref).collect();
-            let candidates = Candidates { runs: &batch.runs, sources: &sources, range: self.range };
+            let candidates = Candidates { runs: &runs, sources: &sources, range: self.range };
             candidates.scan(&batch.entries, &self.criteria.matcher, &mut self.outcome.hits);
             TEXT.set(batch.entries.into_text());
         }

@@ -1,15 +1,16 @@
 //! The other nodes in one search: asking them, and what came of it.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use oklog_common::cost::SearchId;
 use oklog_common::id::NodeId;
 use oklog_common::query::Parameters;
-use oklog_common::time::TimeSpan;
+use oklog_common::time::{TimeSpan, UnixMillis};
 use parking_lot::Mutex;
-use reqwest::Method;
+use reqwest::{Method, StatusCode};
 use tokio::runtime::Handle;
 
 use crate::archive::{Division, Holding};
@@ -18,6 +19,7 @@ use crate::cluster::wire::Messages;
 use crate::cluster::{Absence, Member, Peers, Roster};
 use crate::node::Node;
 use crate::retention::Horizon;
+use crate::truncation;
 
 /// The times of the oldest and newest record in a share's snapshot, as `from-to`.
 pub(crate) const STORED_HEADER: &str = "oklog-stored";
@@ -61,6 +63,7 @@ pub(super) struct Started<'a> {
 
 #[derive(Debug)]
 pub(super) struct SearchPeers {
+    pub id: SearchId,
     pub node: Arc<Node>,
     pub roster: Arc<Roster>,
     pub runtime: Handle,
@@ -71,12 +74,16 @@ pub(super) struct SearchPeers {
 struct Findings {
     failed: BTreeSet<NodeId>,
     sent_to_repair: BTreeSet<NodeId>,
+    /// They refused, because they know other truncations.
+    disagreeing: BTreeSet<NodeId>,
     stored: Option<TimeSpan>,
+    evicted_before: BTreeMap<NodeId, UnixMillis>,
 }
 
 impl SearchPeers {
-    pub(super) fn new(node: Arc<Node>) -> Self {
+    pub(super) fn new(node: Arc<Node>, id: SearchId) -> Self {
         Self {
+            id,
             roster: node.cluster.roster(),
             node,
             runtime: Handle::current(),
@@ -108,6 +115,9 @@ impl SearchPeers {
         let mut shares = Vec::new();
         for (member, answer) in asked.into_iter().zip(answers) {
             match answer {
+                Ok(response) if response.status() == StatusCode::RESET_CONTENT => {
+                    self.findings.lock().disagreeing.insert(member.node());
+                }
                 Ok(response) => {
                     let header = |name| response.headers().get(name)?.to_str().ok();
                     self.note_stored(
@@ -148,6 +158,38 @@ impl SearchPeers {
                 return (division, started);
             }
         }
+    }
+
+    /// With the nodes that refused for want of it. False if there were none.
+    pub(super) fn exchange_truncations(&self) -> bool {
+        let disagreeing = std::mem::take(&mut self.findings.lock().disagreeing);
+        let members = self.roster.peers().filter(|member| disagreeing.contains(&member.node()));
+        // One that fails will fail the next request too, which is noted.
+        self.runtime
+            .block_on(join_all(members.map(|member| truncation::exchange(&self.node, member))));
+        !disagreeing.is_empty()
+    }
+
+    pub(super) fn note_holdings(&self, holdings: &[Holding]) {
+        let horizons =
+            holdings.iter().map(|holding| (holding.store, holding.horizon.evicted_before));
+        self.findings.lock().evicted_before.extend(horizons);
+    }
+
+    /// A record is gone only once as many stores as held it have evicted its time.
+    pub(super) fn evicted_before(&self) -> UnixMillis {
+        let findings = self.findings.lock();
+        let (mut horizons, mut copies) = (Vec::new(), self.roster.copies());
+        for (node, facts) in
+            self.roster.stores().filter_map(|member| Some((member.node(), member.store()?)))
+        {
+            horizons.push(
+                findings.evicted_before.get(&node).copied().unwrap_or(facts.horizon.evicted_before),
+            );
+            copies = copies.min(facts.coverage.fewest_copies.into());
+        }
+        horizons.sort_unstable();
+        horizons.get(horizons.len().saturating_sub(copies.max(1))).copied().unwrap_or_default()
     }
 
     pub(super) fn note_failure(&self, member: &Member, error: &anyhow::Error) {

@@ -14,6 +14,7 @@ use super::Search;
 use super::criteria::{Chosen, Criteria};
 use super::hit::Hit;
 use super::merge::{Direction, Merge, Step};
+use super::streams::SizedRun;
 use crate::cluster::wire::{Message, put_message};
 
 /// Sources are numbered in the order in which they are sent.
@@ -24,10 +25,37 @@ const CHUNK_BYTES: usize = 32 << 10;
 /// The asking node cannot go on without this one's next match, so none waits long.
 const FLUSH_INTERVAL: Duration = Duration::from_millis(2);
 
+/// What a share is to send of each match.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Wanted {
+    Records,
+    /// Counting needs no text.
+    Ids,
+    Sizes,
+}
+
+impl std::fmt::Display for Wanted {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(match self {
+            Self::Records => "records",
+            Self::Ids => "ids",
+            Self::Sizes => "sizes",
+        })
+    }
+}
+
+impl std::str::FromStr for Wanted {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let mut all = [Self::Records, Self::Ids, Self::Sizes].into_iter();
+        all.find(|wanted| wanted.to_string() == text).ok_or("it is unknown to this release")
+    }
+}
+
 /// A hit that can travel.
 pub(super) trait Portable: Hit {
-    /// Counting needs IDs only, and no text.
-    const HAS_TEXT: bool;
+    const WANTED: Wanted;
 
     fn source_number(&self, criteria: &Criteria) -> SourceIndex;
     fn encode(&self, out: &mut Vec<u8>);
@@ -35,7 +63,7 @@ pub(super) trait Portable: Hit {
 }
 
 impl Portable for Run {
-    const HAS_TEXT: bool = false;
+    const WANTED: Wanted = Wanted::Ids;
 
     fn source_number(&self, _: &Criteria) -> SourceIndex {
         self.source
@@ -56,7 +84,7 @@ impl Portable for Run {
 }
 
 impl Portable for Record {
-    const HAS_TEXT: bool = true;
+    const WANTED: Wanted = Wanted::Records;
 
     fn source_number(&self, criteria: &Criteria) -> SourceIndex {
         criteria.number(&self.source).number
@@ -89,16 +117,16 @@ impl Search {
     pub(crate) fn share(
         &self,
         criteria: &Arc<Criteria>,
-        has_text: bool,
+        wanted: Wanted,
         is_newest_first: bool,
         send: &mut dyn FnMut(Vec<u8>),
     ) {
         let direction =
             if is_newest_first { Direction::NewestFirst } else { Direction::OldestFirst };
-        if has_text {
-            self.share_hits::<Record>(criteria, direction, send)
-        } else {
-            self.share_hits::<Run>(criteria, direction, send)
+        match wanted {
+            Wanted::Records => self.share_hits::<Record>(criteria, direction, send),
+            Wanted::Ids => self.share_hits::<Run>(criteria, direction, send),
+            Wanted::Sizes => self.share_hits::<SizedRun>(criteria, direction, send),
         }
     }
 
@@ -134,7 +162,7 @@ impl Search {
             }
         }
         // Without a summary, the asking node knows that this one has failed.
-        if !self.is_cancelled() {
+        if !self.is_cancelled() || self.account.cancel.has_reason() {
             put_message(&mut out, SUMMARY, |out| {
                 write_json_line(&self.summarize(criteria, merge.report, 0), out)
             });

@@ -37,7 +37,7 @@ impl Snapshot {
     }
 
     /// Those that are not wholly past their age.
-    fn segments(&self) -> impl Iterator<Item = &Arc<StoredSegment>> {
+    pub(super) fn segments(&self) -> impl Iterator<Item = &Arc<StoredSegment>> {
         let earliest = self.visibility.earliest_arrival();
         let all = self.store.segments.iter().chain(&self.archive.segments);
         all.filter(move |segment| segment.trailer.arrivals.to >= earliest)
@@ -61,14 +61,17 @@ impl Snapshot {
     }
 
     /// A task for each segment that overlaps `range`.
-    pub(super) fn tasks(&self, range: IdRange) -> Vec<Task> {
+    pub(super) fn tasks(&self, range: IdRange, arrivals: TimeSpan) -> Vec<Task> {
         let ingest = self
             .ingest
             .iter()
             .filter_map(|view| Task::within(view.ids, range, || Part::IngestSegment(view.clone())));
-        let store = self.segments().filter_map(|segment| {
-            Task::within(segment.trailer.ids, range, || Part::StoreSegment(Arc::clone(segment)))
-        });
+        let store = self
+            .segments()
+            .filter(|segment| segment.trailer.arrivals.overlaps(arrivals))
+            .filter_map(|segment| {
+                Task::within(segment.trailer.ids, range, || Part::StoreSegment(Arc::clone(segment)))
+            });
         ingest.chain(store).collect()
     }
 

@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use oklog_common::codec::{Malformed, Put, Reader};
-use oklog_common::frame::MAX_RECORDS;
+use oklog_common::frame::{Frame, FrameHeader, MAX_RECORDS};
 use oklog_common::id::{Counter, NodeId, RecordId};
 use oklog_common::time::{TimeSpan, UnixMillis};
 
@@ -14,7 +14,7 @@ use super::stripe::DecodedBatch;
 use crate::arrival::Arrival;
 
 /// What all copies of a batch have in common, wherever and whenever they arrived.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct BatchKey {
     pub first_counter: Counter,
     pub records: u32,
@@ -29,6 +29,12 @@ pub(crate) struct BatchRow {
 }
 
 impl BatchKey {
+    /// `None` if the frame's counters are not one run.
+    pub(crate) fn of_run(header: &FrameHeader) -> Option<Self> {
+        let FrameHeader { first_counter, records, sealed_at, times, .. } = *header;
+        header.is_counter_run.then_some(Self { first_counter, records, sealed_at, times })
+    }
+
     pub(crate) fn counters(&self) -> Range<u128> {
         self.first_counter.get()..self.first_counter.get() + u128::from(self.records)
     }
@@ -39,6 +45,26 @@ impl BatchKey {
 }
 
 impl BatchRow {
+    /// Adds the rows of a batch that is still a frame.
+    pub(crate) fn describe_frame(
+        arrival: Arrival,
+        frame: &Frame,
+        rows: &mut Vec<Self>,
+    ) -> Result<(), Malformed> {
+        match BatchKey::of_run(frame.header()) {
+            Some(batch) => rows.push(Self { batch, arrival }),
+            None => Self::describe(
+                &DecodedBatch {
+                    arrival,
+                    sealed_at: frame.header().sealed_at,
+                    batch: frame.decode()?,
+                },
+                rows,
+            ),
+        }
+        Ok(())
+    }
+
     /// Adds one row, unless the batch's IDs were imported and form several runs.
     pub(super) fn describe(decoded: &DecodedBatch, rows: &mut Vec<Self>) {
         let earlier_rows = rows.len();
@@ -88,12 +114,16 @@ impl BatchTable {
         (0..after).rev().take_while(may_reach).find(|&index| self.0[index].batch.holds(id))
     }
 
+    pub(crate) fn arrival_time_of(&self, id: RecordId) -> Option<UnixMillis> {
+        self.position_of(id).map(|row| self.0[row].arrival.time)
+    }
+
     pub(crate) fn arrival_of(&self, batch: &BatchKey) -> Option<Arrival> {
         let index = self.0.binary_search_by(|row| row.batch.cmp(batch)).ok()?;
         Some(self.0[index].arrival)
     }
 
-    pub(super) fn encode(&self) -> Vec<u8> {
+    pub(crate) fn encode(&self) -> Vec<u8> {
         let mut out = Vec::new();
         out.put_len(self.0.len());
         let mut last = BatchRow::default();
@@ -111,7 +141,7 @@ impl BatchTable {
         out
     }
 
-    pub(super) fn decode(bytes: &[u8]) -> Result<Self, Malformed> {
+    pub(crate) fn decode(bytes: &[u8]) -> Result<Self, Malformed> {
         let mut reader = Reader::new(bytes);
         let mut last = BatchRow::default();
         let rows = reader.list(|reader| {

@@ -21,8 +21,9 @@ mod writer;
 
 use oklog_common::file_format::FileFormat;
 
-pub(crate) use self::batch_table::{BatchRow, BatchTable};
-pub(crate) use self::footer::{BlockEntry, Footer};
+pub(crate) use self::batch_table::{BatchKey, BatchRow, BatchTable};
+pub(crate) use self::filter::BatchFilter;
+pub(crate) use self::footer::{BlockEntry, Footer, SourceEntry};
 pub(crate) use self::merge::{MergeError, MergeInput, Screen, merge};
 pub(crate) use self::reader::SegmentReader;
 pub(crate) use self::stripe::{DecodedBatch, Layout};

@@ -59,6 +59,7 @@ impl Store {
         )?;
         let segment = Arc::new(draft.keep()?);
         self.add(&segment);
+        *self.worked_at.lock() = Some(self.environment.clock.uptime());
         Ok(segment)
     }
 }

@@ -18,6 +18,7 @@ mod trash;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
+use std::time::Duration;
 
 use oklog_common::disk::FolderLock;
 use parking_lot::Mutex;
@@ -43,6 +44,8 @@ const RETIRED_EXTENSION: &str = "retired";
 const TRASHED_EXTENSION: &str = "trashed";
 /// Building is bound by one file's writes well before it could use more.
 const MAX_BUILD_THREADS: usize = 8;
+/// Longer than it takes to gather, build and copy a full segment.
+const AT_WORK_FOR: Duration = Duration::from_secs(15);
 
 /// How far a store is in leaving for good.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,6 +64,8 @@ pub(crate) struct Store {
     pub working_bytes: AtomicU64,
     trash: Mutex<Vec<Trashed>>,
 
+    /// The uptime at which it last built a segment of new records.
+    worked_at: Mutex<Option<Duration>>,
     catalog: Mutex<Arc<Catalog>>,
     identity: Mutex<Identity>,
     service: Mutex<Service>,
@@ -92,6 +97,7 @@ impl Store {
             retention,
             working_bytes: AtomicU64::new(0),
             trash: Mutex::default(),
+            worked_at: Mutex::default(),
             build_threads,
             _lock: lock,
         };
@@ -108,6 +114,11 @@ impl Store {
         store.settle_identity();
 
         Ok(store)
+    }
+
+    /// Whether it has been taking records in lately.
+    pub(crate) fn is_at_work(&self) -> bool {
+        self.worked_at.lock().is_some_and(|at| self.environment.clock.uptime() < at + AT_WORK_FOR)
     }
 
     pub(crate) fn set_service(&self, service: Service) {

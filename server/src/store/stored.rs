@@ -18,6 +18,7 @@ use super::Store;
 use crate::archive::ArchivedFile;
 use crate::retention::AgeRange;
 use crate::segment::{BatchTable, Footer, SegmentReader, Trailer};
+use crate::truncation::Digest;
 
 const FOOTER_CACHE_BYTES: u64 = 32 << 20;
 const BATCH_TABLE_CACHE_BYTES: u64 = 32 << 20;
@@ -81,6 +82,8 @@ pub(crate) struct StoredSegment {
     pub ages: OnceLock<AgeRange>,
     /// It is known to repeat no batch of its neighbours.
     pub is_sifted: AtomicBool,
+    /// It holds no record that the markers with this digest cover.
+    clean_as_of: Mutex<Digest>,
     archived_by: Mutex<Option<UnixMillis>>,
     is_damaged: AtomicBool,
     home: Home,
@@ -108,6 +111,7 @@ impl StoredSegment {
             added_at: store.environment.clock.uptime(),
             ages: OnceLock::new(),
             is_sifted: AtomicBool::new(false),
+            clean_as_of: Mutex::default(),
             archived_by: Mutex::new(None),
             is_damaged: AtomicBool::new(false),
             home,
@@ -132,6 +136,14 @@ impl StoredSegment {
 
     pub(crate) fn set_archived_by(&self, time: Option<UnixMillis>) {
         *self.archived_by.lock() = time;
+    }
+
+    pub(crate) fn clean_as_of(&self) -> Digest {
+        *self.clean_as_of.lock()
+    }
+
+    pub(crate) fn set_clean_as_of(&self, markers: Digest) {
+        *self.clean_as_of.lock() = markers;
     }
 
     pub(crate) fn is_damaged(&self) -> bool {

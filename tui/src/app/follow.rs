@@ -72,7 +72,7 @@ impl App {
                 self.results.accept(Fetch::Newest, records, true)
             }
             Live::Arrived { records, .. } => self.results.append_live(records),
-            Live::Gap(gap) => self.say(format!("Following, but {gap}; G loads them")),
+            Live::Gap(gap) => self.say(format!("Following, but {gap}")),
             Live::Disconnected => {
                 self.banner = Some("The connection is lost; reconnecting".to_owned())
             }

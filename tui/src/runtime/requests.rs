@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use oklog_common::api::Summary;
-use oklog_common::client::{AnswerPart, Client, TailEvent};
+use oklog_common::client::{AnswerPart, Client, ClientError, TailEvent};
 use oklog_common::query::{Page, Past, Query, Take};
 use oklog_common::record::Record;
 use tokio::sync::mpsc::Sender;
@@ -145,6 +145,9 @@ async fn tail(
                 Live::Stored(records, summary)
             }
             Some(TailEvent::Gap(gap)) => Live::Gap(gap),
+            Some(TailEvent::Disconnected(error @ ClientError::Ended(_))) => {
+                return Err(error.into());
+            }
             Some(TailEvent::Disconnected(_)) => Live::Disconnected,
             Some(TailEvent::Reconnected) => Live::Reconnected,
             Some(_) => continue,

@@ -186,9 +186,9 @@ fn following_pauses_on_scrolling_up_and_counts_what_waits() {
     rig.assert_shows("PAUSED, 1,200 waiting");
     assert_eq!(rig.current(), before);
     rig.press("G");
-    rig.reply(Slot::Tail, Reply::Live(Live::Gap(Gap { records: Some(7) })));
+    rig.reply(Slot::Tail, Reply::Live(Live::Gap(Gap { reason: "a node is missing".to_owned() })));
     rig.assert_shows("FOLLOWING");
-    rig.assert_shows("7 records passed unseen");
+    rig.assert_shows("passed unseen: a node is missing");
     rig.press("f");
     assert!(!rig.open.contains_key(&Slot::Tail));
 }

@@ -10,6 +10,7 @@
 //! So blocks are hashed before the number of rows is known, and that number can
 //! follow from what they hold.
 
+mod batch;
 mod build;
 mod pages;
 mod probe;
@@ -20,6 +21,7 @@ use std::ops::Range;
 use oklog_common::codec::{Malformed, Put, Reader};
 use oklog_common::pattern::{WINDOW_BYTES, Window};
 
+pub(crate) use self::batch::BatchFilter;
 pub(super) use self::build::{BlockCells, Cells, build_filters};
 pub(super) use self::pages::BuiltFilter;
 pub(super) use self::probe::Probe;

@@ -1,7 +1,12 @@
 //! `oklog stream`.
 
+mod cursor_file;
+mod exact;
+
+use std::path::PathBuf;
+
 use clap::Args;
-use oklog_common::client::{ClientError, Tail, TailEvent};
+use oklog_common::client::{Start, Tail, TailEvent};
 use oklog_common::query::Past;
 use oklog_common::time::local_zone;
 use oklog_common::visible::Visible;
@@ -22,8 +27,10 @@ Examples:
   oklog stream ERROR
   oklog stream --last 20 --stream 'prod/*'
   oklog stream --from 10m -i timeout
+  oklog stream --cursor billing.cursor --stream 'billing/*' --output json
 
-It reconnects by itself. Anything that it had to skip is said on stderr."
+It reconnects by itself, and fetches what it has missed. With --cursor it prints each match
+exactly once, across runs too, and waits while a node that may hold one is missing."
 )]
 pub(crate) struct StreamArgs {
     #[command(flatten)]
@@ -37,6 +44,12 @@ pub(crate) struct StreamArgs {
     /// Start with the newest N stored matches, however old
     #[arg(long, value_name = "N", value_parser = values::number)]
     last: Option<u64>,
+    /// Resume exactly where the last run with this file stopped. Without the file, start now, or by arrival at --from or --all
+    #[arg(long, value_name = "FILE", conflicts_with = "last")]
+    cursor: Option<PathBuf>,
+    /// Exit once all that has arrived so far is printed
+    #[arg(long, requires = "cursor")]
+    once: bool,
     #[command(flatten)]
     output: OutputArgs,
     /// Say on stderr when live records begin
@@ -47,23 +60,32 @@ pub(crate) struct StreamArgs {
 }
 
 pub(crate) fn run(args: &StreamArgs) -> Outcome {
-    process::exit_on_sigterm()?;
     let (query, matcher) = args.search.query()?;
     let range = RangeArgs { from: args.from.clone(), to: None, all: args.from.is_none() }
         .range(&local_zone())?;
     let wants_past = args.all || args.from.is_some() || args.last.is_some();
     let past = if wants_past { Past::Range { range, last: args.last } } else { Past::None };
-    let client = args.asked.client()?;
+    let (client, printer) = (args.asked.client()?, Printer::new(&args.output, matcher));
+    if let Some(path) = &args.cursor {
+        let start = if wants_past { Start::Arrival(range.first.time()) } else { Start::Now };
+        let options = exact::Options { once: args.once, is_verbose: args.verbose };
+        return process::run_single_threaded(exact::run(
+            &client, &query, start, path, printer, options,
+        ))?;
+    }
+    process::exit_on_sigterm()?;
     process::run_single_threaded(async {
         let tail = client.tail(&query, past).await?;
         if args.verbose && !wants_past {
             tell(FOLLOWING);
         }
-        print(tail, Printer::new(&args.output, matcher), args.verbose).await
+        print(tail, printer, args.verbose).await
     })?
 }
 
 const FOLLOWING: &str = "oklog: following";
+const DISCONNECTED: &str = "oklog: the connection is lost; reconnecting";
+const RECONNECTED: &str = "oklog: reconnected";
 
 async fn print(mut tail: Tail, mut printer: Printer, is_verbose: bool) -> Outcome {
     loop {
@@ -85,13 +107,13 @@ async fn print(mut tail: Tail, mut printer: Printer, is_verbose: bool) -> Outcom
                 format!("oklog: stored records may be missing: {}", summary.problems.join("; "))
             }
             TailEvent::CaughtUp(_) if is_verbose => FOLLOWING.to_owned(),
-            TailEvent::Gap(gap) => format!("oklog: {gap}; `oklog query` finds them"),
-            TailEvent::Disconnected(denial @ ClientError::Denied { .. }) => {
+            TailEvent::Gap(gap) => format!("oklog: {gap}"),
+            TailEvent::Disconnected(error) if error.is_lasting() => {
                 printer.flush()?;
-                return Err(denial.into());
+                return Err(error.into());
             }
-            TailEvent::Disconnected(_) => "oklog: the connection is lost; reconnecting".to_owned(),
-            TailEvent::Reconnected => "oklog: reconnected".to_owned(),
+            TailEvent::Disconnected(_) => DISCONNECTED.to_owned(),
+            TailEvent::Reconnected => RECONNECTED.to_owned(),
             _ => continue,
         };
         printer.flush()?;

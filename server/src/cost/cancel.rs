@@ -26,6 +26,11 @@ impl Cancel {
         self.token.is_cancelled()
     }
 
+    /// False if it is only that the client has left, or the server stops.
+    pub(crate) fn has_reason(&self) -> bool {
+        self.reason.get().is_some()
+    }
+
     pub(crate) fn describe(&self) -> String {
         let reason = self.reason.get().map(|reason| format!(", because {reason}"));
         format!("the search was cancelled{}", reason.unwrap_or_default())

@@ -1,0 +1,63 @@
+//! The file that holds a reader's cursor, as one line.
+
+use std::fs::{File, TryLockError};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail};
+use oklog_common::disk::{Disk, RealDisk};
+
+/// Far above any cursor; it keeps a wrong file from being read whole.
+const MAX_BYTES: u64 = 1024;
+
+pub(super) struct CursorFile {
+    path: PathBuf,
+    pub saved: Option<String>,
+    /// The file itself is replaced, so the lock is on one beside it.
+    _lock: File,
+}
+
+impl CursorFile {
+    pub(super) fn open(path: &Path) -> anyhow::Result<Self> {
+        let cannot_use = || format!("cannot use the cursor file {}", path.display());
+        let lock = File::options()
+            .append(true)
+            .create(true)
+            .open(path.with_added_extension("lock"))
+            .with_context(cannot_use)?;
+        match lock.try_lock() {
+            Err(TryLockError::WouldBlock) => {
+                bail!("another reader is using {}; give each its own cursor file", path.display())
+            }
+            locked => locked.with_context(cannot_use)?,
+        }
+        let saved = match File::open(path)
+            .and_then(|file| io::read_to_string(io::Read::take(file, MAX_BYTES)))
+        {
+            Ok(text) => Some(text.trim().to_owned()),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => None,
+            Err(error) => return Err(error).with_context(cannot_use),
+        };
+        Ok(Self { path: path.to_owned(), saved, _lock: lock })
+    }
+
+    pub(super) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// A crash at any point leaves the old cursor or the new one.
+    pub(super) fn save(&mut self, cursor: &str) -> anyhow::Result<()> {
+        let aside = self.path.with_added_extension("new");
+        let replace = || {
+            let mut file = File::create(&aside)?;
+            file.write_all(format!("{cursor}\n").as_bytes())?;
+            file.sync_data()?;
+            std::fs::rename(&aside, &self.path)?;
+            RealDisk
+                .sync_folder(std::path::absolute(&self.path)?.parent().unwrap_or(Path::new("/")))
+        };
+        replace().with_context(|| format!("cannot save the cursor in {}", self.path.display()))?;
+        self.saved = Some(cursor.to_owned());
+        Ok(())
+    }
+}

@@ -1,0 +1,94 @@
+//! What the HTTP API says about streams, and how it is told to cut them.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::api::Summary;
+use crate::query::{BadParameter, Parameters};
+use crate::source::{Namespace, StreamName};
+use crate::time::{TimeSpan, UnixMillis};
+
+/// What is held of one stream.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct StreamTotals {
+    pub stream: StreamName,
+    pub namespace: Namespace,
+    pub records: u64,
+    /// Of text. Where only a part of a segment counts, its records are taken to be of mean size.
+    pub bytes: u64,
+    /// The times of the oldest and the newest record.
+    pub times: TimeSpan,
+    /// Distinct sets of labels.
+    pub sources: u64,
+}
+
+impl StreamTotals {
+    /// With nothing counted yet.
+    pub fn new(stream: StreamName, times: TimeSpan) -> Self {
+        Self { namespace: stream.namespace(), stream, records: 0, bytes: 0, times, sources: 0 }
+    }
+}
+
+/// The streams that have records, by namespace and then by name.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct StreamList {
+    pub streams: Vec<StreamTotals>,
+    pub summary: Summary,
+}
+
+/// What a truncation applies to.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Target {
+    Stream(StreamName),
+    Namespace(Namespace),
+}
+
+impl Target {
+    pub fn name(&self) -> &str {
+        match self {
+            Self::Stream(stream) => stream.as_str(),
+            Self::Namespace(namespace) => namespace.as_str(),
+        }
+    }
+
+    pub fn from_parameters(given: &mut Parameters) -> Result<Self, BadParameter> {
+        match (given.take("stream")?, given.take("namespace")?) {
+            (Some(stream), None) => Ok(Self::Stream(stream)),
+            (None, Some(namespace)) => Ok(Self::Namespace(namespace)),
+            _ => Err(BadParameter::new("stream", "give either it or namespace")),
+        }
+    }
+
+    fn kind(&self) -> &'static str {
+        match self {
+            Self::Stream(_) => "stream",
+            Self::Namespace(_) => "namespace",
+        }
+    }
+
+    pub(crate) fn to_parameters(&self) -> Parameters {
+        let mut parameters = Parameters::default();
+        parameters.push(self.kind(), self.name());
+        parameters
+    }
+}
+
+/// `the stream prod/nginx`.
+impl fmt::Display for Target {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "the {} {}", self.kind(), self.name())
+    }
+}
+
+/// The cluster's word that a truncation will last.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Truncated {
+    /// What arrives from this time on is kept.
+    pub arrived_before: UnixMillis,
+    /// The nodes that have synced it. The others learn of it when they are next in touch.
+    pub nodes: u32,
+}

@@ -1,0 +1,195 @@
+//! The CPU time and memory that one search has had on this node.
+
+use std::cell::Cell;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use oklog_common::cost::{RunningSearch, SearchId};
+use oklog_common::query::Query;
+use parking_lot::Mutex;
+use rustix::time::{ClockId, clock_gettime};
+
+use super::Cancel;
+
+const PAUSE_POLL: Duration = Duration::from_millis(20);
+
+thread_local! {
+    /// While this thread works for an account: its CPU time that is charged already.
+    static CHARGED_UNTIL: Cell<Option<Duration>> = const { Cell::new(None) };
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Kind {
+    #[default]
+    Search,
+    Tail,
+    Reader,
+    /// It is never paused or cancelled: an outage is when alerts matter.
+    Rule,
+    /// This node's part in any of those on another node.
+    Share,
+}
+
+impl Kind {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Search => "search",
+            Self::Tail => "tail",
+            Self::Reader => "reader",
+            Self::Rule => "rule",
+            Self::Share => "share",
+        }
+    }
+}
+
+/// What an account is for.
+#[derive(Debug, Default)]
+pub(crate) struct Purpose {
+    pub id: SearchId,
+    pub kind: Kind,
+    owner: String,
+    pattern: String,
+    streams: Vec<String>,
+}
+
+impl Purpose {
+    pub(crate) fn new(kind: Kind, owner: impl ToString, query: &Query) -> Self {
+        let (pattern, streams) = (query.patterns.main.clone(), query.selection.streams.clone());
+        Self { id: SearchId::random(), kind, owner: owner.to_string(), pattern, streams }
+    }
+
+    pub(crate) fn share_in(id: SearchId) -> Self {
+        Self { id, kind: Kind::Share, ..Self::default() }
+    }
+}
+
+#[derive(Debug, Default)]
+struct Pauses {
+    since: Option<Instant>,
+    earlier: Duration,
+}
+
+#[derive(Debug)]
+pub(crate) struct Account {
+    pub purpose: Purpose,
+    pub cancel: Cancel,
+    opened: Instant,
+    cpu_nanos: AtomicU64,
+    /// The same when its latest search began. A reader or a tail runs many.
+    earlier_nanos: AtomicU64,
+    peak_bytes: AtomicU64,
+    pauses: Mutex<Pauses>,
+}
+
+fn thread_cpu() -> Duration {
+    clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default()
+}
+
+impl Account {
+    pub(crate) fn new(purpose: Purpose, cancel: Cancel) -> Self {
+        let (cpu_nanos, earlier_nanos, peak_bytes, pauses) = Default::default();
+        Self {
+            purpose,
+            cancel,
+            opened: Instant::now(),
+            cpu_nanos,
+            earlier_nanos,
+            peak_bytes,
+            pauses,
+        }
+    }
+
+    /// Charges the CPU time that this thread spends in `work`.
+    pub(crate) fn charge<T>(&self, work: impl FnOnce() -> T) -> T {
+        CHARGED_UNTIL.set(Some(thread_cpu()));
+        let outcome = work();
+        self.charge_so_far();
+        CHARGED_UNTIL.set(None);
+        outcome
+    }
+
+    /// Within [`Self::charge`], for work that is long.
+    pub(crate) fn charge_so_far(&self) {
+        if let Some(until) = CHARGED_UNTIL.get() {
+            let now = thread_cpu();
+            CHARGED_UNTIL.set(Some(now));
+            self.cpu_nanos.fetch_add(now.saturating_sub(until).as_nanos() as u64, Relaxed);
+        }
+    }
+
+    pub(crate) fn note_memory(&self, bytes: usize) {
+        self.peak_bytes.fetch_max(bytes as u64, Relaxed);
+    }
+
+    pub(crate) fn cpu(&self) -> Duration {
+        Duration::from_nanos(self.cpu_nanos.load(Relaxed))
+    }
+
+    pub(crate) fn begin_search(&self) {
+        self.earlier_nanos.store(self.cpu_nanos.load(Relaxed), Relaxed);
+    }
+
+    pub(crate) fn cpu_in_search(&self) -> Duration {
+        self.cpu().saturating_sub(Duration::from_nanos(self.earlier_nanos.load(Relaxed)))
+    }
+
+    pub(super) fn pause(&self) {
+        self.pauses.lock().since.get_or_insert_with(Instant::now);
+    }
+
+    pub(super) fn resume(&self) {
+        let mut pauses = self.pauses.lock();
+        let latest = pauses.since.take().map(|since| since.elapsed());
+        pauses.earlier += latest.unwrap_or_default();
+    }
+
+    /// `None` unless it is paused now.
+    pub(super) fn paused_for(&self) -> Option<Duration> {
+        self.pauses.lock().since.map(|since| since.elapsed())
+    }
+
+    pub(crate) fn paused_in_all(&self) -> Duration {
+        let earlier = self.pauses.lock().earlier;
+        earlier + self.paused_for().unwrap_or_default()
+    }
+
+    pub(crate) fn is_paused(&self) -> bool {
+        self.paused_for().is_some() && !self.cancel.is_cancelled()
+    }
+
+    /// Between two steps of blocking work: settles the charge, and sits out any pause.
+    pub(crate) fn give_way(&self) {
+        self.charge_so_far();
+        while self.is_paused() {
+            std::thread::sleep(PAUSE_POLL);
+        }
+    }
+
+    pub(crate) async fn wait_while_paused(&self) {
+        while self.is_paused() {
+            tokio::time::sleep(PAUSE_POLL).await;
+        }
+    }
+
+    /// The listing's entry, but for the node.
+    pub(crate) fn describe(&self) -> RunningSearch {
+        let (mut entry, purpose) = (RunningSearch::default(), &self.purpose);
+        (entry.id, entry.kind) = (purpose.id, purpose.kind.name().to_owned());
+        entry.owner.clone_from(&purpose.owner);
+        entry.pattern.clone_from(&purpose.pattern);
+        entry.streams.clone_from(&purpose.streams);
+        entry.elapsed_ms = self.opened.elapsed().as_millis() as u64;
+        entry.cpu_ms = self.cpu().as_millis() as u64;
+        entry.memory_bytes = self.peak_bytes.load(Relaxed);
+        entry.is_paused = self.is_paused();
+        entry
+    }
+}
+
+/// One that is in no listing.
+impl Default for Account {
+    fn default() -> Self {
+        Self::new(Purpose::default(), Cancel::default())
+    }
+}

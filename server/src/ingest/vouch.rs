@@ -1,0 +1,79 @@
+//! The ingester's promise to readers that nothing more will arrive before some time.
+//!
+//! It holds across a restart, even if the clock has stepped back: the arrival that is
+//! saved in the state file lies a little ahead of every promise.
+
+use std::io;
+use std::time::Duration;
+
+use oklog_common::time::UnixMillis;
+use serde::{Deserialize, Serialize};
+
+use super::{Ingester, recovery};
+use crate::arrival::Arrival;
+
+/// While there are readers, the state file is synced this often.
+const LEASE: Duration = Duration::from_secs(2);
+/// Arrivals follow another node's clock this far ahead, so that a wild one cannot drag all along.
+const MAX_LEAD: Duration = Duration::from_secs(3600);
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Promise {
+    /// Every batch that arrives here before this time is searchable already.
+    pub before: UnixMillis,
+    /// The same time for the latest batch: it arrived before this.
+    pub latest_before: UnixMillis,
+}
+
+impl Promise {
+    /// How far a node promises when its clock shows `now`, and `wanted` is asked of it.
+    pub(crate) fn reach(now: UnixMillis, wanted: UnixMillis) -> UnixMillis {
+        just_after(now).max(wanted.min(now.saturating_add(MAX_LEAD)))
+    }
+}
+
+fn just_after(time: UnixMillis) -> UnixMillis {
+    time.saturating_add(Duration::from_millis(1))
+}
+
+impl Ingester {
+    /// Blocks on the disk now and then.
+    pub(crate) fn vouch(&self, wanted: UnixMillis) -> io::Result<Promise> {
+        let mut log = self.log.lock();
+        let latest_before = just_after(log.last_arrival.time);
+        log.floor =
+            log.floor.max(latest_before).max(Promise::reach(self.environment.clock.now(), wanted));
+        let promise = Promise { before: log.floor, latest_before };
+        drop(log);
+        if *self.saved_floor.lock() < promise.before {
+            self.save_state(promise.before.saturating_add(LEASE))?;
+        }
+        Ok(promise)
+    }
+
+    /// No batch will arrive before this time.
+    pub(crate) fn floor(&self) -> UnixMillis {
+        self.log.lock().floor
+    }
+
+    /// Appends wait from now until [`Self::admit_from`].
+    pub(crate) fn hold_back(&self) {
+        self.log.lock().is_held_back = true;
+    }
+
+    pub(crate) fn admit_from(&self, floor: UnixMillis) {
+        let mut log = self.log.lock();
+        (log.floor, log.is_held_back) = (log.floor.max(floor), false);
+        self.work_done.notify_all();
+    }
+
+    /// After a restart, arrivals go on from the latest one, and from `floor` at least.
+    pub(super) fn save_state(&self, floor: UnixMillis) -> io::Result<()> {
+        let mut saved_floor = self.saved_floor.lock();
+        let last = self.log.lock().last_arrival;
+        let time = last.time.max(floor).max(*saved_floor);
+        recovery::save_state(&self.settings.path, &self.environment, Arrival { time, ..last })?;
+        *saved_floor = time;
+        Ok(())
+    }
+}

@@ -1,0 +1,113 @@
+//! The work on a live batch that is done once for all who read it.
+
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
+
+use oklog_common::frame::{Batch, Frame};
+use oklog_common::record::Record;
+use oklog_common::source::Source;
+use quick_cache::Weighter;
+use quick_cache::sync::Cache;
+
+use super::Bookmark;
+use crate::search::Criteria;
+use crate::segment::{BatchFilter, BatchKey};
+
+const DECODED_BYTES: u64 = 48 << 20;
+/// From this many readers on, a filter costs less than the scans that it spares.
+const CROWD: usize = 8;
+/// Less text is scanned sooner than it is filtered.
+const FILTER_FROM_BYTES: usize = 32 << 10;
+
+/// A batch in the ring.
+#[derive(Debug)]
+pub(crate) struct Published {
+    pub(super) bookmark: Bookmark,
+    pub(super) frame: Frame,
+    outline: OnceLock<Outline>,
+}
+
+/// Enough to tell most readers that the batch has nothing for them.
+#[derive(Debug)]
+struct Outline {
+    sources: Vec<Arc<Source>>,
+    filter: BatchFilter,
+}
+
+impl Published {
+    pub(super) fn new(bookmark: Bookmark, frame: Frame) -> Self {
+        Self { bookmark, frame, outline: OnceLock::new() }
+    }
+
+    pub(super) fn key(&self) -> Option<BatchKey> {
+        BatchKey::of_run(self.frame.header())
+    }
+}
+
+#[derive(Clone, Debug)]
+struct ByMemory;
+
+impl Weighter<u64, Arc<Batch>> for ByMemory {
+    fn weight(&self, _: &u64, batch: &Arc<Batch>) -> u64 {
+        (batch.entries.text().len()
+            + size_of_val(batch.runs.as_slice())
+            + 512 * batch.sources.len()) as u64
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Sharing {
+    readers: AtomicUsize,
+    /// By their entry in the ring.
+    decoded: Cache<u64, Arc<Batch>, ByMemory>,
+}
+
+impl Sharing {
+    pub(super) fn new() -> Self {
+        // With few items expected the cache has few shards, each with room for a large batch.
+        Self {
+            readers: AtomicUsize::new(0),
+            decoded: Cache::with_weighter(32, DECODED_BYTES, ByMemory),
+        }
+    }
+
+    pub(super) fn set_readers(&self, readers: usize) {
+        if self.readers.swap(readers, Relaxed) > 1 && readers <= 1 {
+            self.decoded.clear();
+        }
+    }
+
+    pub(super) fn is_crowded(&self) -> bool {
+        self.readers.load(Relaxed) >= CROWD
+    }
+
+    /// In the batch's own order.
+    pub(crate) fn matches(&self, published: &Published, criteria: &Criteria) -> Vec<Record> {
+        let rules_out = |outline: &Outline| {
+            !outline.sources.iter().any(|source| criteria.covers(source))
+                || !outline.filter.may_hold(criteria.need())
+        };
+        if published.outline.get().is_some_and(rules_out) {
+            return Vec::new();
+        }
+        let decode = || published.frame.decode().map(Arc::new);
+        let decoded = match self.readers.load(Relaxed) {
+            0 | 1 => decode(),
+            _ => self.decoded.get_or_insert_with(&published.bookmark.position.entry, decode),
+        };
+        // The ingester has decoded it once, so this cannot fail.
+        let Ok(batch) = decoded else { return Vec::new() };
+        if self.is_crowded() && batch.entries.text().len() >= FILTER_FROM_BYTES {
+            published.outline.get_or_init(|| Outline {
+                sources: batch.sources.clone(),
+                filter: BatchFilter::of(&batch.entries),
+            });
+        }
+        if batch.sources.iter().any(|source| criteria.covers(source)) {
+            criteria.matches_in(&batch)
+        } else {
+            Vec::new()
+        }
+    }
+}
