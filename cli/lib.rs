@@ -13,6 +13,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
+use self::commands::alerts;
 use self::commands::{agent, cat, cluster, query, serve, stream, testsvc, token, tui, up};
 use self::failure::{Failure, Outcome};
 
@@ -42,6 +43,7 @@ enum Command {
     Ingest(Box<serve::IngestArgs>),
     Store(Box<serve::StoreArgs>),
     Status(cluster::StatusArgs),
+    Alerts(alerts::AlertsArgs),
     Repair(cluster::RepairArgs),
     Drain(cluster::DrainArgs),
     Forget(cluster::ForgetArgs),
@@ -70,8 +72,9 @@ pub fn run_tui() -> ExitCode {
 }
 
 fn dispatch(argv: Vec<OsString>) -> Outcome {
-    match arguments::parse::<Oklog>(argv.clone())?.args.command {
-        Command::Up(args) => up::run(&args),
+    let parsed = arguments::parse::<Oklog>(argv.clone())?;
+    match parsed.args.command {
+        Command::Up(args) => up::run(&args, parsed.alerts),
         Command::Query(args) => query::run(&args),
         Command::Stream(args) => stream::run(&args),
         Command::Ingeststore(_) | Command::Ingest(_) | Command::Store(_) => {
@@ -79,6 +82,7 @@ fn dispatch(argv: Vec<OsString>) -> Outcome {
         }
         Command::Token(args) => token::run(&args),
         Command::Status(args) => cluster::status(&args),
+        Command::Alerts(args) => alerts::run(&args),
         Command::Repair(args) => cluster::repair(&args),
         Command::Drain(args) => cluster::drain(&args),
         Command::Forget(args) => cluster::forget(&args),
@@ -92,12 +96,14 @@ fn dispatch(argv: Vec<OsString>) -> Outcome {
 
 /// A server reads its settings again at each reload.
 fn launch(argv: Vec<OsString>) -> Result<serve::Launch, Failure> {
-    match arguments::parse::<Oklog>(argv)?.args.command {
+    let parsed = arguments::parse::<Oklog>(argv)?;
+    let launch = match parsed.args.command {
         Command::Ingeststore(args) => Ok(args.launch()),
         Command::Ingest(args) => Ok(args.launch()),
         Command::Store(args) => Ok(args.launch()),
         _ => Err(Failure::usage("this command runs no server")),
-    }
+    };
+    Ok(launch?.with_alerts(parsed.alerts))
 }
 
 #[cfg(test)]

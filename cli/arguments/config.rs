@@ -5,6 +5,7 @@
 use std::path::Path;
 
 use clap::{Arg, Command};
+use oklog_server::AlertRule;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
@@ -18,26 +19,31 @@ const VERSION: &str = "1";
 pub(super) struct Config {
     pub settings: Vec<Setting>,
     pub sources: Vec<Vec<Setting>>,
+    pub alerts: Vec<AlertRule>,
 }
 
-struct ConfigReader<'a> {
-    path: &'a Path,
-    text: &'a str,
-    command: &'a Command,
+pub(super) struct ConfigReader<'a> {
+    pub path: &'a Path,
+    pub text: &'a str,
+    pub command: &'a Command,
+}
+
+pub(super) fn read_text(path: &Path) -> Result<String, Failure> {
+    let text = std::fs::read_to_string(path).map_err(|error| {
+        Failure::Usage(format!("cannot read the config {}: {error}", path.display()))
+    })?;
+    Ok(text.trim_start_matches('\u{feff}').to_owned())
 }
 
 impl Config {
     pub(super) fn read(path: &Path, command: &Command) -> Result<Self, Failure> {
-        let text = std::fs::read_to_string(path).map_err(|error| {
-            Failure::Usage(format!("cannot read the config {}: {error}", path.display()))
-        })?;
-        let reader = ConfigReader { path, text: text.trim_start_matches('\u{feff}'), command };
-        let table = DeTable::parse(reader.text).map_err(|error| {
-            reader.error(error.span().map_or(0, |span| span.start), error.message())
-        })?;
+        let text = read_text(path)?;
+        let reader = ConfigReader { path, text: &text, command };
+        let table = reader.parse()?;
 
         let mut config = Self::default();
         let takes_sources = reader.arg("file").is_some() && reader.arg("ingesters").is_some();
+        let takes_alerts = reader.arg("cluster.name").is_some();
         for (key, value) in table.get_ref() {
             match (key.get_ref().as_ref(), value.get_ref()) {
                 ("version", version) if scalar(version).as_deref() == Some(VERSION) => {}
@@ -55,6 +61,7 @@ impl Config {
                 ("source", _) if takes_sources => {
                     return Err(reader.error(key.span().start, "write [[source]]"));
                 }
+                ("alert", _) if takes_alerts => config.alerts = reader.alerts(value)?,
                 (key, _) => reader.add(key, value, &mut config.settings)?,
             }
         }
@@ -63,7 +70,12 @@ impl Config {
 }
 
 impl ConfigReader<'_> {
-    fn error(&self, offset: usize, message: &str) -> Failure {
+    pub(super) fn parse(&self) -> Result<Spanned<DeTable<'_>>, Failure> {
+        DeTable::parse(self.text)
+            .map_err(|error| self.error(error.span().map_or(0, |span| span.start), error.message()))
+    }
+
+    pub(super) fn error(&self, offset: usize, message: &str) -> Failure {
         let line = 1 + self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
         Failure::Usage(format!("{} line {line}: {message}", self.path.display()))
     }
@@ -76,7 +88,7 @@ impl ConfigReader<'_> {
         self.keys().find(|arg| key_of(arg) == key.replace('_', "-"))
     }
 
-    fn add(
+    pub(super) fn add(
         &self,
         key: &str,
         value: &Spanned<DeValue<'_>>,
@@ -104,7 +116,7 @@ impl ConfigReader<'_> {
             DeValue::Array(items) if is_list(arg) => {
                 items.iter().map(|item| scalar(item.get_ref())).collect()
             }
-            DeValue::Table(labels) if key == "label" => labels
+            DeValue::Table(labels) if key == "label" || key == "tags" => labels
                 .iter()
                 .map(|(name, value)| Some(format!("{name}={}", scalar(value.get_ref())?)))
                 .collect(),

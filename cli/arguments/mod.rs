@@ -4,6 +4,7 @@
 //! Each setting is described once, as a clap argument. Variables and config keys
 //! are turned into flags, so that all three are named and checked alike.
 
+mod alerts;
 mod config;
 mod flags;
 pub(crate) mod secrets;
@@ -15,7 +16,9 @@ use std::path::{Path, PathBuf};
 
 use clap::error::{ContextKind, ErrorKind};
 use clap::{Arg, ArgAction, Args, Command, FromArgMatches, Parser};
+use oklog_server::AlertRule;
 
+pub(crate) use self::alerts::read_alerts;
 use self::config::Config;
 use self::flags::CommandLine;
 use crate::commands::client_args::ConnectionArgs;
@@ -46,6 +49,8 @@ pub(crate) struct Parsed<T> {
     settings: Vec<Setting>,
     /// The config's `[[source]]` tables.
     sources: Vec<Vec<Setting>>,
+    /// Its `[[alert]]` tables.
+    pub alerts: Vec<AlertRule>,
 }
 
 pub(crate) fn parse<T: Parser>(mut argv: Vec<OsString>) -> Result<Parsed<T>, Failure> {
@@ -76,7 +81,7 @@ pub(crate) fn parse<T: Parser>(mut argv: Vec<OsString>) -> Result<Parsed<T>, Fai
     let config_path = settings.iter().rfind(|setting| setting.arg.get_id() == "config");
     let config =
         config_path.map(|path| Config::read(Path::new(&path.value), command)).transpose()?;
-    let Config { settings: from_config, sources } = config.unwrap_or_default();
+    let Config { settings: from_config, sources, alerts } = config.unwrap_or_default();
     add_unset(&mut settings, from_config);
     let from_client_config = from_client_config(command, &settings)?;
     add_unset(&mut settings, from_client_config);
@@ -87,7 +92,7 @@ pub(crate) fn parse<T: Parser>(mut argv: Vec<OsString>) -> Result<Parsed<T>, Fai
     );
     argv.extend(line.others);
     let matches = root.try_get_matches_from_mut(argv).map_err(explain)?;
-    Ok(Parsed { args: T::from_arg_matches(&matches).map_err(explain)?, settings, sources })
+    Ok(Parsed { args: T::from_arg_matches(&matches).map_err(explain)?, settings, sources, alerts })
 }
 
 impl<T> Parsed<T> {

@@ -2,6 +2,8 @@
 
 mod access_args;
 pub(crate) mod agent;
+pub(crate) mod alert_args;
+pub(crate) mod alerts;
 pub(crate) mod cat;
 pub(crate) mod client_args;
 pub(crate) mod cluster;

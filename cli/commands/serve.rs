@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use oklog_server::{Endpoints, Role, Server, ServerSettings};
+use oklog_server::{AlertRule, Endpoints, Role, Server, ServerSettings};
 
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -71,6 +71,13 @@ pub(crate) struct Launch {
     settings: ServerSettings,
     debug: bool,
     only_checks: bool,
+}
+
+impl Launch {
+    pub(crate) fn with_alerts(mut self, alerts: Vec<AlertRule>) -> Self {
+        self.settings.alerts = alerts;
+        self
+    }
 }
 
 impl ServiceArgs {

@@ -8,6 +8,7 @@ use super::File;
 use super::page::Page;
 use super::prose::Prose;
 use crate::arguments::secrets::is_secret;
+use crate::commands::alert_args::RuleArgs;
 use crate::commands::client_args::ConnectionArgs;
 
 const SYNTAX: &str = "\
@@ -19,8 +20,9 @@ pub(super) fn pages(oklog: &Command, agent: &Command, prose: &Prose) -> anyhow::
     let server = oklog.find_subcommand("ingeststore").context("no command ingeststore")?;
     let mut client = ConnectionArgs::augment_args(Command::new("client"));
     client.build();
+    let rule = RuleArgs::keys().mut_args(|key| key.help_heading("In each [[alert]] table"));
     Ok(vec![
-        page("server", "The server's settings", keys(server), prose)?,
+        page("server", "The server's settings", keys(server).chain(keys(&rule)), prose)?,
         page("agent", "The agent's settings", keys(agent), prose)?,
         page("client", "Where oklog and oklog-tui find the server", keys(&client), prose)?,
     ])

@@ -1,11 +1,13 @@
 //! What the commands print.
 
+mod alerts;
 mod records;
 mod statistics;
 mod status;
 
 use clap::{Args, ValueEnum};
 
+pub(crate) use self::alerts::write_alerts;
 pub(crate) use self::records::Printer;
 pub(crate) use self::statistics::{describe_work, write_statistics};
 pub(crate) use self::status::write_status;

@@ -7,6 +7,8 @@ use oklog_common::status::{ClusterStatus, NodeStatus};
 use oklog_common::time::local_zone;
 use oklog_common::visible::Visible;
 
+use super::alerts::write_firing;
+
 const HEADINGS: [&str; 9] =
     ["NODE", "API", "ROLE", "STATE", "INTAKE", "BACKLOG", "STORED", "SINCE", "COPIES"];
 
@@ -29,7 +31,7 @@ pub(crate) fn write_status(status: &ClusterStatus, out: &mut impl Write) -> io::
         ByteSize(status.backlog_bytes),
         status.consumed_ratio * 100.0
     )?;
-    if status.problems.is_empty() {
+    if !write_firing(&status.alerts, out)? && status.problems.is_empty() {
         writeln!(out, "Nothing is wrong.")?;
     }
     status.problems.iter().try_for_each(|problem| writeln!(out, "! {}", Visible::line(problem)))

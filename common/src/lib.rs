@@ -2,6 +2,7 @@
 //! batch frame, queries and their matcher, and the HTTP API with its client.
 
 pub mod address;
+pub mod alert;
 pub mod api;
 pub mod client;
 pub mod codec;
@@ -20,6 +21,7 @@ pub mod runs;
 pub mod secret;
 pub mod seen;
 pub mod selector;
+pub mod shell;
 pub mod source;
 pub mod status;
 pub mod time;

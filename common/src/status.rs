@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::alert::AlertStatus;
 use crate::id::NodeId;
 use crate::time::UnixMillis;
 
@@ -15,6 +16,8 @@ pub struct ClusterStatus {
     /// What is wrong, in plain words.
     pub problems: Vec<String>,
     pub nodes: Vec<NodeStatus>,
+    /// Every alert rule, firing or not, by name.
+    pub alerts: Vec<AlertStatus>,
     /// What ingesters hold that is not stored yet.
     pub backlog_bytes: u64,
     /// The share of the ingested bytes that stores have taken, from 0 to 1.

@@ -4,6 +4,7 @@
 
 mod accept;
 mod access;
+mod alerts;
 mod archive;
 mod arrival;
 mod bound;
@@ -28,6 +29,9 @@ mod store;
 mod testing;
 
 pub use self::access::check_grant;
+pub use self::alerts::{
+    AlertCondition, AlertEpisode, AlertRule, AlertTrial, Webhook, WebhookFormat,
+};
 pub use self::inspect::inspect_file;
 pub use self::server::{Endpoints, Server};
 pub use self::settings::{

@@ -7,6 +7,8 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::{Metric, Registry};
 
+use crate::alerts::AlertMetrics;
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash, EncodeLabelSet)]
 pub(crate) struct Modality {
     pub modality: &'static str,
@@ -22,6 +24,7 @@ pub(crate) struct RequestKind {
 #[derive(Debug)]
 pub(crate) struct Metrics {
     registry: Registry,
+    pub alerts: AlertMetrics,
     pub connected_clients: Family<Modality, Gauge>,
     pub request_seconds: Family<RequestKind, Histogram>,
     pub refused_clients: Counter,
@@ -64,7 +67,11 @@ pub(crate) struct Metrics {
     pub tail_gaps: Counter,
 }
 
-fn add<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &str) -> M {
+pub(crate) fn add<M: Metric + Clone + Default>(
+    registry: &mut Registry,
+    name: &str,
+    help: &str,
+) -> M {
     let metric = M::default();
     registry.register(name, help, metric.clone());
     metric
@@ -79,6 +86,7 @@ impl Metrics {
         r.register("api_request_duration_seconds", "Time to answer", request_seconds.clone());
         Self {
             request_seconds,
+            alerts: AlertMetrics::new(r),
             connected_clients: add(r, "connected_clients", "Open connections on the ingest ports"),
             refused_clients: add(
                 r,

@@ -10,6 +10,7 @@ use oklog_common::time::{Clock, UnixMillis};
 
 use crate::accept::Complaints;
 use crate::access::{Access, Tls};
+use crate::alerts::{Alerts, Rules};
 use crate::archive::{Archive, ArchiveShare, Division, Holding};
 use crate::arrival::ArrivalWindow;
 use crate::cluster::{Advertised, Cluster, Facts, StoreFacts};
@@ -65,6 +66,7 @@ pub(crate) struct Node {
     pub access: Arc<Access>,
     pub limits: Limits,
     pub complaints: Complaints,
+    pub alerts: Alerts,
     advertised: Advertised,
 }
 
@@ -138,6 +140,7 @@ impl Node {
             access,
             limits: settings.limits,
             complaints: Complaints::default(),
+            alerts: Alerts::new(Rules::new(settings)?),
             repairer: Repairer::default(),
             relay: Relay::new(ingester.as_ref().map(|ingester| ingester.tail_ring())),
             environment,

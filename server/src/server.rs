@@ -14,6 +14,7 @@ use tokio_util::task::TaskTracker;
 
 use crate::accept::accept_connections;
 use crate::access::Access;
+use crate::alerts::{self, Rules};
 use crate::bound::{Bound, IngestPort, api_port, ingest_ports};
 use crate::cluster::{Gossip, check_gossip};
 use crate::http::{self, App};
@@ -62,6 +63,7 @@ impl Server {
     /// Fails as [`Self::start`] would on a mistake in the settings. It binds no port and opens no folder.
     pub async fn check(settings: &ServerSettings) -> anyhow::Result<()> {
         Ages::new(settings)?;
+        Rules::new(settings)?;
         let exposure = Exposure::new(&settings.listeners, &Access::new(settings)?).await;
         api_port(settings).socket(exposure).await?;
         for (_, port) in ingest_ports(settings) {
@@ -71,9 +73,11 @@ impl Server {
         settings.archive.iter().try_for_each(archive::check)
     }
 
-    /// Takes up the tokens, secrets and certificates that `settings` name. On an error the old ones stay.
+    /// Takes up the tokens, secrets, certificates and alerts that `settings` name. On an error the old ones stay.
     pub fn reload(&self, settings: &ServerSettings) -> anyhow::Result<()> {
+        let rules = Rules::new(settings)?;
         self.app.node.access.reload(settings)?;
+        self.app.node.alerts.replace(rules);
         if fixed_part(settings) != self.fixed_settings {
             tracing::warn!("some of the changed settings take effect only with a restart");
         }
@@ -120,6 +124,8 @@ impl Server {
         };
         server.gossip.spawn(gossip.run(server.stop_gossip.clone()));
         server.start_workers();
+        let stop = server.app.stopping.clone();
+        server.workers.spawn(alerts::keep_watch(Arc::clone(&node), folder.clone(), stop));
         // So that the first search is not partial for want of it.
         let _ = timeout(FIRST_LISTING_TIMEOUT, async {
             while node
@@ -232,6 +238,7 @@ impl Server {
 fn fixed_part(settings: &ServerSettings) -> String {
     let mut fixed = settings.clone();
     (fixed.access.tokens, fixed.access.cluster_secrets, fixed.access.tls) = Default::default();
+    fixed.alerts.clear();
     format!("{fixed:?}")
 }
 

@@ -9,6 +9,8 @@ use oklog_common::secret::SecretSource;
 use oklog_common::tls::TlsFiles;
 use oklog_common::web::WebPolicy;
 
+use crate::alerts::AlertRule;
+
 const WEEK: Duration = Duration::from_secs(7 * 24 * 3600);
 
 /// The settings of one node.
@@ -25,6 +27,7 @@ pub struct ServerSettings {
     pub cluster: ClusterSettings,
     pub retention: RetentionSettings,
     pub archive: Option<ArchiveSettings>,
+    pub alerts: Vec<AlertRule>,
 }
 
 /// Who may do what. `docs/security.md` explains each.
@@ -229,6 +232,7 @@ impl ServerSettings {
             },
             retention: RetentionSettings::default(),
             archive: None,
+            alerts: Vec::new(),
         }
     }
 

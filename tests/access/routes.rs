@@ -40,6 +40,7 @@ const ROUTES: &[(&str, &[&str])] = &[
     ("POST /store/_repair", NODES_ONLY),
     ("POST /store/_queue_repair", NODES_ONLY),
     ("POST /archive/_search", NODES_ONLY),
+    ("GET /node/_alerts", NODES_ONLY),
     ("GET /node/_notes", NODES_ONLY),
 ];
 

@@ -50,7 +50,8 @@ impl Container {
         let host = Host::new();
         let folder = host.path("").display().to_string();
         sh(&format!("cp -a '{pristine}' '{folder}/root'"));
-        std::fs::write(host.path("root/etc/hosts"), "127.0.0.1 localhost\n::1 localhost\n").unwrap();
+        std::fs::write(host.path("root/etc/hosts"), "127.0.0.1 localhost\n::1 localhost\n")
+            .unwrap();
         // With its own cgroups and /run, it shares nothing with the host's systemd or other containers.
         let script = r#"echo $$ > pid; mount -t tmpfs none /run
             for cgroup; do echo $$ > "$cgroup/cgroup.procs"; done

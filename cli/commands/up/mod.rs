@@ -12,7 +12,7 @@ use clap::Args;
 use oklog_agent::{Agent, AgentSettings};
 use oklog_common::address::API_PORT;
 use oklog_common::query::Query;
-use oklog_server::{Endpoints, ServerSettings};
+use oklog_server::{AlertRule, Endpoints, ServerSettings};
 use oklog_tui::TimeRange;
 
 use self::demo::Demo;
@@ -50,7 +50,7 @@ pub(crate) struct UpArgs {
     server: ServerArgs,
 }
 
-pub(crate) fn run(args: &UpArgs) -> Outcome {
+pub(crate) fn run(args: &UpArgs, alerts: Vec<AlertRule>) -> Outcome {
     let log = Log::default();
     process::log_to(log.clone(), args.server.node.debug);
     process::run_multi_threaded(async {
@@ -61,7 +61,8 @@ pub(crate) fn run(args: &UpArgs) -> Outcome {
         let usual = || Some(xdg_folder("XDG_DATA_HOME", ".local/share")?.join("oklog"));
         let data_dir = args.data_dir.clone().or(demo.as_ref().map(Demo::data_dir)).or_else(usual);
         let data_dir = data_dir.context("there is no home folder; give --data-dir")?;
-        let server_settings = args.server.settings(&data_dir);
+        let mut server_settings = args.server.settings(&data_dir);
+        server_settings.alerts = alerts;
         let agent_settings = agent_settings(args, demo.as_ref(), &data_dir, &server_settings)?;
 
         let server = serve::start(server_settings).await?;

@@ -18,6 +18,7 @@ use super::error::ApiError;
 use super::guard::Caller;
 use super::peer::{parse, required};
 use super::streaming::channel_body;
+use crate::alerts;
 use crate::cluster::wire::{Messages, put_message, with_heartbeats};
 use crate::cluster::{Member, Peers, Roster};
 
@@ -43,6 +44,7 @@ pub(super) async fn status(
     parse(raw.as_deref())?.finish()?;
     let roster = app.node.cluster.roster();
     let mut status = roster.status();
+    alerts::add_to_status(&app.node, &grant, &mut status).await;
     if grant.is_limited() {
         // The notes name sources.
         return Ok(json(&status));

@@ -17,6 +17,7 @@ use super::App;
 use super::error::ApiError;
 use super::search::compile;
 use super::streaming::{Admitted, channel_body};
+use crate::alerts::Report;
 use crate::arrival::SpanText;
 use crate::cluster::wire::with_heartbeats;
 use crate::ingest::{SEGMENT_HEADER, SegmentId};
@@ -174,6 +175,10 @@ pub(super) async fn offers(app: State<Arc<App>>, raw: RawQuery) -> Result<Vec<u8
 
 pub(super) async fn queue_repair(State(app): State<Arc<App>>) {
     app.node.repairer.request();
+}
+
+pub(super) async fn alerts(State(app): State<Arc<App>>) -> Json<Vec<Report>> {
+    Json(app.node.alerts.reports(&app.node))
 }
 
 pub(super) async fn notes(State(app): State<Arc<App>>) -> Json<Vec<String>> {

@@ -57,6 +57,7 @@ pub(crate) fn api_routes(app: &Arc<App>) -> Router {
         route("/store/_repair", Node, post(admin::repair_here)),
         route("/store/_queue_repair", Node, post(peer::queue_repair)),
         route("/archive/_search", Node, post(peer::search_archive)),
+        route("/node/_alerts", Node, get(peer::alerts)),
         route("/node/_notes", Node, get(peer::notes)),
     ];
     router(app, routes)

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use crossterm::event::{KeyEvent, MouseEvent};
+use oklog_common::alert::AlertStatus;
 use oklog_common::api::{Breakdown, Gap, Statistics, Summary};
 use oklog_common::query::{Query, Take};
 use oklog_common::record::Record;
@@ -35,6 +36,8 @@ pub(crate) enum Slot {
     NextError,
     Tail,
     Save,
+    /// The question which alerts fire, and the pause after it.
+    Alerts,
 }
 
 /// Tells a request's replies from those of one that it replaced.
@@ -52,6 +55,7 @@ pub(crate) enum Request {
     /// The newest so many, then live ones.
     Tail(Query, u64),
     Save(Query, PathBuf),
+    Alerts,
 }
 
 #[derive(Debug)]
@@ -64,6 +68,7 @@ pub(crate) enum Reply {
     Records(Vec<Record>, Box<Summary>),
     Live(Live),
     Saved(PathBuf, Box<Summary>),
+    Alerts(Vec<AlertStatus>),
     Failed(String),
 }
 

@@ -1,5 +1,6 @@
 //! The UI's state, and how messages change it.
 
+mod alerts;
 mod detail;
 mod editing;
 mod follow;
@@ -17,6 +18,7 @@ use std::collections::HashMap;
 
 use jiff::tz::TimeZone;
 use oklog_common::address::Address;
+use oklog_common::alert::AlertStatus;
 use oklog_common::id::RecordId;
 use oklog_common::pattern::Matcher;
 use oklog_common::query::Query;
@@ -96,6 +98,8 @@ pub(crate) struct App {
     pub follow: Option<Follow>,
     /// Why what is shown may be wrong or old. It stays until a search works.
     pub banner: Option<String>,
+    /// The alerts that fire, newest first.
+    pub firing: Vec<AlertStatus>,
     /// Goes with the next key.
     pub notice: Option<String>,
     pub wraps: bool,
@@ -139,6 +143,7 @@ impl App {
             context: None,
             follow: None,
             banner: None,
+            firing: Vec::new(),
             notice: None,
             wraps: false,
             sideways: 0,
@@ -160,6 +165,7 @@ impl App {
             view,
         };
         app.search(None);
+        app.ask_for_alerts();
         app
     }
 

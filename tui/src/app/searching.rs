@@ -88,6 +88,7 @@ impl App {
 
     pub(super) fn receive(&mut self, slot: Slot, reply: Reply) {
         match (slot, reply) {
+            (Slot::Alerts, reply) => self.receive_alerts(reply),
             (Slot::Debounce, _) => self.search(None),
             (Slot::Refresh, _) if self.timeline.has_failed => self.retry(),
             (Slot::Refresh, _) => self.count(Slot::Recount),
@@ -117,7 +118,7 @@ impl App {
             }
             (Slot::Save, Reply::Failed(problem)) => self.say(problem),
             (_, Reply::Failed(problem)) => self.receive_failure(slot, problem),
-            (_, Reply::Progress(_) | Reply::Waited) => {}
+            (_, Reply::Progress(_) | Reply::Waited | Reply::Alerts(_)) => {}
         }
     }
 

@@ -82,6 +82,9 @@ pub(super) async fn answer(
             let statistics = client.statistics_with_progress(&query, breakdown, report).await;
             statistics.map(|statistics| Reply::Statistics(Box::new(statistics))).map_err(Into::into)
         }
+        Request::Alerts => {
+            client.status().await.map(|status| Reply::Alerts(status.alerts)).map_err(Into::into)
+        }
         Request::Records(query, take) => page(&client, &query, take).await,
         Request::Tail(query, last) => tail(&client, &query, last, &replier).await,
         Request::Save(query, path) => {

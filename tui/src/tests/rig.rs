@@ -188,6 +188,7 @@ impl Rig {
             (Request::Statistics(query, breakdown), _) => {
                 Reply::Statistics(Box::new(self.statistics(&query, breakdown)))
             }
+            (Request::Alerts, _) => Reply::Alerts(Vec::new()),
             (Request::Records(query, take), _) => {
                 let (records, summary) = self.page(&query, take);
                 Reply::Records(records, summary)

@@ -8,6 +8,7 @@ use crate::app::{App, Focus, Mode};
 pub(crate) struct Areas {
     pub query: Rect,
     pub filters: Rect,
+    pub alerts: Rect,
     pub banner: Rect,
     pub caption: Rect,
     pub chart: Rect,
@@ -46,6 +47,7 @@ impl Areas {
         let query = take_top(&mut rest, 1);
         let filters = take_top(&mut rest, from_height(6));
         let status = take_bottom(&mut rest, from_height(3));
+        let alerts = take_top(&mut rest, if app.firing.is_empty() { 0 } else { from_height(8) });
         let banner_rows = |text: &String| {
             (crate::text::width_of(text) + 12).div_ceil(usize::from(screen.width.max(1))).min(3)
                 as u16
@@ -78,6 +80,7 @@ impl Areas {
         Self {
             query,
             filters,
+            alerts,
             banner,
             caption,
             chart,

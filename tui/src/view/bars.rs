@@ -1,4 +1,6 @@
-//! The single lines at the top and bottom: query, filters, banner and status.
+//! The single lines at the top and bottom: query, filters, alerts, banner and status.
+
+use std::time::Duration;
 
 use bytesize::ByteSize;
 use oklog_common::api::Statistics;
@@ -78,6 +80,19 @@ pub(super) fn draw_filters(buffer: &mut Buffer, area: Rect, app: &App, theme: &T
         .not
         .iter()
         .for_each(|pattern| _ = pen.text(&format!("  −{pattern}"), theme.error));
+}
+
+pub(super) fn draw_alerts(buffer: &mut Buffer, area: Rect, app: &App, theme: &Theme) {
+    let mut pen = Pen::new(buffer, area, 0);
+    pen.skip(1).text(&format!(" {} FIRING ", app.firing.len()), theme.error.patch(theme.selected));
+    for alert in &app.firing {
+        let since = alert.firing_since.unwrap_or(app.now);
+        let is_recent = app.now.since(since) < Duration::from_secs(12 * 3600);
+        let since =
+            format_time(since, app.zone(), if is_recent { "%H:%M" } else { "%b %-d %H:%M" });
+        pen.text(&format!("  {}", alert.name), theme.error)
+            .text(&format!(" since {since}"), theme.faint);
+    }
 }
 
 pub(super) fn draw_banner(buffer: &mut Buffer, area: Rect, app: &App, theme: &Theme) {

@@ -25,6 +25,7 @@ pub(crate) fn draw(frame: &mut Frame<'_>, app: &App, theme: &Theme) {
     let buffer = frame.buffer_mut();
     let mut cursor = bars::draw_query(buffer, areas.query, app, theme);
     bars::draw_filters(buffer, areas.filters, app, theme);
+    bars::draw_alerts(buffer, areas.alerts, app, theme);
     bars::draw_banner(buffer, areas.banner, app, theme);
     chart::draw(buffer, &areas, app, theme);
     match app.view.mode {

@@ -1,0 +1,47 @@
+//! Reads the `[[alert]]` tables of a server's config.
+
+use std::path::Path;
+
+use clap::FromArgMatches;
+use oklog_server::AlertRule;
+use toml::Spanned;
+use toml::de::DeValue;
+
+use super::config::{ConfigReader, read_text};
+use super::{explain, to_flags};
+use crate::commands::alert_args::RuleArgs;
+use crate::failure::Failure;
+
+/// The rules in the config at `path`. Its other keys are not looked at.
+pub(crate) fn read_alerts(path: &Path) -> Result<Vec<AlertRule>, Failure> {
+    let (text, command) = (read_text(path)?, RuleArgs::keys());
+    let reader = ConfigReader { path, text: &text, command: &command };
+    reader.parse()?.get_ref().get("alert").map_or(Ok(Vec::new()), |tables| reader.alerts(tables))
+}
+
+impl ConfigReader<'_> {
+    pub(super) fn alerts(&self, value: &Spanned<DeValue<'_>>) -> Result<Vec<AlertRule>, Failure> {
+        let misshapen = || self.error(value.span().start, "write [[alert]] before each rule");
+        let DeValue::Array(tables) = value.get_ref() else { return Err(misshapen()) };
+        let command = RuleArgs::keys();
+        let reader = ConfigReader { path: self.path, text: self.text, command: &command };
+        let read_one = |table: &Spanned<DeValue<'_>>| {
+            let DeValue::Table(entries) = table.get_ref() else { return Err(misshapen()) };
+            let error = |problem: String| self.error(table.span().start, &problem);
+            if entries.contains_key("q") && entries.contains_key("query") {
+                return Err(error("q is another name for query; keep one".to_owned()));
+            }
+            let mut settings = Vec::new();
+            for (key, value) in entries {
+                let key = if key.get_ref() == "q" { "query" } else { key.get_ref() };
+                reader.add(key, value, &mut settings)?;
+            }
+            let matches = command.clone().try_get_matches_from(to_flags(&settings));
+            let args = matches.and_then(|matches| RuleArgs::from_arg_matches(&matches));
+            args.map_err(|problem| explain(problem).message())
+                .and_then(RuleArgs::rule)
+                .map_err(error)
+        };
+        tables.iter().map(read_one).collect()
+    }
+}

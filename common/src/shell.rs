@@ -1,0 +1,80 @@
+//! An `oklog query` command that is safe to paste into a shell.
+
+use std::fmt;
+
+use crate::query::Query;
+
+/// Built word by word.
+#[derive(Clone, Debug)]
+pub struct QueryCommand(String);
+
+impl Default for QueryCommand {
+    fn default() -> Self {
+        Self("oklog query".to_owned())
+    }
+}
+
+impl QueryCommand {
+    pub fn flag(&mut self, name: &str, value: impl ToString) -> &mut Self {
+        self.0.extend([" ", name, " ", &quote(&value.to_string())]);
+        self
+    }
+
+    pub fn switch(&mut self, name: &str, is_on: bool) -> &mut Self {
+        if is_on {
+            self.0.extend([" ", name]);
+        }
+        self
+    }
+
+    /// Adds the query's sources and patterns, and not its range.
+    pub fn search(&mut self, Query { patterns, selection, .. }: &Query) -> &mut Self {
+        selection.streams.iter().for_each(|stream| _ = self.flag("--stream", stream));
+        selection.labels.iter().for_each(|label| _ = self.flag("--label", label));
+        if !patterns.main.is_empty() {
+            self.flag("-q", &patterns.main);
+        }
+        patterns.and.iter().for_each(|pattern| _ = self.flag("--and", pattern));
+        patterns.not.iter().for_each(|pattern| _ = self.flag("--not", pattern));
+        self.switch("--regex", patterns.regex).switch("-i", patterns.ignore_case)
+    }
+}
+
+impl fmt::Display for QueryCommand {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+/// A pattern may come from a log, so it must neither run nor steer anything when it is pasted.
+fn quote(word: &str) -> String {
+    if !word.is_empty()
+        && word.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.,:/=@+".contains(&byte))
+    {
+        return word.to_owned();
+    }
+    let mut quoted = String::from("'");
+    for character in word.chars() {
+        match character {
+            '\'' => quoted.push_str(r"'\''"),
+            _ if character.is_control() => {
+                let bytes: String =
+                    character.to_string().bytes().map(|byte| format!("\\x{byte:02x}")).collect();
+                quoted.push_str(&format!("'$'{bytes}''"));
+            }
+            _ => quoted.push(character),
+        }
+    }
+    quoted + "'"
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn nothing_in_a_pattern_escapes_its_quotes() {
+        assert_eq!(quote("host=web-1"), "host=web-1");
+        assert_eq!(quote("it's $(rm) \x1b"), r"'it'\''s $(rm) '$'\x1b'''");
+    }
+}

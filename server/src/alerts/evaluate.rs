@@ -1,0 +1,146 @@
+//! Follows one rule's matches, and queues what is to be announced. It never waits for the webhook.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use oklog_common::retry::Backoff;
+use oklog_common::time::UnixMillis;
+use tokio::time::{Instant, sleep};
+
+use super::feed::{Feed, Stored};
+use super::notice::News;
+use super::rule::Rule;
+use super::slot::Slot;
+use super::tally::Tally;
+use crate::metrics::Counted;
+use crate::node::Node;
+
+/// How soon the passing of time alone is noticed.
+const TICK: Duration = Duration::from_millis(250);
+/// A node that has not been listening gives senders this long to reach it, before it calls them silent.
+const GRACE: Duration = Duration::from_secs(30);
+/// Ticks this far apart mean that the process was held up, or that the clock was set.
+const LEAP: Duration = Duration::from_secs(3);
+const FIRST_RECOUNT: Duration = Duration::from_secs(2);
+const LONGEST_RECOUNT_PAUSE: Duration = Duration::from_secs(600);
+
+struct Evaluator<'a> {
+    node: &'a Arc<Node>,
+    slot: &'a Slot,
+    rule: &'a Arc<Rule>,
+    listening_since: Instant,
+    recount_pauses: Backoff,
+    firing: Option<Counted>,
+}
+
+/// The count may be too low.
+struct Doubt {
+    recount_at: Instant,
+    /// By then, whatever was missed has left the window.
+    ends_at: UnixMillis,
+}
+
+/// Runs until it is dropped.
+pub(super) async fn evaluate(node: &Arc<Node>, slot: &Slot, rule: &Arc<Rule>) {
+    let _counted = Counted::new(&node.environment.metrics.alerts.evaluated);
+    let mut evaluator = Evaluator {
+        node,
+        slot,
+        rule,
+        listening_since: Instant::now(),
+        recount_pauses: Backoff::new(FIRST_RECOUNT, LONGEST_RECOUNT_PAUSE),
+        firing: None,
+    };
+    loop {
+        if let Err(error) = evaluator.count_and_follow().await {
+            evaluator.doubt(&format!("{error:#}"));
+            sleep(FIRST_RECOUNT).await;
+        }
+    }
+}
+
+impl Evaluator<'_> {
+    /// Returns when the window should be counted anew.
+    async fn count_and_follow(&mut self) -> anyhow::Result<()> {
+        let (mut feed, Stored { mut tally, problems }) = Feed::open(self.node, self.rule).await?;
+        self.slot.state.lock().findings.count_problem = None;
+        let mut doubt = problems.first().map(|problem| self.doubt(problem));
+        let mut now = self.node.environment.clock.now();
+        tally.expire(now);
+        loop {
+            self.judge(&tally, now);
+            let arrivals;
+            (feed, arrivals) = feed.next(TICK).await?;
+            let before = std::mem::replace(&mut now, self.node.environment.clock.now());
+            if before.since(now) > LEAP {
+                return Ok(());
+            }
+            if now.since(before) > LEAP {
+                self.listening_since = Instant::now();
+            }
+            tally.add(now, arrivals.matches, arrivals.earliest);
+            arrivals.samples.into_iter().for_each(|sample| tally.add_sample(now, sample));
+
+            if let (Some(gap), None) = (arrivals.gap, &doubt) {
+                self.listening_since = Instant::now();
+                doubt = Some(self.doubt(&gap.to_string()));
+            }
+            if doubt.take_if(|doubt| doubt.ends_at <= now).is_some() {
+                self.slot.state.lock().findings.count_problem = None;
+                self.recount_pauses.reset();
+            }
+            // While a node is missing, another search would know no more.
+            let is_whole =
+                || self.node.cluster.roster().absence(&BTreeSet::new()).problems.is_empty();
+            if doubt.as_ref().is_some_and(|doubt| doubt.recount_at <= Instant::now()) && is_whole()
+            {
+                self.judge(&tally, now);
+                return Ok(());
+            }
+        }
+    }
+
+    fn doubt(&mut self, cause: &str) -> Doubt {
+        let problem = format!("its count may be too low: {cause}");
+        tracing::warn!("alert {}: {problem}", self.rule.settings.name);
+        self.slot.state.lock().findings.count_problem = Some(problem);
+        let window = self.rule.settings.condition.window();
+        Doubt {
+            recount_at: Instant::now() + self.recount_pauses.next_pause(),
+            ends_at: self.node.environment.clock.now().saturating_add(window),
+        }
+    }
+
+    fn judge(&mut self, tally: &Tally, now: UnixMillis) {
+        let (name, condition) = (&self.rule.settings.name, self.rule.settings.condition);
+        let metrics = &self.node.environment.metrics.alerts;
+        let may_start = !condition.is_silence()
+            || self.listening_since.elapsed() >= condition.window().min(GRACE);
+
+        let mut state = self.slot.state.lock();
+        state.findings.matches = Some(tally.matches());
+        let notice = state.memory.judge(self.rule, tally, now, may_start);
+        let counted = self.firing.take();
+        self.firing =
+            state.memory.firing.map(|_| counted.unwrap_or_else(|| Counted::new(&metrics.firing)));
+        let Some(notice) = notice else { return };
+        let (news, dropped) = (notice.news, state.memory.enqueue(notice));
+        drop(state);
+
+        self.slot.has_notice.notify_one();
+        self.node.alerts.needs_saving.notify_one();
+        match news {
+            News::Firing => tracing::info!("alert {name} is firing"),
+            News::Resolved => tracing::info!("alert {name} has recovered"),
+            News::Reminder => {}
+        }
+        if let Some(dropped) = dropped {
+            metrics.dropped.inc();
+            tracing::warn!(
+                "alert {name}: too many wait, so the notification of {} is dropped",
+                dropped.time
+            );
+        }
+    }
+}

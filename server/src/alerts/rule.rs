@@ -1,0 +1,117 @@
+//! Rules that are checked, and ready to run.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use oklog_common::shell::QueryCommand;
+use oklog_common::time::UnixMillis;
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::feed::Wanted;
+use super::payload::{ALERTMANAGER_REFRESH, RESERVED_TAGS};
+use super::settings::{AlertRule, WebhookFormat};
+use super::webhook::{Clients, Endpoint};
+use crate::settings::ServerSettings;
+
+const MAX_RULES: usize = 1000;
+const MAX_TAGS: usize = 20;
+/// Of a tag's name and value together.
+const MAX_TAG_BYTES: usize = 500;
+/// What the command of a silence shows.
+const LINES_BEFORE_SILENCE: u32 = 20;
+
+/// Differs between rules that search for different things, or fire at different counts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Definition(u64);
+
+#[derive(Debug)]
+pub(super) struct Rule {
+    pub settings: AlertRule,
+    /// The same on every node, and in every notification.
+    pub key: String,
+    pub definition: Definition,
+    pub wanted: Wanted,
+    pub endpoint: Endpoint,
+}
+
+/// All of a node's rules.
+#[derive(Debug)]
+pub(crate) struct Rules(pub(super) Vec<Arc<Rule>>);
+
+impl Rules {
+    pub(crate) fn new(settings: &ServerSettings) -> anyhow::Result<Self> {
+        let count = settings.alerts.len();
+        ensure!(count <= MAX_RULES, "{count} alerts are over the limit of {MAX_RULES}");
+        let (mut names, mut clients) = (BTreeSet::new(), Clients::default());
+        let prepare = |rule: &AlertRule| {
+            let name = &rule.name;
+            ensure!(names.insert(name.clone()), "two alerts are named {name}; rename one");
+            let prepared = Rule::new(rule, &settings.cluster.name, &mut clients);
+            prepared.map(Arc::new).with_context(|| format!("alert {name}"))
+        };
+        settings.alerts.iter().map(prepare).collect::<Result<_, _>>().map(Self)
+    }
+}
+
+impl Rule {
+    fn new(settings: &AlertRule, cluster: &str, clients: &mut Clients) -> anyhow::Result<Self> {
+        check_tags(settings)?;
+        let webhook = settings.webhook.as_ref();
+        let webhook = webhook.context("it has nobody to tell; add webhook or webhook-file")?;
+        let search = QueryCommand::default().search(&settings.query).to_string();
+        Ok(Self {
+            key: format!("{cluster}/{}", settings.name),
+            definition: Definition(xxh3_64(format!("{search} {}", settings.condition).as_bytes())),
+            wanted: Wanted::new(&settings.query)?,
+            endpoint: Endpoint::new(webhook, settings.format, clients)?,
+            settings: settings.clone(),
+        })
+    }
+
+    /// For the draw that picks its node.
+    pub(super) fn lot(&self) -> u64 {
+        xxh3_64(self.key.as_bytes())
+    }
+
+    pub(super) fn reminder_interval(&self) -> Duration {
+        match self.settings.format {
+            WebhookFormat::Alertmanager => self.settings.repeat.min(ALERTMANAGER_REFRESH),
+            WebhookFormat::Json | WebhookFormat::Slack => self.settings.repeat,
+        }
+    }
+
+    /// Shows the matches from `from` on, or for a silence the last ones that there are.
+    pub(super) fn command(&self, from: UnixMillis, to: Option<UnixMillis>) -> String {
+        let mut command = QueryCommand::default();
+        match to {
+            _ if self.settings.condition.is_silence() => {
+                command.switch("--all", true).flag("--last", LINES_BEFORE_SILENCE)
+            }
+            Some(to) => command.flag("--from", from).flag("--to", to.max(from)),
+            None => command.flag("--from", from),
+        };
+        command.search(&self.settings.query).to_string()
+    }
+}
+
+/// They must serve as Alertmanager's labels, so that a change of format breaks no rule.
+fn check_tags(settings: &AlertRule) -> anyhow::Result<()> {
+    ensure!(settings.tags.len() <= MAX_TAGS, "it has more than {MAX_TAGS} tags; remove some");
+    for (name, value) in &settings.tags {
+        let is_name = name.starts_with(|first: char| first.is_ascii_alphabetic())
+            && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
+        ensure!(
+            is_name,
+            "{name:?} cannot name a tag; write a letter, then letters, digits and underscores"
+        );
+        ensure!(!RESERVED_TAGS.contains(&&**name), "oklog sets the tag {name}; rename yours");
+        ensure!(
+            name.len() + value.len() <= MAX_TAG_BYTES,
+            "the tag {name} is over the limit of {MAX_TAG_BYTES} bytes; shorten it"
+        );
+    }
+    Ok(())
+}

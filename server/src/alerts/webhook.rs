@@ -1,0 +1,131 @@
+//! One attempt to post to a webhook. No error here holds any part of its URL.
+
+use std::error::Error;
+use std::time::Duration;
+
+use anyhow::Context;
+use oklog_common::watched::{BadFile, Watched};
+use reqwest::header::{CONTENT_TYPE, RETRY_AFTER};
+use reqwest::{Client, StatusCode, Url};
+
+use super::settings::{Webhook, WebhookFormat};
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_RETRY_AFTER: Duration = Duration::from_secs(300);
+const ALERTMANAGER_PATH: &str = "/api/v2/alerts";
+/// These blame the notification, so to send it again would only hold up the next.
+const FINAL_REFUSALS: [StatusCode; 3] =
+    [StatusCode::BAD_REQUEST, StatusCode::PAYLOAD_TOO_LARGE, StatusCode::UNPROCESSABLE_ENTITY];
+
+/// Shared by all rules, because loading the host's certificates is slow.
+#[derive(Default)]
+pub(super) struct Clients {
+    plain: Option<Client>,
+    with_tls: Option<Client>,
+}
+
+impl Clients {
+    fn get(&mut self, uses_tls: bool) -> anyhow::Result<Client> {
+        let kept = if uses_tls { &mut self.with_tls } else { &mut self.plain };
+        if let Some(client) = kept {
+            return Ok(client.clone());
+        }
+        let builder = Client::builder()
+            .user_agent(concat!("oklog/", env!("CARGO_PKG_VERSION")))
+            .no_proxy()
+            .redirect(reqwest::redirect::Policy::none())
+            .timeout(TIMEOUT);
+        let client = if uses_tls { builder } else { builder.tls_certs_only([]) }.build();
+        let client = client.context(
+            "cannot load the host's CA certificates; install them, or name a file in SSL_CERT_FILE",
+        )?;
+        Ok(kept.insert(client).clone())
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Endpoint {
+    url: Watched<Url>,
+    http: Client,
+}
+
+/// Why a notification was not accepted.
+#[derive(Debug)]
+pub(super) struct Refusal {
+    pub reason: String,
+    pub is_final: bool,
+    /// How long the receiver asks to be left alone.
+    pub retry_after: Duration,
+}
+
+impl Endpoint {
+    pub(super) fn new(
+        webhook: &Webhook,
+        format: WebhookFormat,
+        clients: &mut Clients,
+    ) -> anyhow::Result<Self> {
+        let paths = if let Webhook::File(path) = webhook { vec![path.clone()] } else { Vec::new() };
+        let webhook = webhook.clone();
+        let url = Watched::new(paths, move || read_url(&webhook, format))?;
+        Ok(Self { http: clients.get(url.get().scheme() == "https")?, url })
+    }
+
+    /// Whether both post to the same place, in the same way.
+    pub(super) fn is_like(&self, other: &Self) -> bool {
+        self.url.get() == other.url.get()
+    }
+
+    pub(super) async fn post(&self, json: String) -> Result<(), Refusal> {
+        let url = self.url.get();
+        let request = self.http.post(Url::clone(&url)).header(CONTENT_TYPE, "application/json");
+        let response = request.body(json).send().await.map_err(|error| Refusal {
+            reason: describe(error, &url),
+            is_final: false,
+            retry_after: Duration::ZERO,
+        })?;
+        let status = response.status();
+        if status.is_success() {
+            return Ok(());
+        }
+        let seconds = response.headers().get(RETRY_AFTER);
+        let seconds = seconds.and_then(|value| value.to_str().ok()?.parse().ok());
+        Err(Refusal {
+            // Not the body, which may quote the URL.
+            reason: format!("it answers {status}"),
+            is_final: FINAL_REFUSALS.contains(&status),
+            retry_after: Duration::from_secs(seconds.unwrap_or(0)).min(MAX_RETRY_AFTER),
+        })
+    }
+}
+
+fn read_url(webhook: &Webhook, format: WebhookFormat) -> Result<Url, BadFile> {
+    let (name, text) = match webhook {
+        Webhook::Url(url) => ("webhook".to_owned(), url.expose().to_owned()),
+        Webhook::File(path) => {
+            let name = path.display().to_string();
+            let text = std::fs::read_to_string(path);
+            let text = text.map_err(|error| BadFile::new(format!("cannot read {name}"), error))?;
+            (name, text)
+        }
+    };
+    let text = Some(text.trim()).filter(|text| !text.contains(char::is_whitespace));
+    let url = text.and_then(|text| Url::parse(text).ok());
+    let mut url = url.filter(|url| matches!(url.scheme(), "http" | "https")).ok_or_else(|| {
+        BadFile::new(name, "it is not a URL; write one that starts with https:// or http://")
+    })?;
+    if format == WebhookFormat::Alertmanager && url.path() == "/" {
+        url.set_path(ALERTMANAGER_PATH);
+    }
+    Ok(url)
+}
+
+fn describe(error: reqwest::Error, url: &Url) -> String {
+    if error.is_timeout() {
+        return format!("it is silent for {} s", TIMEOUT.as_secs());
+    }
+    let error = error.without_url();
+    let causes = std::iter::successors(Some(&error as &dyn Error), |&error| error.source());
+    let cause = causes.last().map(ToString::to_string).unwrap_or_default();
+    // A certificate's error names the host, which for some services is the secret part.
+    url.host_str().into_iter().fold(cause, |cause, host| cause.replace(host, "…"))
+}
