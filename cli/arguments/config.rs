@@ -95,15 +95,17 @@ impl ConfigReader<'_> {
         settings: &mut Vec<Setting>,
     ) -> Result<(), Failure> {
         let error = |message: String| self.error(value.span().start, &message);
+        // `cluster` is a key, and also the start of others.
+        let is_prefix = || self.keys().any(|arg| key_of(arg).starts_with(&format!("{key}.")));
         let arg = match (self.arg(key), value.get_ref()) {
-            (Some(arg), _) => arg,
-            (None, DeValue::Table(table)) if !table.is_empty() => {
+            (arg, DeValue::Table(table)) if !table.is_empty() && (arg.is_none() || is_prefix()) => {
                 let separator = if key.is_empty() { "" } else { "." };
                 let mut entries = table.iter();
                 return entries.try_for_each(|(inner, value)| {
                     self.add(&format!("{key}{separator}{inner}"), value, settings)
                 });
             }
+            (Some(arg), _) => arg,
             (None, _) => {
                 let likeness = |known: &&str| (strsim::jaro_winkler(key, known) * 1000.0) as u32;
                 let nearest = self.keys().map(key_of).max_by_key(likeness).unwrap_or_default();
