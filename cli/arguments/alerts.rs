@@ -28,13 +28,9 @@ impl ConfigReader<'_> {
         let read_one = |table: &Spanned<DeValue<'_>>| {
             let DeValue::Table(entries) = table.get_ref() else { return Err(misshapen()) };
             let error = |problem: String| self.error(table.span().start, &problem);
-            if entries.contains_key("q") && entries.contains_key("query") {
-                return Err(error("q is another name for query; keep one".to_owned()));
-            }
             let mut settings = Vec::new();
             for (key, value) in entries {
-                let key = if key.get_ref() == "q" { "query" } else { key.get_ref() };
-                reader.add(key, value, &mut settings)?;
+                reader.add(key.get_ref(), value, &mut settings)?;
             }
             let matches = command.clone().try_get_matches_from(to_flags(&settings));
             let args = matches.and_then(|matches| RuleArgs::from_arg_matches(&matches));

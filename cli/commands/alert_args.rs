@@ -4,7 +4,7 @@ use std::num::NonZeroU64;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Args, Command, ValueEnum};
+use clap::{Arg, Args, Command, ValueEnum};
 use oklog_common::alert::AlertName;
 use oklog_common::secret::Secret;
 use oklog_common::source::Label;
@@ -81,10 +81,11 @@ fn repeat(text: &str) -> Result<Duration, String> {
 impl RuleArgs {
     pub(crate) fn keys() -> Command {
         let command = Command::new("alert").no_binary_name(true).disable_help_flag(true);
-        let mut command = Self::augment_args(command.args_override_self(true))
-            .mut_arg("query", |query| {
-                query.help("Text to find; also named q. Without it, every record matches")
-            });
+        let reword = |key: Arg| match key.get_id().as_str() {
+            "query" => key.help("Text to find. Without it, every record matches"),
+            _ => key,
+        };
+        let mut command = Self::augment_args(command.args_override_self(true)).mut_args(reword);
         command.build();
         command
     }

@@ -68,6 +68,7 @@ impl Evaluator<'_> {
         let mut doubt = problems.first().map(|problem| self.doubt(problem));
         let mut now = self.node.environment.clock.now();
         tally.expire(now);
+        let opened = Instant::now();
         loop {
             self.judge(&tally, now);
             let arrivals;
@@ -83,6 +84,10 @@ impl Evaluator<'_> {
             arrivals.samples.into_iter().for_each(|sample| tally.add_sample(now, sample));
 
             if let (Some(gap), None) = (arrivals.gap, &doubt) {
+                // The pauses grow only while one recount soon leads to the next.
+                if opened.elapsed() >= LONGEST_RECOUNT_PAUSE {
+                    self.recount_pauses.reset();
+                }
                 self.listening_since = Instant::now();
                 doubt = Some(self.doubt(&gap.to_string()));
             }

@@ -1,5 +1,6 @@
 //! A rule's matches from the whole cluster: first the stored ones of its window, then live ones.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -95,7 +96,7 @@ impl Feed {
         let now = node.environment.clock.now();
         let recent = TimeSpan { from: recent_from, to: now.saturating_add(OVERLAP) };
         let (subscriber, stored) = search(node, rule, recent, move |search, criteria| {
-            let mut newest = std::collections::VecDeque::new();
+            let mut newest = VecDeque::new();
             let mut take = Each(|record: Record| {
                 subscriber.note_given(&record);
                 stored.tally.add(record.id.time().min(now), 1, record.id.time());

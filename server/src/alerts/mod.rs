@@ -6,8 +6,8 @@
 //!
 //! Counts are never handed over: whoever takes a rule up counts its window anew from the
 //! stored records. All else is the rule's [`Memory`](memory::Memory), which the other nodes
-//! copy and each saves to disk. A copy may be a moment old, so the worst that a crash leaves
-//! is a notification that is sent twice.
+//! copy and each saves to disk. A copy may be a moment old, so a crash may repeat a
+//! notification. `docs/alerts.md` has what else each failure costs.
 
 mod deliver;
 mod duty;

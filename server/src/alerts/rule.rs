@@ -45,11 +45,11 @@ impl Rules {
     pub(crate) fn new(settings: &ServerSettings) -> anyhow::Result<Self> {
         let count = settings.alerts.len();
         ensure!(count <= MAX_RULES, "{count} alerts are over the limit of {MAX_RULES}");
-        let (mut names, mut clients) = (BTreeSet::new(), Clients::default());
+        let (mut names, clients) = (BTreeSet::new(), Arc::default());
         let prepare = |rule: &AlertRule| {
             let name = &rule.name;
             ensure!(names.insert(name.clone()), "two alerts are named {name}; rename one");
-            let prepared = Rule::new(rule, &settings.cluster.name, &mut clients);
+            let prepared = Rule::new(rule, &settings.cluster.name, &clients);
             prepared.map(Arc::new).with_context(|| format!("alert {name}"))
         };
         settings.alerts.iter().map(prepare).collect::<Result<_, _>>().map(Self)
@@ -57,7 +57,7 @@ impl Rules {
 }
 
 impl Rule {
-    fn new(settings: &AlertRule, cluster: &str, clients: &mut Clients) -> anyhow::Result<Self> {
+    fn new(settings: &AlertRule, cluster: &str, clients: &Arc<Clients>) -> anyhow::Result<Self> {
         check_tags(settings)?;
         let webhook = settings.webhook.as_ref();
         let webhook = webhook.context("it has nobody to tell; add webhook or webhook-file")?;

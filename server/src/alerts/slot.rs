@@ -54,7 +54,7 @@ impl Slot {
 
 impl State {
     pub(super) fn change_rule(&mut self, rule: Arc<Rule>) {
-        if self.rule.settings != rule.settings || !self.rule.endpoint.is_like(&rule.endpoint) {
+        if self.rule.settings != rule.settings {
             self.rule = rule;
             self.stop_evaluating();
         }

@@ -1,10 +1,12 @@
 //! One attempt to post to a webhook. No error here holds any part of its URL.
 
 use std::error::Error;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
 use oklog_common::watched::{BadFile, Watched};
+use parking_lot::Mutex;
 use reqwest::header::{CONTENT_TYPE, RETRY_AFTER};
 use reqwest::{Client, StatusCode, Url};
 
@@ -18,16 +20,17 @@ const FINAL_REFUSALS: [StatusCode; 3] =
     [StatusCode::BAD_REQUEST, StatusCode::PAYLOAD_TOO_LARGE, StatusCode::UNPROCESSABLE_ENTITY];
 
 /// Shared by all rules, because loading the host's certificates is slow.
-#[derive(Default)]
+#[derive(Debug, Default)]
 pub(super) struct Clients {
-    plain: Option<Client>,
-    with_tls: Option<Client>,
+    plain: Mutex<Option<Client>>,
+    with_tls: Mutex<Option<Client>>,
 }
 
 impl Clients {
-    fn get(&mut self, uses_tls: bool) -> anyhow::Result<Client> {
-        let kept = if uses_tls { &mut self.with_tls } else { &mut self.plain };
-        if let Some(client) = kept {
+    fn suited_to(&self, url: &Url) -> anyhow::Result<Client> {
+        let uses_tls = url.scheme() == "https";
+        let mut kept = if uses_tls { &self.with_tls } else { &self.plain }.lock();
+        if let Some(client) = &*kept {
             return Ok(client.clone());
         }
         let builder = Client::builder()
@@ -46,7 +49,7 @@ impl Clients {
 #[derive(Debug)]
 pub(super) struct Endpoint {
     url: Watched<Url>,
-    http: Client,
+    clients: Arc<Clients>,
 }
 
 /// Why a notification was not accepted.
@@ -62,27 +65,23 @@ impl Endpoint {
     pub(super) fn new(
         webhook: &Webhook,
         format: WebhookFormat,
-        clients: &mut Clients,
+        clients: &Arc<Clients>,
     ) -> anyhow::Result<Self> {
         let paths = if let Webhook::File(path) = webhook { vec![path.clone()] } else { Vec::new() };
         let webhook = webhook.clone();
         let url = Watched::new(paths, move || read_url(&webhook, format))?;
-        Ok(Self { http: clients.get(url.get().scheme() == "https")?, url })
-    }
-
-    /// Whether both post to the same place, in the same way.
-    pub(super) fn is_like(&self, other: &Self) -> bool {
-        self.url.get() == other.url.get()
+        clients.suited_to(&url.get())?;
+        Ok(Self { url, clients: Arc::clone(clients) })
     }
 
     pub(super) async fn post(&self, json: String) -> Result<(), Refusal> {
+        let unanswered = |reason| Refusal { reason, is_final: false, retry_after: Duration::ZERO };
         let url = self.url.get();
-        let request = self.http.post(Url::clone(&url)).header(CONTENT_TYPE, "application/json");
-        let response = request.body(json).send().await.map_err(|error| Refusal {
-            reason: describe(error, &url),
-            is_final: false,
-            retry_after: Duration::ZERO,
-        })?;
+        // The file may have changed the scheme since the last time.
+        let client = self.clients.suited_to(&url).map_err(|error| unanswered(error.to_string()))?;
+        let request = client.post(Url::clone(&url)).header(CONTENT_TYPE, "application/json");
+        let response = request.body(json).send().await;
+        let response = response.map_err(|error| unanswered(describe(error, &url)))?;
         let status = response.status();
         if status.is_success() {
             return Ok(());
