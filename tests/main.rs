@@ -4,6 +4,7 @@
 
 mod access;
 mod agent;
+mod alerts;
 mod cluster;
 mod command_line;
 mod golden;

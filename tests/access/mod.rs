@@ -1,5 +1,6 @@
 //! Tokens, the cluster secret, TLS, and the limits on one client.
 
+mod alerts;
 mod limits;
 mod routes;
 mod tls;

@@ -1,5 +1,6 @@
 //! Several nodes, each a real process.
 
+mod alerts;
 mod failures;
 mod growth;
 mod repair;

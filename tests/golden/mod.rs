@@ -90,3 +90,16 @@ fn version_1_cluster_state_keeps_the_ids_and_the_members() {
     found.sort();
     assert_eq!(text_of(&found), std::fs::read_to_string(golden("v1/members.txt")).unwrap());
 }
+
+/// A rule that fires, and whose webhook has not been told.
+#[test]
+fn version_1_alert_state_is_delivered_and_carried_on() {
+    let (folder, webhook) = (tempfile::tempdir().unwrap(), Webhook::start());
+    copy_folder(&golden("v1/alerts"), &folder.path().join("store"));
+    let config = Config::new(&webhook.rule("errors", "query = 'ERROR'\nwindow = '1s'"));
+    let _server = Server::in_folder(folder, &["ingeststore", "--config", &config.path]);
+    let [fired, recovered] = webhook.wait_for();
+    assert_eq!(fired["samples"][0]["text"], r#"ERROR "one""#);
+    assert_eq!([&fired["state"], &recovered["state"]], ["firing", "resolved"]);
+    assert_eq!([&fired["since"], &recovered["since"]], ["2026-12-22T23:28:37.039Z"; 2]);
+}

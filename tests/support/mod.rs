@@ -1,6 +1,7 @@
 //! What the tests share.
 
 mod agent;
+mod alerts;
 mod process;
 mod proxy;
 mod pty;
@@ -12,6 +13,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 pub(crate) use self::agent::Host;
+pub(crate) use self::alerts::{Config, Webhook};
 pub(crate) use self::process::{Finished, Running, agent, oklog, run, run_with_input};
 pub(crate) use self::proxy::{Behaviour, Proxy};
 pub(crate) use self::pty::Pty;

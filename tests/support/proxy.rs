@@ -44,7 +44,7 @@ impl Proxy {
 }
 
 /// An HTTP message, and the length of its body.
-fn read_message(reader: &mut impl BufRead) -> io::Result<(Vec<u8>, usize)> {
+pub(super) fn read_message(reader: &mut impl BufRead) -> io::Result<(Vec<u8>, usize)> {
     let mut head = String::new();
     while !head.ends_with("\r\n\r\n") {
         if reader.read_line(&mut head)? == 0 {
@@ -53,7 +53,7 @@ fn read_message(reader: &mut impl BufRead) -> io::Result<(Vec<u8>, usize)> {
     }
     let len = head
         .lines()
-        .find_map(|line| line.strip_prefix("content-length: ")?.parse().ok())
+        .find_map(|line| line.to_ascii_lowercase().strip_prefix("content-length: ")?.parse().ok())
         .unwrap_or(0);
     let mut message = head.into_bytes();
     reader.take(len as u64).read_to_end(&mut message)?;

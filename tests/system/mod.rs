@@ -1,5 +1,6 @@
 //! Tests that need root or other programs. `tests/system/run` installs those and runs these.
 
+mod alertmanager;
 mod archive;
 mod cluster;
 mod container;

@@ -1,6 +1,7 @@
 use std::time::Duration;
 
 use crossterm::event::{MouseButton, MouseEventKind};
+use oklog_common::alert::AlertStatus;
 use oklog_common::api::{Breakdown, Gap};
 
 use super::rig::{NOW, Rig, an_hour, record};
@@ -252,4 +253,22 @@ fn a_lines_own_timestamp_is_folded_into_the_time_column_and_any_other_stays() {
     {
         rig.assert_shows(shown);
     }
+}
+
+#[test]
+fn firing_alerts_show_newest_first_outlast_a_failure_and_go_when_they_recover() {
+    let alert = |name: &str, minutes: Option<u64>| {
+        let mut alert = AlertStatus::new(name.parse().unwrap(), String::new());
+        alert.firing_since = minutes.map(|ago| NOW.saturating_sub(Duration::from_secs(60 * ago)));
+        alert
+    };
+    let mut rig = rig("");
+    let alerts = vec![alert("disk", Some(1440)), alert("calm", None), alert("errors", Some(5))];
+    for reply in [Reply::Alerts(alerts), Reply::Waited, Reply::Failed("down".into())] {
+        rig.reply(Slot::Alerts, reply);
+        rig.assert_shows("2 FIRING   errors since 12:55  disk since Jan 14 13:00");
+    }
+    rig.answer(Slot::Alerts);
+    rig.answer(Slot::Alerts);
+    assert!(!rig.screen().contains("FIRING"));
 }
