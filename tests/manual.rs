@@ -86,7 +86,7 @@ fn secrets_are_documented_as_keys_and_never_offered_as_flags() {
         assert!(page.contains(&format!("\\fB{key}\\fR = ")), "{config} lacks {key}");
         for (name, text) in pages.iter().chain(&scripts) {
             for form in [format!("--{key}"), format!("-l {key}")] {
-                let is_whole = |rest: &str| !rest.starts_with(|c: char| c == '-' || c == 's');
+                let is_whole = |rest: &str| !rest.starts_with(['-', 's']);
                 assert!(!text.split(&form).skip(1).any(is_whole), "{name} has {form}");
             }
         }
