@@ -4,6 +4,7 @@
 //! `cargo build --release --workspace`.
 
 mod agent;
+mod busy;
 mod cluster;
 mod corpus;
 mod picture;
@@ -64,6 +65,11 @@ enum Command {
         #[arg(long)]
         victoria_logs: Option<PathBuf>,
     },
+    /// Measure ingest beside four full scans, and beside 200 live tails and 50 rules
+    Busy {
+        #[command(flatten)]
+        input: Input,
+    },
     /// Count the files after a week of a few lines a minute, with a second for each hour
     Trickle,
     /// Measure the terminal UI, and the delay of a live tail
@@ -104,6 +110,7 @@ fn main() -> anyhow::Result<()> {
         Command::Storage { input, victoria_logs } => {
             storage::run(&input.path(scratch)?, victoria_logs.as_deref(), scratch)
         }
+        Command::Busy { input } => busy::run(&input.path(scratch)?, scratch),
         Command::Trickle => trickle::run(scratch),
         Command::Ui => ui::run(scratch),
         Command::Picture => picture::run(scratch),

@@ -125,6 +125,7 @@ fn archive(node: &Path, scratch: &Path) -> anyhow::Result<()> {
         "| A trace ID in the archive, with an empty cache | {:.2}% of its bytes, in {reads} reads of {objects} objects |",
         share * 100.0
     );
+    drop((writer, reader));
     Ok(std::fs::remove_dir_all(scratch)?)
 }
 

@@ -1,5 +1,6 @@
 //! What the commands print.
 
+mod alerts;
 mod records;
 mod statistics;
 mod status;
@@ -7,6 +8,7 @@ mod table;
 
 use clap::{Args, ValueEnum};
 
+pub(crate) use self::alerts::write_alerts;
 pub(crate) use self::records::Printer;
 pub(crate) use self::statistics::{describe_work, write_statistics};
 pub(crate) use self::status::write_status;

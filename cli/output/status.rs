@@ -7,6 +7,7 @@ use oklog_common::status::{ClusterStatus, NodeStatus};
 use oklog_common::time::local_zone;
 use oklog_common::visible::Visible;
 
+use super::alerts::write_firing;
 use super::write_table;
 
 const HEADINGS: [&str; 9] =
@@ -21,7 +22,7 @@ pub(crate) fn write_status(status: &ClusterStatus, out: &mut impl Write) -> io::
         ByteSize(status.backlog_bytes),
         status.consumed_ratio * 100.0
     )?;
-    if status.problems.is_empty() {
+    if !write_firing(&status.alerts, out)? && status.problems.is_empty() {
         writeln!(out, "Nothing is wrong.")?;
     }
     status.problems.iter().try_for_each(|problem| writeln!(out, "! {}", Visible::line(problem)))

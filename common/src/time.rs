@@ -94,6 +94,8 @@ pub struct TimeSpan {
 }
 
 impl TimeSpan {
+    pub const ALL: Self = Self { from: UnixMillis::MIN, to: UnixMillis::MAX };
+
     pub fn at(time: UnixMillis) -> Self {
         Self { from: time, to: time }
     }

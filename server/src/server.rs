@@ -14,6 +14,7 @@ use tokio_util::task::TaskTracker;
 
 use crate::accept::accept_connections;
 use crate::access::Access;
+use crate::alerts::{self, Rules};
 use crate::bound::{Bound, IngestPort, api_port, ingest_ports};
 use crate::cluster::{Gossip, check_gossip, introduce};
 use crate::http::{self, App};
@@ -62,6 +63,7 @@ impl Server {
     /// Fails as [`Self::start`] would on a mistake in the settings. It binds no port and opens no folder.
     pub async fn check(settings: &ServerSettings) -> anyhow::Result<()> {
         Ages::new(settings)?;
+        Rules::new(settings)?;
         let exposure = Exposure::new(&settings.listeners, &Access::new(settings)?).await;
         api_port(settings).socket(exposure).await?;
         for (_, port) in ingest_ports(settings) {
@@ -71,9 +73,11 @@ impl Server {
         settings.archive.iter().try_for_each(archive::check)
     }
 
-    /// Takes up the tokens, secrets and certificates that `settings` name. On an error the old ones stay.
+    /// Takes up the tokens, secrets, certificates and alerts that `settings` name. On an error the old ones stay.
     pub fn reload(&self, settings: &ServerSettings) -> anyhow::Result<()> {
+        let rules = Rules::new(settings)?;
         self.app.node.access.reload(settings)?;
+        self.app.node.alerts.replace(rules);
         if fixed_part(settings) != self.fixed_settings {
             tracing::warn!("some of the changed settings take effect only with a restart");
         }
@@ -140,6 +144,7 @@ impl Server {
         self.workers.spawn(stop().run_until_cancelled_owned(live::keep_relaying(node())));
         self.workers.spawn(stop().run_until_cancelled_owned(truncation::keep_spreading(node())));
         self.workers.spawn(stop().run_until_cancelled_owned(cost::govern(node(), settings.search)));
+        self.workers.spawn(alerts::keep_watch(node(), settings.node_folder().to_owned(), stop()));
         if let Some(store) = &self.app.node.store {
             self.workers.spawn(consume(node(), Arc::clone(store), stop()));
             self.workers
@@ -233,6 +238,7 @@ impl Server {
 fn fixed_part(settings: &ServerSettings) -> String {
     let mut fixed = settings.clone();
     (fixed.access.tokens, fixed.access.cluster_secrets, fixed.access.tls) = Default::default();
+    fixed.alerts.clear();
     format!("{fixed:?}")
 }
 

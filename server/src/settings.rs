@@ -11,6 +11,8 @@ use oklog_common::source::Namespace;
 use oklog_common::tls::TlsFiles;
 use oklog_common::web::WebPolicy;
 
+use crate::alerts::AlertRule;
+
 const WEEK: Duration = Duration::from_secs(7 * 24 * 3600);
 
 /// The settings of one node.
@@ -28,6 +30,7 @@ pub struct ServerSettings {
     pub cluster: ClusterSettings,
     pub retention: RetentionSettings,
     pub archive: Option<ArchiveSettings>,
+    pub alerts: Vec<AlertRule>,
 }
 
 /// Who may do what. `docs/security.md` explains each.
@@ -256,6 +259,7 @@ impl ServerSettings {
             },
             retention: RetentionSettings::default(),
             archive: None,
+            alerts: Vec::new(),
         }
     }
 

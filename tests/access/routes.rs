@@ -50,6 +50,7 @@ const ROUTES: &[(&str, &[&str])] = &[
     ("POST /node/_welcome", NODES_ONLY),
     ("POST /node/_truncations", NODES_ONLY),
     ("POST /node/_searches", NODES_ONLY),
+    ("GET /node/_alerts", NODES_ONLY),
     ("GET /node/_notes", NODES_ONLY),
 ];
 

@@ -51,7 +51,9 @@ fn a_readers_output_equals_the_input_through_stops_kills_resends_and_compactions
     }
     wait_until("all is read", || printed.len() + reader.output_lines().len() >= sent as usize);
     agents.iter().for_each(|(_, host)| {
-        _ = host.wait_for_status(|status| status["records_read"] == status["records_acknowledged"])
+        _ = host.wait_for_status(|status| {
+            status["read_records"].as_u64().unwrap() == status["sent_records"]
+        })
     });
     printed.extend(reader.terminate().lines());
     printed.extend(run(&mut nodes[1].reader(&host.path("cursor"), &["--once"])).success().lines());

@@ -14,10 +14,7 @@ fn running(server: &Server) -> Vec<Value> {
 fn a_tail_is_listed_with_its_cost_and_its_user_is_told_who_ended_it() {
     let server = Server::start();
     let tail = Running::start(
-        server
-            .command("stream")
-            .args(["\u{1b}[2J", "--regex", "--stream", "app"])
-            .args(["--not", "x"]),
+        server.command("stream").args(["\u{1b}[2J", "--stream", "app"]).args(["--not", "x"]),
     );
     let reader = Host::new();
     let reader = (Running::start(&mut server.reader(&reader.path("cursor"), &[])), reader);

@@ -148,7 +148,9 @@ fn the_bytes_leave_the_disk_and_the_archive_and_a_new_cluster_hides_them_meanwhi
 fn a_namespace_over_its_rate_is_pushed_back_and_loses_nothing_and_the_others_go_on() {
     let server =
         Server::with(&["ingeststore", "--limit.rate", "noisy=1KB", "--limit.rate", "*=400KB"]);
-    server.ingest("stream=noisy/a", "x".repeat(200_000));
+    let noisy = Host::new();
+    noisy.append_lines("app.log", &["x".repeat(200_000)]);
+    noisy.ship(server.fast, &["--file", "app.log", "--stream", "noisy/a"]);
     let refusal =
         server.request("POST", "/v1/ingest?stream=noisy/b").body("more\n").send().unwrap();
     assert!(refusal.status() == 429 && refusal.headers().contains_key("retry-after"));

@@ -16,6 +16,7 @@ use tokio::task::spawn_blocking;
 use super::App;
 use super::error::ApiError;
 use super::streaming::channel_body;
+use crate::alerts::Report;
 use crate::arrival::SpanText;
 use crate::cluster;
 use crate::cluster::wire::with_heartbeats;
@@ -152,6 +153,10 @@ pub(super) async fn offers(app: State<Arc<App>>, raw: RawQuery) -> Result<Vec<u8
 
 pub(super) async fn queue_repair(State(app): State<Arc<App>>) {
     app.node.repairer.request();
+}
+
+pub(super) async fn alerts(State(app): State<Arc<App>>) -> Json<Vec<Report>> {
+    Json(app.node.alerts.reports(&app.node))
 }
 
 pub(super) async fn notes(State(app): State<Arc<App>>) -> Json<Vec<String>> {

@@ -20,7 +20,7 @@ use super::search::compile;
 use super::{ApiError, App, Peer};
 use crate::cost::{Kind, Purpose};
 use crate::live::Relay;
-use crate::reader::{Behind, Cursor, Match, Reader, Round};
+use crate::reader::{Behind, Cursor, IssuedCursor, Match, Reader, Round};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 const SKEWED: &str = "an ingester's clock is over an hour ahead, so its records come when the others get there; `oklog status` shows which";
@@ -29,7 +29,7 @@ enum Start {
     Now,
     /// It takes what is still held.
     Time(UnixMillis),
-    Cursor(Cursor),
+    Cursor(IssuedCursor),
 }
 
 fn take_start(parameters: &mut Parameters, now: UnixMillis) -> Result<Start, BadParameter> {
@@ -67,13 +67,17 @@ pub(super) async fn read(
     let cursor = match start {
         Start::Now => Cursor::at_time(node.frontier.next_round(&node).await.before),
         Start::Time(time) => Cursor::at_time(time),
-        Start::Cursor(cursor) => cursor,
+        Start::Cursor(issued) => issued.cursor,
     };
     let reader = Reader::new(node, criteria, Arc::clone(&following.account), cursor);
-    let must_be_held = matches!(start, Start::Cursor(_));
-    if must_be_held {
-        reader.check_held().map_err(|behind| ApiError::new(StatusCode::GONE, explain(&behind)))?;
-    }
+    let must_be_held = match (start, reader.check_held()) {
+        (Start::Cursor(issued), Err(behind)) if issued.must_be_held => {
+            return Err(ApiError::new(StatusCode::GONE, explain(&behind)));
+        }
+        (Start::Cursor(issued), _) => issued.must_be_held,
+        (Start::Now, _) => true,
+        (Start::Time(_), _) => false,
+    };
     let work =
         |following| Reading { following, reader, must_be_held, waiting_for: String::new() }.run();
     following.run(work, |reason| line(&ReaderLine::Error(reason)));
@@ -90,10 +94,10 @@ fn line(line: &ReaderLine) -> Vec<u8> {
     out
 }
 
-fn render(matches: Vec<Match>) -> Vec<u8> {
+fn render(matches: Vec<Match>, must_be_held: bool) -> Vec<u8> {
     let mut out = Vec::new();
     for Match { cursor, mut record } in matches {
-        record.cursor = Some(cursor.to_string().into());
+        record.cursor = Some(IssuedCursor { cursor, must_be_held }.to_string().into());
         record.write_json(&mut out);
     }
     out
@@ -102,7 +106,6 @@ fn render(matches: Vec<Match>) -> Vec<u8> {
 struct Reading {
     following: Following,
     reader: Reader,
-    /// False while a reader that started at a time has yet to reach what is held.
     must_be_held: bool,
     /// As the client was last told.
     waiting_for: String,
@@ -139,24 +142,25 @@ impl Reading {
     async fn read_up_to(&mut self, round: &Round) -> Option<Vec<String>> {
         while !self.reader.has_reached(round) {
             let page = self.following.during(self.reader.page(round)).await?.ok()?;
-            match self.reader.check_held() {
-                Ok(()) => self.must_be_held = true,
-                Err(behind) if self.must_be_held => {
-                    self.following
-                        .send(line(&ReaderLine::Error(explain(&behind))), Vec::new())
-                        .await;
-                    return None;
-                }
-                Err(_) => {}
+            if let (true, Err(behind)) = (self.must_be_held, self.reader.check_held()) {
+                self.following.send(line(&ReaderLine::Error(explain(&behind))), Vec::new()).await;
+                return None;
             }
             if !page.problems.is_empty() {
                 return Some(page.problems);
             }
             let (mut lines, Following { app, account, .. }) = (Vec::new(), &self.following);
             if !page.matches.is_empty() {
-                lines = app.node.relay.scan(account, || render(page.matches)).await.ok()?;
+                let must_be_held = self.must_be_held;
+                lines = app
+                    .node
+                    .relay
+                    .scan(account, move || render(page.matches, must_be_held))
+                    .await
+                    .ok()?;
             }
             self.reader.cursor = page.next;
+            self.must_be_held |= self.reader.check_held().is_ok();
             self.send(lines).await?;
         }
         Some(Vec::new())
@@ -169,7 +173,8 @@ impl Reading {
     }
 
     fn position(&self) -> Vec<u8> {
-        line(&ReaderLine::Cursor(self.reader.cursor.to_string()))
+        let issued = IssuedCursor { cursor: self.reader.cursor, must_be_held: self.must_be_held };
+        line(&ReaderLine::Cursor(issued.to_string()))
     }
 
     async fn send(&mut self, news: Vec<u8>) -> Option<()> {

@@ -68,6 +68,7 @@ pub(crate) fn api_routes(app: &Arc<App>) -> Router {
         route("/node/_welcome", Node, post(peer::welcome)),
         route("/node/_truncations", Node, post(streams::exchange)),
         route("/node/_searches", Node, post(searches::here)),
+        route("/node/_alerts", Node, get(peer::alerts)),
         route("/node/_notes", Node, get(peer::notes)),
     ];
     router(app, routes)

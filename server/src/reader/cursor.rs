@@ -42,24 +42,39 @@ impl Cursor {
     }
 }
 
-impl fmt::Display for Cursor {
+/// A cursor as a client holds it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct IssuedCursor {
+    pub cursor: Cursor,
+    /// False for a reader that started at a time, until it has reached what is still held.
+    pub must_be_held: bool,
+}
+
+impl fmt::Display for IssuedCursor {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut bytes = self.arrival.encode();
-        self.after.iter().for_each(|place| bytes.put_id(RecordId::new(place.time, place.counter)));
+        let mut bytes = self.cursor.arrival.encode();
+        bytes.put_u8(self.must_be_held.into());
+        self.cursor
+            .after
+            .iter()
+            .for_each(|place| bytes.put_id(RecordId::new(place.time, place.counter)));
         append_checksum(&mut bytes, 0);
         write!(f, "{VERSION}.{}", URL_SAFE_NO_PAD.encode(bytes))
     }
 }
 
-impl FromStr for Cursor {
+impl FromStr for IssuedCursor {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let decode = |body| {
             let bytes = URL_SAFE_NO_PAD.decode(body).ok()?;
             let mut reader = Reader::new(strip_checksum(&bytes).ok()?);
-            let arrival = Arrival::decode(&mut reader).ok()?;
-            Some(reader.id().map_or(Self::before(arrival), |id| Self::after(arrival, id)))
+            let (arrival, must_be_held) =
+                (Arrival::decode(&mut reader).ok()?, reader.u8().ok()? != 0);
+            let cursor =
+                reader.id().map_or(Cursor::before(arrival), |id| Cursor::after(arrival, id));
+            Some(Self { cursor, must_be_held })
         };
         let cursor = match text.split_once('.') {
             Some((VERSION, body)) => decode(body),

@@ -14,7 +14,7 @@ use std::sync::Arc;
 use oklog_common::record::Record;
 use oklog_common::time::UnixMillis;
 
-pub(crate) use self::cursor::Cursor;
+pub(crate) use self::cursor::{Cursor, IssuedCursor};
 use self::fetch::Fetched;
 pub(crate) use self::frontier::{Frontier, Round, Vouched};
 pub(crate) use self::ledger::Ledger;
@@ -47,7 +47,7 @@ pub(crate) struct Match {
 
 /// Records were let go before a reader got to them.
 #[derive(Debug, thiserror::Error)]
-#[error("the cursor is at {at}, and what arrived before {held_from} may have been {how}")]
+#[error("the cursor is at {at}, and what arrived before {held_from} may have {how}")]
 pub(crate) struct Behind {
     at: UnixMillis,
     held_from: UnixMillis,
@@ -134,7 +134,7 @@ impl Reader {
         let (Subject { node, criteria, .. }, at) = (&self.subject, self.cursor.arrival.time);
         let expired = (node.visibility().unexpired_from(criteria.globs()), "expired");
         let (held_from, how) =
-            expired.max((*node.ledger.evicted_before.lock(), "evicted for want of room"));
+            expired.max((*node.ledger.evicted_before.lock(), "been evicted for want of room"));
         if at < held_from { Err(Behind { at, held_from, how }) } else { Ok(()) }
     }
 }

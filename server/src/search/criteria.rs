@@ -11,14 +11,12 @@ use oklog_common::record::Record;
 use oklog_common::runs::SourceIndex;
 use oklog_common::selector::{BadGlob, Selection, Selector};
 use oklog_common::source::Source;
-use oklog_common::time::{TimeSpan, UnixMillis};
+use oklog_common::time::TimeSpan;
 use parking_lot::Mutex;
 
 use super::Wanted;
 use super::hit::Candidates;
 use crate::arrival::SpanText;
-
-const ALL_TIME: TimeSpan = TimeSpan { from: UnixMillis::MIN, to: UnixMillis::MAX };
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum BadQuery {
@@ -71,7 +69,7 @@ impl Criteria {
         allowed.streams = within.to_vec();
         Ok(Arc::new(Self {
             matcher: Arc::new(Matcher::new(&query.patterns)?),
-            arrivals: ALL_TIME,
+            arrivals: TimeSpan::ALL,
             range: query.range,
             query: query.clone(),
             sources: Arc::new(Sources::Selected {
@@ -87,7 +85,7 @@ impl Criteria {
     pub(crate) fn all_of(source: &Arc<Source>, range: IdRange) -> Arc<Self> {
         Arc::new(Self {
             matcher: Arc::default(),
-            arrivals: ALL_TIME,
+            arrivals: TimeSpan::ALL,
             range,
             query: Query::default(),
             within: Vec::new(),
