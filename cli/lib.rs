@@ -14,7 +14,8 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 
 use self::commands::{
-    agent, alerts, cat, cluster, query, searches, serve, stream, streams, testsvc, token, tui, up,
+    agent, alerts, cat, cluster, import, query, searches, serve, stream, streams, testsvc, token,
+    tui, up,
 };
 use self::failure::{Failure, Outcome};
 
@@ -52,6 +53,7 @@ enum Command {
     Forget(cluster::ForgetArgs),
     Token(token::TokenArgs),
     Forward(Box<agent::AgentArgs>),
+    Import(import::ImportArgs),
     Cat(cat::CatArgs),
     Testsvc(testsvc::TestsvcArgs),
     Manual(manual::ManualArgs),
@@ -93,6 +95,7 @@ fn dispatch(argv: Vec<OsString>) -> Outcome {
         Command::Forget(args) => cluster::forget(&args),
         // The agent parses its own settings, because it does so again at each reload.
         Command::Forward(_) => agent::run(&|| arguments::parse(argv[1..].to_vec())),
+        Command::Import(args) => import::run(&args),
         Command::Cat(args) => cat::run(&args),
         Command::Testsvc(args) => testsvc::run(&args),
         Command::Manual(args) => manual::run(&args),

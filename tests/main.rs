@@ -10,6 +10,7 @@ mod command_line;
 mod golden;
 mod manual;
 mod server;
+mod shippers;
 mod support;
 mod system;
 mod tui;

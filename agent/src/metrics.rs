@@ -10,6 +10,8 @@ pub(crate) struct Metrics {
     pub sent_records: Counter,
     pub sent_bytes: Counter,
     pub send_failures: Counter,
+    /// The same under OK Log's name, which has no `_total` and so must be a gauge.
+    disconnects: Gauge,
     pub refused_records: Counter,
     pub read_records: Counter,
     pub read_bytes: Counter,
@@ -36,10 +38,16 @@ impl Default for Metrics {
     fn default() -> Self {
         let mut registry = Registry::with_prefix("oklog_forward");
         let r = &mut registry;
+        add::<Gauge>(
+            r,
+            "short_writes",
+            "For OK Log's dashboards. A batch is sent whole, so it stays 0",
+        );
         Self {
             sent_records: add(r, "records", "Records acknowledged"),
             sent_bytes: add(r, "bytes", "Text acknowledged"),
             send_failures: add(r, "send_failures", "Sends that had to be repeated"),
+            disconnects: add(r, "disconnects", "The same as send_failures_total"),
             refused_records: add(r, "refused_records", "Records refused for good"),
             read_records: add(r, "read_records", "Records read"),
             read_bytes: add(r, "read_bytes", "Bytes read from files and stdin"),
@@ -61,6 +69,7 @@ impl Default for Metrics {
 
 impl Metrics {
     pub(crate) fn render(&self) -> String {
+        self.disconnects.set(self.send_failures.get() as i64);
         oklog_common::metrics::render(&self.registry)
     }
 }

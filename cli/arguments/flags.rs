@@ -84,6 +84,7 @@ fn long_flag<'a>(command: &'a Command, word: &'a OsStr) -> Option<Flag<'a>> {
     let name = str::from_utf8(parts.next()?).ok()?;
     let is_named = |arg: &&Arg| {
         arg.get_long() == Some(name)
+            || arg.get_all_aliases().is_some_and(|aliases| aliases.contains(&name))
             || arg.get_short().is_some_and(|short| name.chars().eq([short]))
     };
     Some(Flag {

@@ -55,6 +55,9 @@ pub(crate) struct QueryArgs {
     stats: bool,
     #[command(flatten)]
     output: OutputArgs,
+    /// Run the search, and print no records, as in OK Log
+    #[arg(long, hide = true)]
+    nocopy: bool,
     /// Say on stderr what was searched
     #[arg(short, long)]
     verbose: bool,
@@ -104,6 +107,7 @@ async fn print_records(
             printer.flush()?;
         }
         match answer.next().await.inspect_err(|_| drop(printer.flush()))? {
+            AnswerPart::Record(_) if args.nocopy => {}
             AnswerPart::Record(record) => printer.print(&record)?,
             AnswerPart::Summary(summary) => {
                 printer.flush()?;

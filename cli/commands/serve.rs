@@ -8,6 +8,7 @@ use oklog_server::{AlertRule, Endpoints, Role, Server, ServerSettings};
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::access_args::AccessArgs;
+use super::old_args::OldArgs;
 use super::server_args::{IngesterArgs, NodeArgs, ServerArgs, StorageArgs};
 use crate::failure::{Failure, Outcome, tell};
 use crate::process::{self, StopSignals};
@@ -24,6 +25,8 @@ struct ServiceArgs {
     check: bool,
     #[command(flatten)]
     access: AccessArgs,
+    #[command(flatten)]
+    old: OldArgs,
 }
 
 /// Run a server that takes logs in, stores them, and answers searches
@@ -61,8 +64,10 @@ pub(crate) struct StoreArgs {
 pub(crate) async fn start(settings: ServerSettings) -> anyhow::Result<Server> {
     process::raise_descriptor_limit();
     let server = Server::start(settings).await?;
-    let Endpoints { api, fast, durable, bulk, cluster, .. } = server.endpoints();
-    tracing::info!(%api, fast = fast.map(display), durable = durable.map(display), bulk = bulk.map(display), cluster = cluster.map(display), "listening");
+    let Endpoints { api, fast, durable, bulk, cluster, syslog_tcp, syslog_tls, syslog_udp, .. } =
+        server.endpoints();
+    tracing::info!(%api, fast = fast.map(display), durable = durable.map(display), bulk = bulk.map(display), cluster = cluster.map(display),
+        syslog_tcp = syslog_tcp.map(display), syslog_tls = syslog_tls.map(display), syslog_udp = syslog_udp.map(display), "listening");
     Ok(server)
 }
 
@@ -71,6 +76,7 @@ pub(crate) struct Launch {
     settings: ServerSettings,
     debug: bool,
     only_checks: bool,
+    old: OldArgs,
 }
 
 impl Launch {
@@ -84,7 +90,7 @@ impl ServiceArgs {
     fn launch(&self, node: &NodeArgs, role: Role, mut settings: ServerSettings) -> Launch {
         settings.role = role;
         self.access.apply(&mut settings.access);
-        Launch { settings, debug: node.debug, only_checks: self.check }
+        Launch { settings, debug: node.debug, only_checks: self.check, old: self.old.clone() }
     }
 }
 
@@ -116,7 +122,16 @@ impl StoreArgs {
 
 /// `load` reads the flags, the variables and the config as they are now.
 pub(crate) fn run(load: &dyn Fn() -> Result<Launch, Failure>) -> Outcome {
-    let Launch { settings, debug, only_checks } = load()?;
+    let Launch { settings, debug, only_checks, old } = load()?;
+    old.notices().for_each(|notice| tell(format_args!("oklog: {notice}")));
+    let temporary = old.is_temporary().then(tempfile::tempdir).transpose()?;
+    let placed = |mut settings: ServerSettings| {
+        if let Some(folder) = &temporary {
+            (settings.ingest.path, settings.store.path) =
+                (folder.path().join("ingest"), folder.path().join("store"));
+        }
+        settings
+    };
     if only_checks {
         process::run_single_threaded(Server::check(&settings))?.map_err(Failure::usage)?;
         tell("the settings are valid");
@@ -125,12 +140,12 @@ pub(crate) fn run(load: &dyn Fn() -> Result<Launch, Failure>) -> Outcome {
     process::log_to(std::io::stderr, debug);
     process::run_multi_threaded(async {
         let (mut stop, mut hangup) = (StopSignals::catch()?, signal(SignalKind::hangup())?);
-        let server = start(settings).await?;
+        let server = start(placed(settings)).await?;
         let service = Service::ready();
         loop {
             tokio::select! {
                 () = stop.received() => break,
-                _ = hangup.recv() => service.reload(|| Ok(server.reload(&load()?.settings)?)),
+                _ = hangup.recv() => service.reload(|| Ok(server.reload(&placed(load()?.settings))?)),
             }
         }
         service.stopping();

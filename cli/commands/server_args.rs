@@ -8,6 +8,7 @@ use clap::Args;
 use oklog_common::address::{API_PORT, Address, BULK_PORT, CLUSTER_PORT, DURABLE_PORT, FAST_PORT};
 use oklog_server::{ArchiveSettings, NamespaceRate, ServerSettings, StreamAge};
 
+use super::shipper_args::ShipperArgs;
 use crate::arguments::{ConfigArg, values};
 
 /// Those of a node with both roles.
@@ -131,6 +132,8 @@ pub(crate) struct IngesterArgs {
     /// Take this much text a second for a namespace, as in debug=5MiB; * is each other one (repeatable)
     #[arg(long = "limit.rate", value_name = "NAMESPACE=SIZE", value_parser = values::namespace_rate, help_heading = "Limits")]
     rate: Vec<NamespaceRate>,
+    #[command(flatten)]
+    shippers: ShipperArgs,
 }
 
 #[derive(Debug, Args)]
@@ -196,6 +199,13 @@ impl ServerArgs {
 }
 
 impl NodeArgs {
+    /// A peer that names no port gossips on the same one as this node.
+    fn with_own_port(&self, peer: &str) -> String {
+        let port = self.cluster.as_ref().map(Address::port).filter(|&port| port != 0);
+        port.and_then(|port| Address::parse(peer, port).ok())
+            .map_or_else(|| peer.to_owned(), |peer| peer.to_string())
+    }
+
     pub(super) fn settings(&self, data_dir: &Path) -> ServerSettings {
         let mut settings = ServerSettings::new(data_dir);
         settings.access.allow_anonymous = self.allow_anonymous;
@@ -211,7 +221,7 @@ impl NodeArgs {
 
         listeners.api.clone_from(&self.api);
         listeners.cluster.clone_from(&self.cluster);
-        cluster.peers.clone_from(&self.peer);
+        cluster.peers = self.peer.iter().map(|peer| self.with_own_port(peer)).collect();
         cluster.advertise.clone_from(&self.advertise);
         cluster.replication_factor = self.replication_factor;
         set(&mut cluster.name, &self.cluster_name);
@@ -221,6 +231,7 @@ impl NodeArgs {
 
 impl IngesterArgs {
     pub(super) fn apply(&self, settings: &mut ServerSettings) {
+        self.shippers.apply(settings);
         let ServerSettings { listeners, ingest, cluster, limits, .. } = settings;
         set(&mut limits.body_bytes, &self.body_size);
         set(&mut limits.decompressed_bytes, &self.decompressed_size);
@@ -263,6 +274,6 @@ impl StorageArgs {
     }
 }
 
-fn set<T: Clone>(setting: &mut T, flag: &Option<T>) {
+pub(super) fn set<T: Clone>(setting: &mut T, flag: &Option<T>) {
     flag.iter().for_each(|value| setting.clone_from(value));
 }

@@ -78,6 +78,25 @@ impl fmt::Display for Namespace {
 }
 
 impl StreamName {
+    /// The nearest valid name to any text: what is not allowed becomes `_`.
+    pub fn made_from(text: &str) -> Self {
+        let kept = text.chars().take(MAX_STREAM_BYTES);
+        let name: String = kept
+            .map(|c| if c == '/' || u8::try_from(c).is_ok_and(is_in_stream_name) { c } else { '_' })
+            .collect();
+        let parts: Vec<_> =
+            name.split('/').filter(|part| !matches!(*part, "" | "." | "..")).collect();
+        parts.join("/").try_into().unwrap_or_default()
+    }
+
+    /// OK Log's topic, if the line starts with one, and the rest of the line.
+    pub fn split_topic(line: &[u8]) -> Option<(&str, &[u8])> {
+        let end = memchr::memchr(b' ', &line[..line.len().min(MAX_STREAM_BYTES + 1)])?;
+        let is_topic = line[0].is_ascii_alphanumeric()
+            && line[..end].iter().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(byte));
+        Some((str::from_utf8(&line[..end]).ok().filter(|_| is_topic)?, &line[end + 1..]))
+    }
+
     pub fn as_str(&self) -> &str {
         &self.0
     }
@@ -85,6 +104,10 @@ impl StreamName {
     pub fn namespace(&self) -> Namespace {
         Namespace(self.0.split('/').next().unwrap_or_default().to_owned())
     }
+}
+
+fn is_in_stream_name(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric() || b"._-@:".contains(&byte)
 }
 
 impl Default for StreamName {
@@ -97,8 +120,8 @@ impl TryFrom<String> for StreamName {
     type Error = BadSource;
 
     fn try_from(name: String) -> Result<Self, BadSource> {
-        let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"._-@:".contains(&byte);
-        let is_part = |part: &str| !matches!(part, "" | "." | "..") && part.bytes().all(allowed);
+        let is_part =
+            |part: &str| !matches!(part, "" | "." | "..") && part.bytes().all(is_in_stream_name);
         if name.len() <= MAX_STREAM_BYTES && name.split('/').all(is_part) {
             Ok(Self(name))
         } else {
@@ -183,6 +206,11 @@ impl Source {
             return Err(BadSource::TooManyLabels);
         }
         Ok(Self { stream, labels })
+    }
+
+    /// The same labels in another stream.
+    pub fn in_stream(&self, stream: StreamName) -> Self {
+        Self { stream, labels: self.labels.clone() }
     }
 
     pub fn stream(&self) -> &StreamName {

@@ -73,8 +73,13 @@ impl Connection {
 }
 
 /// `None` if it was turned away.
-async fn greet(node: &Node, socket: TcpStream, peer: SocketAddr) -> Option<Connection> {
-    let Some(tls) = &node.access.tls else {
+async fn greet(
+    node: &Node,
+    socket: TcpStream,
+    peer: SocketAddr,
+    is_plain: bool,
+) -> Option<Connection> {
+    let Some(tls) = node.access.tls.as_ref().filter(|_| !is_plain) else {
         return Some(Connection { stream: Box::new(socket), peer });
     };
     let shake_hands = async {
@@ -103,40 +108,64 @@ async fn greet(node: &Node, socket: TcpStream, peer: SocketAddr) -> Option<Conne
         .ok()?
 }
 
-/// Runs `serve` in `tasks` for each connection, until `stop`.
-pub(crate) async fn accept_connections<F: Future<Output = ()> + Send + 'static>(
-    node: Arc<Node>,
-    listener: TcpListener,
-    tasks: TaskTracker,
-    stop: CancellationToken,
-    serve: impl Fn(Connection) -> F + Clone + Send + 'static,
-) {
-    let limit = node.limits.connections.min(Semaphore::MAX_PERMITS);
-    let (places, refusals) =
-        (Arc::new(Semaphore::new(limit)), Arc::new(Semaphore::new(MAX_REFUSALS)));
-    let mut is_failing = false;
-    while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
-        let (socket, peer) = match accepted {
-            Ok(accepted) => accepted,
-            // Most often descriptors have run out, which passes as connections close.
-            Err(error) => {
-                if !std::mem::replace(&mut is_failing, true) {
-                    tracing::error!("cannot accept a connection: {error}; check ulimit -n");
+/// One port.
+pub(crate) struct Acceptor {
+    pub node: Arc<Node>,
+    pub listener: TcpListener,
+    /// It does without TLS, even if the node has a certificate.
+    pub is_plain: bool,
+    pub tasks: TaskTracker,
+    pub stop: CancellationToken,
+}
+
+impl Acceptor {
+    pub(crate) fn new(
+        node: &Arc<Node>,
+        listener: TcpListener,
+        tasks: &TaskTracker,
+        stop: &CancellationToken,
+    ) -> Self {
+        Self {
+            node: Arc::clone(node),
+            listener,
+            is_plain: false,
+            tasks: tasks.clone(),
+            stop: stop.clone(),
+        }
+    }
+
+    /// Runs `serve` in `tasks` for each connection, until `stop`.
+    pub(crate) async fn run<F: Future<Output = ()> + Send + 'static>(
+        self,
+        serve: impl Fn(Connection) -> F + Clone + Send + 'static,
+    ) {
+        let Self { node, listener, is_plain, tasks, stop } = self;
+        let limit = node.limits.connections.min(Semaphore::MAX_PERMITS);
+        let (places, refusals) =
+            (Arc::new(Semaphore::new(limit)), Arc::new(Semaphore::new(MAX_REFUSALS)));
+        let mut is_failing = false;
+        while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
+            let (socket, peer) = match accepted {
+                Ok(accepted) => accepted,
+                // Most often descriptors have run out, which passes as connections close.
+                Err(error) => {
+                    if !std::mem::replace(&mut is_failing, true) {
+                        tracing::error!("cannot accept a connection: {error}; check ulimit -n");
+                    }
+                    tokio::time::sleep(ACCEPT_RETRY).await;
+                    continue;
                 }
-                tokio::time::sleep(ACCEPT_RETRY).await;
+            };
+            is_failing = false;
+            let place = Arc::clone(&places).try_acquire_owned();
+            let has_place = place.is_ok();
+            let Ok(permit) = place.or_else(|_| Arc::clone(&refusals).try_acquire_owned()) else {
                 continue;
-            }
-        };
-        is_failing = false;
-        let place = Arc::clone(&places).try_acquire_owned();
-        let has_place = place.is_ok();
-        let Ok(permit) = place.or_else(|_| Arc::clone(&refusals).try_acquire_owned()) else {
-            continue;
-        };
-        let (node, serve, stop) = (Arc::clone(&node), serve.clone(), stop.clone());
-        tasks.spawn(async move {
+            };
+            let (node, serve, stop) = (Arc::clone(&node), serve.clone(), stop.clone());
+            tasks.spawn(async move {
             // Boxed, so that a lasting connection does not keep the room that a handshake takes.
-            let greeting = Box::pin(greet(&node, socket, peer));
+            let greeting = Box::pin(greet(&node, socket, peer, is_plain));
             let greeted = tokio::select! { biased; greeted = greeting => greeted, () = stop.cancelled() => None };
             match greeted {
                 Some(connection) if has_place => serve(connection).await,
@@ -148,5 +177,6 @@ pub(crate) async fn accept_connections<F: Future<Output = ()> + Send + 'static>(
             }
             drop(permit);
         });
+        }
     }
 }

@@ -6,6 +6,7 @@ use tokio::net::{TcpListener, UdpSocket};
 
 use crate::access::Access;
 use crate::cluster::{Advertised, bind_gossip};
+use crate::ingest::SyslogPorts;
 use crate::listen::{Exposure, Port};
 use crate::server::Endpoints;
 use crate::settings::{Role, ServerSettings};
@@ -18,6 +19,7 @@ pub(crate) struct IngestPort {
 pub(crate) struct Bound {
     pub api: TcpListener,
     pub ingest: Vec<IngestPort>,
+    pub syslog: SyslogPorts,
     pub gossip: Option<UdpSocket>,
     pub advertised: Advertised,
 }
@@ -51,7 +53,8 @@ impl Bound {
         }
         let (gossip, advertised) =
             bind_gossip(settings, access, exposure, api.local_addr()?).await?;
-        Ok(Self { api, ingest, gossip, advertised })
+        let syslog = SyslogPorts::bind(settings, access, exposure).await?;
+        Ok(Self { api, ingest, syslog, gossip, advertised })
     }
 
     pub(crate) fn endpoints(&self) -> std::io::Result<Endpoints> {
@@ -67,6 +70,9 @@ impl Bound {
             fast: port(Mode::Fast)?,
             durable: port(Mode::Durable)?,
             bulk: port(Mode::Bulk)?,
+            syslog_tcp: self.syslog.tcp.as_ref().map(TcpListener::local_addr).transpose()?,
+            syslog_tls: self.syslog.tls.as_ref().map(TcpListener::local_addr).transpose()?,
+            syslog_udp: self.syslog.udp.as_ref().map(UdpSocket::local_addr).transpose()?,
             cluster: self.gossip.as_ref().map(|_| self.advertised.gossip),
         })
     }

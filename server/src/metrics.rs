@@ -8,6 +8,7 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::{Metric, Registry};
 
 use crate::alerts::AlertMetrics;
+use crate::legacy_metrics::LegacyMetrics;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, EncodeLabelSet)]
 pub(crate) struct Modality {
@@ -25,6 +26,7 @@ pub(crate) struct RequestKind {
 pub(crate) struct Metrics {
     registry: Registry,
     pub alerts: AlertMetrics,
+    pub legacy: LegacyMetrics,
     pub connected_clients: Family<Modality, Gauge>,
     pub request_seconds: Family<RequestKind, Histogram>,
     pub refused_clients: Counter,
@@ -89,6 +91,7 @@ impl Metrics {
         Self {
             request_seconds,
             alerts: AlertMetrics::new(r),
+            legacy: LegacyMetrics::new(r),
             connected_clients: add(r, "connected_clients", "Open connections on the ingest ports"),
             refused_clients: add(
                 r,

@@ -12,20 +12,20 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::accept::accept_connections;
+use crate::accept::Acceptor;
 use crate::access::Access;
 use crate::alerts::{self, Rules};
 use crate::bound::{Bound, IngestPort, api_port, ingest_ports};
 use crate::cluster::{Gossip, check_gossip, introduce};
 use crate::http::{self, App};
-use crate::ingest::serve_port_connection;
+use crate::ingest::{SyslogPorts, serve_port_connection};
 use crate::listen::Exposure;
 use crate::retention::Ages;
 
 use crate::node::{Environment, Folders, Node};
 use crate::settings::ServerSettings;
 use crate::store::consume;
-use crate::{archive, cost, live, repair, retention, truncation};
+use crate::{archive, cost, live, old_folder, repair, retention, truncation};
 
 /// How long a stop waits for requests that are under way.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
@@ -42,6 +42,9 @@ pub struct Endpoints {
     pub bulk: Option<SocketAddr>,
     /// What other nodes give as their peer.
     pub cluster: Option<SocketAddr>,
+    pub syslog_tcp: Option<SocketAddr>,
+    pub syslog_tls: Option<SocketAddr>,
+    pub syslog_udp: Option<SocketAddr>,
 }
 
 /// A running ingester, store, or both. It needs tokio's multi-threaded runtime.
@@ -64,7 +67,11 @@ impl Server {
     pub async fn check(settings: &ServerSettings) -> anyhow::Result<()> {
         Ages::new(settings)?;
         Rules::new(settings)?;
-        let exposure = Exposure::new(&settings.listeners, &Access::new(settings)?).await;
+        let access = Access::new(settings)?;
+        let exposure = Exposure::new(&settings.listeners, &access).await;
+        for port in SyslogPorts::wanted(settings, &access)?.into_iter().flatten() {
+            port.socket(exposure).await?;
+        }
         api_port(settings).socket(exposure).await?;
         for (_, port) in ingest_ports(settings) {
             port.socket(exposure).await?;
@@ -86,6 +93,7 @@ impl Server {
 
     /// Recovers the data folders, and returns once the node serves.
     pub async fn start(settings: ServerSettings) -> anyhow::Result<Self> {
+        old_folder::refuse(&settings)?;
         let environment = Environment::new(&settings, Arc::new(RealDisk), Arc::new(SystemClock))?;
         let access = Arc::new(Access::new(&settings)?);
         let (own_settings, own_environment) = (settings.clone(), environment.clone());
@@ -136,6 +144,7 @@ impl Server {
         let floor = introduce(&node).await;
         node.ingester.iter().for_each(|ingester| ingester.admit_from(floor));
         bound.ingest.into_iter().for_each(|port| server.serve_port(port));
+        bound.syslog.serve(&server.app, &server.senders);
         Ok(server)
     }
 
@@ -167,25 +176,17 @@ impl Server {
         let (stop, routes) = (self.app.stopping.clone(), http::api_routes(&self.app));
         let serve =
             move |connection| http::serve_connection(connection, routes.clone(), stop.clone());
-        self.requests.spawn(accept_connections(
-            Arc::clone(&self.app.node),
-            listener,
-            self.requests.clone(),
-            self.app.stopping.clone(),
-            serve,
-        ));
+        self.requests.spawn(
+            Acceptor::new(&self.app.node, listener, &self.requests, &self.app.stopping).run(serve),
+        );
     }
 
     fn serve_port(&self, IngestPort { mode, listener }: IngestPort) {
         let app = Arc::clone(&self.app);
         let serve = move |connection| serve_port_connection(Arc::clone(&app), mode, connection);
-        self.senders.spawn(accept_connections(
-            Arc::clone(&self.app.node),
-            listener,
-            self.senders.clone(),
-            self.app.closing_intake.clone(),
-            serve,
-        ));
+        let acceptor =
+            Acceptor::new(&self.app.node, listener, &self.senders, &self.app.closing_intake);
+        self.senders.spawn(acceptor.run(serve));
     }
 
     /// Closes the ingest ports and syncs every record taken. In a cluster it then

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use oklog_common::address::Address;
 use oklog_common::secret::SecretSource;
-use oklog_common::source::Namespace;
+use oklog_common::source::{Namespace, StreamName};
 use oklog_common::tls::TlsFiles;
 use oklog_common::web::WebPolicy;
 
@@ -151,6 +151,10 @@ pub struct Listeners {
     pub bulk: Option<Address>,
     /// For gossip. If not set, it is on the API's host.
     pub cluster: Option<Address>,
+    /// Off unless set, as the next two are. It is plain even where the other ports speak TLS.
+    pub syslog_tcp: Option<Address>,
+    pub syslog_tls: Option<Address>,
+    pub syslog_udp: Option<Address>,
 }
 
 /// The settings of the ingester.
@@ -171,6 +175,11 @@ pub struct IngestSettings {
     /// Records whose time is further ahead are refused.
     pub max_record_ahead: Option<Duration>,
     pub rates: Vec<NamespaceRate>,
+    /// The stream of plain lines, and of an agent's stdin if it names none.
+    pub topic: StreamName,
+    /// The first word of such a line names its stream.
+    pub has_dynamic_topics: bool,
+    pub syslog_stream: StreamName,
 }
 
 /// How much text one ingester takes for a namespace.
@@ -232,6 +241,9 @@ impl ServerSettings {
                 max_record_age: None,
                 max_record_ahead: None,
                 rates: Vec::new(),
+                topic: StreamName::default(),
+                has_dynamic_topics: false,
+                syslog_stream: StreamName::made_from("syslog"),
             },
             search: SearchSettings {
                 pause_at_lag: Duration::from_secs(20),

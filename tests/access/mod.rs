@@ -7,7 +7,7 @@ mod tls;
 mod tokens;
 mod web;
 
-use crate::support::*;
+use crate::support::{answer, *};
 
 const INGEST: &str = "ingest-token-0123456789";
 const READ: &str = "read-token-0123456789";
@@ -32,12 +32,6 @@ fn guarded(extra: &[&str]) -> Server {
 
 fn run_as(server: &Server, token: &str, words: &[&str]) -> Finished {
     run(server.command(words[0]).env("OKLOG_TOKEN", token).args(&words[1..]))
-}
-
-/// The status and the body.
-fn answer(request: reqwest::blocking::RequestBuilder) -> (u16, String) {
-    let response = request.send().unwrap();
-    (response.status().as_u16(), response.text().unwrap())
 }
 
 fn post_as(server: &Server, token: &str, stream: &str, text: &str) -> (u16, String) {

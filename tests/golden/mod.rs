@@ -5,7 +5,7 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::support::*;
+use crate::support::{numbered, *};
 
 fn golden(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/golden").join(name)
@@ -102,4 +102,18 @@ fn version_1_alert_state_is_delivered_and_carried_on() {
     assert_eq!(fired["samples"][0]["text"], r#"ERROR "one""#);
     assert_eq!([&fired["state"], &recovered["state"]], ["firing", "resolved"]);
     assert_eq!([&fired["since"], &recovered["since"]], ["2026-12-22T23:28:37.039Z"; 2]);
+}
+
+/// A store with 100 imported records, of which a truncation covers 40, and a reader that has had 90.
+#[test]
+fn version_1_imports_truncations_and_cursors_carry_on() {
+    let (folder, host) = (tempfile::tempdir().unwrap(), Host::new());
+    copy_folder(&golden("v1/imported"), &folder.path().join("store"));
+    host.append("cursor", std::fs::read(golden("v1/cursor")).unwrap());
+    let server = Server::in_folder(folder, &["ingeststore", "--store.segment-retain", "forever"]);
+    assert_eq!(server.lines(), numbered(40..100));
+    assert_eq!(
+        run(&mut server.reader(&host.path("cursor"), &["--once"])).success().lines(),
+        numbered(90..100)
+    );
 }

@@ -4,6 +4,7 @@ mod cost;
 mod damage;
 mod http;
 mod ingest;
+mod openapi;
 mod reader;
 mod search;
 mod storage;

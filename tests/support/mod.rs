@@ -17,7 +17,7 @@ pub(crate) use self::alerts::{Config, Webhook};
 pub(crate) use self::process::{Finished, Running, agent, oklog, run, run_with_input};
 pub(crate) use self::proxy::{Behaviour, Proxy};
 pub(crate) use self::pty::Pty;
-pub(crate) use self::server::{Server, http, metric_at};
+pub(crate) use self::server::{Server, answer, http, metric_at};
 pub(crate) use self::tls::Authority;
 
 /// Only a failing test waits this long.

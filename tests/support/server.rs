@@ -85,6 +85,14 @@ impl Server {
         Self { process, api, fast, durable, bulk, folder, args }
     }
 
+    /// Another address from its log, such as `syslog_udp`.
+    pub(crate) fn port(&self, name: &str) -> SocketAddr {
+        let line = self.process.wait_for_log("listening");
+        line.split(' ')
+            .find_map(|word| word.strip_prefix(name)?.strip_prefix('=')?.parse().ok())
+            .unwrap()
+    }
+
     pub(crate) fn folder(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
     }
@@ -170,4 +178,10 @@ impl Server {
         socket.read_to_string(&mut reply).unwrap();
         reply
     }
+}
+
+/// The status and the body.
+pub(crate) fn answer(request: RequestBuilder) -> (u16, String) {
+    let response = request.send().unwrap();
+    (response.status().as_u16(), response.text().unwrap())
 }

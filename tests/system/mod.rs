@@ -11,6 +11,7 @@ mod logrotate;
 mod monitoring;
 mod packages;
 mod permissions;
+mod shippers;
 
 use std::process::Command;
 

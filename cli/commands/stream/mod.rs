@@ -52,6 +52,9 @@ pub(crate) struct StreamArgs {
     once: bool,
     #[command(flatten)]
     output: OutputArgs,
+    /// OK Log's; it has no effect
+    #[arg(long, hide = true, value_name = "DURATION", value_parser = values::duration)]
+    window: Option<std::time::Duration>,
     /// Say on stderr when live records begin
     #[arg(short, long)]
     verbose: bool,
@@ -60,6 +63,9 @@ pub(crate) struct StreamArgs {
 }
 
 pub(crate) fn run(args: &StreamArgs) -> Outcome {
+    if args.window.is_some() {
+        tell("oklog: -window has no effect: records are printed as they arrive, each once");
+    }
     let (query, matcher) = args.search.query()?;
     let range = RangeArgs { from: args.from.clone(), to: None, all: args.from.is_none() }
         .range(&local_zone())?;

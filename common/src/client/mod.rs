@@ -11,6 +11,7 @@ mod transport;
 
 use std::time::Duration;
 
+use reqwest::RequestBuilder;
 use serde::de::DeserializeOwned;
 
 use self::answer::ResponseLines;
@@ -21,7 +22,8 @@ pub use self::tail::{Tail, TailEvent};
 pub use self::transport::Credentials;
 use self::transport::{Transport, error_text, root_cause};
 use crate::address::Address;
-use crate::api::{Breakdown, Statistics};
+use crate::api::{Acknowledgement, BATCHES_PATH, Breakdown, MODE_HEADER, Mode, Statistics};
+use crate::frame::Frame;
 use crate::query::{Page, Parameters, Past, Query};
 
 /// A node sends its headers before it searches, so only a hung one takes this long.
@@ -124,6 +126,19 @@ impl Client {
         StreamReader::start(self.clone(), query.clone(), start).await
     }
 
+    /// Stores a batch whose records have their IDs. With none, it only checks that it could.
+    pub async fn send_batch(
+        &self,
+        frame: Option<&Frame>,
+        mode: Mode,
+    ) -> Result<Acknowledgement, ClientError> {
+        let body = frame.map(|frame| frame.bytes().clone()).unwrap_or_default();
+        let fill =
+            |request: RequestBuilder| request.header(MODE_HEADER, mode.as_str()).body(body.clone());
+        let mut lines = self.send(reqwest::Method::POST, BATCHES_PATH, fill).await?;
+        lines.parse_next(|line| serde_json::from_str(line)).await
+    }
+
     /// For a route that answers with one line.
     async fn call<T: DeserializeOwned>(
         &self,
@@ -145,10 +160,18 @@ impl Client {
         path: &str,
         parameters: &Parameters,
     ) -> Result<ResponseLines, ClientError> {
-        let target = format!("{path}?{}", parameters.encode());
+        self.send(method, &format!("{path}?{}", parameters.encode()), |request| request).await
+    }
+
+    async fn send(
+        &self,
+        method: reqwest::Method,
+        target: &str,
+        fill: impl Fn(RequestBuilder) -> RequestBuilder,
+    ) -> Result<ResponseLines, ClientError> {
         let mut failures = Vec::new();
         for address in &self.addresses {
-            let request = self.transport.request(method.clone(), &address.url(&target)).send();
+            let request = fill(self.transport.request(method.clone(), &address.url(target))).send();
             let failure = match tokio::time::timeout(HEADERS_TIMEOUT, request).await {
                 Ok(Ok(response)) if response.status().is_success() => {
                     return Ok(ResponseLines::new(address.clone(), response));

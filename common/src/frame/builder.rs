@@ -52,8 +52,23 @@ impl BatchBuilder {
     /// be within [`crate::lines::MAX_RECORD_BYTES`].
     #[inline]
     pub fn push(&mut self, time: UnixMillis, source: &Arc<Source>, text: &[u8], continues: bool) {
-        let id = RecordId::new(time, Counter::new(self.len().into()));
-        self.push_with_id(id, source, text, continues, &[]);
+        self.push_with_id(self.next_id(time), source, text, continues, &[]);
+    }
+
+    /// As [`Self::push`], for a record that continues no other.
+    pub fn push_with_attributes(
+        &mut self,
+        time: UnixMillis,
+        source: &Arc<Source>,
+        text: &[u8],
+        attributes: &[Attribute],
+    ) {
+        self.push_with_id(self.next_id(time), source, text, false, attributes);
+    }
+
+    #[inline]
+    fn next_id(&self, time: UnixMillis) -> RecordId {
+        RecordId::new(time, Counter::new(self.len().into()))
     }
 
     /// Adds a record that has its ID. Seal such a batch from [`Counter::MIN`].

@@ -43,6 +43,13 @@ impl Member {
         !self.is_replaced && self.facts.ingest.is_some_and(|ingest| !ingest.is_drained)
     }
 
+    /// The command that started it.
+    pub(crate) fn role(&self) -> String {
+        let parts =
+            [self.facts.ingest.map(|_| "ingest"), self.facts.store.as_ref().map(|_| "store")];
+        parts.into_iter().flatten().collect()
+    }
+
     pub(crate) fn name(&self) -> String {
         format!("{} ({})", self.facts.api, self.node())
     }

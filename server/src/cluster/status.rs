@@ -83,8 +83,7 @@ impl Roster {
             let mut node = NodeStatus::default();
             node.id = member.node();
             node.api = member.facts.api.to_string();
-            node.role =
-                [ingest.map(|_| "ingest"), store.map(|_| "store")].into_iter().flatten().collect();
+            node.role = member.role();
             node.state = self.state_of(member).to_owned();
             let ingest = ingest.unwrap_or_default();
             node.ingest_bytes_per_second =

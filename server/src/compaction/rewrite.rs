@@ -12,6 +12,7 @@ use oklog_common::runs::SourceIndex;
 use oklog_common::time::UnixMillis;
 
 use super::{Compactor, Sieve};
+use crate::legacy_metrics::CompactionKind;
 use crate::retention::Lifeline;
 use crate::segment::{Maturity, MergeError, MergeInput, Screen, SegmentWriter, merge};
 use crate::store::{Draft, StoredSegment};
@@ -42,7 +43,21 @@ impl Compactor {
         let bytes = rewrite.inputs.iter().map(|input| input.size).sum();
         let inputs = rewrite.inputs;
         self.store.working_bytes.fetch_add(bytes, Relaxed);
+        let (kind, started) =
+            (if rewrite.settles { "Overlapping" } else { "Sequential" }, Instant::now());
         let written = self.threads.install(|| self.write(rewrite, draft));
+        let labels = CompactionKind {
+            kind,
+            compacted: inputs.len().min(64) as u64,
+            result: if written.is_ok() { "OK" } else { "Error" },
+        };
+        self.store
+            .environment
+            .metrics
+            .legacy
+            .compaction_seconds
+            .get_or_create(&labels)
+            .observe(started.elapsed().as_secs_f64());
         self.store.working_bytes.fetch_sub(bytes, Relaxed);
         written.map_err(|error| match error {
             MergeError::Input(input, error) => {

@@ -23,7 +23,7 @@ pub(crate) enum Fate {
 #[derive(Clone, Copy, Debug)]
 struct RowState {
     fate: Fate,
-    /// Another row has some of its counters, so a counter does not tell whose record it is.
+    /// It is scattered, or another row has some of its counters, so a counter does not tell whose record it is.
     /// Its records are then kept, and only those with equal IDs are merged.
     is_ambiguous: bool,
     /// Where its records are in [`Sieve::seen`].
@@ -54,7 +54,8 @@ impl Sieve {
         let (mut states, mut reach, mut first_bit) = (Vec::new(), 0, 0);
         for (index, row) in table.rows().iter().enumerate() {
             let (counters, next) = (row.batch.counters(), table.rows().get(index + 1));
-            let is_ambiguous = counters.start < reach
+            let is_ambiguous = row.batch.is_scattered
+                || counters.start < reach
                 || next.is_some_and(|next| next.batch.counters().start < counters.end);
             states.push(RowState { fate: Fate::Kept, is_ambiguous, first_bit });
             (reach, first_bit) =

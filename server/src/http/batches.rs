@@ -3,18 +3,20 @@
 use std::cell::Cell;
 use std::sync::Arc;
 
+use axum::Extension;
 use axum::body::Body;
 use axum::extract::State;
 use axum::http::{HeaderMap, StatusCode};
-use axum::{Extension, Json};
+use axum::response::Response;
 use bytes::Bytes;
 use oklog_common::api::{Acknowledgement, CLOCK_HEADER, MODE_HEADER, Mode};
 use oklog_common::frame::{Batch, Frame, FrameError, MAX_FRAME_BYTES};
 use oklog_common::time::UnixMillis;
 
+use super::admin::json;
 use super::error::ApiError;
 use super::guard::Caller;
-use super::{App, DefaultMode};
+use super::{App, DefaultMode, Gate};
 
 /// An overloaded ingester says so to this share of the batches, so that its agents leave a few at a time.
 const SHED_ONE_IN: u8 = 8;
@@ -29,7 +31,7 @@ pub(super) async fn accept(
     Extension(grant): Caller,
     headers: HeaderMap,
     body: Body,
-) -> Result<Json<Acknowledgement>, ApiError> {
+) -> Result<Response, ApiError> {
     let mode: Mode = match headers.get(MODE_HEADER) {
         None => default_mode,
         Some(value) => String::from_utf8_lossy(value.as_bytes())
@@ -42,7 +44,7 @@ pub(super) async fn accept(
     acknowledgement.node = ingester.node();
     if bytes.is_empty() {
         // Agents probe with an empty body.
-        return Ok(Json(acknowledgement));
+        return Ok(json(&acknowledgement));
     }
 
     let permit = app.intake_permits.acquire().await;
@@ -53,7 +55,13 @@ pub(super) async fn accept(
         .map(UnixMillis::new);
     let (screened, receipt) = tokio::task::spawn_blocking(move || {
         let (frame, batch) = validate(bytes).map_err(|error| refuse(&writer, error))?;
-        writer.admit(&grant, batch.sources.iter().map(Arc::as_ref))?;
+        let gate = Gate { app: Arc::clone(&writer), grant };
+        // With too many topics for one frame, it is kept as it came.
+        let routed = ingester
+            .apply_topics(&frame, &batch, &gate)
+            .and_then(|routed| validate(routed.bytes().clone()).ok());
+        let (frame, batch) = routed.unwrap_or((frame, batch));
+        writer.admit(&gate.grant, batch.sources.iter().map(Arc::as_ref))?;
         writer.check_rates(batch.sources.iter().map(Arc::as_ref))?;
         ingester.rates.charge_batch(&batch);
         ingester.skew.observe(&batch, sent_at, writer.node.environment.clock.now());
@@ -71,7 +79,7 @@ pub(super) async fn accept(
 
     (acknowledgement.refused, acknowledgement.refusal) = (screened.refused, screened.reason);
     acknowledgement.overloaded = app.node.cluster.is_shedding() && fastrand::u8(..SHED_ONE_IN) == 0;
-    Ok(Json(acknowledgement))
+    Ok(json(&acknowledgement))
 }
 
 /// Decodes it in full: whatever is accepted here, the store must be able to read.

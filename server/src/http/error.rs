@@ -5,6 +5,7 @@ use axum::response::{IntoResponse, Response};
 use oklog_common::query::BadParameter;
 
 use crate::access::Denial;
+use crate::push::BadPush;
 use crate::search::BadQuery;
 
 #[derive(Debug, thiserror::Error)]
@@ -36,6 +37,13 @@ impl ApiError {
         Self::unavailable(format!("the ingester cannot write: {error}; send again later"))
     }
 
+    pub(super) fn unknown_encoding() -> Self {
+        Self::new(
+            StatusCode::UNSUPPORTED_MEDIA_TYPE,
+            "header Content-Encoding: use gzip or zstd, or leave it out",
+        )
+    }
+
     pub(super) fn with_note(self, note: &str) -> Self {
         Self { message: format!("{}; {note}", self.message), ..self }
     }
@@ -54,6 +62,17 @@ impl From<Denial> for ApiError {
             if is_stranger { StatusCode::UNAUTHORIZED } else { StatusCode::FORBIDDEN },
             denial,
         )
+    }
+}
+
+impl From<BadPush> for ApiError {
+    fn from(error: BadPush) -> Self {
+        let is_large = matches!(error, BadPush::TooLarge(_));
+        Self::new(
+            if is_large { StatusCode::PAYLOAD_TOO_LARGE } else { StatusCode::BAD_REQUEST },
+            error,
+        )
+        .with_note("none of it was stored")
     }
 }
 

@@ -125,7 +125,7 @@ pub(super) async fn keep_pages_out(
                 (header::ACCESS_CONTROL_ALLOW_METHODS, "GET, HEAD, POST, PUT"),
                 (
                     header::ACCESS_CONTROL_ALLOW_HEADERS,
-                    "authorization, content-encoding, content-type",
+                    "authorization, content-encoding, content-type, x-scope-orgid",
                 ),
             ];
             (StatusCode::NO_CONTENT, allowed).into_response()

@@ -1,5 +1,7 @@
 //! What every way in checks before records are stored.
 
+use std::sync::Arc;
+
 use axum::body::{Body, HttpBody};
 use axum::http::StatusCode;
 use bytes::Bytes;
@@ -9,7 +11,31 @@ use oklog_common::source::Source;
 use oklog_common::time_text::format_duration;
 
 use super::{ApiError, App};
-use crate::access::Grant;
+use crate::access::{Grant, Scope};
+
+/// One sender's leave to write, for when its sources are not known at once.
+#[derive(Clone, Debug)]
+pub(crate) struct Gate {
+    pub app: Arc<App>,
+    pub grant: Arc<Grant>,
+}
+
+impl Gate {
+    /// For a sender that does not come by HTTP.
+    pub(crate) fn open(
+        app: &Arc<App>,
+        token: Option<&[u8]>,
+        source: &Source,
+    ) -> Result<Self, ApiError> {
+        let gate = Self { app: Arc::clone(app), grant: app.node.access.identify(token)? };
+        gate.grant.check_scope(Scope::Ingest)?;
+        gate.admit(source).map(|()| gate)
+    }
+
+    pub(crate) fn admit(&self, source: &Source) -> Result<(), ApiError> {
+        self.app.admit(&self.grant, [source].into_iter())
+    }
+}
 
 impl App {
     /// Whether this client may write to these sources now.

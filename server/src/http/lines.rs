@@ -21,12 +21,12 @@ use super::error::ApiError;
 use super::guard::Caller;
 use super::{App, Peer};
 use crate::access::Denial;
-use crate::ingest::{Ingester, LineCutter, Receipt};
+use crate::ingest::{Cutter, Ingester, LineCutter, Receipt};
 
 /// The most taken from a body before it is written as a batch.
 const CHUNK_BYTES: usize = 512 << 10;
 /// 8 MiB, as RFC 9659 sets it for HTTP. A frame may claim far more, which would be allocated.
-const MAX_ZSTD_WINDOW_LOG: u32 = 23;
+pub(super) const MAX_ZSTD_WINDOW_LOG: u32 = 23;
 /// A sender is slowed once this many of its batches await their sync or commit.
 const MAX_OPEN_RECEIPTS: usize = 1024;
 
@@ -80,7 +80,8 @@ pub(super) async fn ingest(
         }
         let at_end = chunks.is_empty();
         if !at_end {
-            app.closing_intake.run_until_cancelled(decoder.appender().cutter.slow_down()).await;
+            let Appender { ingester, cutter, .. } = decoder.appender();
+            app.closing_intake.run_until_cancelled(ingester.rates.slow_down(cutter.sender())).await;
         }
         let permit = app.intake_permits.acquire().await;
         let written;
@@ -102,7 +103,7 @@ pub(super) async fn ingest(
             let mut acknowledgement = Acknowledgement::default();
             acknowledgement.node = appender.ingester.node();
             acknowledgement.records = appender.records;
-            acknowledgement.split_lines = appender.cutter.split_lines();
+            acknowledgement.split_lines = appender.cutter.packer.split_lines();
             return Ok(Json(acknowledgement));
         }
     }
@@ -146,13 +147,11 @@ struct Appender {
 }
 
 impl Appender {
-    fn append(&mut self, cut: impl FnOnce(&mut LineCutter, &mut Vec<Frame>)) -> io::Result<()> {
+    fn append(&mut self, cut: impl FnOnce(&mut LineCutter) -> Vec<Frame>) -> io::Result<()> {
         if self.has_failed {
             return Err(io::Error::other("an earlier write failed"));
         }
-        let mut frames = Vec::new();
-        cut(&mut self.cutter, &mut frames);
-        for frame in frames {
+        for frame in cut(&mut self.cutter) {
             let receipt =
                 self.ingester.append(&frame, self.mode).inspect_err(|_| self.has_failed = true)?;
             self.receipts.push_back(receipt);
@@ -182,7 +181,11 @@ impl Write for Appender {
         if self.text_bytes > self.max_text_bytes {
             return Err(io::Error::other("it is over the limit"));
         }
-        self.append(|cutter, frames| cutter.feed(bytes, frames)).map(|()| bytes.len())
+        self.append(|cutter| {
+            cutter.feed(bytes);
+            std::mem::take(&mut cutter.packer.frames)
+        })?;
+        Ok(bytes.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -211,10 +214,7 @@ impl Decoder {
                     .map_err(ApiError::unavailable)?;
                 Ok(Self::Zstd(zio::Writer::new(appender, decoder)))
             }
-            Some(_) => Err(ApiError::new(
-                StatusCode::UNSUPPORTED_MEDIA_TYPE,
-                "header Content-Encoding: use gzip or zstd, or leave it out",
-            )),
+            Some(_) => Err(ApiError::unknown_encoding()),
         }
     }
 
@@ -236,7 +236,7 @@ impl Decoder {
             Self::Gzip(decoder) => write_chunks(decoder, chunks)?,
             Self::Zstd(decoder) => write_chunks(decoder, chunks)?,
         }
-        self.appender().append(|cutter, frames| cutter.flush(at_end, frames))
+        self.appender().append(|cutter| cutter.flush(at_end))
     }
 }
 

@@ -7,9 +7,11 @@ mod following;
 mod guard;
 mod intake;
 mod legacy;
+mod legacy_state;
 mod lines;
 mod observe;
 mod peer;
+mod push;
 mod read;
 mod routes;
 mod search;
@@ -32,6 +34,7 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 pub(crate) use self::error::ApiError;
+pub(crate) use self::intake::Gate;
 pub(crate) use self::routes::{api_routes, batch_routes};
 use crate::accept::Connection;
 use crate::ingest::{Ingester, SourceCensus};
@@ -42,6 +45,8 @@ use crate::store::Store;
 const HEADER_TIMEOUT: Duration = Duration::from_secs(120);
 /// Batches that are decompressed, or lines that are compressed, at one time.
 const MAX_INTAKES: usize = 8;
+/// Loki's and OTLP's requests that are decoded at one time. Each takes many times its size.
+const MAX_PUSHES: usize = 2;
 const MAX_SEARCHES: usize = 64;
 /// Shares in other nodes' searches. They have places of their own, so that nodes cannot starve each other.
 const MAX_PEER_SEARCHES: usize = 256;
@@ -56,6 +61,7 @@ pub(crate) struct App {
     pub closing_intake: CancellationToken,
     peer_search_permits: Arc<Semaphore>,
     pub intake_permits: Semaphore,
+    push_permits: Semaphore,
     sources: SourceCensus,
     search_permits: Arc<Semaphore>,
     tail_permits: Arc<Semaphore>,
@@ -87,6 +93,7 @@ impl App {
             closing_intake: CancellationToken::new(),
             peer_search_permits: Arc::new(Semaphore::new(MAX_PEER_SEARCHES)),
             intake_permits: Semaphore::new(MAX_INTAKES),
+            push_permits: Semaphore::new(MAX_PUSHES),
             search_permits: Arc::new(Semaphore::new(MAX_SEARCHES)),
             tail_permits: Arc::new(Semaphore::new(MAX_TAILS)),
         })

@@ -33,7 +33,9 @@ pub(super) async fn time_request(
         .insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
 
     // OK Log's dashboards know its routes without their prefix.
-    let path = route.as_str().strip_prefix("/store").unwrap_or(route.as_str()).to_owned();
+    let short =
+        ["/store", "/ingest"].into_iter().find_map(|prefix| route.as_str().strip_prefix(prefix));
+    let path = short.unwrap_or(route.as_str()).to_owned();
     let kind = RequestKind { method, path, status_code: response.status().as_u16() };
     let timings = &app.node.environment.metrics.request_seconds;
     timings.get_or_create(&kind).observe(started.elapsed().as_secs_f64());

@@ -3,25 +3,32 @@
 use std::sync::Arc;
 
 use axum::http::StatusCode;
-use axum::middleware::from_fn_with_state;
+use axum::http::header::CONTENT_TYPE;
+use axum::middleware::{from_fn, from_fn_with_state};
 use axum::routing::{MethodRouter, get, post};
 use axum::{Extension, Router};
 use oklog_common::api::Mode;
 
 use super::guard::{self, Need};
 use super::{
-    ApiError, App, DefaultMode, admin, batches, legacy, lines, observe, peer, read, search,
-    searches, share, streams, tail,
+    ApiError, App, DefaultMode, admin, batches, legacy, legacy_state, lines, observe, peer, push,
+    read, search, searches, share, streams, tail,
 };
+
+const OPENAPI: &str = include_str!("openapi.json");
+
+type Handler = MethodRouter<Arc<App>>;
 
 struct Route {
     path: &'static str,
     need: Need,
-    handler: MethodRouter<Arc<App>>,
+    handler: Handler,
+    /// For what must see the guard's refusals too.
+    wrap: fn(Handler) -> Handler,
 }
 
-fn route(path: &'static str, need: Need, handler: MethodRouter<Arc<App>>) -> Route {
-    Route { path, need, handler }
+fn route(path: &'static str, need: Need, handler: Handler) -> Route {
+    Route { path, need, handler, wrap: std::convert::identity }
 }
 
 fn batch_route(mode: Mode) -> Route {
@@ -33,6 +40,12 @@ pub(crate) fn api_routes(app: &Arc<App>) -> Router {
     let routes = [
         batch_route(Mode::Fast),
         route("/v1/ingest", Ingest, post(lines::ingest).put(lines::ingest)),
+        route("/loki/api/v1/push", Ingest, post(push::loki)),
+        Route {
+            wrap: |guarded| guarded.layer(from_fn(push::word_otlp_refusal)),
+            ..route("/v1/logs", Ingest, post(push::otlp))
+        },
+        route("/v1/openapi.json", Nothing, get(([(CONTENT_TYPE, "application/json")], OPENAPI))),
         route("/v1/query", Read, get(search::query)),
         route("/v1/stats", Read, get(search::statistics)),
         route("/v1/tail", Read, get(tail::tail)),
@@ -48,6 +61,11 @@ pub(crate) fn api_routes(app: &Arc<App>) -> Router {
         route("/v1/forget", Operator, post(admin::forget)),
         route("/store/query", Read, get(legacy::query)),
         route("/store/stream", Read, get(tail::legacy_stream)),
+        route("/store/_clusterstate", Read, get(legacy_state::cluster)),
+        route("/ingest/_clusterstate", Read, get(legacy_state::cluster)),
+        route("/ingest/_segmentstate", Read, get(legacy_state::segments)),
+        route("/ui", Nothing, get(legacy_state::UI)),
+        route("/ui/", Nothing, get(legacy_state::UI)),
         route("/metrics", Read, get(observe::metrics)),
         route("/health", Nothing, get("OK\n")),
         route("/ready", Nothing, get("OK\n")),
@@ -80,8 +98,11 @@ pub(crate) fn batch_routes(app: &Arc<App>, mode: Mode) -> Router {
 }
 
 fn router(app: &Arc<App>, routes: impl IntoIterator<Item = Route>) -> Router {
-    let add = |router: Router<_>, Route { path, need, handler }| {
-        router.route(path, handler.layer(from_fn_with_state((Arc::clone(app), need), guard::admit)))
+    let add = |router: Router<_>, Route { path, need, handler, wrap }| {
+        router.route(
+            path,
+            wrap(handler.layer(from_fn_with_state((Arc::clone(app), need), guard::admit))),
+        )
     };
     let not_found = async || {
         ApiError::new(StatusCode::NOT_FOUND, "no such route; try /v1/query?q=error or /health")

@@ -80,9 +80,7 @@ async fn gather(node: &Node, to_cancel: Option<SearchId>) -> SearchList {
     };
     let (roster, mut list) = (node.cluster.roster(), SearchList::default());
     list.searches = running_here(node, to_cancel);
-    for (member, answer) in
-        roster.peers().zip(join_all(roster.peers().map(|member| ask(member))).await)
-    {
+    for (member, answer) in roster.peers().zip(join_all(roster.peers().map(ask)).await) {
         match answer {
             Ok(searches) => list.searches.extend(searches),
             Err(_) => list.nodes_missing.push(member.name()),

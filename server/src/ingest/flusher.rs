@@ -11,6 +11,7 @@ use parking_lot::MutexGuard;
 use super::Ingester;
 use super::log::{Log, Waiter};
 use super::segment::{IngestSegment, SegmentId, Stage};
+use crate::node::Environment;
 
 pub(super) fn start(ingester: Arc<Ingester>) -> io::Result<JoinHandle<()>> {
     let run = move || Flusher { ingester: &ingester, named: None, failed: None }.run();
@@ -38,6 +39,11 @@ impl Flusher<'_> {
                 MutexGuard::unlocked(&mut log, || {
                     self.sync(&closed.segment, &*closed.file, closed.awaiting_sync);
                     closed.segment.rename_to(Stage::Flushed);
+                    let Environment { metrics, clock, .. } = &ingester.environment;
+                    metrics.legacy.flush_seconds.observe(
+                        clock.now().since(closed.segment.first_arrival.time).as_secs_f64(),
+                    );
+                    metrics.legacy.flush_bytes.observe(closed.size as f64);
                 });
                 if let Some(held) = log.held.get_mut(&closed.segment.id) {
                     held.stage = Stage::Flushed;

@@ -31,6 +31,16 @@ impl Ingester {
         Some(view)
     }
 
+    pub(crate) fn pending(&self) -> Vec<SegmentId> {
+        self.log
+            .lock()
+            .held
+            .values()
+            .filter(|held| held.stage == Stage::Pending)
+            .map(|held| held.segment.id)
+            .collect()
+    }
+
     /// Waits until there is a segment to claim.
     pub(crate) async fn wait_for_flushed(&self) {
         while !self.log.lock().held.values().any(|held| held.stage == Stage::Flushed) {
@@ -44,6 +54,7 @@ impl Ingester {
             if let Some(held) =
                 self.log.lock().held.get_mut(id).filter(|held| held.stage == Stage::Pending)
             {
+                self.environment.metrics.legacy.failed_segments.inc();
                 held.segment.rename_to(Stage::Flushed);
                 (held.stage, held.claimed_at) = (Stage::Flushed, None);
             }

@@ -39,7 +39,7 @@ pub(super) struct Open {
     pub segment: Arc<IngestSegment>,
     pub file: Arc<dyn DiskFile>,
     pub awaiting_sync: Vec<Waiter>,
-    size: u64,
+    pub size: u64,
     flush_deadline: Instant,
 }
 

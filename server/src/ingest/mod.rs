@@ -9,20 +9,24 @@
 //! who is waiting, so the more writers there are, the fewer syncs each needs.
 
 mod census;
+mod connection;
 mod flusher;
 mod format;
 mod handover;
 mod lines;
 mod log;
 mod opening;
+mod packer;
 mod ports;
 mod rate;
 mod recovery;
 mod screen;
 mod segment;
 mod skew;
+mod syslog;
 #[cfg(test)]
 mod tests;
+mod topics;
 mod vouch;
 
 use std::io;
@@ -40,13 +44,16 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::sync::{Notify, oneshot};
 
 pub(crate) use self::census::SourceCensus;
+pub(crate) use self::connection::Cutter;
 pub(crate) use self::format::{FORMAT, read_batches};
 pub(crate) use self::lines::LineCutter;
 use self::log::Log;
+pub(crate) use self::packer::{Incoming, Packer, Unpacked};
 pub(crate) use self::ports::serve_port_connection;
 pub(crate) use self::rate::RateLimits;
 pub(crate) use self::segment::{IngestSegment, IngestView, SegmentId, Span};
 use self::skew::SkewWatch;
+pub(crate) use self::syslog::SyslogPorts;
 pub(crate) use self::vouch::Promise;
 use crate::cluster::IngestFacts;
 use crate::live::Ring;

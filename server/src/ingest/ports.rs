@@ -1,35 +1,19 @@
 //! The fast, durable and bulk ports: plain lines, or HTTP for the agent.
 
-use std::collections::VecDeque;
-use std::io::{self, Cursor};
+use std::io::Cursor;
 use std::sync::Arc;
-use std::time::Duration;
 
-use futures_util::FutureExt;
 use oklog_common::api::Mode;
-use oklog_common::frame::Frame;
-use oklog_common::retry::Backoff;
-use oklog_common::source::{Label, Source, StreamName};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::task::coop::unconstrained;
-use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
+use super::LineCutter;
+use super::connection::{FIRST_READ_BYTES, Intake, source_of};
 use super::opening::{Opening, classify};
-use super::{Ingester, LineCutter, Receipt};
 use crate::accept::{Connection, GREETING_TIMEOUT, Stream};
-use crate::access::{Grant, Scope};
-use crate::http::{self, ApiError, App};
+use crate::http::{self, App, Gate};
 use crate::metrics::{Counted, Modality};
-
-/// The most read from one connection before it is written as a batch.
-const CHUNK_BYTES: usize = 512 << 10;
-/// A bulk sender is slowed once this many of its batches await the store.
-const MAX_UNCOMMITTED_BATCHES: usize = 1024;
-
-/// What an idle connection reads into.
-const FIRST_READ_BYTES: usize = 2 << 10;
 
 pub(crate) async fn serve_port_connection(app: Arc<App>, mode: Mode, mut connection: Connection) {
     let (node, peer) = (&app.node, connection.peer);
@@ -77,10 +61,10 @@ pub(crate) async fn serve_port_connection(app: Arc<App>, mode: Mode, mut connect
         }
         Opening::Lines => None,
     };
-    let host = Label::new("host", &peer.ip().to_canonical().to_string());
-    let source = Source::new(StreamName::default(), host).unwrap_or_default();
-    let grant = match admit(&app, token.as_deref(), &source) {
-        Ok(grant) => grant,
+    let Some(ingester) = node.ingester.clone() else { return };
+    let source = source_of(peer, ingester.settings.topic.clone());
+    let gate = match Gate::open(&app, token.as_deref(), &source) {
+        Ok(gate) => gate,
         Err(refusal) => {
             // One that closes without a word is a load balancer's check.
             if token.is_some() || !first_bytes.is_empty() {
@@ -89,16 +73,9 @@ pub(crate) async fn serve_port_connection(app: Arc<App>, mode: Mode, mut connect
             return connection.close_with(&format!("ERROR {refusal}\n")).await;
         }
     };
-    let Some(ingester) = node.ingester.clone() else { return };
-    let mut lines = LineConnection {
-        app: Arc::clone(&app),
-        grant,
-        ingester,
-        mode,
-        records: 0,
-        uncommitted: VecDeque::new(),
-    };
-    let outcome = lines.take_lines(&mut *connection.stream, first_bytes, source).await;
+    let cutter = LineCutter::new(Arc::clone(&ingester), source).with_topics(&gate);
+    let mut lines = Intake::new(gate, ingester, mode);
+    let outcome = lines.take_all(&mut *connection.stream, first_bytes, cutter).await;
     if let Err(error) = &outcome {
         tracing::warn!("lines from {peer} may be lost: {error}");
     }
@@ -112,15 +89,8 @@ pub(crate) async fn serve_port_connection(app: Arc<App>, mode: Mode, mut connect
         connection.stream.write_all(reply.as_bytes()).await.and(connection.stream.shutdown().await);
 }
 
-fn admit(app: &App, token: Option<&[u8]>, source: &Source) -> Result<Arc<Grant>, ApiError> {
-    let grant = app.node.access.identify(token)?;
-    grant.check_scope(Scope::Ingest)?;
-    app.admit(&grant, [source].into_iter())?;
-    Ok(grant)
-}
-
 /// Reads until it is clear what the connection is.
-async fn read_opening(
+pub(super) async fn read_opening(
     stream: &mut dyn Stream,
     bytes: &mut Vec<u8>,
     stop: &CancellationToken,
@@ -134,110 +104,4 @@ async fn read_opening(
             return Opening::Lines;
         }
     }
-}
-
-struct LineConnection {
-    app: Arc<App>,
-    grant: Arc<Grant>,
-    ingester: Arc<Ingester>,
-    mode: Mode,
-    records: u64,
-    uncommitted: VecDeque<Receipt>,
-}
-
-impl LineConnection {
-    async fn take_lines(
-        &mut self,
-        stream: &mut dyn Stream,
-        mut chunk: Vec<u8>,
-        source: Source,
-    ) -> io::Result<()> {
-        let app = Arc::clone(&self.app);
-        let mut cutter = LineCutter::new(Arc::clone(&self.ingester), source);
-        let mut is_open = true;
-        loop {
-            if !app.node.access.still_grants(&self.grant) {
-                return Err(io::Error::other("its token was revoked"));
-            }
-            app.closing_intake.run_until_cancelled(cutter.slow_down()).await;
-            let permit = app.intake_permits.acquire().await;
-            let is_stopping = app.closing_intake.is_cancelled();
-            is_open = is_open && read_available(stream, &mut chunk);
-            // Once the server stops, what the kernel has already taken is still stored.
-            let at_end = !is_open || (is_stopping && chunk.len() < CHUNK_BYTES);
-            let frames;
-            (cutter, frames) = spawn_blocking(move || {
-                let mut frames = Vec::new();
-                cutter.feed(&chunk, &mut frames);
-                cutter.flush(at_end, &mut frames);
-                (cutter, frames)
-            })
-            .await?;
-            drop(permit);
-            for frame in frames {
-                self.store(frame).await?;
-            }
-            if at_end {
-                self.wait_for_commits(0).await?;
-                return if is_open {
-                    Err(io::Error::other("the server is stopping"))
-                } else {
-                    Ok(())
-                };
-            }
-            chunk = Vec::with_capacity(FIRST_READ_BYTES);
-            is_open = matches!(
-                app.closing_intake.run_until_cancelled(stream.read_buf(&mut chunk)).await,
-                None | Some(Ok(1..))
-            );
-        }
-    }
-
-    /// The sender cannot be asked to resend, so a failing disk is retried, which pushes back on it.
-    async fn store(&mut self, frame: Frame) -> io::Result<()> {
-        let mut backoff = Backoff::new(Duration::from_millis(50), Duration::from_secs(2));
-        let mut is_first_failure = true;
-        while let Err(error) = self.try_store(&frame).await {
-            if std::mem::take(&mut is_first_failure) {
-                tracing::error!("cannot write lines: {error}; holding their sender back");
-            }
-            let pause = tokio::time::sleep(backoff.next_pause());
-            self.app.closing_intake.run_until_cancelled(pause).await.ok_or(error)?;
-        }
-        self.records += u64::from(frame.header().records);
-        self.wait_for_commits(MAX_UNCOMMITTED_BATCHES).await
-    }
-
-    async fn try_store(&mut self, frame: &Frame) -> io::Result<()> {
-        let ingester = Arc::clone(&self.ingester);
-        let (frame, mode) = (frame.clone(), self.mode);
-        let receipt = spawn_blocking(move || ingester.append(&frame, mode)).await??;
-        if mode == Mode::Bulk {
-            self.uncommitted.push_back(receipt);
-            return Ok(());
-        }
-        receipt.wait().await
-    }
-
-    async fn wait_for_commits(&mut self, may_remain: usize) -> io::Result<()> {
-        while self.uncommitted.len() > may_remain
-            && let Some(receipt) = self.uncommitted.pop_front()
-        {
-            receipt.wait().await?;
-        }
-        Ok(())
-    }
-}
-
-/// Reads what has arrived, without waiting. False once the sender is done or gone.
-fn read_available(stream: &mut dyn Stream, chunk: &mut Vec<u8>) -> bool {
-    chunk.reserve_exact(CHUNK_BYTES.saturating_sub(chunk.len()));
-    while chunk.len() < CHUNK_BYTES {
-        match unconstrained(stream.read_buf(chunk)).now_or_never() {
-            Some(Ok(1..)) => {}
-            None => break,
-            Some(Ok(0) | Err(_)) => return false,
-        }
-    }
-    true
 }

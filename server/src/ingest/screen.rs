@@ -2,7 +2,7 @@
 
 use oklog_common::frame::{Batch, BatchBuilder, Frame};
 use oklog_common::id::Counter;
-use oklog_common::time::{TimeSpan, UnixMillis};
+use oklog_common::time::UnixMillis;
 use oklog_common::time_text::format_duration;
 
 use super::Ingester;
@@ -16,34 +16,31 @@ pub(crate) struct Screened {
 }
 
 impl Ingester {
+    /// Why a record of this time is refused, if it is.
+    pub(super) fn objection(&self, time: UnixMillis, now: UnixMillis) -> Option<String> {
+        let (limit, side, flag) =
+            match (self.settings.max_record_age, self.settings.max_record_ahead) {
+                (Some(age), _) if now.since(time) > age => (age, "ago", "max-age"),
+                (_, Some(ahead)) if time.since(now) > ahead => (ahead, "ahead", "max-ahead"),
+                _ => return None,
+            };
+        Some(format!(
+            "a record's time, {time}, is over {} {side} (--ingest.{flag})",
+            format_duration(limit)
+        ))
+    }
+
     /// `batch` is the decoded `frame`.
     pub(crate) fn screen(&self, frame: Frame, batch: &Batch) -> Screened {
         let (now, header) = (self.environment.clock.now(), *frame.header());
-        let (max_age, max_ahead) = (self.settings.max_record_age, self.settings.max_record_ahead);
-        let valid = TimeSpan {
-            from: max_age.map_or(UnixMillis::MIN, |age| now.saturating_sub(age)),
-            to: max_ahead.map_or(UnixMillis::MAX, |ahead| now.saturating_add(ahead)),
-        };
-        let too_old = max_age.filter(|_| header.times.from < valid.from).map(|age| {
-            format!(
-                "a record's time, {}, is over {} ago (--ingest.max-age)",
-                header.times.from,
-                format_duration(age)
-            )
-        });
-        let too_new = max_ahead.filter(|_| header.times.to > valid.to).map(|ahead| {
-            format!(
-                "a record's time, {}, is over {} ahead (--ingest.max-ahead)",
-                header.times.to,
-                format_duration(ahead)
-            )
-        });
-        let Some(reason) = too_old.or(too_new) else {
+        let ends = [header.times.from, header.times.to];
+        let Some(reason) = ends.into_iter().find_map(|time| self.objection(time, now)) else {
             return Screened { frame: Some(frame), refused: 0, reason: None };
         };
-
         let mut builder = BatchBuilder::default();
-        for record in batch.records().filter(|record| valid.contains(record.id.time())) {
+        for record in
+            batch.records().filter(|record| self.objection(record.id.time(), now).is_none())
+        {
             builder.push_with_id(
                 record.id,
                 &record.source,

@@ -293,6 +293,8 @@ impl IngestSegment {
         let bytes: u64 = spans.iter().map(|span| span.range.end - span.range.start).sum();
         metrics.backlog_bytes.dec_by(bytes as i64);
         metrics.backlog_segments.dec();
+        metrics.legacy.committed_segments.inc();
+        metrics.legacy.committed_bytes.inc_by(bytes as i64);
     }
 }
 

@@ -2,6 +2,9 @@
 //!
 //! A record's counter leads to its row, and so to its arrival, at no cost per
 //! record. Rows outlive compaction, and may outlive their records.
+//!
+//! Imported IDs may have no runs at all. Such a *scattered* batch gets one row, to which
+//! only a record's time leads.
 
 use std::ops::Range;
 
@@ -9,9 +12,15 @@ use oklog_common::codec::{Malformed, Put, Reader};
 use oklog_common::frame::{Frame, FrameHeader, MAX_RECORDS};
 use oklog_common::id::{Counter, NodeId, RecordId};
 use oklog_common::time::{TimeSpan, UnixMillis};
+use xxhash_rust::xxh3::Xxh3;
 
 use super::stripe::DecodedBatch;
 use crate::arrival::Arrival;
+
+/// An imported batch that would need more rows than this is scattered.
+const MAX_ROWS_OF_BATCH: usize = 64;
+/// Added to the stored count of a scattered batch.
+const SCATTERED: u32 = 1 << 24;
 
 /// What all copies of a batch have in common, wherever and whenever they arrived.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -20,6 +29,8 @@ pub(crate) struct BatchKey {
     pub records: u32,
     pub sealed_at: UnixMillis,
     pub times: TimeSpan,
+    /// Its counters are made up. They tell it from other batches, and belong to no record.
+    pub is_scattered: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -32,7 +43,24 @@ impl BatchKey {
     /// `None` if the frame's counters are not one run.
     pub(crate) fn of_run(header: &FrameHeader) -> Option<Self> {
         let FrameHeader { first_counter, records, sealed_at, times, .. } = *header;
-        header.is_counter_run.then_some(Self { first_counter, records, sealed_at, times })
+        let run = Self { first_counter, records, sealed_at, times, is_scattered: false };
+        header.is_counter_run.then_some(run)
+    }
+
+    fn scattered(DecodedBatch { batch, sealed_at, .. }: &DecodedBatch) -> Self {
+        let mut hash = Xxh3::new();
+        batch
+            .runs
+            .as_slice()
+            .iter()
+            .for_each(|run| hash.update(&run.first.to_bits().to_le_bytes()));
+        Self {
+            first_counter: Counter::new(hash.digest128() >> 49),
+            records: batch.entries.len(),
+            sealed_at: *sealed_at,
+            times: batch.runs.ids().times(),
+            is_scattered: true,
+        }
     }
 
     pub(crate) fn counters(&self) -> Range<u128> {
@@ -81,55 +109,83 @@ impl BatchRow {
                         records: run.len,
                         sealed_at: decoded.sealed_at,
                         times,
+                        is_scattered: false,
                     },
                     arrival: decoded.arrival,
                 }),
             }
+        }
+        // One writer's batch keeps its rows, however many records were screened out of it.
+        let added = &rows[earlier_rows..];
+        let is_far = |row: &Self| {
+            row.batch.counters().start.abs_diff(added[0].batch.counters().start)
+                > MAX_RECORDS.into()
+        };
+        if added.len() > MAX_ROWS_OF_BATCH && added.iter().any(is_far) {
+            rows.truncate(earlier_rows);
+            rows.push(Self { batch: BatchKey::scattered(decoded), arrival: decoded.arrival });
         }
     }
 }
 
 /// Sorted, with one row for each batch.
 #[derive(Debug, Default, PartialEq, Eq)]
-pub(crate) struct BatchTable(Vec<BatchRow>);
+pub(crate) struct BatchTable {
+    rows: Vec<BatchRow>,
+    /// The places of the scattered rows, by their earliest time.
+    scattered: Vec<usize>,
+}
 
 impl BatchTable {
     /// Of the copies of a resent batch, the earliest arrival is the one that counts.
     pub(crate) fn new(mut rows: Vec<BatchRow>) -> Self {
         rows.sort();
         rows.dedup_by_key(|row| row.batch);
-        Self(rows)
+        Self::of_sorted(rows)
+    }
+
+    fn of_sorted(rows: Vec<BatchRow>) -> Self {
+        let mut scattered: Vec<_> =
+            (0..rows.len()).filter(|&row| rows[row].batch.is_scattered).collect();
+        scattered.sort_by_key(|&row| rows[row].batch.times.from);
+        Self { rows, scattered }
     }
 
     pub(crate) fn rows(&self) -> &[BatchRow] {
-        &self.0
+        &self.rows
     }
 
     /// The place of the row that a record came in.
     pub(crate) fn position_of(&self, id: RecordId) -> Option<usize> {
-        let after = self.0.partition_point(|row| row.batch.first_counter <= id.counter());
+        let after = self.rows.partition_point(|row| row.batch.first_counter <= id.counter());
         let may_reach = |&index: &usize| {
-            id.counter().get() - self.0[index].batch.first_counter.get() < MAX_RECORDS.into()
+            id.counter().get() - self.rows[index].batch.first_counter.get() < MAX_RECORDS.into()
         };
-        (0..after).rev().take_while(may_reach).find(|&index| self.0[index].batch.holds(id))
+        let exact =
+            (0..after).rev().take_while(may_reach).find(|&index| self.rows[index].batch.holds(id));
+        exact.or_else(|| {
+            let times = |row: &usize| self.rows[*row].batch.times;
+            let started = self.scattered.partition_point(|row| times(row).from <= id.time());
+            self.scattered[..started].iter().copied().rfind(|row| times(row).contains(id.time()))
+        })
     }
 
     pub(crate) fn arrival_time_of(&self, id: RecordId) -> Option<UnixMillis> {
-        self.position_of(id).map(|row| self.0[row].arrival.time)
+        self.position_of(id).map(|row| self.rows[row].arrival.time)
     }
 
     pub(crate) fn arrival_of(&self, batch: &BatchKey) -> Option<Arrival> {
-        let index = self.0.binary_search_by(|row| row.batch.cmp(batch)).ok()?;
-        Some(self.0[index].arrival)
+        let index = self.rows.binary_search_by(|row| row.batch.cmp(batch)).ok()?;
+        Some(self.rows[index].arrival)
     }
 
     pub(crate) fn encode(&self) -> Vec<u8> {
         let mut out = Vec::new();
-        out.put_len(self.0.len());
+        out.put_len(self.rows.len());
         let mut last = BatchRow::default();
-        for &row @ BatchRow { batch, arrival } in &self.0 {
+        for &row @ BatchRow { batch, arrival } in &self.rows {
             out.put_delta(batch.first_counter.get(), last.batch.counters().end);
-            out.put_varint(batch.records);
+            out.put_varint(batch.records + if batch.is_scattered { SCATTERED } else { 0 });
             out.put_delta(arrival.time.get(), last.arrival.time.get());
             out.put_delta(arrival.ingester.to_bits(), last.arrival.ingester.to_bits());
             out.put_delta(arrival.sequence, last.arrival.sequence);
@@ -146,7 +202,8 @@ impl BatchTable {
         let mut last = BatchRow::default();
         let rows = reader.list(|reader| {
             let first_counter = Counter::new(reader.delta(last.batch.counters().end)?);
-            let records = reader.varint()?;
+            let count: u32 = reader.varint()?;
+            let (records, is_scattered) = (count & !SCATTERED, count & SCATTERED != 0);
             let arrival = Arrival {
                 time: reader.time_delta(last.arrival.time)?,
                 ingester: NodeId::from_bits(reader.delta(last.arrival.ingester.to_bits())?),
@@ -155,15 +212,17 @@ impl BatchTable {
             let sealed_at = reader.time_delta(arrival.time)?;
             let to = reader.time_delta(sealed_at)?;
             let times = TimeSpan { from: reader.time_delta(to)?, to };
-            last =
-                BatchRow { batch: BatchKey { first_counter, records, sealed_at, times }, arrival };
+            last = BatchRow {
+                batch: BatchKey { first_counter, records, sealed_at, times, is_scattered },
+                arrival,
+            };
             Ok(last)
         })?;
         reader.finish()?;
         if !rows.is_sorted() || rows.iter().any(|row| row.batch.records > MAX_RECORDS) {
             return Err(Malformed("its batches are out of order, or too large"));
         }
-        Ok(Self(rows))
+        Ok(Self::of_sorted(rows))
     }
 }
 
@@ -179,6 +238,7 @@ mod tests {
                 first_counter: Counter::new(counter),
                 records: 3,
                 sealed_at: at(50),
+                is_scattered: false,
                 times: TimeSpan { from: at(7), to: at(60) },
             },
             arrival: Arrival {

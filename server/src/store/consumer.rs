@@ -14,6 +14,7 @@ use tokio_util::sync::CancellationToken;
 use super::gather::{Claim, gather};
 use super::{Store, StoredSegment, transfer};
 use crate::cluster::by_emptiness;
+use crate::legacy_metrics::Direction;
 use crate::node::Node;
 use crate::segment::Layout;
 
@@ -89,7 +90,14 @@ async fn keep(
     if is_news {
         node.cluster.announce();
     }
+    let metrics = &node.environment.metrics.legacy;
+    metrics.consumed_segments.inc_by(claims.len() as i64);
+    metrics.consumed_bytes.inc_by(claims.iter().map(|claim| claim.view.size as i64).sum());
     for segment in segments {
+        // OK Log sent a store's own copy to itself.
+        [Direction::OUT, Direction::IN]
+            .iter()
+            .for_each(|direction| metrics.note_copy(direction, segment.size));
         let copied = stop.run_until_cancelled(replicate(node, &segment, copies));
         anyhow::ensure!(copies == 1 || copied.await.is_some(), "the server is stopping");
     }

@@ -16,6 +16,7 @@ use tokio::task::{block_in_place, spawn_blocking};
 use super::{SEGMENT_EXTENSION, Store, StoredSegment};
 use crate::cluster::{Member, Peers};
 use crate::inspect::is_whole;
+use crate::legacy_metrics::Direction;
 use crate::node::{Environment, Node};
 
 const CHUNK_BYTES: u64 = 512 << 10;
@@ -72,7 +73,9 @@ pub(crate) async fn send(
     let target = format!("/store/replicate?name={name}&copies={copies}&to={}", to.node());
     let request = node.cluster.peers.request(Method::POST, to.facts.api, &target).body(body);
     let patience = SILENCE_TIMEOUT + Duration::from_secs(segment.size / SLOWEST_BYTES_PER_SECOND);
-    Peers::send(request, patience).await.map(drop)
+    Peers::send(request, patience).await?;
+    node.environment.metrics.legacy.note_copy(&Direction::OUT, segment.size);
+    Ok(())
 }
 
 impl Store {
@@ -97,7 +100,9 @@ impl Store {
                 .any(|held| held.name() == Some(name) && !held.is_damaged())
             {
                 disk.open(&draft.path)?.sync()?;
-                self.add(&Arc::new(draft.keep_as(self.path_of(name, SEGMENT_EXTENSION))?));
+                let kept = Arc::new(draft.keep_as(self.path_of(name, SEGMENT_EXTENSION))?);
+                self.environment.metrics.legacy.note_copy(&Direction::IN, kept.size);
+                self.add(&kept);
             }
             Ok(())
         })

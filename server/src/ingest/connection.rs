@@ -1,0 +1,152 @@
+//! Stores what a sender writes to a socket, when it expects no acknowledgements.
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use oklog_common::api::Mode;
+use oklog_common::frame::Frame;
+use oklog_common::retry::Backoff;
+use oklog_common::source::{Label, Source, StreamName};
+use tokio::io::AsyncReadExt;
+use tokio::task::{spawn_blocking, unconstrained};
+
+use super::{Ingester, Receipt};
+use crate::accept::Stream;
+use crate::http::Gate;
+
+/// The most read from one connection before it is written as a batch.
+pub(super) const CHUNK_BYTES: usize = 512 << 10;
+/// A bulk sender is slowed once this many of its batches await the store.
+const MAX_UNCOMMITTED_BATCHES: usize = 1024;
+/// What an idle connection reads into.
+pub(super) const FIRST_READ_BYTES: usize = 2 << 10;
+
+/// Cuts a stream of bytes into records.
+pub(crate) trait Cutter: Send + Sync + 'static {
+    /// The one whose rate the sender is held to.
+    fn sender(&self) -> &Source;
+    fn feed(&mut self, bytes: &[u8]);
+    /// The records so far. With `at_end`, the last one needs no ending.
+    fn flush(&mut self, at_end: bool) -> Vec<Frame>;
+}
+
+/// For a sender that says nothing of itself.
+pub(super) fn source_of(peer: SocketAddr, stream: StreamName) -> Source {
+    Source::new(stream, Label::new("host", &peer.ip().to_canonical().to_string()))
+        .unwrap_or_default()
+}
+
+pub(super) struct Intake {
+    gate: Gate,
+    ingester: Arc<Ingester>,
+    mode: Mode,
+    pub records: u64,
+    uncommitted: VecDeque<Receipt>,
+}
+
+impl Intake {
+    pub(super) fn new(gate: Gate, ingester: Arc<Ingester>, mode: Mode) -> Self {
+        Self { gate, ingester, mode, records: 0, uncommitted: VecDeque::new() }
+    }
+
+    /// `chunk` has been read from the stream already.
+    pub(super) async fn take_all(
+        &mut self,
+        stream: &mut dyn Stream,
+        mut chunk: Vec<u8>,
+        mut cutter: impl Cutter,
+    ) -> io::Result<()> {
+        let app = Arc::clone(&self.gate.app);
+
+        let mut is_open = true;
+        loop {
+            if !app.node.access.still_grants(&self.gate.grant) {
+                return Err(io::Error::other("its token was revoked"));
+            }
+            app.closing_intake
+                .run_until_cancelled(self.ingester.rates.slow_down(cutter.sender()))
+                .await;
+            let permit = app.intake_permits.acquire().await;
+            let is_stopping = app.closing_intake.is_cancelled();
+            is_open = is_open && read_available(stream, &mut chunk);
+            // Once the server stops, what the kernel has already taken is still stored.
+            let at_end = !is_open || (is_stopping && chunk.len() < CHUNK_BYTES);
+            let frames;
+            (cutter, frames) = spawn_blocking(move || {
+                cutter.feed(&chunk);
+                let frames = cutter.flush(at_end);
+                (cutter, frames)
+            })
+            .await?;
+            drop(permit);
+            for frame in frames {
+                self.store(frame).await?;
+            }
+            if at_end {
+                self.wait_for_commits(0).await?;
+                return if is_open {
+                    Err(io::Error::other("the server is stopping"))
+                } else {
+                    Ok(())
+                };
+            }
+            chunk = Vec::with_capacity(FIRST_READ_BYTES);
+            is_open = matches!(
+                app.closing_intake.run_until_cancelled(stream.read_buf(&mut chunk)).await,
+                None | Some(Ok(1..))
+            );
+        }
+    }
+
+    /// The sender cannot be asked to resend, so a failing disk is retried, which pushes back on it.
+    pub(super) async fn store(&mut self, frame: Frame) -> io::Result<()> {
+        let mut backoff = Backoff::new(Duration::from_millis(50), Duration::from_secs(2));
+        let mut is_first_failure = true;
+        while let Err(error) = self.try_store(&frame).await {
+            if std::mem::take(&mut is_first_failure) {
+                tracing::error!("cannot write lines: {error}; holding their sender back");
+            }
+            let pause = tokio::time::sleep(backoff.next_pause());
+            self.gate.app.closing_intake.run_until_cancelled(pause).await.ok_or(error)?;
+        }
+        self.records += u64::from(frame.header().records);
+        self.wait_for_commits(MAX_UNCOMMITTED_BATCHES).await
+    }
+
+    async fn try_store(&mut self, frame: &Frame) -> io::Result<()> {
+        let ingester = Arc::clone(&self.ingester);
+        let (frame, mode) = (frame.clone(), self.mode);
+        let receipt = spawn_blocking(move || ingester.append(&frame, mode)).await??;
+        if mode == Mode::Bulk {
+            self.uncommitted.push_back(receipt);
+            return Ok(());
+        }
+        receipt.wait().await
+    }
+
+    async fn wait_for_commits(&mut self, may_remain: usize) -> io::Result<()> {
+        while self.uncommitted.len() > may_remain
+            && let Some(receipt) = self.uncommitted.pop_front()
+        {
+            receipt.wait().await?;
+        }
+        Ok(())
+    }
+}
+
+/// Reads what has arrived, without waiting. False once the sender is done or gone.
+fn read_available(stream: &mut dyn Stream, chunk: &mut Vec<u8>) -> bool {
+    chunk.reserve_exact(CHUNK_BYTES.saturating_sub(chunk.len()));
+    while chunk.len() < CHUNK_BYTES {
+        match unconstrained(stream.read_buf(chunk)).now_or_never() {
+            Some(Ok(1..)) => {}
+            None => break,
+            Some(Ok(0) | Err(_)) => return false,
+        }
+    }
+    true
+}

@@ -1,0 +1,132 @@
+//! Packs records that bring no IDs into frames, and gives them some.
+
+use std::sync::Arc;
+
+use oklog_common::frame::{BatchBuilder, Frame};
+use oklog_common::lines::first_piece;
+use oklog_common::record::Attribute;
+use oklog_common::source::Source;
+use oklog_common::time::UnixMillis;
+
+use super::Ingester;
+
+/// After a batch smaller than this the sender is not busy, so its buffers are freed.
+const BUSY_BATCH_BYTES: usize = 32 << 10;
+/// These two keep any batch within a frame's limits.
+const MAX_ATTRIBUTES: usize = 1024;
+const MAX_ATTRIBUTE_BYTES: usize = 256 << 10;
+
+/// A record as another protocol brings it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Incoming<'a> {
+    /// If not set: now.
+    pub time: Option<UnixMillis>,
+    pub source: &'a Arc<Source>,
+    /// Of any length.
+    pub text: &'a [u8],
+    pub attributes: &'a [Attribute],
+}
+
+impl Incoming<'_> {
+    pub(crate) fn attribute_bytes(&self) -> usize {
+        self.attributes.iter().map(|pair| pair.key.len() + pair.value.len() + 2).sum()
+    }
+}
+
+/// Why a record was not packed.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Unpacked {
+    #[error(
+        "a record's attributes are over the limit of {MAX_ATTRIBUTES}, or of 256 KiB; send fewer"
+    )]
+    TooManyAttributes,
+    /// It is outside the validity window, and has been counted.
+    #[error("{0}")]
+    Untimely(String),
+}
+
+#[derive(Debug)]
+pub(crate) struct Packer {
+    pub ingester: Arc<Ingester>,
+    builder: BatchBuilder,
+    /// Those that have filled up.
+    pub frames: Vec<Frame>,
+    split_lines: u64,
+}
+
+impl Packer {
+    pub(crate) fn new(ingester: Arc<Ingester>) -> Self {
+        Self { ingester, builder: BatchBuilder::default(), frames: Vec::new(), split_lines: 0 }
+    }
+
+    pub(crate) fn split_lines(&self) -> u64 {
+        self.split_lines
+    }
+
+    pub(crate) fn push(&mut self, record: Incoming<'_>) -> Result<(), Unpacked> {
+        if record.attributes.len() > MAX_ATTRIBUTES
+            || record.attribute_bytes() > MAX_ATTRIBUTE_BYTES
+        {
+            return Err(Unpacked::TooManyAttributes);
+        }
+        let now = self.ingester.read_time();
+        let time = record.time.unwrap_or(now);
+        if let Some(reason) = self.ingester.objection(time, now) {
+            self.ingester.environment.metrics.refused_records.inc();
+            return Err(Unpacked::Untimely(reason));
+        }
+        let text = without_line_end(record.text);
+        let (first, mut rest) = text.split_at(first_piece(text).len());
+        self.builder.push_with_attributes(time, record.source, first, record.attributes);
+        self.seal_if_full();
+        if !rest.is_empty() {
+            self.note_split();
+        }
+        while !rest.is_empty() {
+            let piece;
+            (piece, rest) = rest.split_at(first_piece(rest).len());
+            self.push_piece(time, record.source, piece, true);
+        }
+        Ok(())
+    }
+
+    /// For text that is known to fit one record.
+    #[inline]
+    pub(super) fn push_piece(
+        &mut self,
+        time: UnixMillis,
+        source: &Arc<Source>,
+        text: &[u8],
+        continues: bool,
+    ) {
+        self.builder.push(time, source, text, continues);
+        self.seal_if_full();
+    }
+
+    pub(super) fn note_split(&mut self) {
+        self.split_lines += 1;
+        self.ingester.environment.metrics.split_lines.inc();
+    }
+
+    #[inline]
+    fn seal_if_full(&mut self) {
+        if self.builder.is_full() {
+            self.frames.extend(self.ingester.seal(&mut self.builder));
+        }
+    }
+
+    /// All records so far.
+    pub(crate) fn take_frames(&mut self) -> Vec<Frame> {
+        let is_busy = self.builder.text_len() >= BUSY_BATCH_BYTES || !self.frames.is_empty();
+        self.frames.extend(self.ingester.seal(&mut self.builder));
+        if !is_busy {
+            self.builder = BatchBuilder::default();
+        }
+        std::mem::take(&mut self.frames)
+    }
+}
+
+fn without_line_end(text: &[u8]) -> &[u8] {
+    let text = text.strip_suffix(b"\n").unwrap_or(text);
+    text.strip_suffix(b"\r").unwrap_or(text)
+}
