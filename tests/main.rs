@@ -7,6 +7,7 @@ mod agent;
 mod alerts;
 mod cluster;
 mod command_line;
+mod faults;
 mod golden;
 mod manual;
 mod server;

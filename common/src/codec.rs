@@ -160,6 +160,10 @@ impl<'a> Reader<'a> {
         Err(TOO_LARGE)
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     /// The length of a list whose items take at least one byte each.
     pub fn count(&mut self) -> Result<usize, Malformed> {
         let count = self.varint()?;

@@ -90,17 +90,18 @@ impl Folders {
         settings: &ServerSettings,
         environment: &Environment,
     ) -> anyhow::Result<Self> {
-        let ingester = (settings.role != Role::Store)
-            .then(|| Ingester::open(settings.ingest.clone(), environment.clone()));
-        let ingester = ingester
-            .transpose()
-            .with_context(|| format!("cannot use the folder {}", settings.ingest.path.display()))?;
         let store = (settings.role != Role::Ingest)
             .then(|| Store::open(settings.store.clone(), environment.clone()));
         let store = store
             .transpose()
             .with_context(|| format!("cannot use the folder {}", settings.store.path.display()))?;
         environment.truncations.load(settings.node_folder())?;
+        // Last, because its thread would outlive a later failure, and keep the folder locked.
+        let ingester = (settings.role != Role::Store)
+            .then(|| Ingester::open(settings.ingest.clone(), environment.clone()));
+        let ingester = ingester
+            .transpose()
+            .with_context(|| format!("cannot use the folder {}", settings.ingest.path.display()))?;
         Ok(Self { ingester, store: store.map(Arc::new) })
     }
 }

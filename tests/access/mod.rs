@@ -1,6 +1,7 @@
 //! Tokens, the cluster secret, TLS, and the limits on one client.
 
 mod alerts;
+mod ceilings;
 mod limits;
 mod routes;
 mod tls;

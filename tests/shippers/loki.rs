@@ -74,7 +74,7 @@ fn a_request_that_is_malformed_or_too_large_is_refused_whole() {
         (post(b"{\"streams\":[]}".to_vec()), 400, "application/json"),
         (post(varint(1 << 31)), 413, "16 MiB"),
         (post(snappy(&field(1, field(1, "job=web")))), 400, "set of labels"),
-        (post(snappy(&field(1, "").repeat(3 << 20))), 413, "fields"),
+        (post(snappy(&field(1, "").repeat(3 << 20))), 413, "messages"),
     ];
     for (request, status, reason) in requests {
         let answer = answer(request);

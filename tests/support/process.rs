@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::process::{Child, Command, Stdio};
 use std::sync::{Arc, Mutex};
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process, prlimit};
 
 use super::eventually;
 
@@ -148,6 +148,12 @@ impl Running {
                     .map_or(true, |s| s.contains(") T "))
             })
         });
+    }
+
+    /// It dies if it asks for more.
+    pub(crate) fn cap_memory(&self, bytes: u64) {
+        let limit = Rlimit { current: Some(bytes), maximum: Some(bytes) };
+        prlimit(Some(Pid::from_child(&self.child)), Resource::Data, limit).unwrap();
     }
 
     pub(crate) fn is_running(&mut self) -> bool {

@@ -56,18 +56,20 @@ impl Bucket {
         self.rules.bytes_left.store(bytes, SeqCst);
     }
 
-    fn request(&self, method: &str, target: &str) -> Vec<u8> {
+    /// `None` if it is not there.
+    fn request(&self, method: &str, target: &str) -> Option<Vec<u8>> {
         let request = http()
             .request(method.parse().unwrap(), format!("http://{}/logs{target}", self.address));
         let signed = request.header(
             "authorization",
             "AWS4-HMAC-SHA256 Credential=dummy/20260101/us-east-1/s3/aws4_request",
         );
-        signed.send().unwrap().error_for_status().unwrap().bytes().unwrap().to_vec()
+        let response = Some(signed.send().unwrap()).filter(|response| response.status() != 404)?;
+        Some(response.error_for_status().unwrap().bytes().unwrap().to_vec())
     }
 
     fn keys(&self) -> Vec<String> {
-        let listing = String::from_utf8(self.request("GET", "?list-type=2")).unwrap();
+        let listing = String::from_utf8(self.request("GET", "?list-type=2").unwrap()).unwrap();
         listing
             .split("<Key>")
             .skip(1)
@@ -80,7 +82,9 @@ impl Bucket {
         let (folder, mut lines) = (tempfile::tempdir().unwrap(), Vec::new());
         for key in self.keys() {
             let path = folder.path().join("object.seg");
-            std::fs::write(&path, self.request("GET", &format!("/{key}"))).unwrap();
+            // An object that is replaced after the listing has a successor in the next.
+            let Some(object) = self.request("GET", &format!("/{key}")) else { return self.lines() };
+            std::fs::write(&path, object).unwrap();
             lines.extend(run(oklog().arg("cat").arg(path)).success().lines());
         }
         lines.sort();

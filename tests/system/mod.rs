@@ -19,6 +19,6 @@ use crate::support::{Finished, run};
 
 /// Runs a shell line, which must succeed.
 #[track_caller]
-fn sh(line: &str) -> Finished {
+pub(crate) fn sh(line: &str) -> Finished {
     run(Command::new("sh").args(["-ec", line])).success()
 }

@@ -122,3 +122,25 @@ fn secrets_and_dropped_records_reach_neither_the_records_nor_the_saved_state() {
         ["web eu a password=[REDACTED] b\n  card [REDACTED]", "(dropped)", "web eu c"]
     );
 }
+
+#[test]
+fn fuzz_container_logs_and_timestamps() {
+    let samples = [
+        r#"{"log":"a\u00e9\n","stream":"stdout","time":"2026-01-15T10:30:00.123456789Z"}"#,
+        "2026-01-15T10:30:00.1Z stdout P a\n2026-01-15T10:30:00.1+01:00 stderr F:x b\n\tat c",
+        "Jan  2 03:04:05 host app: x\n10.0.0.1 - - [15/Jan/2026:10:30:00 +0100] y\n{\"ts\":1768473000.5}\nI0115 10:30:00.123456 z",
+    ];
+    let mut settings = SourceSettings::default();
+    (settings.multiline, settings.timestamp) = (Some("auto".into()), "auto".into());
+    let rules = Rules::new(&settings).unwrap();
+    oklog_testkit::fuzz(&samples, |input| {
+        let (mut shaper, mut records) = (Shaper::new(&rules, rules.source([])), Vec::new());
+        shaper.written_by = UnixMillis::new(1_768_473_000_000);
+        for text in input.split(|&byte| byte == b'\n') {
+            shaper.push(Line { text, continues: false, is_cut: false }, &mut records);
+        }
+        shaper.flush(&mut records);
+        assert!(!records.is_empty());
+        !shaper.lacks_timestamps()
+    });
+}

@@ -3,9 +3,11 @@
 use std::collections::VecDeque;
 
 use oklog_common::codec::Put;
+use oklog_common::envelope::write_envelope;
 use oklog_common::frame::BatchBuilder;
 use oklog_common::id::Counter;
 use oklog_common::time::UnixMillis;
+use oklog_testkit::{Fault, PowerDisk, fuzz};
 
 use super::*;
 
@@ -127,4 +129,98 @@ fn a_flipped_byte_costs_one_entry_and_a_missing_file_only_its_own() {
     assert_eq!(waiting(&spool), [0, 2, 3, 4, 5, 12, 13, 14, 15, 16, 17]);
     assert_eq!(position(&spool), Some(17));
     assert!(spool.shared.metrics.damaged_spool_bytes.get() > 7 * 3000);
+}
+
+/// Accepts and delivers parcels for a while. It counts those that got through.
+fn work(disk: &PowerDisk, accepted: &mut u64, delivered: &mut u64) {
+    for _restart in 0..2 {
+        let policy = Policy { capacity: 60_000, when_full: WhenFull::Block, syncs: true };
+        let Ok(mut spool) =
+            Spool::open(Arc::new(disk.clone()), Path::new(FOLDER), policy, Arc::default())
+        else {
+            continue;
+        };
+        for step in 0..16 {
+            *accepted += u64::from(spool.offer(&parcel(*accepted)));
+            while step % 7 == 6
+                && let Some(queued) = spool.queue.read(Offset::default()).unwrap()
+            {
+                *delivered = queued
+                    .frames
+                    .iter()
+                    .map(|frame| number_of(frame) + 1)
+                    .fold(*delivered, u64::max);
+                spool.queue.mark_delivered(queued.end);
+            }
+            spool.tidy();
+        }
+        spool.close();
+    }
+}
+
+#[test]
+fn a_synced_spool_loses_and_repeats_nothing_whichever_change_meets_a_fault() {
+    for (fault, seed) in
+        Fault::ALL.into_iter().flat_map(|fault| (0..2).map(move |seed| (fault, seed)))
+    {
+        for changes in 0.. {
+            let (disk, mut accepted, mut delivered) = (PowerDisk::default(), 0, 0);
+            disk.plan(fault, changes);
+            work(&disk, &mut accepted, &mut delivered);
+            if !disk.has_struck() {
+                assert!(changes > 100);
+                break;
+            }
+            disk.restart(&mut fastrand::Rng::with_seed(seed << 32 | u64::from(changes)));
+            let policy = Policy { capacity: 60_000, when_full: WhenFull::Block, syncs: true };
+            let spool =
+                Spool::open(Arc::new(disk), Path::new(FOLDER), policy, Arc::default()).unwrap();
+            let (read, waiting) = (position(&spool).map_or(0, |last| last + 1), waiting(&spool));
+            let state = format!(
+                "{fault:?} at {changes}: accepted {accepted}, delivered {delivered}, read {read}, waiting {waiting:?}"
+            );
+            assert!(
+                read >= accepted && waiting.iter().all(|&number| number < read),
+                "lines would be read again; {state}"
+            );
+            assert!(
+                (delivered..read).all(|number| waiting.contains(&number)),
+                "lines are lost; {state}"
+            );
+        }
+    }
+}
+
+/// The input is an entry's payload, which is also tried as the positions.
+#[test]
+fn fuzz_spool_files() {
+    let disk = Arc::new(MemoryDisk::default());
+    let mut small = Parcel::default();
+    let mut builder = BatchBuilder::default();
+    builder.push(UnixMillis::MIN, &Arc::default(), b"text", false);
+    small.frames.extend(builder.seal(Counter::MIN, UnixMillis::MIN));
+    small.changes.set(key(), |out| out.put_u64(7));
+    let mut spool = open(&disk, WhenFull::Block);
+    assert!(spool.offer(&small));
+    let first = spool_files(&disk).remove(0);
+    spool.close();
+    let content = |path: &Path, before, after| {
+        let file = disk.open(path).unwrap();
+        file.read_vec_at(before, (file.size().unwrap() - before - after) as usize).unwrap()
+    };
+    let positions = Path::new(FOLDER).join("positions");
+    fuzz(&[content(&first, FileFormat::HEADER_LEN + 16, 0), content(&positions, 5, 4)], |input| {
+        let disk = Arc::new(MemoryDisk::default());
+        let file = disk.create(&first).unwrap();
+        file.write_all_at(&entry::FORMAT.wrap(&[]), 0).unwrap();
+        let end = write_envelope(&*file, FileFormat::HEADER_LEN, &[input]).unwrap();
+        file.write_all_at(input, end).unwrap();
+        FileFormat { magic: *b"OKLP", version: 1 }.write_state(&*disk, &positions, input).unwrap();
+        let mut spool = open(&disk, WhenFull::Block);
+        let has_state = spool.positions().get(&key()).is_some();
+        if spool.append_past_limit(&small) {
+            assert!(!waiting(&spool).is_empty());
+        }
+        has_state
+    });
 }

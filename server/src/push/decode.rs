@@ -8,8 +8,8 @@ use serde::de::DeserializeOwned;
 
 use super::BadPush;
 
-const MAX_PARTS: usize = 1 << 21;
-const TOO_MANY_PARTS: BadPush = BadPush::TooLarge("has over 2 million fields");
+const MAX_PARTS: usize = 1 << 20;
+const TOO_MANY_PARTS: BadPush = BadPush::TooLarge("has over a million nested messages");
 /// The decoder refuses what lies deeper.
 const MAX_DEPTH: u32 = 101;
 
@@ -33,20 +33,18 @@ pub(super) fn protobuf<T: prost::Message + Default>(body: &[u8]) -> Result<T, Ba
 /// With no schema, whatever reads as a message counts as one. So it errs on the high side.
 fn count_parts(message: &[u8], depth: u32) -> usize {
     let (mut reader, mut parts) = (Reader::new(message), 0);
-    while depth < MAX_DEPTH
-        && let Ok(key) = reader.varint::<u64>()
-    {
-        let read = match key & 7 {
-            0 => reader.varint::<u64>().map(drop),
-            1 => reader.bytes(8).map(drop),
-            2 => reader.blob().map(|inner| parts += 1 + count_parts(inner, depth + 1)),
-            3 | 4 => Ok(()),
-            5 => reader.bytes(4).map(drop),
-            _ => break,
-        };
-        if read.is_err() {
-            break;
+    let mut read_field = |reader: &mut Reader<'_>| match reader.varint::<u64>().ok()? & 7 {
+        0 => reader.varint::<u64>().ok().map(drop),
+        1 => reader.bytes(8).ok().map(drop),
+        2 => reader.blob().ok().map(|inner| parts += count_parts(inner, depth + 1)),
+        3 | 4 => Some(()),
+        5 => reader.bytes(4).ok().map(drop),
+        _ => None,
+    };
+    while !reader.is_empty() {
+        if depth == MAX_DEPTH || read_field(&mut reader).is_none() {
+            return parts;
         }
     }
-    parts
+    parts + 1
 }

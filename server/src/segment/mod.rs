@@ -16,6 +16,8 @@ mod merge;
 mod reader;
 mod section;
 mod stripe;
+#[cfg(test)]
+mod tests;
 mod trailer;
 mod writer;
 

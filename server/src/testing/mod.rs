@@ -2,6 +2,8 @@
 
 mod batches;
 mod crash_disk;
+mod fuzz;
+mod power_loss;
 
 use std::ops::{Deref, DerefMut};
 use std::path::Path;

@@ -128,8 +128,9 @@ impl Runner {
     fn command(&self) -> Command {
         let mut command = Command::new("journalctl");
         command.args((!self.once).then_some("--follow"));
-        // --follow keeps to this boot, so a reboot would lose lines, unless --boot=all comes after it.
-        command.args(["--output=json", "--all", "--no-pager", "--no-tail", "--boot=all"]);
+        // Without --merge, --follow keeps to this boot, so a reboot would lose lines. In systemd 252
+        // it does so despite --boot=all and --cursor.
+        command.args(["--output=json", "--all", "--no-pager", "--no-tail", "--merge"]);
         command.arg(format!("--output-fields=MESSAGE,PRIORITY,{}", UNIT_FIELDS.join(",")));
         command.args(match &self.start {
             Start::Oldest => None,

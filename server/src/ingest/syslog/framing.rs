@@ -92,6 +92,31 @@ mod tests {
     use super::*;
 
     #[test]
+    fn fuzz_syslog() {
+        let samples = [
+            "44 <1>1 2026-01-15T10:00:00Z h a 1 - [i k=\"\\]\"]",
+            "<34>Oct  1 22:14:15 db su[9]: failed\n",
+        ];
+        oklog_testkit::fuzz(&samples, |input| {
+            let cut = |chunk_len| {
+                let (mut framer, mut pieces) = (Framer::default(), Vec::new());
+                input.chunks(chunk_len).for_each(|chunk| {
+                    framer.feed(chunk, false, |piece| pieces.push(piece.bytes.to_vec()))
+                });
+                framer.feed(&[], true, |piece| pieces.push(piece.bytes.to_vec()));
+                pieces
+            };
+            let pieces = cut(usize::MAX);
+            assert_eq!(pieces, cut(3));
+            pieces
+                .iter()
+                .filter(|piece| super::super::message::Message::parse(piece).app.is_some())
+                .count()
+                > 0
+        });
+    }
+
+    #[test]
     fn any_mix_of_framings_in_any_chunks_gives_the_messages_back() {
         for seed in 0..60 {
             let mut rng = fastrand::Rng::with_seed(seed);

@@ -71,8 +71,8 @@ pub(super) struct LogRecord {
     #[prost(string, tag = "3")]
     #[serde(deserialize_with = "or_default")]
     pub severity_text: String,
-    #[prost(message, optional, tag = "5")]
-    pub body: Option<AnyValue>,
+    #[prost(message, optional, boxed, tag = "5")]
+    pub body: Option<Box<AnyValue>>,
     #[prost(message, repeated, tag = "6")]
     #[serde(deserialize_with = "or_default")]
     pub attributes: Vec<KeyValue>,

@@ -45,7 +45,7 @@ pub(crate) fn read(body: &[u8], syntax: Syntax, sink: &mut dyn Sink) -> Result<(
                     .time_unix_nano
                     .and_then(time_of)
                     .or(record.observed_time_unix_nano.and_then(time_of));
-                let text = record.body.take().map(AnyValue::into_text).unwrap_or_default();
+                let text = record.body.take().map(|body| body.into_text()).unwrap_or_default();
                 attributes.truncate(of_scope);
                 attributes.extend(record.into_attributes());
                 sink.record(Incoming {

@@ -1,0 +1,7 @@
+//! What the unit tests of several crates share. No program links it.
+
+mod fuzz;
+mod power_disk;
+
+pub use self::fuzz::fuzz;
+pub use self::power_disk::{Fault, PowerDisk};

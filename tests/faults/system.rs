@@ -1,0 +1,190 @@
+//! The programs under test, on limits so small that compaction, repair and archiving never rest.
+
+use std::time::{Duration, Instant};
+
+use rustix::process::Signal;
+
+use super::history::{Event, Lines, WRITERS};
+use super::world::{Host, INGESTERS, NODES, Process, SENDER, STORES, SWITCH, World};
+use crate::support::{append, files_in};
+
+/// Longer than any of the product's own waits, with room for a busy machine.
+const HEALING_TIME: Duration = Duration::from_secs(150);
+const ARCHIVE: &str = "--archive s3://logs";
+
+pub(super) struct System<'a> {
+    pub world: &'a World,
+    /// In the order of [`NODES`].
+    pub nodes: Vec<Process<'a>>,
+    /// In the order of [`WRITERS`].
+    pub agents: Vec<Process<'a>>,
+    pub reader: Process<'a>,
+    pub tail: Process<'a>,
+    name_server: Process<'a>,
+    _bucket: Process<'a>,
+}
+
+fn addresses(hosts: &[Host]) -> String {
+    hosts.iter().map(|host| host.ip()).collect::<Vec<_>>().join(",")
+}
+
+impl<'a> System<'a> {
+    pub(super) fn start(world: &'a World) -> Self {
+        let (switch, all) = (SWITCH.ip(), addresses(&NODES));
+        let on_switch = |name, line| Process::new(world, SWITCH, name, line);
+        let node = |host: Host| {
+            let role = match INGESTERS.contains(&host) {
+                true => "ingest --ingest.segment-flush-age 300ms --ingest.segment-pending-timeout 4s --ingest.drain-timeout 2s".to_owned(),
+                false => format!(
+                    "store {ARCHIVE} --archive-keep-local 20s --store.settle-after 1s --store.segment-target-age 300ms \
+                     --store.repair-after 4s --store.repair-interval 10s --store.segment-purge 5s"
+                ),
+            };
+            let age = if world.plan.is_soak { "90s" } else { "forever" };
+            let shared = format!(
+                "--allow-anonymous --peer {all} --store.window 5s --store.segment-retain {age} --store.segment-replication-factor 2"
+            );
+            Process::new(
+                world,
+                host,
+                &format!("node-{}", host.0),
+                format!("oklog {role} {shared} --data-dir disk-{}/data", host.0),
+            )
+        };
+        let agent = |index: usize| {
+            let (name, flags) = (WRITERS[index].name, WRITERS[index].flags);
+            append(&world.path(&format!("{name}.lines")), "");
+            let own =
+                format!("--file {name}.lines --stream {name} --state-dir disk-{}/{name}", SENDER.0);
+            Process::new(
+                world,
+                SENDER,
+                name,
+                format!(
+                    "oklog-agent ingest.test --dns-server {switch} --ack-timeout 4s --buffer-size 256KiB {own} {flags}"
+                ),
+            )
+        };
+        let names = "--no-daemon --conf-file=/dev/null --no-resolv --no-hosts --local=/#/";
+        let system = Self {
+            world,
+            nodes: NODES.map(node).into(),
+            agents: (0..WRITERS.len()).map(agent).collect(),
+            reader: on_switch(
+                "reader",
+                format!("oklog stream --store {all} --cursor cursor --all -v"),
+            ),
+            tail: on_switch("tail", format!("oklog stream --store {all} -v")),
+            name_server: on_switch(
+                "dns",
+                format!("dnsmasq {names} --addn-hosts={}", world.path("hosts").display()),
+            ),
+            _bucket: on_switch("bucket", format!("moto_server --host {switch} --port 9000")),
+        };
+        system.point_name_at(&INGESTERS);
+        system.name_server.start();
+        system._bucket.start();
+        system.wait_until("the bucket is made", || {
+            world.run(SWITCH, &format!("curl -fsX PUT http://{switch}:9000/logs")).status == Some(0)
+        });
+        system.nodes.iter().for_each(|node| _ = node.start());
+        system.wait_until_whole();
+        system.start_follower(&system.tail);
+        system.start_follower(&system.reader);
+        system
+    }
+
+    fn start_follower(&self, follower: &Process<'_>) {
+        let log = follower.start().file("log");
+        self.wait_until("it follows", || {
+            std::fs::read_to_string(&log).unwrap().contains("following")
+        });
+    }
+
+    pub(super) fn node(&self, host: Host) -> &Process<'a> {
+        &self.nodes[usize::from(host.0) - 1]
+    }
+
+    pub(super) fn point_name_at(&self, hosts: &[Host]) {
+        let entries: String =
+            hosts.iter().map(|host| format!("{} ingest.test\n", host.ip())).collect();
+        std::fs::write(self.world.path("hosts"), entries).unwrap();
+        self.name_server.signal(Signal::HUP);
+    }
+
+    /// False, and a failure in the history, if it does not come about.
+    pub(super) fn wait_until(&self, what: &str, mut holds: impl FnMut() -> bool) -> bool {
+        let started = Instant::now();
+        while !holds() {
+            if started.elapsed() > HEALING_TIME {
+                self.world.history.record(Event::Failed(format!("gave up waiting until {what}")));
+                return false;
+            }
+            std::thread::sleep(Duration::from_millis(250));
+        }
+        true
+    }
+
+    /// Until every node finds all others up, and nothing wrong. Nobody helps them to get there.
+    pub(super) fn wait_until_whole(&self) -> bool {
+        let is_whole = |host: Host| {
+            let status =
+                self.world.run(SWITCH, &format!("oklog status -o json --store {}", host.ip()));
+            std::fs::write(self.world.path("status.json"), &status.stdout).unwrap();
+            status.json_lines().pop().is_some_and(|status| {
+                let nodes = status["nodes"].as_array().unwrap();
+                status["problems"] == serde_json::json!([])
+                    && nodes.iter().filter(|node| node["state"] == "up").count() == NODES.len()
+                    && nodes.iter().all(|node| node["is_under_replicated"] == false)
+            })
+        };
+        self.wait_until("the cluster is whole; see status.json", || NODES.into_iter().all(is_whole))
+    }
+
+    /// The names of an ingester's segments, or of a store's.
+    pub(super) fn segments(&self, host: Host) -> Vec<String> {
+        let data = self.world.disk(host).join("data");
+        let held = ["active", "flushed", "pending"]
+            .into_iter()
+            .flat_map(|stage| files_in(&data.join("ingest"), stage));
+        held.chain(files_in(&data.join("store"), "seg"))
+            .map(|path| path.display().to_string())
+            .collect()
+    }
+
+    /// Until the stores have all that the ingesters hold now.
+    pub(super) fn wait_until_stored(&self) -> bool {
+        let stems = || {
+            let paths = INGESTERS.into_iter().flat_map(|host| self.segments(host));
+            paths.map(|path| path.rsplit_once('.').unwrap().0.to_owned()).collect::<Vec<_>>()
+        };
+        let held = stems();
+        self.wait_until("the backlog is drained", || {
+            stems().iter().all(|stem| !held.contains(stem))
+        })
+    }
+
+    pub(super) fn lines_in(&self, files: &[String]) -> Lines {
+        Lines::parse(&self.world.run(SWITCH, &format!("oklog cat {}", files.join(" "))).stdout)
+    }
+
+    /// Stops the cluster, and reads its disks, and the bucket through a new node.
+    pub(super) fn take_stock(&self) -> Event {
+        self.nodes.iter().for_each(|node| node.stop(Signal::KILL));
+        let stores = STORES.map(|host| self.lines_in(&self.segments(host))).into();
+        let fresh = Process::new(
+            self.world,
+            SWITCH,
+            "fresh",
+            format!("oklog store {ARCHIVE} --data-dir fresh"),
+        );
+        let mut archive = Lines::default();
+        fresh.start();
+        self.wait_until("a new node has read the archive", || {
+            let answer = self.world.run(SWITCH, "oklog query --all");
+            archive = Lines::parse(&answer.stdout);
+            answer.status == Some(0)
+        });
+        Event::Kept { stores, archive }
+    }
+}
