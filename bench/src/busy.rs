@@ -12,8 +12,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 
+use crate::corpus::TRACE_ID;
 use crate::process::{Running, output, own, wait_until};
-use crate::search::TRACE_ID;
 use crate::server::Server;
 
 const SCANS: usize = 4;

@@ -6,8 +6,8 @@ use std::process::Stdio;
 
 use anyhow::ensure;
 
-use crate::process::{Running, output, own, wait_until};
-use crate::search::{TRACE_ID, median_ms};
+use crate::corpus::TRACE_ID;
+use crate::process::{Running, median_ms, output, own, wait_until};
 use crate::server::Server;
 
 const NODES: u64 = 3;

@@ -7,6 +7,10 @@
 
 use std::io::Write;
 
+use crate::sample::Sample;
+
+pub(crate) const TRACE_ID: &str = "7f3a9c1e5b2d48e6a0c4f19d3b7e6a52";
+
 const SERVICES: [&str; 12] = [
     "gateway",
     "checkout",
@@ -76,7 +80,7 @@ const METHODS: [&str; 5] = ["GET", "GET", "POST", "PUT", "DELETE"];
 const STATUSES: [u32; 10] = [200, 200, 200, 200, 201, 204, 304, 404, 401, 502];
 
 /// SplitMix64.
-struct Random(u64);
+pub(crate) struct Random(u64);
 
 impl Random {
     fn next(&mut self) -> u64 {
@@ -86,7 +90,7 @@ impl Random {
         z ^ (z >> 31)
     }
 
-    fn below(&mut self, bound: u64) -> u64 {
+    pub(crate) fn below(&mut self, bound: u64) -> u64 {
         self.next() % bound
     }
 
@@ -178,18 +182,32 @@ fn line(out: &mut Vec<u8>, r: &mut Random, format: u64, service: &str, trace: &s
     }
 }
 
-pub(crate) fn write(out: &mut impl Write, mebibytes: u64, seed: u64) -> std::io::Result<()> {
+/// Adds a few lines of one format and service.
+fn add_burst(burst: &mut Vec<u8>, r: &mut Random, micros: &mut u64) {
+    let (format, service) = (r.below(10), r.pick(&SERVICES));
+    for _ in 0..1 + r.below(8) {
+        let trace = format!("{:016x}{:016x}", r.next(), r.next());
+        for _ in 0..1 + r.below(6) {
+            *micros += 1 + r.below(800);
+            line(burst, r, format, service, &trace, *micros);
+        }
+    }
+}
+
+/// With `samples`, the lines are grown from those.
+pub(crate) fn write(
+    out: &mut impl Write,
+    mebibytes: u64,
+    seed: u64,
+    samples: &mut [Sample],
+) -> std::io::Result<()> {
     let size = mebibytes << 20;
     let mut r = Random(seed);
     let (mut written, mut micros, mut next_rare, mut burst) = (0, 0, size / 20, Vec::new());
     while written < size {
-        let (format, service) = (r.below(10), r.pick(&SERVICES));
-        for _ in 0..1 + r.below(8) {
-            let trace = format!("{:016x}{:016x}", r.next(), r.next());
-            for _ in 0..1 + r.below(6) {
-                micros += 1 + r.below(800);
-                line(&mut burst, &mut r, format, service, &trace, micros);
-            }
+        match samples.len() as u64 {
+            0 => add_burst(&mut burst, &mut r, &mut micros),
+            count => samples[r.below(count) as usize].add_burst(&mut burst, &mut r),
         }
         if written >= next_rare {
             next_rare += size / 10;

@@ -6,16 +6,17 @@
 mod agent;
 mod busy;
 mod cluster;
+mod compare;
 mod corpus;
+mod intake;
 mod picture;
 mod process;
-mod search;
+mod sample;
 mod server;
 mod storage;
 mod terminal;
 mod trickle;
 mod ui;
-mod victoria;
 
 use std::fs::File;
 use std::io::BufWriter;
@@ -32,14 +33,21 @@ enum Command {
         mebibytes: u64,
         #[arg(long, default_value = "1")]
         seed: u64,
+        /// Grow it from these logs, with fresh numbers
+        #[arg(long, num_args = 1.., value_name = "FILE")]
+        like: Vec<PathBuf>,
     },
-    /// Load the corpus, and search it beside ripgrep
-    Search {
+    /// Load the corpus or any log into oklog and its peers, search it, and print the ratios
+    Compare {
         #[command(flatten)]
         input: Input,
-        /// The ripgrep to measure against
-        #[arg(long, default_value = "rg")]
-        ripgrep: PathBuf,
+        #[command(flatten)]
+        options: compare::Options,
+    },
+    /// Measure plain lines beside a bare copy, and durable mode beside fast mode
+    Intake {
+        #[command(flatten)]
+        input: Input,
     },
     /// Tail the corpus beside Fluent Bit, then idle on 1,000 files
     Agent {
@@ -57,13 +65,10 @@ enum Command {
         #[arg(long, default_value = "2000")]
         agents: u64,
     },
-    /// Let the corpus settle beside VictoriaLogs, then archive it, grow it tenfold, and backfill a day
+    /// Let the corpus settle, then archive it, grow it tenfold, and backfill a day
     Storage {
         #[command(flatten)]
         input: Input,
-        /// The VictoriaLogs to measure against
-        #[arg(long)]
-        victoria_logs: Option<PathBuf>,
     },
     /// Measure ingest beside four full scans, and beside 200 live tails and 50 rules
     Busy {
@@ -94,7 +99,7 @@ impl Input {
             return Ok(path.canonicalize()?);
         }
         let path = scratch.join("corpus.log");
-        corpus::write(&mut BufWriter::new(File::create(&path)?), self.mebibytes, 1)?;
+        corpus::write(&mut BufWriter::new(File::create(&path)?), self.mebibytes, 1, &mut [])?;
         Ok(path)
     }
 }
@@ -103,18 +108,26 @@ fn main() -> anyhow::Result<()> {
     let scratch = tempfile::tempdir()?;
     let scratch = scratch.path();
     match Command::parse() {
-        Command::Corpus { mebibytes, seed } => {
-            Ok(corpus::write(&mut BufWriter::new(std::io::stdout().lock()), mebibytes, seed)?)
+        Command::Corpus { mebibytes, seed, like } => {
+            let mut samples: Vec<_> =
+                like.iter().map(|path| sample::Sample::read(path)).collect::<Result<_, _>>()?;
+            Ok(corpus::write(
+                &mut BufWriter::new(std::io::stdout().lock()),
+                mebibytes,
+                seed,
+                &mut samples,
+            )?)
         }
         Command::Cluster { input, agents } => cluster::run(&input.path(scratch)?, agents, scratch),
-        Command::Storage { input, victoria_logs } => {
-            storage::run(&input.path(scratch)?, victoria_logs.as_deref(), scratch)
-        }
+        Command::Storage { input } => storage::run(&input.path(scratch)?, scratch),
         Command::Busy { input } => busy::run(&input.path(scratch)?, scratch),
         Command::Trickle => trickle::run(scratch),
         Command::Ui => ui::run(scratch),
         Command::Picture => picture::run(scratch),
-        Command::Search { input, ripgrep } => search::run(&input.path(scratch)?, &ripgrep, scratch),
+        Command::Compare { input, options } => {
+            compare::run(&input.path(scratch)?, &options, scratch)
+        }
+        Command::Intake { input } => intake::run(&input.path(scratch)?, scratch),
         Command::Agent { input, fluent_bit } => {
             agent::run(&input.path(scratch)?, fluent_bit.as_deref(), scratch)
         }

@@ -1,7 +1,9 @@
 //! Runs programs, and measures what they use.
 
+use std::fs::File;
 use std::io::{Read, Write};
-use std::net::TcpStream;
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::path::Path;
 use std::process::{Child, Command};
 use std::time::{Duration, Instant};
 
@@ -35,6 +37,32 @@ pub(crate) fn get(address: &str, target: &str) -> anyhow::Result<String> {
     Ok(text)
 }
 
+/// Writes a file to a socket, and waits until the other end has closed it.
+pub(crate) fn pour(file: &Path, address: &str) -> anyhow::Result<()> {
+    let (file, mut socket) = (File::open(file)?, TcpStream::connect(address)?);
+    while rustix::fs::sendfile(&socket, &file, None, 1 << 30)? > 0 {}
+    socket.shutdown(Shutdown::Write)?;
+    Ok(socket.read_to_end(&mut Vec::new()).map(drop)?)
+}
+
+/// A loopback address that is free now.
+pub(crate) fn free_address() -> anyhow::Result<String> {
+    Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?.to_string())
+}
+
+/// What a process has used, with all its threads and the children that it has waited for.
+pub(crate) fn cpu_of(process_id: u32) -> anyhow::Result<Duration> {
+    let stat = std::fs::read_to_string(format!("/proc/{process_id}/stat"))?;
+    let after_name = stat.rsplit(')').next().unwrap_or_default();
+    let ticks: u64 = after_name
+        .split_whitespace()
+        .skip(11)
+        .take(4)
+        .map(str::parse::<u64>)
+        .sum::<Result<_, _>>()?;
+    Ok(Duration::from_secs_f64(ticks as f64 / rustix::param::clock_ticks_per_second() as f64))
+}
+
 pub(crate) fn wait_until(
     what: &str,
     mut holds: impl FnMut() -> anyhow::Result<bool>,
@@ -57,11 +85,7 @@ impl Running {
 
     /// User and system time so far, of all threads.
     pub(crate) fn cpu(&self) -> anyhow::Result<Duration> {
-        let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.0.id()))?;
-        let after_name = stat.rsplit(')').next().unwrap_or_default();
-        let ticks = after_name.split_whitespace().skip(11).take(2).map(str::parse::<u64>);
-        let ticks: u64 = ticks.sum::<Result<_, _>>()?;
-        Ok(Duration::from_secs_f64(ticks as f64 / rustix::param::clock_ticks_per_second() as f64))
+        cpu_of(self.0.id())
     }
 
     pub(crate) fn peak_mebibytes(&self) -> anyhow::Result<f64> {
@@ -85,4 +109,18 @@ impl Drop for Running {
         let _ = self.0.kill();
         let _ = self.0.wait();
     }
+}
+
+/// The median time of a command, after one run to warm the caches, and its output.
+pub(crate) fn median_ms(command: &mut Command) -> anyhow::Result<(f64, Vec<u8>)> {
+    const RUNS: usize = 7;
+    let answer = output(command)?;
+    let mut times = Vec::new();
+    for _ in 0..RUNS {
+        let started = Instant::now();
+        output(command)?;
+        times.push(started.elapsed().as_secs_f64() * 1000.0);
+    }
+    times.sort_by(f64::total_cmp);
+    Ok((times[RUNS / 2], answer))
 }

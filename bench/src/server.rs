@@ -7,7 +7,7 @@ use std::process::Command;
 
 use anyhow::Context;
 
-use crate::process::{Running, get, own, wait_until};
+use crate::process::{Running, get, own, pour, wait_until};
 
 pub(crate) struct Server {
     pub process: Running,
@@ -22,11 +22,15 @@ impl Server {
     }
 
     pub(crate) fn start_with(scratch: &Path, args: &[&str]) -> anyhow::Result<Self> {
+        Self::start_as("ingeststore", scratch, args)
+    }
+
+    pub(crate) fn start_as(role: &str, scratch: &Path, args: &[&str]) -> anyhow::Result<Self> {
         std::fs::create_dir_all(scratch)?;
         let log = scratch.join("server.log");
         let mut command = own("oklog")?;
         command
-            .arg("ingeststore")
+            .arg(role)
             .args(args)
             .arg("--data-dir")
             .arg(scratch.join("data"))
@@ -60,6 +64,12 @@ impl Server {
         let mut command = own("oklog")?;
         command.args(["query", "--all", "--store", &self.api]).args(args);
         Ok(command)
+    }
+
+    /// Sends the file as plain lines, and waits until they are stored and indexed.
+    pub(crate) fn load(&self, file: &Path) -> anyhow::Result<()> {
+        pour(file, &self.fast)?;
+        self.wait_until_none("oklog_ingest_backlog_segments")
     }
 
     pub(crate) fn wait_until_none(&self, gauge: &str) -> anyhow::Result<()> {

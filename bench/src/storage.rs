@@ -7,40 +7,55 @@ use std::time::Instant;
 
 use anyhow::ensure;
 
-use crate::process::output;
-use crate::search::{TRACE_ID, median_ms};
+use crate::corpus::TRACE_ID;
+use crate::process::{median_ms, output, own};
 use crate::server::Server;
-use crate::victoria::VictoriaLogs;
 
 const SETTLING: [&str; 2] = ["--store.settle-after", "5s"];
 const SMALL_STREAM_BYTES: u64 = 1_000_000;
 const BACKFILLS: usize = 1000;
 const BACKFILL_LINES: usize = 2000;
 
-pub(crate) fn run(
-    corpus: &Path,
-    victoria_logs: Option<&Path>,
-    scratch: &Path,
-) -> anyhow::Result<()> {
+pub(crate) fn run(corpus: &Path, scratch: &Path) -> anyhow::Result<()> {
     println!("| Measure | Figure |\n|---|---|");
     let node = scratch.join("node");
     settle(corpus, &node)?;
-    if let Some(program) = victoria_logs {
-        let peer = VictoriaLogs::start(program, &scratch.join("victoria"))?;
-        peer.load(corpus)?;
-        println!(
-            "| VictoriaLogs on disk, merged | {} |",
-            shrinkage(corpus, peer.settled_bytes()?)?
-        );
-    }
     archive(&node, &scratch.join("archive"))?;
-    search_afresh("The corpus", &node)?;
-    for copy in 1..10 {
-        load(&Server::start(&node)?, corpus, &scratch.join(format!("agent-{copy}")), &[])?;
+    std::fs::remove_dir_all(&node)?;
+    for copies in 1..=10 {
+        grow(corpus, &node, copies)?;
     }
-    search_afresh("Ten times the corpus", &node)?;
     std::fs::remove_dir_all(&node)?;
     backfill(corpus, &scratch.join("backfill"))
+}
+
+/// Loads one more copy. The first and the tenth are measured.
+fn grow(corpus: &Path, node: &Path, copies: usize) -> anyhow::Result<()> {
+    let (server, started) = (Server::start(node)?, Instant::now());
+    server.load(corpus)?;
+    if copies % 9 != 1 {
+        return Ok(());
+    }
+    let (seconds, peak) = (started.elapsed().as_secs_f64(), server.process.peak_mebibytes()?);
+    let what = format!("{copies} × the corpus");
+    println!(
+        "| {what}: loading the last | {:.0} MB/s; peak memory {peak:.0} MiB |",
+        corpus.metadata()?.len() as f64 / 1e6 / seconds
+    );
+    let since = format!("{:.3}", std::time::UNIX_EPOCH.elapsed()?.as_secs_f64() - seconds);
+    let latest = median_ms(own("oklog")?.args([
+        "query",
+        "--store",
+        &server.api,
+        "--from",
+        &since,
+        TRACE_ID,
+    ]))?
+    .0;
+    let all = median_ms(&mut server.query(&[TRACE_ID])?)?.0;
+    println!("| {what}: a trace ID | {latest:.1} ms in the last; {all:.1} ms in all |");
+    drop(server);
+    search_afresh(&what, node)
 }
 
 fn shrinkage(corpus: &Path, bytes: u64) -> anyhow::Result<String> {

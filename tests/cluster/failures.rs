@@ -34,7 +34,7 @@ fn any_node_may_be_killed_under_load_and_all_is_whole_when_it_returns() {
 
         nodes[victim].restart();
         nodes.iter().for_each(|node| wait_until_whole(node, 3));
-        nodes.iter().for_each(|node| wait_for_complete(node, &lines[..end]));
+        nodes.iter().for_each(|node| node.wait_for_complete(&lines[..end]));
         nodes.iter().for_each(Server::wait_until_stored);
     }
 }
@@ -58,7 +58,7 @@ fn an_ingester_destroyed_for_good_loses_no_bulk_or_twice_sent_record() {
     compare(&query_all(&store).lines(), &lines).unwrap();
     wait_for_status(&store, |status| count_in_state(status, "down") == 1);
     run(store.command("forget").arg(&address)).success();
-    wait_for_complete(&other_store, &lines);
+    other_store.wait_for_complete(&lines);
 }
 
 #[test]

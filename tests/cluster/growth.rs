@@ -55,7 +55,7 @@ fn a_stopped_ingester_hands_over_first_and_is_not_missed() {
     ingester.ingest("", text_of(&lines));
     ingester.process.terminate().success();
     assert_eq!(stored_records(&store), 100);
-    wait_for_complete(&store, &lines);
+    store.wait_for_complete(&lines);
 }
 
 #[test]
@@ -68,7 +68,7 @@ fn a_drained_store_leaves_two_copies_behind() {
     leaving.process.terminate().success();
     wait_until_whole(&ingester, 3);
     drop(first);
-    wait_for_complete(&ingester, &lines);
+    ingester.wait_for_complete(&lines);
 }
 
 #[test]

@@ -73,16 +73,6 @@ fn query_all(node: &Server) -> Finished {
     run(node.command("query").arg("--all"))
 }
 
-/// Waits for a complete answer with just these lines.
-#[track_caller]
-fn wait_for_complete(node: &Server, expected: &[String]) {
-    eventually(|| {
-        let answer = query_all(node);
-        compare(&answer.lines(), expected)?;
-        (answer.status == Some(0)).then_some(()).ok_or(answer.stderr)
-    });
-}
-
 fn stored_records(node: &Server) -> u64 {
     node.metric("oklog_store_records")
 }

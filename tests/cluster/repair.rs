@@ -27,7 +27,7 @@ fn a_store_is_wiped_and_repaired_and_then_another_and_nothing_is_lost() {
         wait_until_whole(&ingester, 4);
     }
     drop(third);
-    wait_for_complete(&ingester, &lines);
+    ingester.wait_for_complete(&lines);
 }
 
 #[test]

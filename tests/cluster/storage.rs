@@ -16,7 +16,7 @@ fn repair_sends_nothing_back_to_a_store_that_evicted_it_and_the_loss_of_the_othe
 
     let repair = run(&mut ingester.command("repair")).success();
     assert_eq!(repair.stderr.matches("made 0 copies").count(), 2, "{}", repair.stderr);
-    wait_for_complete(&ingester, &lines);
+    ingester.wait_for_complete(&lines);
     drop(large);
     wait_until("the answer says that it is partial", || query_all(&ingester).status == Some(3));
 }
@@ -47,7 +47,7 @@ fn stores_share_the_archive_and_any_one_can_serve_all_of_it() {
         );
         stored_records(&first) + stored_records(&second) == 0
     });
-    wait_for_complete(&ingester, &lines);
+    ingester.wait_for_complete(&lines);
     drop(first);
-    wait_for_complete(&ingester, &lines);
+    ingester.wait_for_complete(&lines);
 }

@@ -29,7 +29,7 @@ fn a_store_that_was_down_hides_and_erases_the_records_and_repair_brings_none_bac
     stores.iter().for_each(|node| wait_until_whole(node, 4));
     run(&mut ingester.command("repair")).success();
     wait_until("the bytes are gone", || stores.iter().map(stored_records).sum::<u64>() <= 30);
-    wait_for_complete(&stores[0], &kept);
+    stores[0].wait_for_complete(&kept);
 
     stores[1].process.kill();
     stores[2].process.kill();

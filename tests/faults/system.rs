@@ -1,5 +1,7 @@
 //! The programs under test, on limits so small that compaction, repair and archiving never rest.
 
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
@@ -9,7 +11,7 @@ use super::world::{Host, INGESTERS, NODES, Process, SENDER, STORES, SWITCH, Worl
 use crate::support::{append, files_in};
 
 /// Longer than any of the product's own waits, with room for a busy machine.
-const HEALING_TIME: Duration = Duration::from_secs(150);
+const HEALING_TIME: Duration = Duration::from_secs(100);
 const ARCHIVE: &str = "--archive s3://logs";
 
 pub(super) struct System<'a> {
@@ -21,7 +23,8 @@ pub(super) struct System<'a> {
     pub reader: Process<'a>,
     pub tail: Process<'a>,
     name_server: Process<'a>,
-    _bucket: Process<'a>,
+    bucket: Process<'a>,
+    has_given_up: AtomicBool,
 }
 
 fn addresses(hosts: &[Host]) -> String {
@@ -79,11 +82,12 @@ impl<'a> System<'a> {
                 "dns",
                 format!("dnsmasq {names} --addn-hosts={}", world.path("hosts").display()),
             ),
-            _bucket: on_switch("bucket", format!("moto_server --host {switch} --port 9000")),
+            has_given_up: AtomicBool::new(false),
+            bucket: on_switch("bucket", format!("moto_server --host {switch} --port 9000")),
         };
         system.point_name_at(&INGESTERS);
         system.name_server.start();
-        system._bucket.start();
+        system.bucket.start();
         system.wait_until("the bucket is made", || {
             world.run(SWITCH, &format!("curl -fsX PUT http://{switch}:9000/logs")).status == Some(0)
         });
@@ -116,8 +120,12 @@ impl<'a> System<'a> {
     pub(super) fn wait_until(&self, what: &str, mut holds: impl FnMut() -> bool) -> bool {
         let started = Instant::now();
         while !holds() {
-            if started.elapsed() > HEALING_TIME {
-                self.world.history.record(Event::Failed(format!("gave up waiting until {what}")));
+            if self.has_given_up.load(Relaxed) || started.elapsed() > HEALING_TIME {
+                if !self.has_given_up.swap(true, Relaxed) {
+                    self.world
+                        .history
+                        .record(Event::Failed(format!("gave up waiting until {what}")));
+                }
                 return false;
             }
             std::thread::sleep(Duration::from_millis(250));
@@ -133,7 +141,12 @@ impl<'a> System<'a> {
             std::fs::write(self.world.path("status.json"), &status.stdout).unwrap();
             status.json_lines().pop().is_some_and(|status| {
                 let nodes = status["nodes"].as_array().unwrap();
-                status["problems"] == serde_json::json!([])
+                // A clock that was wrong over a restart is doubted for a day.
+                status["problems"]
+                    .as_array()
+                    .unwrap()
+                    .iter()
+                    .all(|problem| problem.to_string().contains("clock has jumped"))
                     && nodes.iter().filter(|node| node["state"] == "up").count() == NODES.len()
                     && nodes.iter().all(|node| node["is_under_replicated"] == false)
             })

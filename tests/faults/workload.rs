@@ -35,8 +35,10 @@ pub(super) fn write(system: &System<'_>, writer: usize, mut rng: Rng, is_over: &
     if !is_once {
         agent.stop(rustix::process::Signal::TERM);
         let last = agent.with_flag("--once");
-        system.wait_until("an agent has shipped its last lines", || last.start().has_finished());
-        world.history.record(Event::Acknowledged { writer, lines: written });
+        if system.wait_until("an agent has shipped its last lines", || last.start().has_finished())
+        {
+            world.history.record(Event::Acknowledged { writer, lines: written });
+        }
     }
 }
 

@@ -136,6 +136,16 @@ impl Server {
         eventually(|| compare(&self.lines(), expected));
     }
 
+    /// The same, for a server whose answers may be partial meanwhile.
+    #[track_caller]
+    pub(crate) fn wait_for_complete(&self, expected: &[String]) {
+        eventually(|| {
+            let answer = run(self.command("query").arg("--all"));
+            compare(&answer.lines(), expected)?;
+            (answer.status == Some(0)).then_some(()).ok_or(answer.stderr)
+        });
+    }
+
     /// `oklog stream` with a cursor file.
     pub(crate) fn reader(&self, cursor: &Path, args: &[&str]) -> Command {
         let mut command = self.command("stream");

@@ -7,7 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use foca::{
-    BroadcastHandler, Config, Foca, Invalidates, Notification, PeriodicParams, PostcardCodec, Timer,
+    BroadcastHandler, Codec, Config, Foca, Invalidates, Notification, PeriodicParams,
+    PostcardCodec, Timer,
 };
 use oklog_common::id::NodeId;
 use parking_lot::Mutex;
@@ -71,6 +72,15 @@ pub(super) struct Knowledge {
 }
 
 impl Knowledge {
+    /// The latest facts of the same node, or of the same address.
+    fn latest_rival(&self, facts: &Facts) -> Option<&Facts> {
+        let rivals = self
+            .facts
+            .values()
+            .filter(|known| known.node == facts.node || known.gossip == facts.gossip);
+        rivals.max_by_key(|rival| rival.version)
+    }
+
     /// False if it was known already.
     fn learn(&mut self, item: Item) -> bool {
         let (node, version) = item.subject();
@@ -100,7 +110,11 @@ impl Invalidates for About {
     }
 }
 
-struct Learner(Arc<Mutex<Knowledge>>);
+struct Learner {
+    knowledge: Arc<Mutex<Knowledge>>,
+    /// Facts that outrank what a node at their address has just said of itself. It must hear of them.
+    outranking: Arc<Mutex<Option<Facts>>>,
+}
 
 impl BroadcastHandler<Identity> for Learner {
     type Key = About;
@@ -114,7 +128,15 @@ impl BroadcastHandler<Identity> for Learner {
         // A later release may send kinds of item that this one does not know.
         let Ok(item) = postcard::from_bytes::<Item>(data) else { return Ok(None) };
         let (node, _) = item.subject();
-        Ok((self.0.lock().learn(item) || sender.is_none()).then_some(About(node)))
+        let mut knowledge = self.knowledge.lock();
+        if let Item::Facts(facts) = &item
+            && sender.is_some_and(|sender| sender.address == facts.gossip)
+            && let Some(rival) =
+                knowledge.latest_rival(facts).filter(|rival| rival.version > facts.version)
+        {
+            *self.outranking.lock() = Some(rival.clone());
+        }
+        Ok((knowledge.learn(item) || sender.is_none()).then_some(About(node)))
     }
 }
 
@@ -153,6 +175,7 @@ impl foca::Runtime<Identity> for Effects {
 pub(super) struct Membership {
     foca: Foca<Identity, PostcardCodec, Xoshiro256PlusPlus, Learner>,
     knowledge: Arc<Mutex<Knowledge>>,
+    outranking: Arc<Mutex<Option<Facts>>>,
     effects: Effects,
     own: Facts,
     spread_at: Option<Duration>,
@@ -184,13 +207,15 @@ impl Membership {
             .max(knowledge.facts.get(&own.node).map_or(0, |last| last.version + 3_600_000));
         let identity = Identity { address: own.gossip, bump: own.version };
         let (config, knowledge) = (config(knowledge.facts.len()), Arc::new(Mutex::new(knowledge)));
-        let (rng, learner) =
-            (Xoshiro256PlusPlus::seed_from_u64(seed), Learner(Arc::clone(&knowledge)));
+        let (rng, outranking) = (Xoshiro256PlusPlus::seed_from_u64(seed), Arc::default());
+        let learner =
+            Learner { knowledge: Arc::clone(&knowledge), outranking: Arc::clone(&outranking) };
         let foca = Foca::with_custom_broadcast(identity, config, rng, PostcardCodec, learner);
         let (effects, down_since) = Default::default();
         Self {
             foca,
             knowledge,
+            outranking,
             effects,
             own,
             spread_at: None,
@@ -202,7 +227,21 @@ impl Membership {
 
     pub(super) fn receive(&mut self, bytes: &[u8], now: Duration) {
         self.effects.now = now;
+        // It may be meant for an earlier process at this address, which the others would go on preferring.
+        let own = *self.foca.identity();
+        let meant =
+            Codec::<Identity>::decode_header(&mut PostcardCodec, bytes).map(|header| header.dst);
+        if let Some(earlier) =
+            meant.ok().filter(|meant| meant.address == own.address && meant.bump > own.bump)
+        {
+            let _ = self.foca.change_identity(
+                Identity { bump: earlier.bump.wrapping_add(1), ..own },
+                &mut self.effects,
+            );
+        }
         let _ = self.foca.handle_data(bytes, &mut self.effects);
+        let outranking = self.outranking.lock().take();
+        outranking.into_iter().for_each(|facts| self.spread(&Item::Facts(facts.into())));
     }
 
     /// Runs the timers that are due, and returns when the next is.
@@ -241,14 +280,26 @@ impl Membership {
             .collect();
         let one = remembered.get(self.reminders % remembered.len().max(1));
         for &address in seeds.iter().chain(one).filter(|address| !alive.contains(address)) {
-            let _ = self.foca.announce(Identity { address, bump: 0 }, &mut self.effects);
+            let last = self
+                .foca
+                .iter_membership_state()
+                .map(|member| *member.id())
+                .find(|known| known.address == address);
+            let _ = self
+                .foca
+                .announce(last.unwrap_or(Identity { address, bump: 0 }), &mut self.effects);
         }
     }
 
     /// Takes this node's facts as they are now, and spreads them if that is due or `is_urgent`.
     pub(super) fn update(&mut self, own: Facts, is_urgent: bool, now: Duration) {
         self.effects.now = now;
-        self.own = Facts { version: own.version.max(self.own.version + 1), ..own };
+        // The clock is not enough: a wiped node's predecessor may have got ahead of it.
+        let rival = self.knowledge.lock().latest_rival(&own).map_or(0, |rival| rival.version);
+        self.own = Facts {
+            version: own.version.max(self.own.version.max(rival).saturating_add(1)),
+            ..own
+        };
         let alive = self.foca.num_members();
         let interval = FACTS_INTERVAL * (1 + alive / NODES_PER_INTERVAL) as u32;
         let has_newcomer = alive > self.spread_to && alive < NODES_PER_INTERVAL;

@@ -37,7 +37,7 @@ fn address(number: usize) -> SocketAddr {
 
 impl World {
     /// A tenth of the nodes have half of the agents, and half of the stores are empty.
-    fn new(seed: u64) -> Self {
+    fn new(nodes: usize, seed: u64) -> Self {
         let node = |number: usize| {
             let stored_bytes = if number.is_multiple_of(2) { 0 } else { 40 * SEGMENT_BYTES };
             let facts = Facts {
@@ -64,7 +64,7 @@ impl World {
             }
         };
         Self {
-            nodes: (0..NODES).map(node).collect(),
+            nodes: (0..nodes).map(node).collect(),
             rng: fastrand::Rng::with_seed(seed),
             now: Duration::ZERO,
             partition: 0,
@@ -74,7 +74,7 @@ impl World {
     fn run_second(&mut self) {
         for _ in 0..STEPS_PER_SECOND {
             self.now += STEP;
-            for from in 0..NODES {
+            for from in 0..self.nodes.len() {
                 self.nodes[from].membership.run_timers(self.now);
                 for datagram in self.nodes[from].membership.take_outbox() {
                     let to = usize::from(datagram.to.port());
@@ -112,7 +112,7 @@ impl World {
     }
 
     fn is_whole(&self) -> bool {
-        self.nodes.iter().all(|node| node.roster.peers().count() == NODES - 1)
+        self.nodes.iter().all(|node| node.roster.peers().count() == self.nodes.len() - 1)
     }
 
     /// Shedders send some agents to any other node, and some stores copy a segment. Returns how many shed.
@@ -150,7 +150,7 @@ impl World {
 
 #[test]
 fn two_hundred_nodes_converge_balance_and_merge_again_after_a_partition() {
-    let mut world = World::new(1);
+    let mut world = World::new(NODES, 1);
     world.run_until("every node knows every other", 90, |world| world.is_whole());
 
     world.run_until("the load and the disks are even", 120, |world| {
@@ -167,4 +167,27 @@ fn two_hundred_nodes_converge_balance_and_merge_again_after_a_partition() {
     assert!(!world.nodes[0].roster.absence(&Default::default()).problems.is_empty());
     world.partition = 0;
     world.run_until("the two sides are one again", 120, |world| world.is_whole());
+}
+
+#[test]
+fn a_wiped_node_takes_the_place_of_one_that_was_ahead_of_its_clock() {
+    for (seed, seconds_away) in [0, 2, 20].into_iter().enumerate() {
+        let mut world = World::new(4, seed as u64);
+        let start_anew = |node: &mut Simulated, id, version| {
+            node.facts = Facts { node: NodeId::from_bits(id), version, ..node.facts.clone() };
+            node.membership = Membership::new(node.facts.clone(), Knowledge::default(), id);
+        };
+        start_anew(&mut world.nodes[3], 3, 3_600_000);
+        world.nodes[3].facts.version = 99_000_000;
+        world.run_until("all know each other", 30, |world| world.is_whole());
+        world.partition = 3;
+        (0..seconds_away).for_each(|_| world.run_second());
+        world.partition = 0;
+        start_anew(&mut world.nodes[3], 33, 1);
+        world.run_until("all know the new node", 30, |world| {
+            let knows_it =
+                |node: &Simulated| node.roster.peers().any(|peer| peer.node().to_bits() == 33);
+            world.is_whole() && world.nodes[..3].iter().all(knows_it)
+        });
+    }
 }

@@ -122,7 +122,7 @@ pub(crate) async fn walk(node: Arc<Node>, store: Arc<Store>) {
         let may_run =
             dead.iter().all(is_given_up) && last_pass.is_none_or(|at| at.elapsed() >= LEAST_PAUSE);
         let is_requested = may_run
-            && roster.peers().any(|other| other.store().is_some())
+            && (node.archive.is_some() || roster.peers().any(|other| other.store().is_some()))
             && served_at.is_none_or(|at| at.elapsed() >= LEAST_PAUSE_FOR_SEARCHES)
             && (repairer.is_requested.swap(false, Relaxed)
                 || repairer.short_segments() + store.snapshot().damaged_count() > 0);

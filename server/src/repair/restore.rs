@@ -1,4 +1,4 @@
-//! Gets the records of a damaged segment back from the other stores.
+//! Gets the records of a damaged segment back from the other stores, or else from the archive.
 //!
 //! Each store compacts in its own way, so the copies are found by their counters.
 
@@ -12,9 +12,11 @@ use tokio::task::spawn_blocking;
 
 use super::Inventory;
 use super::pass::{PATIENCE, ask_about};
+use crate::archive::Division;
 use crate::cluster::Member;
 use crate::node::Node;
-use crate::store::{Store, StoredSegment, Unreadable, name_of};
+use crate::retention::Horizon;
+use crate::store::{Store, StoredSegment, Unreadable, file_chunks, name_of};
 
 /// A segment that a store could send.
 pub(crate) struct Offer {
@@ -97,19 +99,22 @@ async fn fetch(
     let Ok(mut held) = spawn_blocking(move || Inventory::of_store(&reading, arrivals)).await else {
         return false;
     };
+    let helps = |held: &Inventory, offered: &Inventory| match &wanted {
+        Some(wanted) => !held.covers(&wanted.intersection(offered)),
+        None => !held.covers(offered),
+    };
     for other in others {
         let offers = ask_about(node, other, "/store/_offers", arrivals)
             .await
             .ok()
             .and_then(|bytes| Offer::decode_all(&bytes).ok());
+        let gone_before = |horizon: Horizon| {
+            if node.archive.is_some() { horizon.evicted_before } else { horizon.held_from }
+        };
         has_it_all &= offers.is_some()
-            && other.store().is_none_or(|facts| facts.horizon.held_from <= arrivals.from);
+            && other.store().is_none_or(|facts| gone_before(facts.horizon) <= arrivals.from);
         for offer in offers.into_iter().flatten() {
-            let helps = wanted.as_ref().map_or_else(
-                || !held.covers(&offer.counters),
-                |wanted| !held.covers(&wanted.intersection(&offer.counters)),
-            );
-            if !helps {
+            if !helps(&held, &offer.counters) {
                 continue;
             }
             let target = format!("/store/_segment?name={}", offer.name);
@@ -120,6 +125,28 @@ async fn fetch(
                 },
                 Err(_) => has_it_all = false,
             }
+        }
+    }
+    // The others may have let go of their copies.
+    let everything = Division { holdings: Vec::new(), readers: vec![node.id] };
+    let archived =
+        node.archive.as_ref().map(|archive| archive.share(&everything)).unwrap_or_default();
+    has_it_all &= archived.problems.is_empty();
+    for object in
+        archived.segments.into_iter().filter(|object| object.trailer.arrivals.overlaps(arrivals))
+    {
+        let fetch = async {
+            let reading = Arc::clone(&object);
+            let counters = spawn_blocking(move || Inventory::of_segment(&reading)).await??;
+            if helps(&held, &counters) {
+                let name = RecordId::unique_at(object.trailer.arrivals.from);
+                store.receive(name, file_chunks(object.open_file()?, object.size)).await?;
+            }
+            anyhow::Ok(counters)
+        };
+        match fetch.await {
+            Ok(counters) => held = held.union(counters),
+            Err(_) => has_it_all = false,
         }
     }
     wanted.map_or(has_it_all, |wanted| held.covers(&wanted))

@@ -27,6 +27,8 @@ pub(super) struct GuardedClock {
     /// The wall clock's lead at the start. It may be real downtime, so records are hidden by it.
     lead_at_start: Duration,
     wall: UnixMillis,
+    /// What the time would be, had the clock never stepped back. A return to it is no jump.
+    unstepped: UnixMillis,
     /// What the other nodes' clocks showed lately.
     pub peers_time: Option<UnixMillis>,
 }
@@ -34,6 +36,7 @@ pub(super) struct GuardedClock {
 impl GuardedClock {
     pub(super) fn new(saved: Option<Belief>, clock: &dyn Clock) -> Self {
         let wall = clock.now();
+        let unstepped = saved.map_or(wall, |saved| saved.time);
         let belief = saved.filter(|saved| wall.since(saved.time) > USUAL_DOWNTIME);
         let belief = belief.unwrap_or(Belief { time: wall, doubted_for: Duration::ZERO });
         Self {
@@ -41,6 +44,7 @@ impl GuardedClock {
             read_at: clock.uptime(),
             lead_at_start: wall.since(belief.time),
             wall,
+            unstepped,
             peers_time: None,
         }
     }
@@ -58,7 +62,10 @@ impl GuardedClock {
         } else {
             doubted_for
         };
-        if self.wall.since(expected) > TOLERANCE && doubted_for < PROBATION {
+        self.unstepped = self.unstepped.saturating_add(passed).max(expected);
+        let has_returned =
+            self.wall.since(self.unstepped).max(self.unstepped.since(self.wall)) <= TOLERANCE;
+        if self.wall.since(expected) > TOLERANCE && !has_returned && doubted_for < PROBATION {
             self.belief = Belief { time: expected, doubted_for };
         } else {
             self.belief = Belief { time: self.wall, doubted_for: Duration::ZERO };
@@ -123,6 +130,18 @@ mod tests {
             assert!(clock.doubt().unwrap().contains("jumped"));
         }
         wall.pass(HOUR);
+        clock.advance(&*wall);
+        assert_eq!((clock.erasing_time(), clock.doubt()), (wall.now(), None));
+    }
+
+    #[test]
+    fn a_clock_that_returns_from_a_step_back_is_believed_at_once() {
+        let wall = TestClock::new();
+        let mut clock = GuardedClock::new(None, &*wall);
+        wall.set(wall.now().saturating_sub(3 * HOUR));
+        clock.advance(&*wall);
+        wall.pass(HOUR);
+        wall.jump(3 * HOUR);
         clock.advance(&*wall);
         assert_eq!((clock.erasing_time(), clock.doubt()), (wall.now(), None));
     }

@@ -1,0 +1,134 @@
+//! What the comparison needs of oklog, and of each peer.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use super::searches::{Answer, Search, Syntax, Wanted};
+use crate::process::{Running, output};
+use crate::server::Server;
+
+/// One way to put a search to a contender.
+pub(super) struct Form<'a> {
+    pub words: String,
+    pub run: Box<dyn Fn() -> anyhow::Result<Answer> + 'a>,
+}
+
+pub(super) trait Contender {
+    fn name(&self) -> &'static str;
+    /// Each way that it has. A search by whole words comes last.
+    fn forms<'a>(&'a self, search: &'a Search) -> Vec<Form<'a>>;
+    /// The file or folder that its searches read.
+    fn data(&self) -> &Path;
+    fn store(&self) -> Option<&dyn Store> {
+        None
+    }
+}
+
+/// A contender that is a server.
+pub(super) trait Store {
+    fn process(&self) -> &Running;
+    /// Returns once all is stored and searchable.
+    fn load(&self) -> anyhow::Result<()>;
+    /// Returns once it has no more to merge.
+    fn settle(&self) -> anyhow::Result<()>;
+}
+
+pub(super) struct Oklog {
+    server: Server,
+    corpus: PathBuf,
+    data: PathBuf,
+}
+
+impl Oklog {
+    pub(super) fn start(corpus: &Path, folder: &Path) -> anyhow::Result<Self> {
+        let server = Server::start_with(folder, &["--store.settle-after", "20s"])?;
+        Ok(Self { server, corpus: corpus.to_owned(), data: folder.join("data") })
+    }
+}
+
+impl Contender for Oklog {
+    fn name(&self) -> &'static str {
+        "oklog"
+    }
+
+    fn forms<'a>(&'a self, search: &'a Search) -> Vec<Form<'a>> {
+        let syntax = match search.syntax {
+            Syntax::Literal => "",
+            Syntax::AnyCase => "-i",
+            Syntax::Regex => "--regex",
+        };
+        let wanted = match search.wanted {
+            Wanted::Lines => "",
+            Wanted::Count => "-c",
+            Wanted::Histogram => "--stats -o json",
+            Wanted::Newest => "--last 100",
+        };
+        let args: Vec<_> = [syntax, wanted]
+            .into_iter()
+            .flat_map(str::split_whitespace)
+            .chain(["-q", &search.pattern])
+            .collect();
+        let words = args.join(" ");
+        let run = move || {
+            let printed = output(&mut self.server.query(&args)?)?;
+            if search.wanted != Wanted::Histogram {
+                return Answer::from_output(&printed, search);
+            }
+            let counts =
+                serde_json::from_slice::<serde_json::Value>(&printed)?["histogram"]["counts"]
+                    .take();
+            Ok(Answer::Count(serde_json::from_value::<Vec<u64>>(counts)?.iter().sum()))
+        };
+        vec![Form { words, run: Box::new(run) }]
+    }
+
+    fn data(&self) -> &Path {
+        &self.data
+    }
+
+    fn store(&self) -> Option<&dyn Store> {
+        Some(self)
+    }
+}
+
+impl Store for Oklog {
+    fn process(&self) -> &Running {
+        &self.server.process
+    }
+
+    fn load(&self) -> anyhow::Result<()> {
+        self.server.load(&self.corpus)
+    }
+
+    fn settle(&self) -> anyhow::Result<()> {
+        self.server.wait_until_none("oklog_store_unsettled_segments")
+    }
+}
+
+pub(super) struct Ripgrep {
+    pub program: PathBuf,
+    pub corpus: PathBuf,
+}
+
+impl Contender for Ripgrep {
+    fn name(&self) -> &'static str {
+        "ripgrep"
+    }
+
+    /// It has no histogram, so it only counts.
+    fn forms<'a>(&'a self, search: &'a Search) -> Vec<Form<'a>> {
+        let run = move || {
+            let printed = Command::new(&self.program)
+                .arg("--no-config")
+                .args(search.grep_arguments())
+                .arg(&self.corpus)
+                .output()?;
+            Answer::from_output(&printed.stdout, search)
+        };
+        vec![Form { words: search.grep_arguments().join(" "), run: Box::new(run) }]
+    }
+
+    fn data(&self) -> &Path {
+        &self.corpus
+    }
+}
