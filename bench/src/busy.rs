@@ -7,13 +7,12 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
-use std::thread::ScopedJoinHandle;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 
 use crate::corpus::TRACE_ID;
-use crate::process::{Running, output, own, wait_until};
+use crate::process::{Running, finish, output, own, wait_until};
 use crate::server::Server;
 
 const SCANS: usize = 4;
@@ -160,10 +159,6 @@ fn beside_scans(corpus: &Path, scratch: &Path, bytes_per_second: f64) -> anyhow:
         );
         Ok(())
     })
-}
-
-fn finish<T>(thread: ScopedJoinHandle<'_, T>) -> T {
-    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
 /// Feeds the corpus to an agent at a steady rate. Returns how long after it was due that all was stored.

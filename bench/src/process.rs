@@ -5,6 +5,7 @@ use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::path::Path;
 use std::process::{Child, Command};
+use std::thread::ScopedJoinHandle;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
@@ -123,4 +124,8 @@ pub(crate) fn median_ms(command: &mut Command) -> anyhow::Result<(f64, Vec<u8>)>
     }
     times.sort_by(f64::total_cmp);
     Ok((times[RUNS / 2], answer))
+}
+
+pub(crate) fn finish<T>(thread: ScopedJoinHandle<'_, T>) -> T {
+    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }

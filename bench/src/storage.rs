@@ -8,7 +8,7 @@ use std::time::Instant;
 use anyhow::ensure;
 
 use crate::corpus::TRACE_ID;
-use crate::process::{median_ms, output, own};
+use crate::process::{finish, median_ms, output, own};
 use crate::server::Server;
 
 const SETTLING: [&str; 2] = ["--store.settle-after", "5s"];
@@ -85,7 +85,7 @@ fn settle(corpus: &Path, node: &Path) -> anyhow::Result<()> {
     std::thread::scope(|scope| {
         let sending = scope.spawn(small_stream);
         load(&server, corpus, &node.join("agent"), &["--stream", "large"])?;
-        sending.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        finish(sending)
     })?;
     server.wait_until_none("oklog_ingest_backlog_segments")?;
     let (started, cpu_before) = (Instant::now(), server.process.cpu()?);

@@ -6,9 +6,12 @@
 use std::fmt::Debug;
 use std::fs::{self, File, TryLockError};
 use std::io;
+use std::num::NonZeroU64;
 use std::ops::Range;
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+
+use rustix::fs::{Advice, fadvise};
 
 /// Logs often hold secrets, so other users get no access.
 const FILE_MODE: u32 = 0o640;
@@ -55,6 +58,9 @@ pub trait DiskFile: Debug + Send + Sync {
     fn truncate(&self, size: u64) -> io::Result<()>;
     /// Makes the content survive a power cut.
     fn sync(&self) -> io::Result<()>;
+
+    /// Says that a range is written for good, so that its sync can begin. It promises nothing.
+    fn start_sync(&self, _range: Range<u64>) {}
 
     /// Says which ranges will be read next, so that a distant file can fetch them at once.
     fn prefetch(&self, _ranges: &mut dyn Iterator<Item = Range<u64>>) {}
@@ -141,6 +147,12 @@ impl DiskFile for File {
 
     fn sync(&self) -> io::Result<()> {
         self.sync_data()
+    }
+
+    /// Linux takes this advice by starting to write the pages, and keeps them while it does.
+    fn start_sync(&self, range: Range<u64>) {
+        let _ =
+            fadvise(self, range.start, NonZeroU64::new(range.end - range.start), Advice::DontNeed);
     }
 }
 

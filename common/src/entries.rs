@@ -123,6 +123,14 @@ impl Entries {
         self.count += 1;
     }
 
+    /// Appends `count` plain lines, each with its newline.
+    pub(crate) fn push_lines(&mut self, lines: &[u8], count: u32) {
+        // The room is for a frame's description, which would otherwise cost another copy.
+        self.text.reserve(lines.len() + 4096);
+        self.text.extend_from_slice(lines);
+        self.count += count;
+    }
+
     /// Appends a record. Its text may hold newlines.
     #[inline]
     pub fn push_text(&mut self, text: &[u8], continues: bool, attributes: &[Attribute]) {
@@ -168,9 +176,9 @@ impl Entries {
         }
     }
 
-    /// Joins `text` with the shapes that [`Self::encode_shapes`] wrote, and
-    /// checks that they make exactly `count` entries within the size limits.
-    pub fn decode(text: Vec<u8>, count: u32, shapes: &mut Reader<'_>) -> Result<Self, Malformed> {
+    /// Joins `text` with the shapes that [`Self::encode_shapes`] wrote. For text that has been
+    /// [decoded](Self::decode) before, and has had a checksum since.
+    pub fn assemble(text: Vec<u8>, count: u32, shapes: &mut Reader<'_>) -> Result<Self, Malformed> {
         let mut next_index = 0u32;
         let shapes = shapes.list(|reader| {
             let index = next_index.saturating_add(reader.varint()?);
@@ -187,13 +195,19 @@ impl Entries {
                 .into();
             Ok(PlacedShape { index, shape: Shape { flags, inner_newlines, attributes } })
         })?;
-        let inner: u64 = shapes.iter().map(|placed| u64::from(placed.shape.inner_newlines)).sum();
-        if count_newlines(&text) as u64 != u64::from(count) + inner
-            || text.last().is_some_and(|&last| last != b'\n')
+        Ok(Self { text, count, shapes })
+    }
+
+    /// The same, and checks that they make exactly `count` entries within the size limits.
+    pub fn decode(text: Vec<u8>, count: u32, shapes: &mut Reader<'_>) -> Result<Self, Malformed> {
+        let entries = Self::assemble(text, count, shapes)?;
+        let inner: u64 =
+            entries.shapes.iter().map(|placed| u64::from(placed.shape.inner_newlines)).sum();
+        if count_newlines(&entries.text) as u64 != u64::from(count) + inner
+            || entries.text.last().is_some_and(|&last| last != b'\n')
         {
             return Err(Malformed("its text does not hold the records that it claims"));
         }
-        let entries = Self { text, count, shapes };
         let too_long = |entry: Entry<'_>| {
             entry.text().len() > MAX_RECORD_BYTES || entry.bytes.len() > MAX_ENTRY_BYTES
         };

@@ -49,15 +49,20 @@ pub struct Runs(Vec<Run>);
 impl Runs {
     #[inline]
     pub fn push(&mut self, id: RecordId, source: SourceIndex) {
+        self.push_run(Run { first: id, len: 1, source });
+    }
+
+    #[inline]
+    pub(crate) fn push_run(&mut self, new: Run) {
         match self.0.last_mut() {
             Some(run)
-                if run.source == source
-                    && run.ids().last.next() == Some(id)
-                    && id.counter() != Counter::MIN =>
+                if run.source == new.source
+                    && run.ids().last.next() == Some(new.first)
+                    && new.first.counter() != Counter::MIN =>
             {
-                run.len += 1;
+                run.len += new.len;
             }
-            _ => self.0.push(Run { first: id, len: 1, source }),
+            _ => self.0.push(new),
         }
     }
 

@@ -35,10 +35,11 @@ fn fuzz_batch_frames() {
     let frame = builder.seal(Counter::new(9), NOW).unwrap();
     let (header, rest) = frame.bytes().split_at(HEADER_LEN);
     let body =
-        lz4_flex::block::decompress(&rest[..rest.len() - 4], frame.header().body_len()).unwrap();
+        lz4::block::decompress(&rest[..rest.len() - 4], Some(frame.header().body_len() as i32))
+            .unwrap();
     fuzz(&[[header, &body].concat()], |input| {
         let Some((header, body)) = input.split_at_checked(HEADER_LEN) else { return false };
-        let compressed = lz4_flex::block::compress(body);
+        let compressed = lz4::block::compress(body, None, false).unwrap();
         let mut bytes = [header, &compressed].concat();
         let text_len = u32::from_le_bytes(bytes[10..14].try_into().unwrap());
         bytes[6..10].copy_from_slice(&(compressed.len() as u32).to_le_bytes());

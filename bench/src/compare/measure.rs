@@ -1,6 +1,7 @@
 //! Puts one contender through the work.
 
 use std::fs::File;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -9,7 +10,7 @@ use rustix::fs::{Advice, fadvise};
 
 use super::contender::{Contender, Form, Store};
 use super::searches::{Answer, Search};
-use crate::process::cpu_of;
+use crate::process::{cpu_of, finish};
 
 /// A search is repeated at least this often, and for this long, which CPU time needs to be measurable.
 const LEAST_RUNS: usize = 3;
@@ -105,6 +106,47 @@ pub(super) fn searching(
         amount: is_right.then_some(times[times.len() / 2]),
         cpu_ms: Some((cpu()? - cpu_before).as_secs_f64() * 1000.0 / times.len() as f64),
         cold_ms: Some(cold_ms),
+    })
+}
+
+/// What it takes all cores to decompress the corpus, from memory, in blocks like a settled segment's.
+pub(super) fn decompressing(corpus: &Path, search: &Search) -> anyhow::Result<Cost> {
+    const BLOCK_BYTES: usize = 256 << 10;
+    const SAMPLED_BLOCKS: u64 = 256;
+    let (file, cores) = (File::open(corpus)?, std::thread::available_parallelism()?.get());
+    let (size, mut compressor) = (file.metadata()?.len(), zstd::bulk::Compressor::new(9)?);
+    compressor.set_parameter(zstd::stream::raw::CParameter::MinMatch(6))?;
+    let mut pack = |number| {
+        let mut block = vec![0; BLOCK_BYTES];
+        let len = file.read_at(&mut block, size / SAMPLED_BLOCKS * number)?;
+        compressor.compress(&block[..len])
+    };
+    let blocks: Vec<_> = (0..SAMPLED_BLOCKS).map(&mut pack).collect::<Result<_, _>>()?;
+    let unpack_share = || {
+        let (mut decompressor, mut text) =
+            (zstd::bulk::Decompressor::new()?, Vec::with_capacity(BLOCK_BYTES));
+        let mut share = blocks.iter().cycle().take(size as usize / BLOCK_BYTES / cores);
+        share.try_for_each(|block| decompressor.decompress_to_buffer(block, &mut text).map(drop))
+    };
+    let mut times = Vec::new();
+    for _ in 0..LEAST_RUNS {
+        let started = Instant::now();
+        std::thread::scope(|scope| {
+            let threads: Vec<_> = (0..cores).map(|_| scope.spawn(unpack_share)).collect();
+            threads.into_iter().try_for_each(finish)
+        })?;
+        times.push(started.elapsed().as_secs_f64() * 1000.0);
+    }
+    times.sort_by(f64::total_cmp);
+    let amount = Some(times[LEAST_RUNS / 2]);
+    Ok(Cost {
+        work: search.name,
+        who: "zstd alone",
+        form: String::new(),
+        unit: "ms",
+        amount,
+        cpu_ms: None,
+        cold_ms: None,
     })
 }
 

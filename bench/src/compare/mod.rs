@@ -13,6 +13,7 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 
 use self::contender::{Contender, Oklog, Ripgrep};
+use self::searches::Wanted;
 use self::victoria::VictoriaLogs;
 
 #[derive(Debug, Args)]
@@ -55,12 +56,16 @@ pub(crate) fn run(corpus: &Path, options: &Options, scratch: &Path) -> anyhow::R
         anyhow::Ok(())
     };
     measure(&Oklog::start(corpus, &scratch.join("oklog"))?)?;
+    let scans = searches.iter().filter(|search| search.wanted == Wanted::Count);
+    let floor: Vec<_> =
+        scans.map(|search| measure::decompressing(corpus, search)).collect::<Result<_, _>>()?;
     if let Some(program) = &options.victoria_logs {
         measure(&VictoriaLogs::start(program, corpus, &scratch.join("victoria"))?)?;
     }
     if let Some(program) = options.ripgrep.clone() {
         measure(&Ripgrep { program, corpus: corpus.to_owned() })?;
     }
+    costs.extend(floor);
     let rows = report::rows(&costs);
     print!("{}", report::table(&rows));
     if let Some(path) = &options.json {

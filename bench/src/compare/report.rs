@@ -96,7 +96,11 @@ pub(super) fn chart(rows: &[Row<'_>]) -> Result<String, std::fmt::Error> {
             continue;
         };
         let (x, width) = (place(ratio).min(EVEN_AT), (place(ratio) - EVEN_AT).abs());
-        let colour = if *who == "ripgrep" { "#e69f00" } else { "#0072b2" };
+        let colour = match *who {
+            "ripgrep" => "#e69f00",
+            "VictoriaLogs" => "#0072b2",
+            _ => "#888",
+        };
         writeln!(
             bars,
             r#"<rect x="{x:.0}" y="{y}" width="{width:.0}" height="13" fill="{colour}"/>"#

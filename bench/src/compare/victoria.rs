@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 
 use super::contender::{Contender, Form, Store};
 use super::searches::{Answer, Search, Syntax, Wanted};
-use crate::process::{Running, free_address, get, wait_until};
+use crate::process::{Running, finish, free_address, get, wait_until};
 
 /// Its merges count as done when none has run for this long.
 const QUIET: Duration = Duration::from_secs(8);
@@ -155,9 +155,7 @@ impl Store for VictoriaLogs {
         std::thread::scope(|scope| {
             let senders: Vec<_> =
                 self.requests.iter().map(|path| scope.spawn(|| send(path))).collect();
-            senders.into_iter().try_for_each(|sender| {
-                sender.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).map(drop)
-            })
+            senders.into_iter().try_for_each(|sender| finish(sender).map(drop))
         })?;
         get(&self.address, "/internal/force_flush").map(drop)
     }

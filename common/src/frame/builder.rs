@@ -1,22 +1,28 @@
 //! Collects records and seals them into a frame.
 
+use std::cell::Cell;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use lz4_flex::block::{compress_into, get_maximum_output_size};
+use lz4::block::{compress_bound, compress_to_buffer};
 
 use super::{Frame, FrameHeader, MAX_RECORDS, MAX_SOURCES, counters_are_consecutive};
 use crate::codec::{Put, append_checksum};
 use crate::entries::Entries;
 use crate::id::{Counter, RecordId};
+use crate::lines::MAX_RECORD_BYTES;
 use crate::record::Attribute;
-use crate::runs::{Runs, SourceIndex};
+use crate::runs::{Run, Runs, SourceIndex};
 use crate::source::Source;
 use crate::time::UnixMillis;
 
 /// Past this size a batch is full. With one more record of any size, and the
 /// description of all records, it still fits the frame's limit.
 const FULL_BYTES: usize = 2 << 20;
+
+thread_local! {
+    static COMPRESSED: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+}
 
 /// A batch that is still growing. Seal it once it [is full](Self::is_full), or sooner.
 #[derive(Debug, Default)]
@@ -26,7 +32,6 @@ pub struct BatchBuilder {
     source_bytes: usize,
     runs: Runs,
     entries: Entries,
-    compressed: Vec<u8>,
 }
 
 impl BatchBuilder {
@@ -53,6 +58,22 @@ impl BatchBuilder {
     #[inline]
     pub fn push(&mut self, time: UnixMillis, source: &Arc<Source>, text: &[u8], continues: bool) {
         self.push_with_id(self.next_id(time), source, text, continues, &[]);
+    }
+
+    /// Adds the whole lines that `bytes` start with, in one copy, and returns their size. It is 0 if
+    /// they need to be pushed one by one: they have a CR, or are too many, or the first is too long.
+    pub fn push_lines(&mut self, time: UnixMillis, source: &Arc<Source>, bytes: &[u8]) -> usize {
+        let window = &bytes[..bytes.len().min(MAX_RECORD_BYTES)];
+        let lines = &window[..memchr::memrchr(b'\n', window).map_or(0, |last| last + 1)];
+        let count = memchr::memchr_iter(b'\n', lines).count() as u32;
+        if count == 0 || self.len() + count > MAX_RECORDS || memchr::memchr(b'\r', lines).is_some()
+        {
+            return 0;
+        }
+        let run = Run { first: self.next_id(time), len: count, source: self.index_of(source) };
+        self.runs.push_run(run);
+        self.entries.push_lines(lines, count);
+        lines.len()
     }
 
     /// As [`Self::push`], for a record that continues no other.
@@ -115,12 +136,13 @@ impl BatchBuilder {
         self.sources.iter().for_each(|source| source.encode(&mut description));
         self.runs.encode(times.from, vec![first_counter; self.sources.len()], &mut description);
         self.entries.encode_shapes(&mut description);
-        let scratch = &mut self.compressed;
+        let mut scratch = COMPRESSED.take();
         let compressed_len = self.entries.with_suffix(&description, |body| {
-            scratch.resize(scratch.len().max(get_maximum_output_size(body.len())), 0);
-            compress_into(body, scratch).expect("the buffer has the size that LZ4 asks for")
+            scratch.resize(scratch.len().max(compress_bound(body.len()).unwrap_or_default()), 0);
+            compress_to_buffer(body, None, false, &mut scratch)
+                .expect("the buffer has the size that LZ4 asks for")
         });
-        let compressed = &self.compressed[..compressed_len];
+        let compressed = &scratch[..compressed_len];
 
         let header = FrameHeader {
             records: self.entries.len(),
@@ -136,6 +158,7 @@ impl BatchBuilder {
         header.encode(&mut bytes);
         bytes.put_bytes(compressed);
         append_checksum(&mut bytes, 0);
+        COMPRESSED.set(scratch);
 
         self.sources.clear();
         self.source_indexes.clear();

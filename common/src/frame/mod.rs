@@ -82,7 +82,8 @@ impl Frame {
         let header = &self.header;
         let compressed = &self.bytes[FrameHeader::LEN..][..header.compressed_len as usize];
         body.resize(header.body_len(), 0);
-        if lz4_flex::block::decompress_into(compressed, &mut body).ok() != Some(body.len()) {
+        let len = lz4::block::decompress_to_buffer(compressed, Some(body.len() as i32), &mut body);
+        if len.ok() != Some(body.len()) {
             return Err(Malformed("its body does not decompress to the size that it claims"));
         }
         let description = body.split_off(header.text_len as usize);

@@ -236,7 +236,7 @@ impl Decoder {
             Self::Gzip(decoder) => write_chunks(decoder, chunks)?,
             Self::Zstd(decoder) => write_chunks(decoder, chunks)?,
         }
-        self.appender().append(|cutter| cutter.flush(at_end))
+        self.appender().append(|cutter| cutter.flush(at_end).seal())
     }
 }
 

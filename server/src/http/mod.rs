@@ -60,7 +60,7 @@ pub(crate) struct App {
     /// Comes before `stopping`: the stores still need the API to take the backlog.
     pub closing_intake: CancellationToken,
     peer_search_permits: Arc<Semaphore>,
-    pub intake_permits: Semaphore,
+    pub intake_permits: Arc<Semaphore>,
     push_permits: Semaphore,
     sources: SourceCensus,
     search_permits: Arc<Semaphore>,
@@ -92,7 +92,7 @@ impl App {
             stopping: CancellationToken::new(),
             closing_intake: CancellationToken::new(),
             peer_search_permits: Arc::new(Semaphore::new(MAX_PEER_SEARCHES)),
-            intake_permits: Semaphore::new(MAX_INTAKES),
+            intake_permits: Arc::new(Semaphore::new(MAX_INTAKES)),
             push_permits: Semaphore::new(MAX_PUSHES),
             search_permits: Arc::new(Semaphore::new(MAX_SEARCHES)),
             tail_permits: Arc::new(Semaphore::new(MAX_TAILS)),

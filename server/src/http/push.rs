@@ -179,7 +179,7 @@ struct Charge {
 
 impl Packing {
     fn append(&mut self, mode: Mode) -> std::io::Result<Vec<Receipt>> {
-        let (frames, ingester) = (self.packer.take_frames(), &self.packer.ingester);
+        let (frames, ingester) = (self.packer.take().seal(), &self.packer.ingester);
         self.charges.iter().for_each(|charge| ingester.rates.charge(&charge.source, charge.bytes));
         frames.iter().map(|frame| ingester.append(frame, mode)).collect()
     }

@@ -12,14 +12,16 @@ use oklog_common::frame::Frame;
 use oklog_common::retry::Backoff;
 use oklog_common::source::{Label, Source, StreamName};
 use tokio::io::AsyncReadExt;
-use tokio::task::{spawn_blocking, unconstrained};
+use tokio::task::{JoinHandle, spawn_blocking, unconstrained};
 
-use super::{Ingester, Receipt};
+use super::{Ingester, Packed, Receipt};
 use crate::accept::Stream;
 use crate::http::Gate;
 
 /// The most read from one connection before it is written as a batch.
 pub(super) const CHUNK_BYTES: usize = 512 << 10;
+/// While a sender is busy, this many of its chunks are compressed beside the reading of the next.
+const MAX_SEALING: usize = 3;
 /// A bulk sender is slowed once this many of its batches await the store.
 const MAX_UNCOMMITTED_BATCHES: usize = 1024;
 /// What an idle connection reads into.
@@ -31,7 +33,7 @@ pub(crate) trait Cutter: Send + Sync + 'static {
     fn sender(&self) -> &Source;
     fn feed(&mut self, bytes: &[u8]);
     /// The records so far. With `at_end`, the last one needs no ending.
-    fn flush(&mut self, at_end: bool) -> Vec<Frame>;
+    fn flush(&mut self, at_end: bool) -> Packed;
 }
 
 /// For a sender that says nothing of itself.
@@ -62,30 +64,27 @@ impl Intake {
     ) -> io::Result<()> {
         let app = Arc::clone(&self.gate.app);
 
-        let mut is_open = true;
+        let (mut is_open, mut sealing) = (true, VecDeque::new());
         loop {
             if !app.node.access.still_grants(&self.gate.grant) {
+                self.store_sealed(&mut sealing, 0).await?;
                 return Err(io::Error::other("its token was revoked"));
             }
             app.closing_intake
                 .run_until_cancelled(self.ingester.rates.slow_down(cutter.sender()))
                 .await;
-            let permit = app.intake_permits.acquire().await;
+            let permit = Arc::clone(&app.intake_permits).acquire_owned().await;
             let is_stopping = app.closing_intake.is_cancelled();
             is_open = is_open && read_available(stream, &mut chunk);
+            let is_busy = chunk.len() >= CHUNK_BYTES / 4;
             // Once the server stops, what the kernel has already taken is still stored.
             let at_end = !is_open || (is_stopping && chunk.len() < CHUNK_BYTES);
-            let frames;
-            (cutter, frames) = spawn_blocking(move || {
-                cutter.feed(&chunk);
-                let frames = cutter.flush(at_end);
-                (cutter, frames)
-            })
-            .await?;
-            drop(permit);
-            for frame in frames {
-                self.store(frame).await?;
-            }
+            // Cutting is little more than a copy, so it stays on this thread.
+            cutter.feed(&std::mem::take(&mut chunk));
+            let packed = cutter.flush(at_end);
+            sealing.push_back(spawn_blocking(move || (packed.seal(), permit).0));
+            self.store_sealed(&mut sealing, if is_busy && !at_end { MAX_SEALING } else { 0 })
+                .await?;
             if at_end {
                 self.wait_for_commits(0).await?;
                 return if is_open {
@@ -95,11 +94,29 @@ impl Intake {
                 };
             }
             chunk = Vec::with_capacity(FIRST_READ_BYTES);
+            if is_busy {
+                continue;
+            }
             is_open = matches!(
                 app.closing_intake.run_until_cancelled(stream.read_buf(&mut chunk)).await,
                 None | Some(Ok(1..))
             );
         }
+    }
+
+    async fn store_sealed(
+        &mut self,
+        sealing: &mut VecDeque<JoinHandle<Vec<Frame>>>,
+        may_remain: usize,
+    ) -> io::Result<()> {
+        while sealing.len() > may_remain
+            && let Some(oldest) = sealing.pop_front()
+        {
+            for frame in oldest.await? {
+                self.store(frame).await?;
+            }
+        }
+        Ok(())
     }
 
     /// The sender cannot be asked to resend, so a failing disk is retried, which pushes back on it.

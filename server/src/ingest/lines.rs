@@ -2,13 +2,12 @@
 
 use std::sync::Arc;
 
-use oklog_common::frame::Frame;
 use oklog_common::lines::first_line;
 use oklog_common::source::Source;
 
 use super::connection::Cutter;
 use super::topics::Topics;
-use super::{Ingester, Packer};
+use super::{Ingester, Packed, Packer};
 use crate::http::Gate;
 
 #[derive(Debug)]
@@ -47,6 +46,12 @@ impl LineCutter {
     fn cut(&mut self, bytes: &[u8], at_end: bool) -> usize {
         let time = self.packer.ingester.read_time();
         let mut consumed = 0;
+        while self.topics.is_none()
+            && !self.is_mid_line
+            && let taken @ 1.. = self.packer.push_lines(time, &self.source, &bytes[consumed..])
+        {
+            consumed += taken;
+        }
         while let Some(line) = first_line(&bytes[consumed..], at_end) {
             let mut text = line.text;
             if let Some(topics) = self.topics.as_mut().filter(|_| !self.is_mid_line) {
@@ -85,11 +90,11 @@ impl Cutter for LineCutter {
         self.unfinished.extend_from_slice(&bytes[consumed..]);
     }
 
-    fn flush(&mut self, at_end: bool) -> Vec<Frame> {
+    fn flush(&mut self, at_end: bool) -> Packed {
         if at_end {
             let unfinished = std::mem::take(&mut self.unfinished);
             self.cut(&unfinished, true);
         }
-        self.packer.take_frames()
+        self.packer.take()
     }
 }

@@ -21,6 +21,11 @@ use crate::settings::IngestSettings;
 /// A sender in bulk mode waits for the store, so its segment closes this soon.
 const BULK_FLUSH_AGE: Duration = Duration::from_millis(200);
 
+/// A segment of this size closes early once nothing has come for this share of its age limit:
+/// the burst is over, and waiting would gather little.
+const BURST_BYTES: u64 = 1 << 20;
+const QUIET_SHARE: u32 = 12;
+
 /// Tells a sender that its batch is safe. Dropping it tells the opposite.
 pub(super) type Waiter = oneshot::Sender<()>;
 
@@ -41,6 +46,7 @@ pub(super) struct Open {
     pub awaiting_sync: Vec<Waiter>,
     pub size: u64,
     flush_deadline: Instant,
+    quiet_deadline: Option<Instant>,
 }
 
 #[derive(Debug, Default)]
@@ -106,6 +112,8 @@ impl Log {
             }
             receiver
         });
+        active.quiet_deadline =
+            (active.size >= BURST_BYTES).then(|| Instant::now() + settings.flush_age / QUIET_SHARE);
         if active.size >= settings.flush_bytes {
             self.close_active();
         }
@@ -117,7 +125,9 @@ impl Log {
     }
 
     pub(super) fn flush_deadline(&self) -> Option<Instant> {
-        self.active.as_ref().map(|active| active.flush_deadline)
+        self.active
+            .as_ref()
+            .map(|active| active.quiet_deadline.into_iter().fold(active.flush_deadline, Ord::min))
     }
 
     pub(super) fn has_urgent_work(&self) -> bool {
@@ -149,6 +159,7 @@ impl Open {
             awaiting_sync: Vec::new(),
             size,
             flush_deadline: Instant::now() + settings.flush_age,
+            quiet_deadline: None,
         })
     }
 

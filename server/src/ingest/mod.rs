@@ -37,7 +37,7 @@ use std::time::{Duration, Instant};
 
 use oklog_common::api::Mode;
 use oklog_common::disk::FolderLock;
-use oklog_common::frame::{BatchBuilder, Frame};
+use oklog_common::frame::Frame;
 use oklog_common::id::{IdWriter, NodeId};
 use oklog_common::time::UnixMillis;
 use parking_lot::{Condvar, Mutex, MutexGuard};
@@ -48,7 +48,7 @@ pub(crate) use self::connection::Cutter;
 pub(crate) use self::format::{FORMAT, read_batches};
 pub(crate) use self::lines::LineCutter;
 use self::log::Log;
-pub(crate) use self::packer::{Incoming, Packer, Unpacked};
+pub(crate) use self::packer::{Incoming, Packed, Packer, Unpacked};
 pub(crate) use self::ports::serve_port_connection;
 pub(crate) use self::rate::RateLimits;
 pub(crate) use self::segment::{IngestSegment, IngestView, SegmentId, Span};
@@ -176,7 +176,9 @@ impl Ingester {
         self.wait_for_room(&mut log, frame);
         let deadline_before = log.flush_deadline();
         let appended = log.append(frame, mode, &self.settings, &self.environment);
-        if log.has_urgent_work() || log.flush_deadline() != deadline_before {
+        if log.has_urgent_work()
+            || deadline_before.is_none_or(|before| log.flush_deadline() < Some(before))
+        {
             self.work_to_do.notify_one();
         }
         drop(log);
@@ -216,12 +218,6 @@ impl Ingester {
     /// The time for lines that are read now.
     fn read_time(&self) -> UnixMillis {
         self.id_writer.lock().read_time(self.environment.clock.now())
-    }
-
-    /// Gives the records their IDs.
-    fn seal(&self, builder: &mut BatchBuilder) -> Option<Frame> {
-        let first_counter = self.id_writer.lock().reserve(builder.len());
-        builder.seal(first_counter, self.environment.clock.now())
     }
 
     /// Every segment that is not committed, as far as it is written now.

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use oklog_common::frame::{BatchBuilder, Frame};
+use oklog_common::id::Counter;
 use oklog_common::lines::first_piece;
 use oklog_common::record::Attribute;
 use oklog_common::source::Source;
@@ -10,8 +11,6 @@ use oklog_common::time::UnixMillis;
 
 use super::Ingester;
 
-/// After a batch smaller than this the sender is not busy, so its buffers are freed.
-const BUSY_BATCH_BYTES: usize = 32 << 10;
 /// These two keep any batch within a frame's limits.
 const MAX_ATTRIBUTES: usize = 1024;
 const MAX_ATTRIBUTE_BYTES: usize = 256 << 10;
@@ -103,6 +102,18 @@ impl Packer {
         self.seal_if_full();
     }
 
+    /// See [`BatchBuilder::push_lines`].
+    pub(super) fn push_lines(
+        &mut self,
+        time: UnixMillis,
+        source: &Arc<Source>,
+        bytes: &[u8],
+    ) -> usize {
+        let taken = self.builder.push_lines(time, source, bytes);
+        self.seal_if_full();
+        taken
+    }
+
     pub(super) fn note_split(&mut self) {
         self.split_lines += 1;
         self.ingester.environment.metrics.split_lines.inc();
@@ -111,18 +122,36 @@ impl Packer {
     #[inline]
     fn seal_if_full(&mut self) {
         if self.builder.is_full() {
-            self.frames.extend(self.ingester.seal(&mut self.builder));
+            self.frames = self.take().seal();
         }
     }
 
-    /// All records so far.
-    pub(crate) fn take_frames(&mut self) -> Vec<Frame> {
-        let is_busy = self.builder.text_len() >= BUSY_BATCH_BYTES || !self.frames.is_empty();
-        self.frames.extend(self.ingester.seal(&mut self.builder));
-        if !is_busy {
-            self.builder = BatchBuilder::default();
+    /// All records so far, with their IDs.
+    pub(crate) fn take(&mut self) -> Packed {
+        let builder = std::mem::take(&mut self.builder);
+        let first_counter = self.ingester.id_writer.lock().reserve(builder.len());
+        Packed {
+            frames: std::mem::take(&mut self.frames),
+            builder,
+            first_counter,
+            now: self.ingester.environment.clock.now(),
         }
-        std::mem::take(&mut self.frames)
+    }
+}
+
+/// Frames, of which the last is still to be compressed. Any thread may do that.
+#[derive(Debug)]
+pub(crate) struct Packed {
+    frames: Vec<Frame>,
+    builder: BatchBuilder,
+    first_counter: Counter,
+    now: UnixMillis,
+}
+
+impl Packed {
+    pub(crate) fn seal(mut self) -> Vec<Frame> {
+        self.frames.extend(self.builder.seal(self.first_counter, self.now));
+        self.frames
     }
 }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use oklog_common::disk::{Disk, DiskFile, RealDisk};
+use oklog_common::frame::BatchBuilder;
 use oklog_common::id::Counter;
 use oklog_common::query::{Page, Query};
 use oklog_common::record::Record;

@@ -10,6 +10,9 @@ use super::criteria::Chosen;
 
 /// One or more matches with consecutive IDs.
 pub(super) trait Hit: Sized + Send + 'static {
+    /// It holds no text.
+    const IS_SMALL: bool = false;
+
     fn new(id: RecordId, chosen: &Chosen, entry: Entry<'_>) -> Self;
 
     /// The hits of records that all match, if they can be had without the text.
@@ -81,6 +84,8 @@ impl Hit for Record {
 }
 
 impl Hit for Run {
+    const IS_SMALL: bool = true;
+
     fn new(id: RecordId, chosen: &Chosen, _: Entry<'_>) -> Self {
         Self { first: id, len: 1, source: chosen.number }
     }

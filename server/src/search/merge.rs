@@ -274,8 +274,9 @@ fn run_task<H: Hit>(
                 .add_problem("a scan met a bug in oklog; the server's log has more".into());
             outcome
         });
-    // Blocks are in order already, which the sort notices; batches need not be.
-    outcome.hits.sort_unstable_by_key(|hit| std::cmp::Reverse(direction.rank(hit.ids())));
+    // Each block is in order already, so the stable sort only merges them. Batches need not be.
+    outcome.hits.sort_by_key(|hit| direction.rank(hit.ids()));
+    outcome.hits.reverse();
     let weight = outcome.hits.iter().map(Hit::weight).sum();
     Finished { task, outcome, weight }
 }

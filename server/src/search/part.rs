@@ -1,4 +1,4 @@
-//! The work that a scan thread does: plan a segment, or scan one of its blocks.
+//! The work that a scan thread does: plan a segment, or scan some of its blocks.
 
 use std::cell::Cell;
 use std::path::Path;
@@ -13,8 +13,14 @@ use super::criteria::{Chosen, Criteria};
 use super::hit::{Candidates, Hit};
 use crate::ingest::{IngestSegment, IngestView, Span};
 use crate::retention::{Lifeline, Remains, Visibility};
-use crate::segment::{BlockEntry, Footer, SourceEntry};
+use crate::segment::{BlockEntry, Footer, SegmentReader, SourceEntry};
 use crate::store::StoredSegment;
+
+/// A task has several blocks where it can, because handing one out costs as much as reading a
+/// description, and a tenth of scanning a text.
+const MAX_TEXTS_IN_TASK: usize = 8;
+const MAX_DESCRIPTIONS_IN_TASK: usize = 256;
+const MAX_HITS_IN_TASK: u32 = 1 << 15;
 
 thread_local! {
     /// The text of the last block, whose memory the next one reuses.
@@ -26,7 +32,8 @@ pub(super) enum Part {
     IngestSegment(IngestView),
     StoreSegment(Arc<StoredSegment>),
     Span(Arc<IngestSegment>, Span),
-    Block(Arc<PlannedSegment>, usize),
+    /// By their positions in the footer.
+    Blocks(Arc<PlannedSegment>, Arc<[usize]>),
 }
 
 /// What the blocks of one segment share.
@@ -100,7 +107,7 @@ impl Task {
     pub(super) fn is_in_archive(&self) -> bool {
         match &self.part {
             Part::StoreSegment(segment) => segment.is_in_archive(),
-            Part::Block(planned, _) => planned.segment.is_in_archive(),
+            Part::Blocks(planned, _) => planned.segment.is_in_archive(),
             Part::IngestSegment(_) | Part::Span(..) => false,
         }
     }
@@ -119,10 +126,10 @@ impl Task {
                 .scan_span(segment, span)
                 .err()
                 .map(|e| problem("a part of ", &segment.path(), &e)),
-            Part::Block(planned, index) => {
-                let scanned = job.scan_block(planned, &planned.footer.blocks[*index]);
-                scanned.err().map(|error| stored_problem("a block of ", &planned.segment, &error))
-            }
+            Part::Blocks(planned, indexes) => job
+                .scan_blocks(planned, indexes)
+                .err()
+                .map(|error| stored_problem("a block of ", &planned.segment, &error)),
         };
         job.outcome.report.problems.extend(failure);
         job.outcome
@@ -203,22 +210,56 @@ impl<H: Hit> Job<'_, H> {
             );
         }
 
-        for (index, block) in planned.footer.blocks.iter().enumerate() {
-            if wanted[index] {
-                let part = || Part::Block(Arc::clone(&planned), index);
-                self.outcome.tasks.extend(Task::within(block.ids, self.range, part));
-            }
+        let wanted: Vec<_> = (0..wanted.len()).filter(|&index| wanted[index]).collect();
+        work.blocks_skipped = work.blocks_selected - wanted.len() as u64;
+        let is_rare = work.blocks_skipped > 3 * wanted.len() as u64;
+        let most_blocks = match H::IS_SMALL {
+            // Those are fetched side by side.
+            _ if segment.is_in_archive() => 1,
+            true if self.criteria.matcher.matches_everything() => MAX_DESCRIPTIONS_IN_TASK,
+            // A search with a limit may need just one block.
+            false if !is_rare => 1,
+            _ => (wanted.len() / 4).clamp(1, MAX_TEXTS_IN_TASK),
+        };
+        let mut rest = &wanted[..];
+        while !rest.is_empty() {
+            let (mut hits, group) = (0, rest.iter().take(most_blocks));
+            let fitting = group.take_while(|&&index| {
+                hits += footer.blocks[index].most_runs(!self.criteria.matcher.matches_everything());
+                hits <= MAX_HITS_IN_TASK
+            });
+            let indexes;
+            (indexes, rest) = rest.split_at(fitting.count().max(1));
+            let ids = indexes
+                .iter()
+                .fold(IdRange::EMPTY, |ids, &index| ids.union(footer.blocks[index].ids));
+            self.outcome.tasks.extend(Task::within(ids, self.range, || {
+                Part::Blocks(Arc::clone(&planned), indexes.into())
+            }));
         }
-        work.blocks_skipped = work.blocks_selected - self.outcome.tasks.len() as u64;
         Ok(())
+    }
+
+    /// Keeps the matches of the blocks that can be read, even if it fails.
+    fn scan_blocks(
+        &mut self,
+        planned: &PlannedSegment,
+        indexes: &[usize],
+    ) -> Result<(), FileError> {
+        let (reader, range) = (planned.segment.open()?, self.range);
+        let entries = indexes
+            .iter()
+            .map(|&index| &planned.footer.blocks[index])
+            .filter(|entry| entry.ids.overlaps(range));
+        entries.map(|entry| self.scan_block(&reader, planned, entry)).fold(Ok(()), Result::and)
     }
 
     fn scan_block(
         &mut self,
+        reader: &SegmentReader,
         planned: &PlannedSegment,
         entry: &BlockEntry,
     ) -> Result<(), FileError> {
-        let reader = planned.segment.open()?;
         if !self.criteria.matcher.matches_everything() {
             reader.prefetch(entry);
         }
@@ -235,7 +276,7 @@ impl<H: Hit> Job<'_, H> {
         if self.criteria.matcher.matches_everything()
             && let Some(hits) = H::without_text(candidates)
         {
-            self.outcome.hits = hits;
+            self.outcome.hits.extend(hits);
         } else if !candidates.is_empty() {
             let entries = block.entries(TEXT.take())?;
             candidates.scan(&entries, &self.criteria.matcher, &mut self.outcome.hits);

@@ -16,7 +16,7 @@ use oklog_common::time::TimeSpan;
 
 use super::filter::Cells;
 use super::footer::{BlockEntry, Footer};
-use super::section::Packed;
+use super::section::{Effort, Packed};
 use super::stripe::Row;
 
 thread_local! {
@@ -36,7 +36,7 @@ pub(super) struct PackedBlock {
 
 impl PackedBlock {
     /// `rows` are in ID order, and not empty.
-    pub(super) fn new(rows: &[Row<'_>], footer: &Footer, zstd_level: i32) -> io::Result<Self> {
+    pub(super) fn new(rows: &[Row<'_>], footer: &Footer, effort: Effort) -> io::Result<Self> {
         let mut sources: Vec<_> = rows.iter().map(|row| row.source).collect();
         sources.dedup();
         sources.sort_unstable();
@@ -61,8 +61,8 @@ impl PackedBlock {
                 arrivals,
                 records: entries.len(),
                 sources: sources.into(),
-                description: Packed::new(&description, zstd_level)?,
-                text: Packed::new(entries.text(), zstd_level)?,
+                description: Packed::new(&description, effort)?,
+                text: Packed::new(entries.text(), effort)?,
                 cells: Cells::of(entries.text()),
             })
         })
@@ -97,6 +97,6 @@ impl<'a> OpenBlock<'a> {
     /// Reads the text, reusing the memory of `buffer`.
     pub(crate) fn entries(&self, buffer: Vec<u8>) -> Result<Entries, FileError> {
         let text = self.entry.text.read(self.file, buffer)?;
-        Ok(Entries::decode(text, self.entry.records, &mut Reader::new(&self.shapes))?)
+        Ok(Entries::assemble(text, self.entry.records, &mut Reader::new(&self.shapes))?)
     }
 }

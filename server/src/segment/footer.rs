@@ -94,6 +94,11 @@ impl Footer {
 }
 
 impl BlockEntry {
+    /// A bound on the runs that a search makes of it. Each takes four bytes of its description, unless a pattern parts it.
+    pub(crate) fn most_runs(&self, has_pattern: bool) -> u32 {
+        if has_pattern { self.records } else { self.records.min(self.description.raw_len / 4) }
+    }
+
     fn encode(&self, out: &mut Vec<u8>) {
         out.put_id(self.ids.first);
         out.put_id(self.ids.last);

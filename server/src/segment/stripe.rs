@@ -11,6 +11,7 @@ use oklog_common::source::StreamName;
 use oklog_common::time::UnixMillis;
 
 use super::footer::{Footer, MAX_BLOCK_RECORDS};
+use super::section::Effort;
 use crate::arrival::Arrival;
 
 /// The sizes that a segment is cut to. Tests shrink them.
@@ -20,21 +21,19 @@ pub(crate) struct Layout {
     /// Building holds this much text in memory.
     pub stripe_bytes: u64,
     pub stripe_records: u64,
-    pub zstd_level: i32,
+    pub effort: Effort,
 }
 
 impl Layout {
-    /// On logs, zstd's levels 2 and 3 are slower than 1 and hardly smaller.
     pub(crate) const STANDARD: Self = Self {
         block_bytes: 256 << 10,
         stripe_bytes: 16 << 20,
         stripe_records: 1 << 18,
-        zstd_level: 1,
+        effort: Effort::Quick,
     };
 
-    /// The same, an eighth smaller for five times the CPU, and as fast to read.
     pub(crate) fn dense(self) -> Self {
-        Self { zstd_level: 9, ..self }
+        Self { effort: Effort::Dense, ..self }
     }
 
     /// Streams with less than this in a stripe share blocks: alone, they would compress badly.

@@ -7,7 +7,7 @@ use oklog_common::pattern::{Matcher, Patterns};
 use oklog_common::time::UnixMillis;
 use oklog_testkit::{PowerDisk, fuzz};
 
-use super::section::{Packed, Section};
+use super::section::{Effort, Packed, Section};
 use super::{SegmentReader, Trailer};
 use crate::inspect::is_whole;
 use crate::testing::{SMALL, Sender, TestNode};
@@ -26,7 +26,7 @@ fn fuzz_segments() {
     let samples = [trailer.footer, trailer.batch_table]
         .map(|section| section.read(&*file, Vec::new()).unwrap());
     fuzz(&samples, |input| {
-        let packed = Packed::new(input, 1).unwrap();
+        let packed = Packed::new(input, Effort::Quick).unwrap();
         let forged = Section {
             offset: segment.size,
             stored_len: packed.stored.len() as u32,

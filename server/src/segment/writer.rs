@@ -91,7 +91,7 @@ impl SegmentWriter {
             entry.times = entry.times.union(TimeSpan::at(row.id.time()));
         }
 
-        let pack = |range| PackedBlock::new(&rows[range], &self.footer, self.layout.zstd_level);
+        let pack = |range| PackedBlock::new(&rows[range], &self.footer, self.layout.effort);
         let blocks: Vec<_> = ranges.into_par_iter().map(pack).collect::<io::Result<_>>()?;
         let cells: Vec<_> =
             blocks.into_iter().map(|block| self.add_block(block)).collect::<io::Result<_>>()?;
@@ -171,6 +171,7 @@ impl SegmentWriter {
 
     fn write_buffer(&mut self) -> io::Result<()> {
         self.file.write_all_at(&self.buffer, self.written)?;
+        self.file.start_sync(self.written..self.written + self.buffer.len() as u64);
         self.written += self.buffer.len() as u64;
         self.buffer.clear();
         Ok(())
@@ -180,10 +181,10 @@ impl SegmentWriter {
     pub(crate) fn finish(mut self) -> io::Result<()> {
         let last_filters = self.wide_filters.take();
         self.add_filters(last_filters)?;
-        let (batches, level) =
-            (BatchTable::new(std::mem::take(&mut self.batches)), self.layout.zstd_level);
-        let batch_table = self.append_section(&Packed::new(&batches.encode(), level)?)?;
-        let footer = self.append_section(&Packed::new(&self.footer.encode(), level)?)?;
+        let (batches, effort) =
+            (BatchTable::new(std::mem::take(&mut self.batches)), self.layout.effort);
+        let batch_table = self.append_section(&Packed::new(&batches.encode(), effort)?)?;
+        let footer = self.append_section(&Packed::new(&self.footer.encode(), effort)?)?;
         let blocks = || self.footer.blocks.iter();
         let span = |time: fn(&BatchRow) -> _| {
             let times = batches.rows().iter().map(|row| TimeSpan::at(time(row)));

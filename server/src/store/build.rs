@@ -1,4 +1,4 @@
-//! Turns ingest segments into store segments, holding one stripe in memory at a time.
+//! Turns ingest segments into store segments, holding two stripes in memory at a time.
 
 use std::io;
 use std::iter::Peekable;
@@ -70,13 +70,22 @@ fn write_segment<'a>(
     layout: Layout,
 ) -> io::Result<()> {
     let spare_buffers = Mutex::new(Vec::new());
-    while inputs.peek().is_some() && !writer.is_full() {
-        let decode = |input| decode(input, &spare_buffers);
-        let decoded: Vec<_> =
-            next_stripe(inputs, layout).into_par_iter().map(decode).collect::<io::Result<_>>()?;
-        let batches: Vec<_> = decoded.into_iter().flatten().collect();
-        writer.add_stripe(&batches)?;
-        *spare_buffers.lock() = batches.into_iter().map(|d| d.batch.entries.into_text()).collect();
+    let mut batches = Vec::new();
+    loop {
+        let next = if writer.is_full() { Vec::new() } else { next_stripe(inputs, layout) };
+        if next.is_empty() && batches.is_empty() {
+            break;
+        }
+        // Decoding the next stripe fills the threads that the writer's steps in sequence leave idle.
+        let decode_next = || {
+            next.into_par_iter()
+                .map(|input| decode(input, &spare_buffers))
+                .collect::<io::Result<Vec<_>>>()
+        };
+        let (written, decoded) = rayon::join(|| writer.add_stripe(&batches), decode_next);
+        written?;
+        let done = std::mem::replace(&mut batches, decoded?.into_iter().flatten().collect());
+        *spare_buffers.lock() = done.into_iter().map(|d| d.batch.entries.into_text()).collect();
     }
     writer.finish()
 }

@@ -176,7 +176,7 @@ impl SyslogPort {
                         .then(|| socket.try_recv_from(&mut datagram).ok())
                         .flatten();
                 }
-                cutter.flush(false)
+                cutter.flush(false).seal()
             });
             for frame in frames {
                 if let Err(error) = intake.store(frame).await {

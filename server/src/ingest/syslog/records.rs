@@ -2,14 +2,13 @@
 
 use std::sync::Arc;
 
-use oklog_common::frame::Frame;
 use oklog_common::source::{Label, Source};
 use oklog_common::time::UnixMillis;
 
 use super::framing::{Framer, Piece};
 use super::message::Message;
 use crate::http::Gate;
-use crate::ingest::{Cutter, Incoming, Packer, Unpacked};
+use crate::ingest::{Cutter, Incoming, Packed, Packer, Unpacked};
 
 pub(super) struct SyslogCutter {
     gate: Gate,
@@ -92,10 +91,10 @@ impl Cutter for SyslogCutter {
         self.cut(bytes, false);
     }
 
-    fn flush(&mut self, at_end: bool) -> Vec<Frame> {
+    fn flush(&mut self, at_end: bool) -> Packed {
         if at_end {
             self.cut(&[], true);
         }
-        self.packer.take_frames()
+        self.packer.take()
     }
 }
