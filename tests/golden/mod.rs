@@ -111,7 +111,8 @@ fn version_1_imports_truncations_and_cursors_carry_on() {
     copy_folder(&golden("v1/imported"), &folder.path().join("store"));
     host.append("cursor", std::fs::read(golden("v1/cursor")).unwrap());
     let server = Server::in_folder(folder, &["ingeststore", "--store.segment-retain", "forever"]);
-    assert_eq!(server.lines(), numbered(40..100));
+    // The segment has settled, so this also pins the second kind of filter.
+    assert_eq!(server.query(&["line 0"]).lines(), numbered(40..100));
     assert_eq!(
         run(&mut server.reader(&host.path("cursor"), &["--once"])).success().lines(),
         numbered(90..100)

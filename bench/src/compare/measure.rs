@@ -109,7 +109,7 @@ pub(super) fn searching(
     })
 }
 
-/// What it takes all cores to decompress the corpus, from memory, in blocks like a settled segment's.
+/// What it takes all cores to decompress the corpus, from memory, in blocks like a settled segment's. The best run counts.
 pub(super) fn decompressing(corpus: &Path, search: &Search) -> anyhow::Result<Cost> {
     const BLOCK_BYTES: usize = 256 << 10;
     const SAMPLED_BLOCKS: u64 = 256;
@@ -137,8 +137,7 @@ pub(super) fn decompressing(corpus: &Path, search: &Search) -> anyhow::Result<Co
         })?;
         times.push(started.elapsed().as_secs_f64() * 1000.0);
     }
-    times.sort_by(f64::total_cmp);
-    let amount = Some(times[LEAST_RUNS / 2]);
+    let amount = times.into_iter().reduce(f64::min);
     Ok(Cost {
         work: search.name,
         who: "zstd alone",

@@ -43,6 +43,14 @@ impl Window {
         })
     }
 
+    /// Or one of `:;<=>?`, which share their upper bits with the digits and come before numbers.
+    #[inline]
+    pub fn has_digit(self) -> bool {
+        const EACH: u64 = (u64::MAX / 0xff) >> (64 - 8 * WINDOW_BYTES);
+        // Bit 5 is always set, so such a byte is one with bit 4, and neither bit 6 nor 7.
+        self.0 & !(self.0 >> 2) & !(self.0 >> 3) & (0x10 * EACH) != 0
+    }
+
     #[inline]
     pub fn to_bits(self) -> u64 {
         self.0

@@ -36,7 +36,12 @@ pub(super) struct PackedBlock {
 
 impl PackedBlock {
     /// `rows` are in ID order, and not empty.
-    pub(super) fn new(rows: &[Row<'_>], footer: &Footer, effort: Effort) -> io::Result<Self> {
+    pub(super) fn new(
+        rows: &[Row<'_>],
+        footer: &Footer,
+        effort: Effort,
+        is_settled: bool,
+    ) -> io::Result<Self> {
         let mut sources: Vec<_> = rows.iter().map(|row| row.source).collect();
         sources.dedup();
         sources.sort_unstable();
@@ -63,7 +68,11 @@ impl PackedBlock {
                 sources: sources.into(),
                 description: Packed::new(&description, effort)?,
                 text: Packed::new(entries.text(), effort)?,
-                cells: Cells::of(entries.text()),
+                cells: if is_settled {
+                    Cells::with_words(entries.text())
+                } else {
+                    Cells::of(entries.text())
+                },
             })
         })
     }

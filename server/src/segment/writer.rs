@@ -91,7 +91,14 @@ impl SegmentWriter {
             entry.times = entry.times.union(TimeSpan::at(row.id.time()));
         }
 
-        let pack = |range| PackedBlock::new(&rows[range], &self.footer, self.layout.effort);
+        let pack = |range| {
+            PackedBlock::new(
+                &rows[range],
+                &self.footer,
+                self.layout.effort,
+                self.maturity.is_settled,
+            )
+        };
         let blocks: Vec<_> = ranges.into_par_iter().map(pack).collect::<io::Result<_>>()?;
         let cells: Vec<_> =
             blocks.into_iter().map(|block| self.add_block(block)).collect::<io::Result<_>>()?;

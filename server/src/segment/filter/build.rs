@@ -1,11 +1,9 @@
 //! Hashes blocks, and slices the filters of one stripe.
 
-use std::cell::RefCell;
-
 use oklog_common::pattern::Window;
 
 use super::pages::{BuiltFilter, PageWriter};
-use super::{CELLS, FilterEntry, KIND_WINDOWS, cell_of, row_of};
+use super::{CELLS, FilterEntry, KIND_WINDOWS, cell_of, further_cells_of, row_of};
 
 /// Rows per distinct window that leave 40% of the bits set: 1 / -ln(0.6).
 pub(super) const ROWS_PER_WINDOW: f64 = 1.96;
@@ -14,11 +12,6 @@ const STRIPE_COLUMNS: usize = 64;
 /// Blocks share a filter only if the fullest has at most this many times the
 /// windows of the emptiest, so that none is much too large or too small.
 const SIZE_CLASS_RATIO: u32 = 2;
-
-thread_local! {
-    /// A byte per cell: setting a byte needs no read, unlike setting a bit.
-    static SEEN: RefCell<Box<[u8; CELLS]>> = RefCell::new(Box::new([0; CELLS]));
-}
 
 /// The cells that a block's windows hash to, a bit each.
 #[derive(Debug)]
@@ -30,35 +23,40 @@ pub(in crate::segment) struct Cells {
 
 impl Cells {
     pub(in crate::segment) fn of(text: &[u8]) -> Self {
-        let words: Vec<u64> = SEEN.with_borrow_mut(|seen| {
-            seen.fill(0);
-            mark_windows(text, seen);
-            seen.as_chunks::<64>().0.iter().map(pack_bytes).collect()
-        });
+        Self::marked_by(text, |words, window| mark(words, cell_of(window)))
+    }
+
+    /// With the further cells of [`KIND_WORDS`](super::KIND_WORDS).
+    pub(in crate::segment) fn with_words(text: &[u8]) -> Self {
+        Self::marked_by(text, |words, window| {
+            mark(words, cell_of(window));
+            if !window.has_digit() {
+                further_cells_of(window).into_iter().for_each(|cell| mark(words, cell));
+            }
+        })
+    }
+
+    #[inline]
+    fn marked_by(text: &[u8], mark: impl Fn(&mut Words, Window)) -> Self {
+        // At a bit each, the cells fit the first cache, which outweighs reading a word to set one.
+        let (mut words, mut rest) = ([0; CELLS / 64], text);
+        // Eight windows a round, each loaded as a whole word.
+        while let Some(round) = rest.first_chunk::<15>() {
+            round.array_windows::<8>().for_each(|bytes| mark(&mut words, Window::leading(*bytes)));
+            rest = &rest[8..];
+        }
+        Window::each_in(rest).for_each(|window| mark(&mut words, window));
         let set: u32 = words.iter().map(|word| word.count_ones()).sum();
         let clear_share = 1.0 - f64::from(set) / (CELLS + 1) as f64;
-        Self { words, windows: (-clear_share.ln() * CELLS as f64) as u32 }
+        Self { words: words.into(), windows: (-clear_share.ln() * CELLS as f64) as u32 }
     }
 }
 
-fn mark_windows(text: &[u8], seen: &mut [u8; CELLS]) {
-    // Eight windows a round, each loaded as a whole word.
-    let mut rest = text;
-    while let Some(round) = rest.first_chunk::<15>() {
-        for bytes in round.array_windows::<8>() {
-            seen[cell_of(Window::leading(*bytes))] = 1;
-        }
-        rest = &rest[8..];
-    }
-    Window::each_in(rest).for_each(|window| seen[cell_of(window)] = 1);
-}
+type Words = [u64; CELLS / 64];
 
-/// Packs 64 bytes, each 0 or 1, into the bits of a word.
-fn pack_bytes(bytes: &[u8; 64]) -> u64 {
-    // The multiplication gathers the low bit of each byte in the top byte.
-    let gather =
-        |eight: &[u8; 8]| u64::from_le_bytes(*eight).wrapping_mul(0x0102_0408_1020_4080) >> 56;
-    bytes.as_chunks::<8>().0.iter().rev().fold(0, |word, eight| word << 8 | gather(eight))
+#[inline]
+fn mark(words: &mut Words, cell: usize) {
+    words[cell / 64] |= 1 << (cell % 64);
 }
 
 /// A block, by its position in the footer, and its cells.

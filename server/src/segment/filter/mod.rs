@@ -29,6 +29,9 @@ pub(super) use self::wide::WideFilters;
 
 /// Names this hash and layout in the footer.
 const KIND_WINDOWS: u8 = 1;
+/// The same, and a window with no digit sets two more cells. A block has few such windows, and
+/// a short word such as `FATAL` has just one, which alone would leave 40% of the blocks to read.
+const KIND_WORDS: u8 = 2;
 const CELL_BITS: u32 = 18;
 const CELLS: usize = 1 << CELL_BITS;
 const PAGE_BITS: usize = 4096;
@@ -38,9 +41,19 @@ const CHECKSUM_BYTES: usize = 4;
 
 /// Multiply-shift hashing of the window's 40 bits.
 #[inline]
+fn hash(window: Window, multiplier: u64) -> usize {
+    (window.to_bits().wrapping_mul(multiplier << (64 - 8 * WINDOW_BYTES)) >> (64 - CELL_BITS))
+        as usize
+}
+
+#[inline]
 fn cell_of(window: Window) -> usize {
-    const MULTIPLIER: u64 = 0x9e_3779_b97f << (64 - 8 * WINDOW_BYTES);
-    (window.to_bits().wrapping_mul(MULTIPLIER) >> (64 - CELL_BITS)) as usize
+    hash(window, 0x9e_3779_b97f)
+}
+
+#[inline]
+fn further_cells_of(window: Window) -> [usize; 2] {
+    [hash(window, 0xc2_b2ae_3d27), hash(window, 0x85_ebca_77c3)]
 }
 
 #[inline]
@@ -61,7 +74,19 @@ pub(super) struct FilterEntry {
 impl FilterEntry {
     /// A filter of a later kind is passed over, and its blocks are read.
     pub(super) fn is_usable(&self) -> bool {
-        self.kind == KIND_WINDOWS && self.rows > 0 && (1..=MAX_COLUMNS).contains(&self.blocks.len())
+        [KIND_WINDOWS, KIND_WORDS].contains(&self.kind)
+            && self.rows > 0
+            && (1..=MAX_COLUMNS).contains(&self.blocks.len())
+    }
+
+    /// Those that every block with this window has set.
+    fn rows_of(&self, window: Window) -> impl Iterator<Item = usize> + use<> {
+        let further =
+            (self.kind == KIND_WORDS && !window.has_digit()).then(|| further_cells_of(window));
+        let rows = self.rows;
+        std::iter::once(cell_of(window))
+            .chain(further.into_iter().flatten())
+            .map(move |cell| row_of(cell, rows))
     }
 
     fn rows_per_page(&self) -> usize {

@@ -6,9 +6,9 @@ use std::collections::hash_map::Entry;
 use oklog_common::codec::strip_checksum;
 use oklog_common::disk::DiskFile;
 use oklog_common::file_format::FileError;
-use oklog_common::pattern::{Need, Window};
+use oklog_common::pattern::Need;
 
-use super::{FilterEntry, cell_of, row_of};
+use super::FilterEntry;
 
 /// From a distant file, rows are fetched this many at a time. Each rules out over half of the blocks.
 const ROWS_PER_WAVE: usize = 10;
@@ -34,7 +34,9 @@ impl<'a> Probe<'a> {
         let is_over = |candidates: &[u64]| candidates.iter().all(|&word| word == 0);
         match need {
             _ if is_over(candidates) => {}
-            Need::Window(window) => self.apply_row(*window, candidates)?,
+            Need::Window(window) => {
+                self.entry.rows_of(*window).try_for_each(|row| self.apply_row(row, candidates))?
+            }
             Need::All(parts) => {
                 for wave in parts.chunks(ROWS_PER_WAVE) {
                     if is_over(candidates) {
@@ -58,18 +60,17 @@ impl<'a> Probe<'a> {
     }
 
     fn prefetch(&self, needs: &[Need]) {
-        self.file.prefetch(&mut needs.iter().filter_map(|need| {
-            let Need::Window(window) = need else { return None };
-            Some(self.entry.page_place(self.row_of(*window) / self.entry.rows_per_page()))
-        }));
+        let rows = needs.iter().filter_map(|need| match need {
+            Need::Window(window) => Some(self.entry.rows_of(*window)),
+            _ => None,
+        });
+        self.file.prefetch(
+            &mut rows.flatten().map(|row| self.entry.page_place(row / self.entry.rows_per_page())),
+        );
     }
 
-    fn row_of(&self, window: Window) -> usize {
-        row_of(cell_of(window), self.entry.rows)
-    }
-
-    fn apply_row(&mut self, window: Window, candidates: &mut [u64]) -> Result<(), FileError> {
-        let (row, rows_per_page) = (self.row_of(window), self.entry.rows_per_page());
+    fn apply_row(&mut self, row: usize, candidates: &mut [u64]) -> Result<(), FileError> {
+        let rows_per_page = self.entry.rows_per_page();
         let first_bit = row % rows_per_page * self.entry.blocks.len();
         let page = match self.pages.entry(row / rows_per_page) {
             Entry::Occupied(cached) => cached.into_mut(),

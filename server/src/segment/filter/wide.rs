@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 
 use super::build::{BlockCells, ROWS_PER_WINDOW, transpose};
 use super::pages::{BuiltFilter, PageWriter};
-use super::{CELLS, FilterEntry, KIND_WINDOWS, MAX_COLUMNS, row_of};
+use super::{CELLS, FilterEntry, KIND_WORDS, MAX_COLUMNS, row_of};
 
 /// All that waits is written out at this size.
 const MAX_WAITING_BYTES: usize = 24 << 20;
@@ -60,7 +60,7 @@ impl WideFilters {
 
 fn slice(rows: u32, columns: &[Column]) -> BuiltFilter {
     let blocks = columns.iter().map(|column| column.block).collect();
-    let mut pages = PageWriter::new(FilterEntry { kind: KIND_WINDOWS, offset: 0, rows, blocks });
+    let mut pages = PageWriter::new(FilterEntry { kind: KIND_WORDS, offset: 0, rows, blocks });
     let row_words = columns.len().div_ceil(64);
     let mut band = vec![0; 64 * row_words];
     for word in 0..rows as usize / 64 {
