@@ -11,7 +11,7 @@ use crate::source::Source;
 use crate::time::{TimeSpan, UnixMillis};
 
 /// The route that takes one batch frame.
-pub const BATCHES_PATH: &str = "/v1/batches";
+pub(crate) const BATCHES_PATH: &str = "/v1/batches";
 /// Names the [`Mode`] of a batch. It is a header so that the request line is
 /// always the same, which is how the line ports recognise it.
 pub const MODE_HEADER: &str = "oklog-mode";

@@ -76,6 +76,19 @@ impl FileFormat {
         self.open(&file.read_vec_at(0, Self::HEADER_LEN as usize)?).map(drop)
     }
 
+    /// For reading on in a file whose header is damaged, which `on_damage` is told.
+    pub fn inspect_header(
+        self,
+        file: &dyn DiskFile,
+        on_damage: &mut dyn FnMut(String),
+    ) -> Result<(), FileError> {
+        match self.check_header(file) {
+            Err(error @ FileError::Damaged(_)) => on_damage(format!("the header: {error}")),
+            other => other?,
+        }
+        Ok(())
+    }
+
     /// Replaces a state file so that a crash at any point leaves the old or the new one.
     pub fn write_state(self, disk: &dyn Disk, path: &Path, payload: &[u8]) -> io::Result<()> {
         let aside = path.with_added_extension("new");

@@ -37,10 +37,7 @@ fn inspect_ingest(
     on_record: &mut dyn FnMut(Record) -> io::Result<()>,
     on_damage: &mut dyn FnMut(String),
 ) -> Result<(), FileError> {
-    match ingest::FORMAT.check_header(file) {
-        Err(error @ FileError::Damaged(_)) => on_damage(format!("the header: {error}")),
-        other => other?,
-    }
+    ingest::FORMAT.inspect_header(file, on_damage)?;
     for slot in ingest::read_batches(file, FileFormat::HEADER_LEN..file.size()?) {
         let slot = slot?;
         let arrived = slot.batch.ok_or(Malformed("no whole batch is there"));

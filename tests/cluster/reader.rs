@@ -1,6 +1,7 @@
 //! Exact readers, while nodes die and batches come twice.
 
 use super::*;
+use crate::support::archiving;
 
 #[test]
 fn a_readers_output_equals_the_input_through_stops_kills_resends_and_compactions() {
@@ -104,16 +105,7 @@ fn a_reader_waits_for_a_missing_ingester_and_names_it_and_a_plain_tail_goes_on()
 #[test]
 fn a_reader_catches_up_from_the_archive() {
     let (bucket, host) = (tempfile::tempdir().unwrap(), Host::new());
-    let flags = [
-        "--store.window",
-        "1s",
-        "--store.settle-after",
-        "100ms",
-        "--archive",
-        bucket.path().to_str().unwrap(),
-        "--archive-keep-local",
-        "1s",
-    ];
+    let flags = [archiving(&bucket), vec!["--archive-keep-local", "1s"]].concat();
     let [mut first, second] = cluster(["ingeststore"; 2], &flags);
     run(&mut first.reader(&host.path("cursor"), &["--once"])).success();
     let lines = service_log(5, 1200);

@@ -1,6 +1,7 @@
 //! Eviction and the archive among several stores.
 
 use super::*;
+use crate::support::archiving;
 
 #[test]
 fn repair_sends_nothing_back_to_a_store_that_evicted_it_and_the_loss_of_the_other_is_partial() {
@@ -24,16 +25,7 @@ fn repair_sends_nothing_back_to_a_store_that_evicted_it_and_the_loss_of_the_othe
 #[test]
 fn stores_share_the_archive_and_any_one_can_serve_all_of_it() {
     let bucket = tempfile::tempdir().unwrap();
-    let flags = [
-        "--store.window",
-        "1s",
-        "--store.settle-after",
-        "100ms",
-        "--archive",
-        bucket.path().to_str().unwrap(),
-        "--archive-keep-local",
-        "1s",
-    ];
+    let flags = [archiving(&bucket), vec!["--archive-keep-local", "1s"]].concat();
     let ingester = node("ingest", None, &flags[..2]);
     let [first, second] = [0; 2].map(|_| node("store", Some(&ingester), &flags));
     [&ingester, &first, &second].iter().for_each(|node| wait_until_whole(node, 3));

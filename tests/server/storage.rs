@@ -1,6 +1,6 @@
 //! Compaction, retention and the archive on one node, with windows of a second.
 
-use crate::support::{files_in, flip_byte, numbered, text_of, wait_until, *};
+use crate::support::{archiving, files_in, flip_byte, numbered, text_of, wait_until, *};
 
 const QUICK: [&str; 7] = [
     "ingeststore",
@@ -139,15 +139,7 @@ fn a_bucket_without_credentials_is_refused_before_any_request() {
 #[test]
 fn a_damaged_segment_is_restored_from_the_archive() {
     let (bucket, lines) = (tempfile::tempdir().unwrap(), numbered(0..500));
-    let server = Server::with(&[
-        "ingeststore",
-        "--store.window",
-        "1s",
-        "--store.settle-after",
-        "100ms",
-        "--archive",
-        bucket.path().to_str().unwrap(),
-    ]);
+    let server = Server::with(&[vec!["ingeststore"], archiving(&bucket)].concat());
     server.ingest("mode=bulk", text_of(&lines));
     wait_until("it is archived", || server.metric("oklog_archive_objects") == 1);
     flip_byte(&files_in(&server.folder("store"), "seg")[0], 80);

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use crate::support::*;
+use crate::support::{archiving, *};
 
 fn streams(server: &Server, args: &[&str]) -> Finished {
     run(server.command("streams").args(args))
@@ -112,15 +112,7 @@ fn on_a_terminal_the_name_must_be_typed() {
 #[test]
 fn the_bytes_leave_the_disk_and_the_archive_and_a_new_cluster_hides_them_meanwhile() {
     let bucket = tempfile::tempdir().unwrap();
-    let flags = [
-        "ingeststore",
-        "--store.window",
-        "1s",
-        "--store.settle-after",
-        "100ms",
-        "--archive",
-        bucket.path().to_str().unwrap(),
-    ];
+    let flags = [vec!["ingeststore"], archiving(&bucket)].concat();
     let (server, objects) = (Server::with(&flags), bucket.path().join("segments"));
     server.ingest("stream=leak", "secret\n");
     server.ingest("stream=app&mode=bulk", "kept\n");

@@ -116,3 +116,15 @@ pub(crate) fn service_log(seed: u64, lines: usize) -> Vec<String> {
     };
     (0..lines).map(&mut line).collect()
 }
+
+/// The flags that have a store put its records in `bucket` within seconds.
+pub(crate) fn archiving(bucket: &tempfile::TempDir) -> Vec<&str> {
+    vec![
+        "--store.window",
+        "1s",
+        "--store.settle-after",
+        "100ms",
+        "--archive",
+        bucket.path().to_str().unwrap(),
+    ]
+}

@@ -22,10 +22,7 @@ pub fn inspect_file(
     if !entry::FORMAT.is_kind_of(&*file) {
         return Ok(false);
     }
-    match entry::FORMAT.check_header(&*file) {
-        Err(error @ FileError::Damaged(_)) => on_damage(format!("the header: {error}")),
-        other => other?,
-    }
+    entry::FORMAT.inspect_header(&*file, on_damage)?;
     for stretch in EnvelopeReader::new(&*file, FileFormat::HEADER_LEN..file.size()?) {
         let stretch = stretch?;
         let Some(entry) = entry::parse(&stretch.content) else {

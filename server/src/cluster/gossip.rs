@@ -16,7 +16,8 @@ use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use super::balance::should_shed;
-use super::membership::{Knowledge, Membership};
+use super::knowledge::Knowledge;
+use super::membership::Membership;
 use super::{Roster, seeds};
 use crate::node::Node;
 

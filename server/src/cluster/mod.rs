@@ -9,6 +9,7 @@ mod balance;
 mod facts;
 mod gossip;
 mod introduction;
+mod knowledge;
 mod membership;
 mod peers;
 mod roster;

@@ -6,7 +6,8 @@ use std::time::Duration;
 use oklog_common::id::NodeId;
 
 use super::balance::{by_emptiness, should_shed};
-use super::membership::{Knowledge, Membership};
+use super::knowledge::Knowledge;
+use super::membership::Membership;
 use super::{Facts, IngestFacts, Roster, StoreFacts};
 
 const NODES: usize = 200;

@@ -16,7 +16,7 @@ use reqwest::Method;
 use super::App;
 use super::error::ApiError;
 use super::guard::Caller;
-use super::peer::{parse, required};
+use super::parameters::{parse, required};
 use super::streaming::channel_body;
 use crate::alerts;
 use crate::cluster::wire::{Messages, put_message, with_heartbeats};

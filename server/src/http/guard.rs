@@ -10,7 +10,7 @@ use axum::response::{IntoResponse, Response};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 
-use super::{ApiError, App, Peer, peer};
+use super::{ApiError, App, Peer, parameters};
 use crate::access::{Grant, KEY_HEADER, Scope};
 use crate::cluster::CLUSTER_HEADER;
 
@@ -98,7 +98,7 @@ fn check_node(app: &App, request: &Request) -> Result<(), ApiError> {
     if !node.access.may_be_exposed() {
         node.access.web.check_host(request.method(), request.headers()).map_err(forbidden)?;
     }
-    let to: Option<String> = peer::parse(request.uri().query())?.take("to")?;
+    let to: Option<String> = parameters::parse(request.uri().query())?.take("to")?;
     if to.is_some_and(|to| to != node.id.to_string()) {
         return Err(ApiError::new(StatusCode::GONE, "another node has this address now"));
     }

@@ -17,6 +17,7 @@ use oklog_common::visible::Visible;
 
 use super::error::ApiError;
 use super::guard::Caller;
+use super::parameters::parse;
 use super::search::compile;
 use super::streaming::Admitted;
 use super::{App, Peer};
@@ -30,7 +31,7 @@ pub(super) async fn query(
 ) -> Result<Response, ApiError> {
     let started = Instant::now();
     // Unknown parameters pass, as they did there.
-    let mut parameters = Parameters::parse(&raw.unwrap_or_default())?;
+    let mut parameters = parse(raw.as_deref())?;
     let span = TimeSpan {
         from: take_time(&mut parameters, "from")?,
         to: take_time(&mut parameters, "to")?,

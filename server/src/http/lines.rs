@@ -13,12 +13,13 @@ use bytesize::ByteSize;
 use futures_util::{FutureExt, StreamExt};
 use oklog_common::api::{Acknowledgement, Mode};
 use oklog_common::frame::Frame;
-use oklog_common::query::{BadParameter, Parameters};
+use oklog_common::query::BadParameter;
 use oklog_common::source::{Label, Source};
 use zstd::stream::{raw, zio};
 
 use super::error::ApiError;
 use super::guard::Caller;
+use super::parameters::parse;
 use super::{App, Peer};
 use crate::access::Denial;
 use crate::ingest::{Cutter, Ingester, LineCutter, Receipt};
@@ -38,7 +39,7 @@ pub(super) async fn ingest(
     headers: HeaderMap,
     body: Body,
 ) -> Result<Json<Acknowledgement>, ApiError> {
-    let mut parameters = Parameters::parse(&query.unwrap_or_default())?;
+    let mut parameters = parse(query.as_deref())?;
     let stream = parameters.take("stream")?.unwrap_or_default();
     let mode = parameters.take("mode")?.unwrap_or(Mode::Fast);
     let host = Label::new("host", &peer.ip().to_canonical().to_string());

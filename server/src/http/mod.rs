@@ -10,6 +10,7 @@ mod legacy;
 mod legacy_state;
 mod lines;
 mod observe;
+mod parameters;
 mod peer;
 mod push;
 mod read;

@@ -1,4 +1,6 @@
 //! The routes that nodes call on each other. `docs/cluster.md` lists them.
+//!
+//! Unknown parameters pass on these routes, so that releases can mix.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,12 +11,12 @@ use axum::extract::{RawQuery, State};
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use oklog_common::id::RecordId;
-use oklog_common::query::{BadParameter, Parameters};
 use oklog_common::time::{TimeSpan, UnixMillis};
 use tokio::task::spawn_blocking;
 
 use super::App;
 use super::error::ApiError;
+use super::parameters::{parse, required};
 use super::streaming::channel_body;
 use crate::alerts::Report;
 use crate::arrival::SpanText;
@@ -29,18 +31,6 @@ use crate::store::{Store, file_chunks};
 const BOOKMARK_INTERVAL: Duration = Duration::from_secs(1);
 
 type Answer = Result<Response, ApiError>;
-
-/// Unknown parameters pass on these routes, so that releases can mix.
-pub(super) fn parse(raw: Option<&str>) -> Result<Parameters, BadParameter> {
-    Parameters::parse(raw.unwrap_or_default())
-}
-
-pub(super) fn required<T: std::str::FromStr<Err: ToString>>(
-    parameters: &mut Parameters,
-    name: &'static str,
-) -> Result<T, BadParameter> {
-    parameters.take(name)?.ok_or_else(|| BadParameter::new(name, "it is needed"))
-}
 
 pub(super) async fn next(State(app): State<Arc<App>>, RawQuery(raw): RawQuery) -> Answer {
     let window = parse(raw.as_deref())?.take("window")?.map(|SpanText(span)| span);

@@ -11,11 +11,11 @@ use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use oklog_common::api::Mode;
-use oklog_common::query::Parameters;
 use oklog_common::source::{Label, Namespace, Source, StreamName};
 
 use super::guard::Caller;
 use super::lines::MAX_ZSTD_WINDOW_LOG;
+use super::parameters::parse;
 use super::{ApiError, App, Gate};
 use crate::ingest::{Incoming, Packer, Receipt, Unpacked};
 use crate::push::{BadPush, MAX_BODY_BYTES, Sink, Syntax, loki, otlp};
@@ -104,7 +104,7 @@ async fn store(
     headers: HeaderMap,
     body: Body,
 ) -> Result<Untimely, ApiError> {
-    let mut parameters = Parameters::parse(&query.unwrap_or_default())?;
+    let mut parameters = parse(query.as_deref())?;
     let (stream, mode) =
         (parameters.take("stream")?, parameters.take("mode")?.unwrap_or(Mode::Fast));
     parameters.finish()?;

@@ -16,6 +16,7 @@ use oklog_common::time_text::parse_time;
 
 use super::following::{Following, respond};
 use super::guard::Caller;
+use super::parameters::parse;
 use super::search::compile;
 use super::{ApiError, App, Peer};
 use crate::cost::{Kind, Purpose};
@@ -55,7 +56,7 @@ pub(super) async fn read(
     Extension(Peer(client)): Extension<Peer>,
     RawQuery(raw): RawQuery,
 ) -> Result<Response, ApiError> {
-    let mut parameters = Parameters::parse(&raw.unwrap_or_default())?;
+    let mut parameters = parse(raw.as_deref())?;
     let query = Query::filter_from_parameters(&mut parameters)?;
     let start = take_start(&mut parameters, app.node.environment.clock.now())?;
     parameters.finish()?;

@@ -7,11 +7,12 @@ use axum::extract::{RawQuery, State};
 use axum::http::header;
 use axum::response::IntoResponse;
 use oklog_common::api::{Breakdown, SummaryLine};
-use oklog_common::query::{Page, Parameters, Query};
+use oklog_common::query::{Page, Query};
 use oklog_common::record::{Record, write_json_line};
 
 use super::error::ApiError;
 use super::guard::Caller;
+use super::parameters::parse;
 use super::streaming::Admitted;
 use super::{App, Peer};
 use crate::search::Criteria;
@@ -31,7 +32,7 @@ pub(super) async fn query(
     Extension(client): Extension<Peer>,
     RawQuery(raw): RawQuery,
 ) -> Result<impl IntoResponse, ApiError> {
-    let mut parameters = Parameters::parse(&raw.unwrap_or_default())?;
+    let mut parameters = parse(raw.as_deref())?;
     let query = Query::from_parameters(&mut parameters, app.node.environment.clock.now())?;
     let page = Page::from_parameters(&mut parameters)?;
     parameters.finish()?;
@@ -51,7 +52,7 @@ pub(super) async fn statistics(
     RawQuery(raw): RawQuery,
 ) -> Result<impl IntoResponse, ApiError> {
     let now = app.node.environment.clock.now();
-    let mut parameters = Parameters::parse(&raw.unwrap_or_default())?;
+    let mut parameters = parse(raw.as_deref())?;
     let query = Query::from_parameters(&mut parameters, now)?;
     let mut breakdown = Breakdown::default();
     if let Some(buckets) = parameters.take_number("buckets", MAX_BUCKETS)? {

@@ -11,7 +11,7 @@ use futures_util::future::join_all;
 use oklog_common::cost::{RunningSearch, SearchId, SearchList};
 
 use super::admin::json;
-use super::peer::{parse, required};
+use super::parameters::{parse, required};
 use super::{ApiError, App};
 use crate::cluster::{Member, Peers};
 use crate::cost::Kind;

@@ -8,7 +8,7 @@ use axum::response::{AppendHeaders, IntoResponse, Response};
 use oklog_common::query::{BadParameter, Parameters, Query};
 use oklog_common::source::Source;
 
-use super::peer::required;
+use super::parameters::required;
 use super::search::compile;
 use super::streaming::Admitted;
 use super::{ApiError, App};

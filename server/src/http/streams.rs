@@ -17,7 +17,7 @@ use oklog_common::time_text::parse_time;
 
 use super::admin::json;
 use super::guard::Caller;
-use super::peer::{parse, required};
+use super::parameters::{parse, required};
 use super::search::compile;
 use super::streaming::Admitted;
 use super::{ApiError, App, Peer};

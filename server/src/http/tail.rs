@@ -8,13 +8,14 @@ use axum::extract::{RawQuery, State};
 use axum::response::Response;
 use oklog_common::api::{Gap, TailLine};
 use oklog_common::id::RecordId;
-use oklog_common::query::{Page, Parameters, Past, Query, Take};
+use oklog_common::query::{Page, Past, Query, Take};
 use oklog_common::record::{Record, write_json_line};
 use oklog_common::time::{Clock, SystemClock, UnixMillis};
 use tokio::task::spawn_blocking;
 
 use super::following::{Following, respond};
 use super::guard::Caller;
+use super::parameters::parse;
 use super::search::compile;
 use super::streaming::Admitted;
 use super::{ApiError, App, Peer, legacy};
@@ -76,7 +77,7 @@ pub(super) async fn tail(
     Extension(client): Extension<Peer>,
     RawQuery(raw): RawQuery,
 ) -> Result<Response, ApiError> {
-    let mut parameters = Parameters::parse(&raw.unwrap_or_default())?;
+    let mut parameters = parse(raw.as_deref())?;
     let query = Query::filter_from_parameters(&mut parameters)?;
     let past = Past::from_parameters(&mut parameters, app.node.environment.clock.now())?;
     let mut request =
@@ -95,7 +96,7 @@ pub(super) async fn legacy_stream(
     Extension(client): Extension<Peer>,
     RawQuery(raw): RawQuery,
 ) -> Result<Response, ApiError> {
-    let query = legacy::take_pattern(&mut Parameters::parse(&raw.unwrap_or_default())?)?;
+    let query = legacy::take_pattern(&mut parse(raw.as_deref())?)?;
     let request = Request { query, stored: None, resume: None, dialect: Dialect::Legacy };
     Ok(respond("text/plain; charset=utf-8", subscribe(app, grant, client, request).await?))
 }

@@ -13,6 +13,7 @@ mod matches;
 mod merge;
 mod part;
 mod peers;
+mod plan;
 mod records;
 mod remote;
 mod shares;
