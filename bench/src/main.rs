@@ -9,6 +9,7 @@ mod cluster;
 mod compare;
 mod corpus;
 mod intake;
+mod pace;
 mod picture;
 mod process;
 mod sample;
@@ -75,6 +76,11 @@ enum Command {
         #[command(flatten)]
         input: Input,
     },
+    /// Hold the capacity model against steady loads
+    Pace {
+        #[command(flatten)]
+        input: Input,
+    },
     /// Count the files after a week of a few lines a minute, with a second for each hour
     Trickle,
     /// Measure the terminal UI, and the delay of a live tail
@@ -121,6 +127,7 @@ fn main() -> anyhow::Result<()> {
         Command::Cluster { input, agents } => cluster::run(&input.path(scratch)?, agents, scratch),
         Command::Storage { input } => storage::run(&input.path(scratch)?, scratch),
         Command::Busy { input } => busy::run(&input.path(scratch)?, scratch),
+        Command::Pace { input } => pace::run(&input.path(scratch)?, scratch),
         Command::Trickle => trickle::run(scratch),
         Command::Ui => ui::run(scratch),
         Command::Picture => picture::run(scratch),

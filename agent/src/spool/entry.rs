@@ -41,7 +41,7 @@ pub(super) fn write(
 pub(super) fn parse(content: &Content) -> Option<Entry> {
     let Content::Payload(payload) = content else { return None };
     let mut reader = Reader::new(payload);
-    let delivered = Offset(reader.varint().ok()?);
+    let delivered = Offset::plausible(reader.varint().ok()?).ok()?;
     let changes = Changes::decode(&mut reader).ok()?;
     let lens: Vec<usize> = reader.list(Reader::varint).ok()?;
     let frame = |len| Frame::parse(payload.slice_ref(reader.bytes(len).ok()?)).ok();

@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use oklog_common::codec::Malformed;
 use oklog_common::disk::Disk;
 use oklog_common::envelope::EnvelopeReader;
 use oklog_common::file_format::FileFormat;
@@ -29,6 +30,15 @@ const EIO: i32 = 5;
 pub(crate) struct Offset(pub(super) u64);
 
 impl Offset {
+    /// No spool gets near the end of the range, where it could grow no more.
+    pub(super) fn plausible(bytes: u64) -> Result<Self, Malformed> {
+        if bytes < 1 << 62 {
+            Ok(Self(bytes))
+        } else {
+            Err(Malformed("it names a place that no spool reaches"))
+        }
+    }
+
     pub(super) fn plus(self, bytes: u64) -> Self {
         Self(self.0.saturating_add(bytes))
     }

@@ -46,7 +46,9 @@ pub(super) fn recover(
 
 fn start_of(path: &Path) -> Option<Offset> {
     let stem = path.file_stem()?.to_str().filter(|stem| stem.len() == 20)?;
-    stem.parse().ok().filter(|_| path.extension().is_some_and(|e| e == EXTENSION)).map(Offset)
+    Offset::plausible(stem.parse().ok()?)
+        .ok()
+        .filter(|_| path.extension().is_some_and(|e| e == EXTENSION))
 }
 
 /// Applies the file's entries that the snapshot lacks, and returns its size.

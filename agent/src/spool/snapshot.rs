@@ -58,8 +58,8 @@ pub(super) fn load(disk: &dyn Disk, folder: &Path) -> anyhow::Result<Snapshot> {
 
 fn decode(reader: &mut Reader<'_>) -> Result<Snapshot, Malformed> {
     Ok(Snapshot {
-        end: Offset(reader.u64()?),
-        delivered: Offset(reader.u64()?),
+        end: Offset::plausible(reader.u64()?)?,
+        delivered: Offset::plausible(reader.u64()?)?,
         positions: Positions::decode(reader)?,
     })
 }

@@ -191,6 +191,17 @@ fn a_synced_spool_loses_and_repeats_nothing_whichever_change_meets_a_fault() {
     }
 }
 
+#[test]
+fn positions_at_the_end_of_all_offsets_count_as_damaged() {
+    let (disk, payload) = (Arc::new(MemoryDisk::default()), [&[0xff; 16][..], &[0]].concat());
+    FileFormat { magic: *b"OKLP", version: 1 }
+        .write_state(&*disk, &Path::new(FOLDER).join("positions"), &payload)
+        .unwrap();
+    let mut spool = open(&disk, WhenFull::Block);
+    assert!(spool.offer(&parcel(7)));
+    assert_eq!(waiting(&spool), [7]);
+}
+
 /// The input is an entry's payload, which is also tried as the positions.
 #[test]
 fn fuzz_spool_files() {

@@ -14,6 +14,7 @@ pub(super) const CODEC_ZSTD: u8 = 1;
 
 /// Far above any that is written; it bounds what a forged length can allocate.
 const MAX_SECTION_BYTES: u32 = 256 << 20;
+const TRUSTED_BYTES: u32 = 1 << 20;
 
 thread_local! {
     static COMPRESSOR: RefCell<CCtx<'static>> = RefCell::new(CCtx::create());
@@ -106,6 +107,10 @@ impl Section {
 
     /// Reads, checks and decompresses the section, reusing the memory of `raw`.
     pub(super) fn read(self, file: &dyn DiskFile, mut raw: Vec<u8>) -> Result<Vec<u8>, FileError> {
+        // The buffer is kept, so a length that is only claimed must not grow it.
+        if self.stored_len > TRUSTED_BYTES && self.range().end > file.size()? {
+            return Err(Malformed("a part lies beyond its end").into());
+        }
         STORED.with_borrow_mut(|stored| {
             stored.resize(self.stored_len as usize, 0);
             file.read_exact_at(stored, self.offset)?;
