@@ -21,8 +21,9 @@ fn a_readers_output_equals_the_input_through_stops_kills_resends_and_compactions
         )
     });
     let start_reader = |node: &Server| {
-        let reader = Running::start(&mut node.reader(&host.path("cursor"), &["--all"]));
-        wait_until("the reader has its place", || host.path("cursor").exists());
+        let reader = Running::start(&mut node.reader(&host.path("cursor"), &["--all", "-v"]));
+        // Only a reader that has been connected waits for a node that is down.
+        reader.wait_for_log("following");
         reader
     };
 

@@ -30,8 +30,13 @@ impl Window {
     /// The window in the first five of eight bytes.
     #[inline]
     pub fn leading(bytes: [u8; 8]) -> Self {
-        const FOLD: u64 = u64::from_le_bytes([FOLD_BIT; 8]);
-        Self((u64::from_le_bytes(bytes) | FOLD) & ((1 << (8 * WINDOW_BYTES)) - 1))
+        Self(Self::fold(bytes) & ((1 << (8 * WINDOW_BYTES)) - 1))
+    }
+
+    /// Eight bytes as a little-endian word, case folded as windows are.
+    #[inline]
+    pub fn fold(bytes: [u8; 8]) -> u64 {
+        u64::from_le_bytes(bytes) | u64::from_le_bytes([FOLD_BIT; 8])
     }
 
     /// Every window of `text`.

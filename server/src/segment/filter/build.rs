@@ -1,5 +1,7 @@
 //! Hashes blocks, and slices the filters of one stripe.
 
+use std::mem::replace;
+
 use oklog_common::pattern::Window;
 
 use super::pages::{BuiltFilter, PageWriter};
@@ -23,40 +25,75 @@ pub(in crate::segment) struct Cells {
 
 impl Cells {
     pub(in crate::segment) fn of(text: &[u8]) -> Self {
-        Self::marked_by(text, |words, window| mark(words, cell_of(window)))
-    }
-
-    /// With the further cells of [`KIND_WORDS`](super::KIND_WORDS).
-    pub(in crate::segment) fn with_words(text: &[u8]) -> Self {
-        Self::marked_by(text, |words, window| {
-            mark(words, cell_of(window));
-            if !window.has_digit() {
-                further_cells_of(window).into_iter().for_each(|cell| mark(words, cell));
-            }
-        })
-    }
-
-    #[inline]
-    fn marked_by(text: &[u8], mark: impl Fn(&mut Words, Window)) -> Self {
-        // At a bit each, the cells fit the first cache, which outweighs reading a word to set one.
         let (mut words, mut rest) = ([0; CELLS / 64], text);
         // Eight windows a round, each loaded as a whole word.
         while let Some(round) = rest.first_chunk::<15>() {
-            round.array_windows::<8>().for_each(|bytes| mark(&mut words, Window::leading(*bytes)));
+            let windows = round.array_windows::<8>().map(|bytes| Window::leading(*bytes));
+            windows.for_each(|window| mark(&mut words, cell_of(window)));
             rest = &rest[8..];
         }
-        Window::each_in(rest).for_each(|window| mark(&mut words, window));
+        Window::each_in(rest).for_each(|window| mark(&mut words, cell_of(window)));
+        Self::new(words)
+    }
+
+    /// With the further cells of [`KIND_WORDS`](super::KIND_WORDS).
+    ///
+    /// Most of a log repeats, so eight bytes that were met before are passed over, with their four
+    /// windows. That and the test for digits cannot be predicted, so both fill lists and do not branch.
+    pub(in crate::segment) fn with_words(text: &[u8]) -> Self {
+        const STRIDE: usize = 4;
+        const STEPS: usize = 256;
+        const MEMORY_BITS: u32 = 14;
+        let (mut words, mut rest) = ([0; CELLS / 64], text);
+        // No folded bytes are zero.
+        let mut met = vec![0; 1 << MEMORY_BITS];
+        let (mut fresh, mut wordy) = ([0; STEPS], [Window::leading([0; 8]); STEPS * STRIDE]);
+        while let Some(round) = rest.first_chunk::<{ STEPS * STRIDE + 8 - STRIDE }>() {
+            let (mut fresh_len, mut wordy_len) = (0, 0);
+            for bytes in round.array_windows::<8>().step_by(STRIDE) {
+                let folded = Window::fold(*bytes);
+                let slot = folded.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - MEMORY_BITS);
+                fresh[fresh_len % STEPS] = folded;
+                fresh_len += usize::from(replace(&mut met[slot as usize], folded) != folded);
+            }
+            for folded in &fresh[..fresh_len] {
+                for skipped in 0..STRIDE {
+                    let window = Window::leading((folded >> (8 * skipped)).to_le_bytes());
+                    mark(&mut words, cell_of(window));
+                    wordy[wordy_len % (STEPS * STRIDE)] = window;
+                    wordy_len += usize::from(!window.has_digit());
+                }
+            }
+            wordy[..wordy_len].iter().for_each(|&window| mark_further(&mut words, window));
+            rest = &rest[STEPS * STRIDE..];
+        }
+        for window in Window::each_in(rest) {
+            mark(&mut words, cell_of(window));
+            if !window.has_digit() {
+                mark_further(&mut words, window);
+            }
+        }
+        Self::new(words)
+    }
+
+    fn new(words: Words) -> Self {
         let set: u32 = words.iter().map(|word| word.count_ones()).sum();
         let clear_share = 1.0 - f64::from(set) / (CELLS + 1) as f64;
         Self { words: words.into(), windows: (-clear_share.ln() * CELLS as f64) as u32 }
     }
 }
 
+/// At a bit each, the cells fit the first cache, which outweighs reading a word to set one.
 type Words = [u64; CELLS / 64];
 
 #[inline]
 fn mark(words: &mut Words, cell: usize) {
     words[cell / 64] |= 1 << (cell % 64);
+}
+
+#[inline]
+fn mark_further(words: &mut Words, window: Window) {
+    further_cells_of(window).into_iter().for_each(|cell| mark(words, cell));
 }
 
 /// A block, by its position in the footer, and its cells.
@@ -126,4 +163,30 @@ pub(super) fn transpose(square: &mut [u64; 64]) {
     swap_quarters::<4>(square, 0x0f0f_0f0f_0f0f_0f0f);
     swap_quarters::<2>(square, 0x3333_3333_3333_3333);
     swap_quarters::<1>(square, 0x5555_5555_5555_5555);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_fast_hashing_sets_the_cells_of_each_window_and_no_others() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let pieces: [&[u8]; 6] = [b"timeout ", b"TimeOut=", b"7f3a", b"\0\0\0\0", b"\xff", b"\n"];
+        for len in (0..20).chain(1020..1035).chain([2051, 2052, 2053, 50_000]) {
+            let mut text = Vec::new();
+            while text.len() < len {
+                text.extend_from_slice(rng.choice(pieces).unwrap());
+                text.extend(rng.bool().then(|| rng.u8(..)));
+            }
+            text.truncate(len);
+
+            let mut expected = [0; CELLS / 64];
+            Window::each_in(&text).for_each(|window| mark(&mut expected, cell_of(window)));
+            assert!(Cells::of(&text).words == expected, "{len} bytes");
+            let wordy = Window::each_in(&text).filter(|window| !window.has_digit());
+            wordy.for_each(|window| mark_further(&mut expected, window));
+            assert!(Cells::with_words(&text).words == expected, "{len} bytes, with words");
+        }
+    }
 }
