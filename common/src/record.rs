@@ -8,6 +8,7 @@ use std::sync::Arc;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 use serde::{Deserialize, Serialize};
+use serde_json::Serializer;
 use serde_json::value::RawValue;
 
 use crate::entries::Entry;
@@ -166,8 +167,16 @@ impl RecordParser {
 ///
 /// If `value` has no JSON form, as a map with keys that are not strings has not.
 pub fn write_json_line(value: &impl Serialize, out: &mut Vec<u8>) {
-    let mut serializer = serde_json::Serializer::with_formatter(&mut *out, EscapeAllControls);
-    value.serialize(&mut serializer).expect("API types have a JSON form");
+    const DEL: u8 = 0x7f;
+    const C1_LEAD_BYTE: u8 = 0xc2;
+    let start = out.len();
+    let mut written = serde_json::to_writer(&mut *out, value);
+    // One look at the whole line costs much less than one at each of its strings.
+    if memchr::memchr2(DEL, C1_LEAD_BYTE, &out[start..]).is_some() {
+        out.truncate(start);
+        written = value.serialize(&mut Serializer::with_formatter(&mut *out, EscapeAllControls));
+    }
+    written.expect("API types have a JSON form");
     out.push(b'\n');
 }
 
@@ -180,11 +189,6 @@ impl serde_json::ser::Formatter for EscapeAllControls {
         out: &mut W,
         fragment: &str,
     ) -> io::Result<()> {
-        const DEL: u8 = 0x7f;
-        const C1_LEAD_BYTE: u8 = 0xc2;
-        if memchr::memchr2(DEL, C1_LEAD_BYTE, fragment.as_bytes()).is_none() {
-            return out.write_all(fragment.as_bytes());
-        }
         fragment.chars().try_for_each(|character| {
             if character.is_control() {
                 write!(out, "\\u{:04x}", character as u32)
