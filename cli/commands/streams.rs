@@ -4,8 +4,9 @@ use std::io::{IsTerminal, Write};
 
 use bytesize::ByteSize;
 use clap::{Args, ValueEnum};
+use oklog_common::client::{AnswerPart, Client};
 use oklog_common::id::IdRange;
-use oklog_common::query::Query;
+use oklog_common::query::{Page, Query, Take};
 use oklog_common::record::write_json_line;
 use oklog_common::source::Namespace;
 use oklog_common::streams::{StreamTotals, Target};
@@ -80,10 +81,8 @@ fn list(args: &StreamsArgs) -> Outcome {
     query.range = RangeArgs { from: args.from.clone(), to: None, all: args.from.is_none() }
         .range(&local_zone())?;
     query.selection.streams.extend(args.stream.clone());
-    query
-        .selection
-        .streams
-        .extend(args.namespace.iter().flat_map(|name| [name.to_string(), format!("{name}/*")]));
+    let namespace = args.namespace.clone().map(Target::Namespace);
+    query.selection.streams.extend(namespace.iter().flat_map(Target::globs));
     let list = process::run_single_threaded(args.asked.client()?.streams(&query))??;
     let mut text = Vec::new();
     match args.output {
@@ -143,6 +142,7 @@ fn cut(args: &StreamsArgs) -> Outcome {
         format!("the records of {target} before {}", id.time().in_zone(&zone))
     });
     let client = args.asked.client()?;
+    let is_unknown = process::run_single_threaded(has_no_records(&client, &target))?;
     if !args.yes {
         confirm(&what, target.name())?;
     }
@@ -155,11 +155,22 @@ fn cut(args: &StreamsArgs) -> Outcome {
     let mut text = Vec::new();
     match args.output {
         Format::Json => write_json_line(&truncated, &mut text),
+        Format::Text if is_unknown => tell(format_args!(
+            "Nothing was removed: {target} has no records. `oklog streams` lists the names, and --namespace takes all streams of one."
+        )),
         Format::Text => {
             tell(format_args!("Removed {what}. They are hidden now, and compaction erases them."))
         }
     }
     Ok(std::io::stdout().write_all(&text)?)
+}
+
+/// False if that cannot be told.
+async fn has_no_records(client: &Client, target: &Target) -> bool {
+    let mut query = Query::default();
+    (query.range, query.selection.streams) = (IdRange::ALL, target.globs());
+    let first = async { client.query(&query, Page::new(Take::Newest(1), 0)).await?.next().await };
+    matches!(first.await, Ok(AnswerPart::Summary(summary)) if summary.complete)
 }
 
 fn confirm(what: &str, name: &str) -> Outcome {

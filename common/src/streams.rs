@@ -54,6 +54,14 @@ impl Target {
         }
     }
 
+    /// Those that select its streams, and no others.
+    pub fn globs(&self) -> Vec<String> {
+        match self {
+            Self::Stream(stream) => vec![stream.to_string()],
+            Self::Namespace(name) => vec![name.to_string(), format!("{name}/*")],
+        }
+    }
+
     pub fn from_parameters(given: &mut Parameters) -> Result<Self, BadParameter> {
         match (given.take("stream")?, given.take("namespace")?) {
             (Some(stream), None) => Ok(Self::Stream(stream)),

@@ -33,6 +33,10 @@ impl UnixMillis {
         jiff::Timestamp::from_millisecond(self.0 as i64).unwrap_or(jiff::Timestamp::MAX)
     }
 
+    pub fn just_after(self) -> Self {
+        self.saturating_add(Duration::from_millis(1))
+    }
+
     pub fn saturating_add(self, duration: Duration) -> Self {
         Self::new(self.0.saturating_add(whole_millis(duration)))
     }

@@ -13,7 +13,7 @@ use crate::access::{Access, Tls};
 use crate::alerts::{Alerts, Rules};
 use crate::archive::{Archive, ArchiveShare, Division, Holding};
 use crate::arrival::ArrivalWindow;
-use crate::cluster::{Advertised, Cluster, Facts, StoreFacts};
+use crate::cluster::{Advertised, Cluster, Facts, Member, StoreFacts, clock_note};
 use crate::compaction::Compactor;
 use crate::cost::Accounts;
 use crate::ingest::{IngestView, Ingester};
@@ -21,7 +21,7 @@ use crate::live::{Relay, Ring};
 use crate::metrics::Metrics;
 use crate::reader::{Frontier, Ledger};
 use crate::repair::Repairer;
-use crate::retention::{Ages, Visibility};
+use crate::retention::{Ages, Horizon, Visibility};
 use crate::search::{Holder, Searcher, Snapshot};
 use crate::segment::Layout;
 use crate::settings::{Limits, Role, ServerSettings};
@@ -206,7 +206,27 @@ impl Node {
         notes.extend(self.store.iter().flat_map(|store| store.notes()));
         notes.extend(self.compactor.iter().flat_map(|compactor| compactor.note()));
         notes.extend(self.archive.iter().flat_map(|archive| archive.note()));
+        notes.extend(self.store.as_ref().and_then(|_| self.missing_archive()));
+        notes.extend(clock_note(self));
         notes
+    }
+
+    /// Set if records that are within their age have moved to an archive that no store is given.
+    pub(crate) fn missing_archive(&self) -> Option<String> {
+        let roster = self.cluster.roster();
+        if self.archive.is_some() || roster.archivists().any(|store| store.node() != self.id) {
+            return None;
+        }
+        let others = roster.stores().filter_map(Member::store).map(|store| store.horizon);
+        let horizon = others.fold(self.catalog().horizon, Horizon::max);
+        let is_needed = horizon.archived_by > UnixMillis::MIN
+            && horizon.held_from > self.visibility().earliest_arrival();
+        is_needed.then(|| {
+            format!(
+                "records that arrived before {} have moved to an archive; start the stores with its --archive",
+                horizon.held_from
+            )
+        })
     }
 
     pub(crate) fn ingest_views(&self) -> Vec<IngestView> {

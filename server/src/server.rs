@@ -16,7 +16,7 @@ use crate::accept::Acceptor;
 use crate::access::Access;
 use crate::alerts::{self, Rules};
 use crate::bound::{Bound, IngestPort, api_port, ingest_ports};
-use crate::cluster::{Gossip, check_gossip, introduce};
+use crate::cluster::{Gossip, check_gossip, follow_clocks, introduce};
 use crate::http::{self, App};
 use crate::ingest::{SyslogPorts, serve_port_connection};
 use crate::listen::Exposure;
@@ -127,7 +127,7 @@ impl Server {
         };
         server.gossip.spawn(gossip.run(server.stop_gossip.clone()));
         server.start_workers(settings);
-        // So that the first search is not partial for want of it.
+        // So that the first search knows what it needs of the archive.
         let _ = timeout(FIRST_LISTING_TIMEOUT, async {
             while node
                 .archive
@@ -153,6 +153,7 @@ impl Server {
         self.workers.spawn(stop().run_until_cancelled_owned(live::keep_relaying(node())));
         self.workers.spawn(stop().run_until_cancelled_owned(truncation::keep_spreading(node())));
         self.workers.spawn(stop().run_until_cancelled_owned(cost::govern(node(), settings.search)));
+        self.workers.spawn(stop().run_until_cancelled_owned(follow_clocks(node())));
         self.workers.spawn(alerts::keep_watch(node(), settings.node_folder().to_owned(), stop()));
         if let Some(store) = &self.app.node.store {
             self.workers.spawn(consume(node(), Arc::clone(store), stop()));

@@ -112,6 +112,33 @@ fn a_cursor_behind_what_expired_or_was_evicted_is_an_error_and_stays() {
 }
 
 #[test]
+fn the_cursor_of_a_record_is_as_strict_as_that_of_its_run() {
+    // The second has a stream that is gone before the reader starts.
+    for brief in ["4s", "1ms"] {
+        let brief = format!("debug={brief}");
+        let flags =
+            ["ingeststore", "--store.segment-retain", "4s", "--store.retain-stream", &brief];
+        let (server, host) = (Server::with(&flags), Host::new());
+        let mut records = Vec::new();
+        // On a machine that stalls, the lines may expire before they are read.
+        wait_until("a record is read", || {
+            server.ingest("", "one\ntwo\n");
+            records = once(&server, &host, &["--all", "-o", "json"]).json_lines();
+            host.remove("cursor");
+            !records.is_empty()
+        });
+        std::fs::write(host.path("cursor"), records[0]["cursor"].as_str().unwrap()).unwrap();
+        wait_until("they have expired", || server.count() == 0);
+        let refusal = once(&server, &host, &[]);
+        assert!(
+            refusal.status == Some(1) && refusal.stderr.contains("expired"),
+            "{}",
+            refusal.stderr
+        );
+    }
+}
+
+#[test]
 fn a_damaged_cursor_is_named_and_left_alone() {
     let (server, host) = (Server::start(), Host::new());
     once(&server, &host, &[]).success();

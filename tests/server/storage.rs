@@ -145,3 +145,72 @@ fn a_damaged_segment_is_restored_from_the_archive() {
     flip_byte(&files_in(&server.folder("store"), "seg")[0], 80);
     server.wait_for_complete(&lines);
 }
+
+#[test]
+fn an_archive_that_is_unmounted_is_not_taken_for_an_empty_one() {
+    let (share, host, lines) = (tempfile::tempdir().unwrap(), Host::new(), numbered(0..600));
+    let [folder, away] = ["logs", "away"].map(|name| share.path().join(name));
+    let mut server = server(&["--archive", folder.to_str().unwrap(), "--archive-keep-local", "1s"]);
+    run(&mut server.reader(&host.path("cursor"), &["--once"])).success();
+    server.ingest("mode=bulk", text_of(&lines[..500]));
+    wait_until("it has left the disk", || server.metric("oklog_store_segments") == 0);
+
+    std::fs::rename(&folder, &away).unwrap();
+    server.restart();
+    server.ingest("mode=bulk", text_of(&lines[500..]));
+    assert_eq!(run(server.command("query").arg("--all")).status, Some(3));
+    assert!(status(&server).contains("all that it held is gone"));
+    let reader = Running::start(&mut server.reader(&host.path("cursor"), &["--once"]));
+    reader.wait_for_log("waiting");
+
+    // This fails if anything was put there.
+    std::fs::rename(&away, &folder).unwrap();
+    compare(&reader.wait().success().lines(), &lines).unwrap();
+    wait_until("the rest has left the disk", || server.metric("oklog_store_segments") == 0);
+    server.wait_for_complete(&lines);
+
+    std::fs::remove_dir_all(folder.join("segments")).unwrap();
+    wait_until("that is noticed", || server.metric("oklog_archive_failing") == 1);
+    std::fs::create_dir(folder.join("segments")).unwrap();
+    std::fs::write(folder.join("segments/MARKER"), "").unwrap();
+    server.wait_for_complete(&[]);
+}
+
+#[test]
+fn a_store_that_is_started_without_its_archive_gives_partial_answers() {
+    let bucket = tempfile::tempdir().unwrap();
+    let mut server =
+        server(&["--archive", bucket.path().to_str().unwrap(), "--archive-keep-local", "1s"]);
+    server.ingest("mode=bulk", "one\n");
+    wait_until("it has left the disk", || server.metric("oklog_store_segments") == 0);
+    server.restart_with(&QUICK);
+    let answer = run(server.command("query").arg("--all"));
+    assert!(answer.status == Some(3) && answer.stderr.contains("--archive"), "{}", answer.stderr);
+    assert!(status(&server).contains("have moved to an archive"));
+}
+
+#[test]
+fn a_store_that_lacks_what_it_has_archived_reads_that_in_the_archive() {
+    for is_snapshot in [true, false] {
+        let (bucket, lines) = (tempfile::tempdir().unwrap(), numbered(0..400));
+        let mut server = server(&["--archive", bucket.path().to_str().unwrap()]);
+        let (store, snapshot) = (server.folder("store"), server.folder("snapshot"));
+        server.ingest("mode=bulk", text_of(&lines[..200]));
+        wait_until("it is archived", || server.metric("oklog_archive_objects") == 1);
+        server.process.kill();
+        run(std::process::Command::new("cp").arg("-a").args([&store, &snapshot])).success();
+        server.restart();
+        server.ingest("mode=bulk", text_of(&lines[200..]));
+        wait_until("both are archived", || server.metric("oklog_archive_objects") == 2);
+        server.restart();
+        server.process.kill();
+        if is_snapshot {
+            std::fs::remove_dir_all(&store).unwrap();
+            std::fs::rename(&snapshot, &store).unwrap();
+        } else {
+            std::fs::remove_file(&files_in(&store, "seg")[0]).unwrap();
+        }
+        server.restart();
+        compare(&server.lines(), &lines).unwrap();
+    }
+}

@@ -105,6 +105,11 @@ impl Server {
                 .0;
     }
 
+    pub(crate) fn restart_with(&mut self, args: &[&str]) {
+        self.args = args.iter().map(|&arg| arg.to_owned()).collect();
+        self.restart();
+    }
+
     pub(crate) fn command(&self, name: &str) -> Command {
         let mut command = oklog();
         command.args([name, "--store", &self.api.to_string()]);

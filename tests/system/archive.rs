@@ -74,6 +74,7 @@ impl Bucket {
             .split("<Key>")
             .skip(1)
             .map(|rest| rest.split('<').next().unwrap().to_owned())
+            .filter(|key| !key.ends_with("/MARKER"))
             .collect()
     }
 

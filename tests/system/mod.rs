@@ -2,6 +2,7 @@
 
 mod alertmanager;
 mod archive;
+mod clocks;
 mod cluster;
 mod container;
 mod dns;

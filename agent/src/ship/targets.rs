@@ -249,7 +249,7 @@ impl Targets {
             if let (Some(error), false) = (&status.last_error, has_working_twin) {
                 let address = endpoint.address.to_string();
                 let message = format!(
-                    "cannot send to {address}: {error}; check that an oklog server listens there; \
+                    "cannot send to {address}: {error}; \
                      lines wait in the spool unless another ingester takes them"
                 );
                 problems.entry(address).or_insert(message);

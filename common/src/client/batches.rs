@@ -15,6 +15,15 @@ use crate::frame::Frame;
 use crate::id::NodeId;
 use crate::time::{Clock, SystemClock};
 
+const IS_IT_THERE: &str = "check that an oklog server listens there";
+/// With these an ingester gives its own advice.
+const OWN_REFUSALS: [StatusCode; 4] = [
+    StatusCode::UNAUTHORIZED,
+    StatusCode::FORBIDDEN,
+    StatusCode::TOO_MANY_REQUESTS,
+    StatusCode::SERVICE_UNAVAILABLE,
+];
+
 /// Why a batch was not acknowledged.
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -85,7 +94,7 @@ impl BatchSender {
         }
         let failed = |error: reqwest::Error| match error.is_timeout() && !error.is_connect() {
             true => SendError::failed(format!("no acknowledgement within {timeout:?}")),
-            false => SendError::failed(root_cause(&error)),
+            false => SendError::failed(format!("{}; {IS_IT_THERE}", root_cause(&error))),
         };
         let response = request.send().await.map_err(failed)?;
         match response.status() {
@@ -103,7 +112,10 @@ impl BatchSender {
                 let retry_after = response.headers().get(RETRY_AFTER).and_then(|value| {
                     parse_retry_after(value.to_str().ok()?, jiff::Timestamp::now())
                 });
-                let reason = format!("{status}: {}", error_text(response).await);
+                let mut reason = format!("{status}: {}", error_text(response).await);
+                if !OWN_REFUSALS.contains(&status) {
+                    reason = format!("{reason}; {IS_IT_THERE}");
+                }
                 Err(SendError::Failed { reason, retry_after })
             }
         }

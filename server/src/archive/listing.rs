@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -11,6 +12,7 @@ use oklog_common::file_format::FileFormat;
 use oklog_common::time::UnixMillis;
 use parking_lot::Mutex;
 
+use super::doubt::marker;
 use super::name::ObjectName;
 use super::{Archive, ArchivedFile, name};
 use crate::segment::Trailer;
@@ -39,6 +41,10 @@ pub(super) struct Listing {
     /// Why some objects are left out.
     pub problems: Vec<String>,
     pub is_known: bool,
+    /// It is from the bucket, and not from the disk.
+    pub is_fresh: bool,
+    /// The bucket has since been found without any of them, so reads may have taken them for damaged.
+    was_away: AtomicBool,
     /// When the latest object that was ever seen was written.
     pub written_by: UnixMillis,
 }
@@ -86,19 +92,32 @@ impl Archive {
         let before = self.listing();
         let known: BTreeMap<_, _> =
             before.objects.iter().map(|object| (object.name, object)).collect();
-        let mut listing =
-            Listing { is_known: true, written_by: before.written_by, ..Listing::default() };
-        let mut news = Vec::new();
-        for meta in self.bucket.list(name::FOLDER)? {
+        let mut listing = Listing {
+            is_known: true,
+            is_fresh: true,
+            written_by: before.written_by,
+            ..Listing::default()
+        };
+        let (mut news, found) = (Vec::new(), self.bucket.list(name::FOLDER)?);
+        let is_marked = found.iter().map(|meta| &meta.location).any(|key| *key == marker());
+        for meta in found {
             let Some(name) = ObjectName::of(&meta.location) else { continue };
             let written_at = UnixMillis::new(meta.last_modified.timestamp_millis().max(0) as u64);
             listing.written_by = listing.written_by.max(written_at);
             match known.get(&name).filter(|object| object.segment.size == meta.size) {
+                Some(object) if before.was_away.load(Relaxed) && object.segment.is_damaged() => {
+                    let entry = Entry { name, size: meta.size, written_at };
+                    listing.objects.push(self.object(&entry, object.segment.trailer));
+                }
                 Some(object) => listing.objects.push(Arc::clone(object)),
                 None => news.push(Entry { name, size: meta.size, written_at }),
             }
         }
         let old_objects = listing.objects.len();
+        if !is_marked {
+            self.check_unmarked(&before, old_objects)
+                .inspect_err(|_| before.was_away.store(true, Relaxed))?;
+        }
         for entries in news.chunks(TRAILERS_AT_ONCE) {
             self.add_new(entries, &mut listing)?;
         }
@@ -111,9 +130,14 @@ impl Archive {
         }
         let has_changed = !before.is_known || !new.is_empty() || old.len() != before.objects.len();
         listing.objects.sort_by_key(|object| object.name);
+        self.disown_missing(&before, &listing)?;
+        let needs_marker = !is_marked && !listing.objects.is_empty();
         self.set_listing(listing);
         if has_changed {
             self.save_listing();
+        }
+        if needs_marker {
+            self.bucket.put(&marker(), Vec::new())?;
         }
         Ok(())
     }
@@ -191,7 +215,7 @@ impl Archive {
                 is_known,
                 written_by,
                 objects: reader.list(read_object)?,
-                problems: Vec::new(),
+                ..Listing::default()
             })
         };
         let saved = FORMAT.read_state(

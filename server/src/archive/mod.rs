@@ -7,6 +7,7 @@
 
 mod bucket;
 mod connect;
+mod doubt;
 mod file;
 mod listing;
 mod name;
@@ -79,8 +80,9 @@ impl Archive {
         Ok(archive)
     }
 
+    /// Since the start, that is.
     pub(crate) fn is_listed(&self) -> bool {
-        self.listing().is_known
+        self.listing().is_fresh
     }
 
     pub(crate) fn note(&self) -> Option<String> {

@@ -32,7 +32,9 @@ impl Archive {
             if digest != truncations.markers().digest() {
                 let bytes = match self.bucket.read(std::slice::from_ref(&piece)) {
                     // Another store has just replaced it, with a set that the next round reads.
-                    Err(error) if error.kind() == io::ErrorKind::NotFound && self.is_listed() => {
+                    Err(error)
+                        if error.kind() == io::ErrorKind::NotFound && self.listing().is_known =>
+                    {
                         continue;
                     }
                     read => read?.concat(),

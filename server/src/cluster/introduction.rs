@@ -12,6 +12,7 @@ use oklog_common::time::UnixMillis;
 use reqwest::Method;
 use tokio::time::{Instant, sleep, timeout_at};
 
+use super::clocks::floor_by_clocks;
 use super::{Member, Peers};
 use crate::node::Node;
 use crate::reader::Frontier;
@@ -40,7 +41,8 @@ pub(crate) async fn introduce(node: &Arc<Node>) -> UnixMillis {
     // A reader has the word of every ingester, so the least will do.
     let of_ingesters =
         floors.iter().filter(|(peer, _)| peer.is_ingester()).map(|(_, floor)| *floor).min();
-    of_ingesters.or(floors.iter().map(|(_, floor)| *floor).max()).unwrap_or_default()
+    let promised = of_ingesters.or(floors.iter().map(|(_, floor)| *floor).max());
+    promised.unwrap_or_default().max(floor_by_clocks(node))
 }
 
 async fn meet(node: &Node, peer: &Member) -> anyhow::Result<UnixMillis> {

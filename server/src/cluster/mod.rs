@@ -6,6 +6,7 @@
 
 mod addresses;
 mod balance;
+mod clocks;
 mod facts;
 mod gossip;
 mod introduction;
@@ -28,6 +29,7 @@ use tokio::sync::Notify;
 
 pub(crate) use self::addresses::{Advertised, bind_gossip, check_gossip};
 pub(crate) use self::balance::{by_emptiness, place_in_draw};
+pub(crate) use self::clocks::{CLOCK_TOLERANCE, clock_note, follow_clocks};
 pub(crate) use self::facts::{Coverage, Facts, IngestFacts, StoreFacts};
 pub(crate) use self::gossip::Gossip;
 pub(crate) use self::introduction::{introduce, welcome};

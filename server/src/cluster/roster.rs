@@ -5,7 +5,6 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use oklog_common::id::NodeId;
-use oklog_common::time::UnixMillis;
 
 use super::facts::{Facts, StoreFacts};
 
@@ -140,13 +139,6 @@ impl Roster {
         self.stores().filter(|member| member.store().is_some_and(|store| store.has_archive))
     }
 
-    /// The middle of what the other nodes' clocks showed lately; the later one, of two.
-    pub(crate) fn peers_time(&self) -> Option<UnixMillis> {
-        let mut times: Vec<_> = self.peers().map(|member| member.facts.clock).collect();
-        times.sort_unstable();
-        times.get(times.len() / 2).copied()
-    }
-
     /// Whether another store has evicted records that `member` may still hold.
     fn holds_what_others_evicted(&self, member: &Member) -> bool {
         let oldest = member.store().and_then(|store| store.oldest_arrival);
@@ -236,6 +228,8 @@ impl Roster {
 
 #[cfg(test)]
 mod tests {
+    use oklog_common::time::UnixMillis;
+
     use super::*;
     use crate::cluster::Coverage;
 

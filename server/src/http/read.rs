@@ -20,8 +20,10 @@ use super::parameters::parse;
 use super::search::compile;
 use super::{ApiError, App, Peer};
 use crate::cost::{Kind, Purpose};
+use crate::ingest::MAX_LEAD;
 use crate::live::Relay;
-use crate::reader::{Behind, Cursor, IssuedCursor, Match, Reader, Round};
+use crate::node::Node;
+use crate::reader::{Behind, Claim, Cursor, Holdings, IssuedCursor, Match, Reader, Round};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 const SKEWED: &str = "an ingester's clock is over an hour ahead, so its records come when the others get there; `oklog status` shows which";
@@ -68,21 +70,39 @@ pub(super) async fn read(
     let cursor = match start {
         Start::Now => Cursor::at_time(node.frontier.next_round(&node).await.before),
         Start::Time(time) => Cursor::at_time(time),
-        Start::Cursor(issued) => issued.cursor,
+        Start::Cursor(issued) => {
+            check_not_ahead(&node, issued).await?;
+            issued.cursor
+        }
     };
     let reader = Reader::new(node, criteria, Arc::clone(&following.account), cursor);
-    let must_be_held = match (start, reader.check_held()) {
-        (Start::Cursor(issued), Err(behind)) if issued.must_be_held => {
-            return Err(ApiError::new(StatusCode::GONE, explain(&behind)));
-        }
-        (Start::Cursor(issued), _) => issued.must_be_held,
-        (Start::Now, _) => true,
-        (Start::Time(_), _) => false,
+    let claim = match start {
+        Start::Cursor(issued) => issued.claim,
+        Start::Now => Claim::Everything,
+        Start::Time(_) => Claim::Nothing,
     };
-    let work =
-        |following| Reading { following, reader, must_be_held, waiting_for: String::new() }.run();
+    let held = reader.holdings().check(cursor, claim);
+    held.map_err(|behind| ApiError::new(StatusCode::GONE, explain(&behind)))?;
+    let work = |following| Reading { following, reader, claim, waiting_for: String::new() }.run();
     following.run(work, |reason| line(&ReaderLine::Error(reason)));
     Ok(respond("application/x-ndjson", body))
+}
+
+/// An ingester that was set back would date its records behind such a cursor.
+async fn check_not_ahead(node: &Arc<Node>, issued: IssuedCursor) -> Result<(), ApiError> {
+    let at = issued.cursor.arrival.time;
+    // A start at a future time has read nothing yet.
+    if issued.claim == Claim::Nothing || at.since(node.environment.clock.now()) <= MAX_LEAD {
+        return Ok(());
+    }
+    let round = node.frontier.next_round(node).await;
+    if round.waiting_for.is_empty() && at.since(round.before) > MAX_LEAD {
+        let problem = format!(
+            "the cursor is at {at}, which a clock that was ahead gave it; drop the cursor, and start at the time when that was set right"
+        );
+        return Err(ApiError::new(StatusCode::GONE, problem));
+    }
+    Ok(())
 }
 
 fn explain(behind: &Behind) -> String {
@@ -95,10 +115,10 @@ fn line(line: &ReaderLine) -> Vec<u8> {
     out
 }
 
-fn render(matches: Vec<Match>, must_be_held: bool) -> Vec<u8> {
+fn render(matches: Vec<Match>, holdings: Holdings, claim: Claim) -> Vec<u8> {
     let mut out = Vec::new();
     for Match { cursor, mut record } in matches {
-        record.cursor = Some(IssuedCursor { cursor, must_be_held }.to_string().into());
+        record.cursor = Some(holdings.issue(cursor, claim).to_string().into());
         record.write_json(&mut out);
     }
     out
@@ -107,7 +127,7 @@ fn render(matches: Vec<Match>, must_be_held: bool) -> Vec<u8> {
 struct Reading {
     following: Following,
     reader: Reader,
-    must_be_held: bool,
+    claim: Claim,
     /// As the client was last told.
     waiting_for: String,
 }
@@ -143,7 +163,8 @@ impl Reading {
     async fn read_up_to(&mut self, round: &Round) -> Option<Vec<String>> {
         while !self.reader.has_reached(round) {
             let page = self.following.during(self.reader.page(round)).await?.ok()?;
-            if let (true, Err(behind)) = (self.must_be_held, self.reader.check_held()) {
+            let (holdings, claim) = (self.reader.holdings(), self.claim);
+            if let Err(behind) = holdings.check(self.reader.cursor, claim) {
                 self.following.send(line(&ReaderLine::Error(explain(&behind))), Vec::new()).await;
                 return None;
             }
@@ -152,16 +173,15 @@ impl Reading {
             }
             let (mut lines, Following { app, account, .. }) = (Vec::new(), &self.following);
             if !page.matches.is_empty() {
-                let must_be_held = self.must_be_held;
                 lines = app
                     .node
                     .relay
-                    .scan(account, move || render(page.matches, must_be_held))
+                    .scan(account, move || render(page.matches, holdings, claim))
                     .await
                     .ok()?;
             }
             self.reader.cursor = page.next;
-            self.must_be_held |= self.reader.check_held().is_ok();
+            self.claim = holdings.issue(page.next, claim).claim;
             self.send(lines).await?;
         }
         Some(Vec::new())
@@ -174,7 +194,7 @@ impl Reading {
     }
 
     fn position(&self) -> Vec<u8> {
-        let issued = IssuedCursor { cursor: self.reader.cursor, must_be_held: self.must_be_held };
+        let issued = IssuedCursor { cursor: self.reader.cursor, claim: self.claim };
         line(&ReaderLine::Cursor(issued.to_string()))
     }
 

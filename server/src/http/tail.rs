@@ -22,7 +22,7 @@ use super::{ApiError, App, Peer, legacy};
 use crate::access::Grant;
 use crate::cost::{Kind, Purpose};
 use crate::live::{Bookmark, Relay, Subscriber};
-use crate::reader::{Cursor, Reader};
+use crate::reader::{Claim, Cursor, Reader};
 use crate::search::Criteria;
 
 /// How a route words its lines.
@@ -203,7 +203,11 @@ impl Tail {
             let mut records = page.matches.into_iter().map(|found| found.record).collect();
             subscriber.take_fetched(&page.batches, &mut records);
             let mut lines = self.dialect.records(&records);
-            let behind = reader.check_held().err().map(|behind| behind.to_string());
+            let behind = reader
+                .holdings()
+                .check(reader.cursor, Claim::Everything)
+                .err()
+                .map(|behind| behind.to_string());
             if let Some(reason) = behind.or(page.problems.into_iter().next()).filter(|_| !has_told)
             {
                 lines.extend(self.dialect.line(|line| line.gap = Some(Gap { reason })));

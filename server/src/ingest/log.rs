@@ -64,6 +64,12 @@ pub(super) struct Log {
 }
 
 impl Log {
+    /// It lies past every known truncation, which so covers nothing that is written after it.
+    pub(super) fn next_arrival(&self, environment: &Environment) -> Arrival {
+        let floor = self.floor.max(environment.truncations.markers().reach());
+        self.last_arrival.next(environment.clock.now().max(floor))
+    }
+
     pub(super) fn append(
         &mut self,
         frame: &Frame,
@@ -74,7 +80,7 @@ impl Log {
         if self.is_closed {
             return Err(io::Error::other("the server is stopping"));
         }
-        let arrival = self.last_arrival.next(environment.clock.now().max(self.floor));
+        let arrival = self.next_arrival(environment);
         if environment.window_at(arrival.time) != environment.window_at(self.last_arrival.time) {
             self.close_active();
         }

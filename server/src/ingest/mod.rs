@@ -54,7 +54,7 @@ pub(crate) use self::rate::RateLimits;
 pub(crate) use self::segment::{IngestSegment, IngestView, SegmentId, Span};
 use self::skew::SkewWatch;
 pub(crate) use self::syslog::SyslogPorts;
-pub(crate) use self::vouch::Promise;
+pub(crate) use self::vouch::{MAX_LEAD, Promise};
 use crate::cluster::IngestFacts;
 use crate::live::Ring;
 use crate::node::Environment;

@@ -16,7 +16,7 @@ use crate::node::Environment;
 
 /// Holds the last arrival, and with it the node's ID.
 const STATE_FORMAT: FileFormat = FileFormat { magic: *b"OKLN", version: 1 };
-const STATE_NAME: &str = "NODE";
+pub(super) const STATE_NAME: &str = "NODE";
 /// Skipped at each start, because a power cut may have erased arrivals that a reader saw.
 const SEQUENCE_GAP: u64 = 1 << 24;
 

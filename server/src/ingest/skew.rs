@@ -13,7 +13,8 @@ use oklog_common::time::UnixMillis;
 use oklog_common::time_text::format_duration;
 use parking_lot::Mutex;
 
-const TOLERANCE: Duration = Duration::from_secs(300);
+use crate::cluster::CLOCK_TOLERANCE as TOLERANCE;
+
 const REMEMBERED_FOR: Duration = Duration::from_secs(3600);
 const MAX_REMEMBERED: usize = 1000;
 const MAX_SHOWN: usize = 5;

@@ -4,6 +4,7 @@
 //! saved in the state file lies a little ahead of every promise.
 
 use std::io;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use oklog_common::time::UnixMillis;
@@ -15,7 +16,7 @@ use crate::arrival::Arrival;
 /// While there are readers, the state file is synced this often.
 const LEASE: Duration = Duration::from_secs(2);
 /// Arrivals follow another node's clock this far ahead, so that a wild one cannot drag all along.
-const MAX_LEAD: Duration = Duration::from_secs(3600);
+pub(crate) const MAX_LEAD: Duration = Duration::from_secs(3600);
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Promise {
@@ -28,19 +29,15 @@ pub(crate) struct Promise {
 impl Promise {
     /// How far a node promises when its clock shows `now`, and `wanted` is asked of it.
     pub(crate) fn reach(now: UnixMillis, wanted: UnixMillis) -> UnixMillis {
-        just_after(now).max(wanted.min(now.saturating_add(MAX_LEAD)))
+        now.just_after().max(wanted.min(now.saturating_add(MAX_LEAD)))
     }
-}
-
-fn just_after(time: UnixMillis) -> UnixMillis {
-    time.saturating_add(Duration::from_millis(1))
 }
 
 impl Ingester {
     /// Blocks on the disk now and then.
     pub(crate) fn vouch(&self, wanted: UnixMillis) -> io::Result<Promise> {
         let mut log = self.log.lock();
-        let latest_before = just_after(log.last_arrival.time);
+        let latest_before = log.last_arrival.time.just_after();
         log.floor =
             log.floor.max(latest_before).max(Promise::reach(self.environment.clock.now(), wanted));
         let promise = Promise { before: log.floor, latest_before };
@@ -54,6 +51,19 @@ impl Ingester {
     /// No batch will arrive before this time.
     pub(crate) fn floor(&self) -> UnixMillis {
         self.log.lock().floor
+    }
+
+    pub(crate) fn raise_floor(&self, floor: UnixMillis) {
+        let mut log = self.log.lock();
+        log.floor = log.floor.max(floor);
+    }
+
+    pub(crate) fn next_arrival_time(&self) -> UnixMillis {
+        self.log.lock().next_arrival(&self.environment).time
+    }
+
+    pub(crate) fn state_path(&self) -> PathBuf {
+        self.settings.path.join(recovery::STATE_NAME)
     }
 
     /// Appends wait from now until [`Self::admit_from`].

@@ -46,14 +46,28 @@ impl Cursor {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct IssuedCursor {
     pub cursor: Cursor,
-    /// False for a reader that started at a time, until it has reached what is still held.
-    pub must_be_held: bool,
+    pub claim: Claim,
+}
+
+/// What must still be held at a cursor, for its reader to go on. One that starts
+/// at a time takes what is there, and claims more as it gets to where more is held.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Claim {
+    Nothing,
+    /// The streams that are kept for longest.
+    Lasting,
+    Everything,
+}
+
+impl Claim {
+    /// In the order of their bytes in a cursor.
+    const CODES: [Self; 3] = [Self::Nothing, Self::Everything, Self::Lasting];
 }
 
 impl fmt::Display for IssuedCursor {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut bytes = self.cursor.arrival.encode();
-        bytes.put_u8(self.must_be_held.into());
+        bytes.put_u8(Claim::CODES.iter().take_while(|&&claim| claim != self.claim).count() as u8);
         self.cursor
             .after
             .iter()
@@ -70,11 +84,11 @@ impl FromStr for IssuedCursor {
         let decode = |body| {
             let bytes = URL_SAFE_NO_PAD.decode(body).ok()?;
             let mut reader = Reader::new(strip_checksum(&bytes).ok()?);
-            let (arrival, must_be_held) =
-                (Arrival::decode(&mut reader).ok()?, reader.u8().ok()? != 0);
+            let arrival = Arrival::decode(&mut reader).ok()?;
+            let claim = *Claim::CODES.get(usize::from(reader.u8().ok()?))?;
             let cursor =
                 reader.id().map_or(Cursor::before(arrival), |id| Cursor::after(arrival, id));
-            Some(Self { cursor, must_be_held })
+            Some(Self { cursor, claim })
         };
         let cursor = match text.split_once('.') {
             Some((VERSION, body)) => decode(body),

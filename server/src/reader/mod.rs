@@ -7,16 +7,17 @@
 mod cursor;
 mod fetch;
 mod frontier;
+mod holdings;
 mod ledger;
 
 use std::sync::Arc;
 
 use oklog_common::record::Record;
-use oklog_common::time::UnixMillis;
 
-pub(crate) use self::cursor::{Cursor, IssuedCursor};
+pub(crate) use self::cursor::{Claim, Cursor, IssuedCursor};
 use self::fetch::Fetched;
 pub(crate) use self::frontier::{Frontier, Round, Vouched};
+pub(crate) use self::holdings::{Behind, Holdings};
 pub(crate) use self::ledger::Ledger;
 use crate::arrival::Arrival;
 use crate::cost::Account;
@@ -43,15 +44,6 @@ pub(crate) struct Match {
     /// Just after it.
     pub cursor: Cursor,
     pub record: Record,
-}
-
-/// Records were let go before a reader got to them.
-#[derive(Debug, thiserror::Error)]
-#[error("the cursor is at {at}, and what arrived before {held_from} may have {how}")]
-pub(crate) struct Behind {
-    at: UnixMillis,
-    held_from: UnixMillis,
-    how: &'static str,
 }
 
 /// Who reads, and what.
@@ -130,11 +122,13 @@ impl Reader {
     }
 
     /// Call after fetching a page, which tells what the stores have evicted.
-    pub(crate) fn check_held(&self) -> Result<(), Behind> {
-        let (Subject { node, criteria, .. }, at) = (&self.subject, self.cursor.arrival.time);
-        let expired = (node.visibility().unexpired_from(criteria.globs()), "expired");
-        let (held_from, how) =
-            expired.max((*node.ledger.evicted_before.lock(), "been evicted for want of room"));
-        if at < held_from { Err(Behind { at, held_from, how }) } else { Ok(()) }
+    pub(crate) fn holdings(&self) -> Holdings {
+        let Subject { node, criteria, .. } = &self.subject;
+        let visibility = node.visibility();
+        Holdings {
+            all_from: visibility.unexpired_from(criteria.globs()),
+            lasting_from: visibility.earliest_arrival(),
+            evicted_before: *node.ledger.evicted_before.lock(),
+        }
     }
 }

@@ -5,9 +5,9 @@ use std::time::Duration;
 use oklog_common::time::{Clock, UnixMillis};
 use oklog_common::time_text::format_duration;
 
-/// Clocks that differ by less than this agree.
-const TOLERANCE: Duration = Duration::from_secs(300);
-/// The same for the time that passed while the node was down, which cannot be checked.
+use crate::cluster::CLOCK_TOLERANCE as TOLERANCE;
+
+/// The tolerance for the time that passed while the node was down, which cannot be checked.
 const USUAL_DOWNTIME: Duration = Duration::from_secs(3600);
 /// A jump that has held for this much running time was a correction.
 const PROBATION: Duration = Duration::from_secs(24 * 3600);

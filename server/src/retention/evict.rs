@@ -144,10 +144,18 @@ impl Store {
 impl Horizon {
     /// What it is at least, once the segment is gone.
     pub(crate) fn past(segment: &StoredSegment) -> Self {
-        let held_from = UnixMillis::new(segment.trailer.arrivals.to.get() + 1);
+        let latest_arrival = segment.trailer.arrivals.to;
         match segment.archived_by() {
-            Some(archived_by) => Self { held_from, archived_by, ..Self::default() },
-            None => Self { held_from, evicted_before: held_from, ..Self::default() },
+            Some(archived_by) => Self::offloaded(latest_arrival, archived_by),
+            None => {
+                let held_from = latest_arrival.just_after();
+                Self { held_from, evicted_before: held_from, ..Self::default() }
+            }
         }
+    }
+
+    /// The same for records that are in the archive.
+    pub(crate) fn offloaded(latest_arrival: UnixMillis, archived_by: UnixMillis) -> Self {
+        Self { held_from: latest_arrival.just_after(), archived_by, ..Self::default() }
     }
 }

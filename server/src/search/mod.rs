@@ -151,7 +151,8 @@ impl Search {
     /// What is known to be missing, apart from what a scan finds unreadable.
     pub(crate) fn known_problems(&self) -> Vec<String> {
         let absent = self.peers.iter().flat_map(|peers| peers.absence().problems);
-        absent.chain(self.snapshot.problems()).collect()
+        let archive = self.peers.as_ref().and_then(|peers| peers.node.missing_archive());
+        absent.chain(self.snapshot.problems()).chain(archive).collect()
     }
 
     /// The times of the oldest and newest record on the nodes that have answered.

@@ -10,12 +10,13 @@ use oklog_testkit::fuzz;
 
 use crate::ingest::Incoming;
 use crate::push::{BadPush, Sink, Syntax, loki, otlp};
-use crate::reader::{Cursor, IssuedCursor};
+use crate::reader::{Claim, Cursor, IssuedCursor};
 
 #[test]
 fn fuzz_cursors() {
-    let issued = IssuedCursor { cursor: Cursor::at_time(Default::default()), must_be_held: true }
-        .to_string();
+    let issued =
+        IssuedCursor { cursor: Cursor::at_time(Default::default()), claim: Claim::Everything }
+            .to_string();
     let bytes = URL_SAFE_NO_PAD.decode(&issued[2..]).unwrap();
     let payload = &bytes[..bytes.len() - 4];
     fuzz(&[payload, &[payload, &[7; 16]].concat(), issued.as_bytes()], |input| {

@@ -57,6 +57,7 @@ impl std::str::FromStr for Digest {
 pub(crate) struct Markers {
     cuts: BTreeMap<Target, Vec<Cut>>,
     digest: Digest,
+    reach: UnixMillis,
 }
 
 impl Markers {
@@ -70,6 +71,7 @@ impl Markers {
 
     fn with(mut self, markers: impl IntoIterator<Item = (Target, Cut)>) -> Self {
         for (target, new) in markers {
+            self.reach = self.reach.max(new.arrived_before);
             let cuts = self.cuts.entry(target).or_default();
             if !cuts.iter().any(|cut| cut.includes(new)) {
                 cuts.retain(|&cut| !new.includes(cut));
@@ -84,6 +86,11 @@ impl Markers {
 
     pub(crate) fn digest(&self) -> Digest {
         self.digest
+    }
+
+    /// None covers a record that arrives from this time on.
+    pub(crate) fn reach(&self) -> UnixMillis {
+        self.reach
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (&Target, Cut)> {

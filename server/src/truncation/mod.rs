@@ -5,6 +5,7 @@
 //! hide what a marker covers, and compaction erases it.
 
 mod markers;
+mod reach;
 mod spread;
 
 use std::io;

@@ -10,7 +10,7 @@ use oklog_common::streams::{Target, Truncated};
 use reqwest::Method;
 use tokio::task::spawn_blocking;
 
-use super::{Cut, Markers};
+use super::{Cut, Markers, reach};
 use crate::cluster::{Member, Peers};
 use crate::node::Node;
 
@@ -26,8 +26,8 @@ pub(crate) async fn truncate(
     target: Target,
     before: RecordId,
 ) -> anyhow::Result<Truncated> {
-    let round = node.frontier.next_round(node).await;
-    let cut = Cut { before, arrived_before: round.before.max(round.latest_before) };
+    let reach = reach::find(node, &target, before).await?;
+    let cut = Cut { before, arrived_before: reach.arrived_before };
     let marker = Markers::one(target, cut);
     ensure!(
         node.environment.truncations.markers().union(&marker).iter().count() <= MAX_MARKERS,
@@ -47,6 +47,10 @@ pub(crate) async fn truncate(
         stores >= roster.copies(),
         "{stores} of the {} stores that it needs have it; it applies there and will spread, but truncate again once more are up",
         roster.copies()
+    );
+    ensure!(
+        !reach.falls_short,
+        "it applies, except to records that an ingester has dated over an hour ahead; `oklog status` shows which, and they can be removed once that time has come"
     );
     let mut truncated = Truncated::default();
     (truncated.arrived_before, truncated.nodes) = (cut.arrived_before, synced.len() as u32);
