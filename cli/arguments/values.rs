@@ -15,6 +15,14 @@ pub(crate) fn address<const DEFAULT_PORT: u16>(text: &str) -> Result<Address, Ba
     Address::parse(text, DEFAULT_PORT)
 }
 
+/// Under a name of its own, because clap reads a nested `Option` as a flag whose value may be left out.
+pub(crate) type AddressOrNone = Option<Address>;
+
+/// OK Log's scripts pass an empty value for none.
+pub(crate) fn address_or_none(text: &str) -> Result<AddressOrNone, BadAddress> {
+    (!text.is_empty()).then(|| Address::parse(text, 0)).transpose()
+}
+
 pub(crate) fn duration(text: &str) -> Result<Duration, String> {
     let duration = parse_duration(text).map_err(|error| error.to_string())?;
     if duration > MAX_DURATION {

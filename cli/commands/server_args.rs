@@ -47,8 +47,8 @@ pub(crate) struct NodeArgs {
     #[arg(long, value_name = "ADDR", value_parser = values::address::<CLUSTER_PORT>)]
     cluster: Option<Address>,
     /// Where the other nodes reach this one's gossip, if not where it is bound
-    #[arg(long = "cluster.advertise-addr", value_name = "ADDR", value_parser = values::address::<0>)]
-    advertise: Option<Address>,
+    #[arg(long = "cluster.advertise-addr", value_name = "ADDR", value_parser = values::address_or_none)]
+    advertise: Option<values::AddressOrNone>,
     /// Nodes with another name are turned away [default: oklog]
     #[arg(long = "cluster.name", value_name = "NAME")]
     cluster_name: Option<String>,
@@ -222,7 +222,7 @@ impl NodeArgs {
         listeners.api.clone_from(&self.api);
         listeners.cluster.clone_from(&self.cluster);
         cluster.peers = self.peer.iter().map(|peer| self.with_own_port(peer)).collect();
-        cluster.advertise.clone_from(&self.advertise);
+        cluster.advertise = self.advertise.clone().flatten();
         cluster.replication_factor = self.replication_factor;
         set(&mut cluster.name, &self.cluster_name);
         settings

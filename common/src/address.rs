@@ -40,7 +40,7 @@ impl Address {
         let lower = text.trim().to_ascii_lowercase();
         let (scheme, rest) = lower.split_once("://").unwrap_or(("tcp", &lower));
         let tls = match scheme {
-            "tcp" => None,
+            "tcp" | "tcp4" | "tcp6" => None,
             "http" => Some(false),
             "https" => Some(true),
             _ => return Err(bad("its scheme is unknown")),

@@ -1,7 +1,9 @@
 //! Tokens and cluster secrets: text that is never shown.
 
+use std::cell::Cell;
 use std::fmt;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -11,6 +13,7 @@ use crate::watched::{BadFile, Watched};
 /// Shorter ones could be guessed.
 const MIN_SECRET_BYTES: usize = 16;
 const MAX_SECRET_BYTES: usize = 512;
+const TIME_TO_WRITE: Duration = Duration::from_millis(100);
 
 /// Text that `Debug` does not print.
 #[derive(Clone, PartialEq, Eq)]
@@ -70,32 +73,61 @@ impl SecretSource {
         &self,
         parse: impl Fn(&str) -> Result<T, String> + Send + 'static,
     ) -> Result<Watched<Vec<T>>, BadFile> {
-        let paths = if let Self::File(path) = self { vec![path.clone()] } else { Vec::new() };
         let source = self.clone();
-        Watched::new(paths, move || source.read(&parse))
+        Watched::new(self.paths(), move || source.read_some(&parse))
+    }
+
+    /// As [`Self::watch`], but a file that has had lines may be emptied, which revokes them.
+    pub fn watch_revocable<T>(
+        &self,
+        parse: impl Fn(&str) -> Result<T, String> + Send + 'static,
+    ) -> Result<Watched<Vec<T>>, BadFile> {
+        let (source, is_first) = (self.clone(), Cell::new(true));
+        Watched::new(self.paths(), move || {
+            if is_first.replace(false) {
+                return source.read_some(&parse);
+            }
+            let parsed = source.read(&parse)?;
+            if !parsed.is_empty() {
+                return Ok(parsed);
+            }
+            // An editor empties a file before it writes it.
+            std::thread::sleep(TIME_TO_WRITE);
+            source.read(&parse)
+        })
+    }
+
+    fn paths(&self) -> Vec<PathBuf> {
+        if let Self::File(path) = self { vec![path.clone()] } else { Vec::new() }
+    }
+
+    fn name(&self) -> String {
+        match self {
+            Self::File(path) => path.display().to_string(),
+            Self::Text { name, .. } => name.clone(),
+        }
+    }
+
+    fn read_some<T>(&self, parse: impl Fn(&str) -> Result<T, String>) -> Result<Vec<T>, BadFile> {
+        Some(self.read(parse)?)
+            .filter(|parsed| !parsed.is_empty())
+            .ok_or_else(|| BadFile::new(self.name(), "it holds no secret; `oklog token` makes one"))
     }
 
     fn read<T>(&self, parse: impl Fn(&str) -> Result<T, String>) -> Result<Vec<T>, BadFile> {
-        let (name, text) = match self {
-            Self::File(path) => {
-                let text = std::fs::read_to_string(path).map_err(|error| {
-                    BadFile::new(format_args!("cannot read {}", path.display()), error)
-                })?;
-                (path.display().to_string(), text)
-            }
-            Self::Text { name, text } => (name.clone(), text.0.clone()),
+        let name = self.name();
+        let text = match self {
+            Self::File(path) => std::fs::read_to_string(path)
+                .map_err(|error| BadFile::new(format_args!("cannot read {name}"), error))?,
+            Self::Text { text, .. } => text.0.clone(),
         };
         let lines = text.trim_start_matches('\u{feff}').lines().map(str::trim).zip(1..);
-        let parsed: Vec<T> = lines
+        lines
             .filter(|(line, _)| !line.is_empty() && !line.starts_with('#'))
             .map(|(line, number)| {
                 parse(line)
                     .map_err(|problem| BadFile::new(format_args!("{name} line {number}"), problem))
             })
-            .collect::<Result<_, _>>()?;
-        if parsed.is_empty() {
-            return Err(BadFile::new(name, "it holds no secret; `oklog token` makes one"));
-        }
-        Ok(parsed)
+            .collect()
     }
 }

@@ -69,6 +69,11 @@ fn an_agent_keeps_its_lines_until_its_token_is_let_in_and_a_revoked_tail_ends() 
         "{ended:?}"
     );
     assert_eq!(server.ingest("", "anyone\n")["records"], 1);
+
+    std::fs::write(host.path("tokens"), "# anonymous ingest\n").unwrap();
+    wait_until("the last line is revoked", || {
+        answer(server.request("POST", "/v1/ingest")).0 == 401
+    });
 }
 
 #[test]

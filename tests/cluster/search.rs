@@ -74,3 +74,16 @@ fn a_node_of_another_cluster_is_turned_away_and_a_wildcard_is_never_advertised()
     ];
     assert!(run(oklog().args(args).current_dir(&folder)).stderr.contains("is a wildcard"));
 }
+
+#[test]
+fn the_old_route_says_partial_as_soon_as_a_node_has_died() {
+    let [first, mut second] = cluster(["ingeststore", "ingest"], &[]);
+    store_lines(&first, &["café".to_owned()]);
+    let target = "/store/query?from=2020-01-01T00:00:00Z&to=2100-01-01T00:00:00Z&q=%C3%A9";
+    let ask = |method| answer(first.request(method, target));
+    assert_eq!([ask("HEAD").0, ask("GET").0], [200; 2]);
+    second.process.kill();
+    assert_eq!(ask("HEAD"), (206, String::new()));
+    let (status, text) = ask("GET");
+    assert!(status == 206 && text.ends_with(" café\n"), "{status} {text}");
+}

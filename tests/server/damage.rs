@@ -64,9 +64,15 @@ fn a_damaged_block_makes_the_answer_partial_and_the_rest_is_served() {
         assert!(answer.lines().len() > 15_000 && lines.ends_with(&answer.lines()));
     }
     assert_eq!(server.query(&["--last", "1"]).lines(), lines[19_999..]);
-    let old_route =
-        server.request("GET", "/store/query?from=2020-01-01T00:00:00Z&to=2100-01-01T00:00:00Z");
-    assert!(old_route.send().and_then(|response| response.text()).is_err());
+    let old_route = |pattern: &str| {
+        let range = "from=2020-01-01T00:00:00Z&to=2100-01-01T00:00:00Z";
+        server.request("GET", &format!("/store/query?{range}&regex&q={pattern}")).send().unwrap()
+    };
+    assert_eq!(old_route("0$").status(), 206);
+    let (mut long, mut text) = (old_route(""), Vec::new());
+    assert!(long.status() == 200 && std::io::Read::read_to_end(&mut long, &mut text).is_err());
+    let text = String::from_utf8(text).unwrap();
+    assert!(text.lines().last().unwrap().contains("oklog: the answer is partial"));
 }
 
 #[test]

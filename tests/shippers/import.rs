@@ -77,6 +77,30 @@ fn topics_become_streams_and_a_long_line_is_split() {
 }
 
 #[test]
+fn a_first_word_is_cut_off_only_where_it_is_shown_to_be_a_topic() {
+    let plain = format!("{} ERROR one\n{} default route\n", id(0, 1 << 70), id(1, 1 << 60));
+    let numbered = format!("{} default Jun 14\n{} default Jul 1\n", id(2, 7), id(3, 8));
+    let lonely = format!("{} default Dec 2\n", id(4, 1 << 50));
+    let cases: [(&[&String], &[&str]); 3] = [
+        (&[&plain], &["ERROR one", "default route"]),
+        (&[&lonely], &["Dec 2"]),
+        (
+            &[&plain, &numbered, &lonely],
+            &["ERROR one", "default route", "Jun 14", "Jul 1", "Dec 2"],
+        ),
+    ];
+    for (files, expected) in cases {
+        let (old, server) = (Host::new(), Server::with(&["ingeststore", "-topic-mode", "dynamic"]));
+        files
+            .iter()
+            .enumerate()
+            .for_each(|(name, text)| old.append(&format!("{name}.flushed"), text));
+        run(server.command("import").arg(old.path(""))).success();
+        assert_eq!(server.query(&["--stream", "default"]).lines(), expected);
+    }
+}
+
+#[test]
 fn a_server_leaves_an_old_folder_as_it_is_and_names_the_command() {
     let old = Host::new();
     append(&old.path(&format!("data/store/{}-{}.flushed", id(0, 0), id(1, 0))), "");

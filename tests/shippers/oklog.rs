@@ -7,12 +7,12 @@ fn its_flags_are_taken_as_typed_and_those_with_no_meaning_say_so() {
     let line = "IngestStore -debug=false -filesystem virtual -ingest.segment-flush-size 16777216 -ingest.segment-flush-age 0.05s \
         -ingest.segment-pending-timeout 1m30s -store.segment-consumers 2 -store.segment-delay 100000µs \
         -store.segment-target-size 1000000 -store.segment-buffer-size 1048576 -store.segment-replication-factor 1 \
-        -store.segment-retain 168h -store.segment-purge 0 -ui.local -ingest.topic-mode static -ingest.topic web";
+        -store.segment-retain 168h -store.segment-purge 0 -ui.local -cluster.advertise-addr= -ingest.topic-mode static -ingest.topic web";
     let server = Server::with(&line.split(' ').collect::<Vec<_>>());
     let log = server.process.log();
     assert_eq!(log.lines().filter(|line| line.starts_with("oklog: -")).count(), 5, "{log}");
     run_with_input(
-        oklog().args(["forward", "-prefix", "a", "-prefix=b", &format!("TCP://{}", server.fast)]),
+        oklog().args(["forward", "-prefix", "a", "-prefix=b", &format!("TCP4://{}", server.fast)]),
         "100%d\n",
     )
     .success();

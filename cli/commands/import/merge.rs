@@ -43,7 +43,7 @@ pub(super) struct Merge {
 }
 
 impl Merge {
-    /// Lines lose their topics where their stretch may have some.
+    /// Lines lose their topics where their stretch has some.
     pub(super) fn new(mut stretches: Vec<Stretch>, stream: StreamName) -> Self {
         stretches.sort_by_key(|stretch| std::cmp::Reverse(stretch.ids.first));
         let source = Arc::new(Source::default().in_stream(stream));
@@ -139,7 +139,7 @@ impl Merge {
                 }
                 None => self.held_bytes += text.len() + LINE_OVERHEAD_BYTES,
             }
-            self.held.insert(id, Line { text: text.to_vec(), has_topic: stretch.may_have_topics });
+            self.held.insert(id, Line { text: text.to_vec(), has_topic: stretch.has_topics });
         }
         Ok(())
     }

@@ -63,13 +63,18 @@ pub(crate) fn run(args: &ImportArgs) -> Outcome {
         // Before the long first pass.
         client.send_batch(None, Mode::Durable).await?;
         let mut survey = survey(&files)?;
-        let has_topics = args.format == LineFormat::Topics
-            || (args.format == LineFormat::Auto && survey.shows_topics);
-        for stretch in &mut survey.stretches {
-            stretch.may_have_topics =
-                args.format == LineFormat::Topics || (has_topics && stretch.may_have_topics);
+        match args.format {
+            LineFormat::Auto => survey.guess_topics(),
+            LineFormat::Plain => {}
+            LineFormat::Topics => {
+                survey.stretches.iter_mut().for_each(|stretch| stretch.has_topics = true)
+            }
         }
-        let reading = if has_topics { "topics become streams" } else { "the lines have no topics" };
+        let reading = match survey.stretches.iter().filter(|stretch| stretch.has_topics).count() {
+            0 => "the lines have no topics",
+            all if all == survey.stretches.len() => "topics become streams",
+            _ => "some have topics, which become streams",
+        };
         tell(format_args!("Importing {} segments; {reading} (see --format).", files.len()));
         let bar = progress_bar(
             "sending",

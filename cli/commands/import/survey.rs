@@ -2,6 +2,7 @@
 //!
 //! Names prove nothing, because v0.3.2's files are not sorted.
 
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::{BufRead, BufReader};
 use std::ops::Range;
@@ -18,6 +19,8 @@ const STRETCH_BYTES: u64 = 1 << 20;
 const ULID_LEN: usize = 26;
 /// Counters this close are of one connection. By chance they never are.
 const NEAR: u128 = 1 << 32;
+/// So many of a file are remembered.
+const MAX_TOPICS: usize = 64;
 
 /// `ULID SP text`, with or without its newline.
 pub(super) fn parse_line(line: &[u8]) -> Option<(RecordId, &[u8])> {
@@ -31,8 +34,7 @@ pub(super) struct Stretch {
     pub path: Rc<Path>,
     pub bytes: Range<u64>,
     pub ids: IdRange,
-    /// Each line of its file starts with a word that could be a topic.
-    pub may_have_topics: bool,
+    pub has_topics: bool,
 }
 
 /// A line that was not written whole.
@@ -47,8 +49,16 @@ pub(super) struct Torn {
 #[derive(Debug, Default)]
 pub(super) struct Survey {
     pub stretches: Vec<Stretch>,
-    /// A file was written by a version that has topics. Only those number a connection's records.
-    pub shows_topics: bool,
+    files: Vec<FileSurvey>,
+}
+
+#[derive(Debug)]
+struct FileSurvey {
+    stretches: Range<usize>,
+    /// The first words of its lines, up to a limit. `None` if one cannot be a topic.
+    topics: Option<BTreeSet<String>>,
+    /// Only the versions that have topics number a connection's records.
+    is_numbered: bool,
 }
 
 /// The segments that OK Log would search, or still had to store.
@@ -81,7 +91,7 @@ impl Survey {
             BufReader::with_capacity(256 << 10, bar.wrap_read(File::open(path)?)),
         );
         let (earlier, mut line, mut offset) = (self.stretches.len(), Vec::new(), 0);
-        let (mut may_have_topics, mut shows_topics, mut last_counter) = (true, false, None);
+        let (mut topics, mut is_numbered, mut last_counter) = (Some(BTreeSet::new()), false, None);
         for number in 1.. {
             line.clear();
             let end = offset + file.read_until(b'\n', &mut line)? as u64;
@@ -94,11 +104,18 @@ impl Survey {
             }
             if let Some((id, text)) = parsed {
                 let (topic, counter) = (StreamName::split_topic(text), id.counter().get());
-                may_have_topics &= topic.is_some() || !is_whole;
-                shows_topics |= topic.is_some_and(|(topic, _)| topic == "default")
-                    || last_counter
-                        .replace(counter)
-                        .is_some_and(|last: u128| (1..NEAR).contains(&last.abs_diff(counter)));
+                match (topic, &mut topics) {
+                    (Some((topic, _)), Some(all))
+                        if all.len() < MAX_TOPICS && !all.contains(topic) =>
+                    {
+                        all.insert(topic.to_owned());
+                    }
+                    (None, _) if is_whole => topics = None,
+                    _ => {}
+                }
+                is_numbered |= last_counter
+                    .replace(counter)
+                    .is_some_and(|last: u128| (1..NEAR).contains(&last.abs_diff(counter)));
                 match self.stretches[earlier..].last_mut() {
                     Some(open) if end - open.bytes.start <= STRETCH_BYTES => {
                         (open.bytes.end, open.ids) = (end, open.ids.union(IdRange::only(id)));
@@ -107,16 +124,37 @@ impl Survey {
                         path: Rc::clone(&path),
                         bytes: offset..end,
                         ids: IdRange::only(id),
-                        may_have_topics,
+                        has_topics: false,
                     }),
                 }
             }
             offset = end;
         }
-        self.stretches[earlier..]
-            .iter_mut()
-            .for_each(|stretch| stretch.may_have_topics = may_have_topics);
-        self.shows_topics |= shows_topics && may_have_topics;
+        self.files.push(FileSurvey {
+            stretches: earlier..self.stretches.len(),
+            topics,
+            is_numbered,
+        });
         Ok(())
+    }
+
+    /// A wrong guess of topics would cut a word off each line, so a file must show them: by its
+    /// IDs, by having only topics that such files have, or by no line anywhere having any but `default`.
+    pub(super) fn guess_topics(&mut self) {
+        let numbered = self.files.iter().filter(|file| file.is_numbered);
+        let mut known: BTreeSet<_> =
+            numbered.flat_map(|file| file.topics.iter().flatten()).cloned().collect();
+        if known.is_empty() {
+            known.insert(StreamName::default().to_string());
+        }
+        let has_topics =
+            |file: &FileSurvey| file.topics.as_ref().is_some_and(|topics| topics.is_subset(&known));
+        if self.files.iter().any(|file| file.is_numbered) || self.files.iter().all(has_topics) {
+            for file in self.files.iter().filter(|file| has_topics(file)) {
+                self.stretches[file.stretches.clone()]
+                    .iter_mut()
+                    .for_each(|stretch| stretch.has_topics = true);
+            }
+        }
     }
 }

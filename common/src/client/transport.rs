@@ -94,7 +94,8 @@ impl From<BadFile> for ClientError {
 }
 
 /// What the failures of TLS mean, by a word in their text.
-const ADVICE: [(&str, &str); 4] = [
+const ADVICE: [(&str, &str); 5] = [
+    ("not valid for name", "use a name or address that the certificate has"),
     ("UnknownIssuer", "name the server's CA with --tls.ca"),
     ("CertificateRequired", "show a certificate with --tls.cert and --tls.key"),
     ("UnknownCA", "the server does not trust this --tls.cert"),

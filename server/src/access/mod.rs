@@ -53,7 +53,11 @@ impl Access {
         let mut web = access.web.clone();
         web.hosts.extend(settings.listeners.api.iter().map(|api| api.host().to_owned()));
         Ok(Self {
-            tokens: access.tokens.as_ref().map(|source| source.watch(Token::parse)).transpose()?,
+            tokens: access
+                .tokens
+                .as_ref()
+                .map(|source| source.watch_revocable(Token::parse))
+                .transpose()?,
             cluster_key,
             tls: Tls::new(access)?,
             web,

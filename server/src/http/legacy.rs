@@ -2,25 +2,29 @@
 
 use std::io::Write;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use axum::Extension;
-use axum::body::Body;
 use axum::extract::{RawQuery, State};
-use axum::http::{Method, StatusCode};
+use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use axum::response::{IntoResponse, Response};
 use oklog_common::id::{IdRange, RecordId};
 use oklog_common::query::{BadParameter, Page, Parameters, Query};
 use oklog_common::record::Record;
-use oklog_common::time::{TimeSpan, UnixMillis};
+use oklog_common::time::{Clock, SystemClock, TimeSpan, UnixMillis};
 use oklog_common::visible::Visible;
+use tokio::sync::oneshot;
 
 use super::error::ApiError;
 use super::guard::Caller;
 use super::parameters::parse;
 use super::search::compile;
-use super::streaming::Admitted;
+use super::streaming::{Admitted, BodyWriter};
 use super::{App, Peer};
+use crate::search::{Criteria, Extent, RecordSink, Search};
+
+const MAX_HELD_BYTES: usize = 1 << 20;
+const MAX_HOLD: Duration = Duration::from_secs(10);
 
 pub(super) async fn query(
     State(app): State<Arc<App>>,
@@ -41,11 +45,19 @@ pub(super) async fn query(
     let criteria = compile(query.clone(), grant.streams()).await?;
 
     let admitted = Admitted::new(&app, client, &criteria)?;
-    let snapshot = admitted.search.snapshot();
-    let (extent, known_problems) = (
-        if grant.is_limited() { Default::default() } else { snapshot.extent(query.range) },
-        admitted.search.known_problems().len(),
-    );
+    let extent = match grant.is_limited() {
+        true => Extent::default(),
+        false => admitted.search.snapshot().extent(query.range),
+    };
+    let nodes = admitted.search.nodes_asked();
+    let (verdict, problems) = oneshot::channel();
+    let body = admitted.stream(move |search, body| match method {
+        Method::HEAD => _ = verdict.send(search.call_roll().len()),
+        _ => answer(search, &criteria, body, verdict),
+    });
+    let problems =
+        problems.await.map_err(|_| ApiError::unavailable("the search met a bug in oklog"))?;
+
     let whole_seconds = |time: UnixMillis| format!("{:.0}", time.to_timestamp());
     let headers = [
         ("content-type", "text/plain; charset=utf-8".to_owned()),
@@ -53,23 +65,85 @@ pub(super) async fn query(
         ("x-oklog-to", whole_seconds(span.to)),
         ("x-oklog-q", Visible::line(&query.patterns.main).to_string()),
         ("x-oklog-regex", query.patterns.regex.to_string()),
-        ("x-oklog-nodes-queried", admitted.search.nodes_asked().to_string()),
+        ("x-oklog-nodes-queried", nodes.to_string()),
         ("x-oklog-segments-queried", extent.segments.to_string()),
-        ("x-oklog-error-count", known_problems.to_string()),
+        ("x-oklog-error-count", problems.to_string()),
         ("x-oklog-max-data-set-size", extent.disk_bytes.to_string()),
         ("x-oklog-duration", format!("{:.3}ms", started.elapsed().as_secs_f64() * 1000.0)),
     ];
-    let status = if known_problems == 0 { StatusCode::OK } else { StatusCode::PARTIAL_CONTENT };
-    if method == Method::HEAD {
-        return Ok((status, headers, Body::empty()).into_response());
-    }
-    let body = admitted.stream(move |search, body| {
-        let summary = search.records(&criteria, Page::default(), &mut body.records(write_line));
-        if summary.problems.len() > known_problems {
+    // As bytes, a value need not be ASCII.
+    let headers = headers.into_iter().filter_map(|(name, value)| {
+        Some((HeaderName::from_static(name), HeaderValue::from_bytes(value.as_bytes()).ok()?))
+    });
+    let status = if problems == 0 { StatusCode::OK } else { StatusCode::PARTIAL_CONTENT };
+    Ok((status, HeaderMap::from_iter(headers), body).into_response())
+}
+
+/// `verdict` gets the number of problems for the headers.
+fn answer(
+    search: &Search,
+    criteria: &Arc<Criteria>,
+    body: &mut BodyWriter,
+    verdict: oneshot::Sender<usize>,
+) {
+    let mut sink = HeldBack {
+        search,
+        body,
+        since: Instant::now(),
+        verdict: Some(verdict),
+        is_told_partial: false,
+    };
+    let problems = search.records(criteria, Page::default(), &mut sink).problems;
+    match (sink.verdict, problems.first()) {
+        (Some(verdict), _) => _ = verdict.send(problems.len()),
+        (None, Some(problem)) if !sink.is_told_partial => {
+            write_notice(&format!("the answer is partial: {problem}"), &mut body.buffer);
             body.abort();
         }
-    });
-    Ok((status, headers, body).into_response())
+        (None, _) => {}
+    }
+}
+
+/// OK Log's client learns of a partial answer only from the status, so
+/// that waits for the end of the search, unless the answer is large or slow.
+struct HeldBack<'a> {
+    search: &'a Search,
+    body: &'a mut BodyWriter,
+    since: Instant,
+    verdict: Option<oneshot::Sender<usize>>,
+    is_told_partial: bool,
+}
+
+impl HeldBack<'_> {
+    fn release(&mut self) {
+        if let Some(verdict) = self.verdict.take() {
+            let problems = self.search.known_problems().len();
+            self.is_told_partial = problems > 0;
+            // If the client has left, the search is cancelled.
+            let _ = verdict.send(problems);
+        }
+    }
+}
+
+impl RecordSink for HeldBack<'_> {
+    fn record(&mut self, record: Record) {
+        if self.verdict.is_none() {
+            return self.body.records(write_line).record(record);
+        }
+        write_line(&record, &mut self.body.buffer);
+        if self.body.buffer.len() >= MAX_HELD_BYTES {
+            self.release();
+        }
+    }
+
+    fn waiting(&mut self) {
+        if self.since.elapsed() >= MAX_HOLD {
+            self.release();
+        }
+        if self.verdict.is_none() {
+            self.body.records(write_line).waiting();
+        }
+    }
 }
 
 /// There, `regex` is on whenever it is present.
@@ -89,6 +163,12 @@ fn take_time(parameters: &mut Parameters, name: &'static str) -> Result<UnixMill
             format!("{text:?} is not a ULID or a time such as 2026-01-15T10:30:00Z"),
         )
     })
+}
+
+/// In the form of a record, which is all that the old client can show.
+pub(super) fn write_notice(notice: &str, out: &mut Vec<u8>) {
+    let (id, text) = (RecordId::unique_at(SystemClock.now()), format!("oklog: {notice}"));
+    write_line(&Record::new(id, Arc::default(), text.into()), out);
 }
 
 /// One line for each record, so the newlines of a joined one are spelled `\n`.

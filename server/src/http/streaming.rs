@@ -24,6 +24,7 @@ const CHUNK_BYTES: usize = 64 << 10;
 const MAX_QUEUED_CHUNKS: usize = 4;
 /// A slow search sends what it has found this often.
 const FLUSH_INTERVAL: Duration = Duration::from_millis(50);
+const TIME_TO_SEND: Duration = Duration::from_millis(500);
 
 /// A search that has its place and its snapshot, and has not started.
 pub(super) struct Admitted {
@@ -154,7 +155,12 @@ impl BodyWriter {
         // Without the error the answer would end as a whole one does, so this waits for as long as the client is there.
         let (sender, partial) = (self.sender.clone(), io::Error::other("the answer is partial"));
         self.buffer.clear();
-        tokio::spawn(async move { sender.send(Err(partial)).await });
+        tokio::spawn(async move {
+            // The error discards whatever the connection has not sent yet.
+            drop(sender.reserve_many(MAX_QUEUED_CHUNKS).await);
+            tokio::time::sleep(TIME_TO_SEND).await;
+            sender.send(Err(partial)).await
+        });
     }
 
     /// A sink that writes each record with `write`.

@@ -7,10 +7,9 @@ use axum::body::Body;
 use axum::extract::{RawQuery, State};
 use axum::response::Response;
 use oklog_common::api::{Gap, TailLine};
-use oklog_common::id::RecordId;
 use oklog_common::query::{Page, Past, Query, Take};
 use oklog_common::record::{Record, write_json_line};
-use oklog_common::time::{Clock, SystemClock, UnixMillis};
+use oklog_common::time::UnixMillis;
 use tokio::task::spawn_blocking;
 
 use super::following::{Following, respond};
@@ -50,9 +49,7 @@ impl Dialect {
             Self::Json => write_json_line(&line, &mut out),
             Self::Legacy => {
                 if let Some(notice) = line.gap.map(|gap| gap.to_string()).or(line.error) {
-                    let (id, text) =
-                        (RecordId::unique_at(SystemClock.now()), format!("oklog: {notice}"));
-                    legacy::write_line(&Record::new(id, Arc::default(), text.into()), &mut out);
+                    legacy::write_notice(&notice, &mut out);
                 }
             }
         }

@@ -56,7 +56,9 @@ impl Ingester {
     pub(crate) fn apply_topics(&self, frame: &Frame, batch: &Batch, gate: &Gate) -> Option<Frame> {
         let (topic, is_dynamic) = (&self.settings.topic, self.settings.has_dynamic_topics);
         let [source] = &batch.sources[..] else { return None };
-        let is_piped = source.label("file").or(source.label("unit")).is_none();
+        // An import has no host, and its topics are off already.
+        let is_piped = source.label("host").is_some()
+            && source.label("file").or(source.label("unit")).is_none();
         if !is_piped
             || *source.stream() != StreamName::default()
             || (topic == source.stream() && !is_dynamic)

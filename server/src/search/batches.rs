@@ -199,6 +199,11 @@ impl Search {
         Listing { problems: report.problems, ..listing }
     }
 
+    /// Asks every node for nothing. Returns why an answer would be partial.
+    pub(crate) fn call_roll(&self) -> Vec<String> {
+        self.list_batches(Arrival::default()..Arrival::default()).problems
+    }
+
     fn inquire(&self, inquiry: &Inquiry) -> Listing {
         let Some(peers) = &self.peers else { return self.snapshot.answer(inquiry) };
         let mut request = Parameters::default();

@@ -36,7 +36,7 @@ use self::peers::SearchPeers;
 pub(crate) use self::peers::{HORIZON_HEADER, Holder, STORED_HEADER};
 pub(crate) use self::records::RecordSink;
 pub(crate) use self::remote::Wanted;
-pub(crate) use self::snapshot::Snapshot;
+pub(crate) use self::snapshot::{Extent, Snapshot};
 use self::threads::ScanThreads;
 use crate::cost::Account;
 use crate::metrics::{Counted, Metrics};
