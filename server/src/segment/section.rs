@@ -7,7 +7,9 @@ use std::ops::Range;
 use oklog_common::codec::{Malformed, Put, Reader, append_checksum, strip_checksum};
 use oklog_common::disk::DiskFile;
 use oklog_common::file_format::FileError;
-use zstd::zstd_safe::{CCtx, CParameter, DCtx, ResetDirective, compress_bound, get_error_name};
+use zstd::zstd_safe::{
+    CCtx, CParameter, DCtx, ParamSwitch, ResetDirective, compress_bound, get_error_name,
+};
 
 /// Names zstd in the trailer.
 pub(super) const CODEC_ZSTD: u8 = 1;
@@ -26,19 +28,26 @@ thread_local! {
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Effort {
     Quick,
-    /// An eighth smaller and a sixth faster to read, for five times the CPU.
+    /// About an eighth smaller and faster to read, for five times the CPU.
     Dense,
 }
 
 impl Effort {
     /// Chosen on logs. Tables that fit the caches cost little size, and longer matches are fewer to decode.
     fn parameters(self) -> &'static [CParameter] {
-        use CParameter::{ChainLog, CompressionLevel, HashLog, MinMatch, SearchLog};
+        use CParameter::{
+            ChainLog, CompressionLevel, HashLog, MinMatch, SearchLog, UseRowMatchFinder,
+        };
         match self {
             Self::Quick => &[CompressionLevel(1), HashLog(12), MinMatch(7)],
-            Self::Dense => {
-                &[CompressionLevel(9), HashLog(15), ChainLog(15), SearchLog(3), MinMatch(6)]
-            }
+            Self::Dense => &[
+                CompressionLevel(9),
+                HashLog(15),
+                ChainLog(15),
+                SearchLog(2),
+                MinMatch(7),
+                UseRowMatchFinder(ParamSwitch::Disable),
+            ],
         }
     }
 }
