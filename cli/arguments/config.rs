@@ -2,6 +2,7 @@
 //!
 //! `ingest.path` may be written with its dot or under `[ingest]`, and `_` serves for `-`.
 
+use std::ffi::OsString;
 use std::path::Path;
 
 use clap::{Arg, Command};
@@ -127,11 +128,21 @@ impl ConfigReader<'_> {
         let expected = if is_list(arg) { "a value or a list of values" } else { "one value" };
         for value in values.ok_or_else(|| error(format!("{key} takes {expected}")))? {
             settings.push(
-                Setting::checked(arg, value.as_ref())
+                Setting::checked(arg, &with_home(arg, value))
                     .map_err(|problem| error(format!("{key}: {problem}")))?,
             );
         }
         Ok(())
+    }
+}
+
+/// Reads a path's leading `~/` as the shell would have in a flag.
+fn with_home(arg: &Arg, value: String) -> OsString {
+    let is_path = ["file", "exclude"].contains(&key_of(arg))
+        || arg.get_value_names().is_some_and(|names| names == ["FILE"] || names == ["DIR"]);
+    match (value.strip_prefix("~/"), std::env::home_dir()) {
+        (Some(rest), Some(home)) if is_path => home.join(rest.trim_start_matches('/')).into(),
+        _ => value.into(),
     }
 }
 

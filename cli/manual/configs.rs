@@ -13,8 +13,9 @@ use crate::commands::client_args::ConnectionArgs;
 
 const SYNTAX: &str = "\
 The file is TOML. Each key is a long flag without its dashes. A dotted key may also be written \
-under a table, and _ serves for -. An unknown key is an error that names its line. A flag overrides \
-the variable OKLOG_<KEY>, in capitals and with _ for dots and dashes, and that overrides the file.";
+under a table, and _ serves for -. A path may start with ~/. An unknown key is an error that names \
+its line. A flag overrides the variable OKLOG_<KEY>, in capitals and with _ for dots and dashes, and \
+that overrides the file.";
 
 pub(super) fn pages(oklog: &Command, agent: &Command, prose: &Prose) -> anyhow::Result<Vec<File>> {
     let server = oklog.find_subcommand("ingeststore").context("no command ingeststore")?;

@@ -143,6 +143,11 @@ fn secrets_come_from_the_client_config_and_from_systemd_but_not_from_flags() {
     // A node calls itself for this, with no cluster secret.
     configured("repair");
 
+    host.append("by-file.toml", "token-file = '~/credentials/oklog.token'\n");
+    let mut by_file = server.command("query");
+    by_file.env("HOME", host.path("")).arg("--client-config").arg(host.path("by-file.toml"));
+    assert_eq!(run(&mut by_file).success().lines(), ["found"]);
+
     let typed = run(server.command("query").args(["--token", READ]));
     assert!(
         typed.status == Some(2)
