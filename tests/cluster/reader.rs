@@ -104,6 +104,30 @@ fn a_reader_waits_for_a_missing_ingester_and_names_it_and_a_plain_tail_goes_on()
 }
 
 #[test]
+fn new_ingesters_that_join_through_a_store_start_ahead_of_a_reader_who_is_ahead_of_the_clocks() {
+    let [store, first] = cluster(["store", "ingest"], &["--cluster.name", "ahead"]);
+    // As a reader's round does, after a batch from a clock that was ahead.
+    let wanted = jiff::Timestamp::now().as_millisecond() + 600_000;
+    let vouch = first.request("POST", &format!("/ingest/_vouch?wanted={wanted}"));
+    assert_eq!(answer(vouch.header("oklog-cluster", "ahead")).0, 200);
+    let host = Host::new();
+    let read = || run(&mut first.reader(&host.path("cursor"), &["--once"])).success().lines();
+    assert!(read().is_empty());
+
+    let join = |line: &str| {
+        let newcomer = node("ingest", Some(&store), &["--cluster.name", "ahead"]);
+        newcomer.ingest("", line);
+        newcomer
+    };
+    let _newcomers = std::thread::scope(|scope| {
+        ["a", "b", "c"].map(|line| scope.spawn(move || join(line))).map(|t| t.join().unwrap())
+    });
+    let mut lines = read();
+    lines.sort();
+    assert_eq!(lines, ["a", "b", "c"]);
+}
+
+#[test]
 fn a_reader_catches_up_from_the_archive() {
     let (bucket, host) = (tempfile::tempdir().unwrap(), Host::new());
     let flags = [archiving(&bucket), vec!["--archive-keep-local", "1s"]].concat();

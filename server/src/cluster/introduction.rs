@@ -1,8 +1,10 @@
 //! A starting node makes sure that the others know it, before it takes a batch.
 //!
 //! It learns how far readers have come, so that nothing arrives behind them, and which
-//! truncations it has missed. Ingest comes first, though: if no node answers, it goes on.
+//! truncations it has missed. A reader has the word of every ingester, so any one that is in
+//! service can tell; a store cannot. Ingest comes first, though: if none answers, it goes on.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,56 +12,159 @@ use futures_util::future::join_all;
 use oklog_common::id::NodeId;
 use oklog_common::time::UnixMillis;
 use reqwest::Method;
+use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::clocks::floor_by_clocks;
 use super::{Member, Peers};
+use crate::ingest::Promise;
 use crate::node::Node;
 use crate::reader::Frontier;
 use crate::truncation;
 
 const PATIENCE: Duration = Duration::from_secs(3);
+/// A node answers after this long without word of the newcomer, which so has its floor at least.
+const WELCOME_WAIT: Duration = Duration::from_millis(250);
 const POLL: Duration = Duration::from_millis(10);
+
+/// A node's answer to a newcomer.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Welcome {
+    /// Gossip has brought it word of the newcomer, so readers will hear of that from it.
+    knows_newcomer: bool,
+    floor: Floor,
+    /// The other ingesters that it takes to be alive.
+    ingesters: Vec<NodeId>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+enum Floor {
+    /// No reader has come further.
+    Ingester(UnixMillis),
+    /// It may be new too, and have promised nothing yet.
+    StartingIngester(UnixMillis),
+    /// None of its own readers has come further.
+    Store(UnixMillis),
+}
+
+/// The nodes that were asked, and the last answer of each that gave one.
+#[derive(Debug, Default)]
+struct Meetings(BTreeMap<NodeId, Option<Welcome>>);
+
+impl Meetings {
+    fn welcomes(&self) -> impl Iterator<Item = &Welcome> {
+        self.0.values().flatten()
+    }
+
+    fn floor_of_ingesters(&self) -> Option<UnixMillis> {
+        let of_ingester = |welcome: &Welcome| match welcome.floor {
+            Floor::Ingester(floor) => Some(floor),
+            Floor::StartingIngester(_) | Floor::Store(_) => None,
+        };
+        self.welcomes().filter_map(of_ingester).min()
+    }
+
+    /// Whether waiting could tell more of how far readers have come.
+    fn awaits_an_ingester(&self) -> bool {
+        let mut named = self.welcomes().flat_map(|welcome| &welcome.ingesters);
+        self.floor_of_ingesters().is_none() && named.any(|node| !self.0.contains_key(node))
+    }
+
+    fn floor(&self, now: UnixMillis) -> UnixMillis {
+        let hint = |welcome: &Welcome| match welcome.floor {
+            Floor::StartingIngester(floor) => Promise::reach(now, floor),
+            Floor::Ingester(floor) | Floor::Store(floor) => floor,
+        };
+        self.floor_of_ingesters().or_else(|| self.welcomes().map(hint).max()).unwrap_or_default()
+    }
+}
 
 /// Returns the time from which this node's arrivals may start.
 pub(crate) async fn introduce(node: &Arc<Node>) -> UnixMillis {
-    let deadline = Instant::now() + PATIENCE;
-    let is_alone = || {
+    let (deadline, mut meetings) = (Instant::now() + PATIENCE, Meetings::default());
+    while Instant::now() < deadline {
         let roster = node.cluster.roster();
-        (roster.members.len() > 1 || !node.cluster.settings.peers.is_empty())
-            && roster.peers().next().is_none()
-    };
-    while is_alone() && Instant::now() < deadline {
+        let unmet: Vec<_> =
+            roster.peers().filter(|peer| !meetings.0.contains_key(&peer.node())).collect();
+        if !unmet.is_empty() {
+            node.cluster.announce();
+            let welcomes = join_all(unmet.iter().map(|peer| meet(node, peer, deadline))).await;
+            meetings.0.extend(unmet.iter().map(|peer| peer.node()).zip(welcomes));
+            // Gossip may have brought others meanwhile.
+            continue;
+        }
+        let has_others = roster.members.len() > 1 || !node.cluster.settings.peers.is_empty();
+        let is_waiting = (has_others && meetings.0.is_empty())
+            || (node.ingester.is_some() && meetings.awaits_an_ingester());
+        if !is_waiting {
+            break;
+        }
         sleep(POLL).await;
     }
-    node.cluster.announce();
-    let roster = node.cluster.roster();
-    let meet = async |peer| {
-        timeout_at(deadline, meet(node, peer)).await.ok()?.ok().map(|floor| (peer, floor))
+    meetings.floor(node.environment.clock.now()).max(floor_by_clocks(node))
+}
+
+/// Asks until `peer` knows this node, fails, or the time is up. Returns its last answer.
+async fn meet(node: &Node, peer: &Member, deadline: Instant) -> Option<Welcome> {
+    let mut last = None::<Welcome>;
+    let ask = async {
+        truncation::exchange(node, peer).await?;
+        while !last.as_ref().is_some_and(|welcome| welcome.knows_newcomer) {
+            let target = format!("/node/_welcome?node={}", node.id);
+            let request = node.cluster.peers.request(Method::POST, peer.facts.api, &target);
+            let body = Peers::send(request, PATIENCE).await?.bytes().await?;
+            last = Some(serde_json::from_slice(&body)?);
+        }
+        anyhow::Ok(())
     };
-    let floors: Vec<_> = join_all(roster.peers().map(meet)).await.into_iter().flatten().collect();
-    // A reader has the word of every ingester, so the least will do.
-    let of_ingesters =
-        floors.iter().filter(|(peer, _)| peer.is_ingester()).map(|(_, floor)| *floor).min();
-    let promised = of_ingesters.or(floors.iter().map(|(_, floor)| *floor).max());
-    promised.unwrap_or_default().max(floor_by_clocks(node))
+    // Gossip reports a node that has died, and the others may do.
+    let _ = timeout_at(deadline, ask).await;
+    last
 }
 
-async fn meet(node: &Node, peer: &Member) -> anyhow::Result<UnixMillis> {
-    truncation::exchange(node, peer).await?;
-    let target = format!("/node/_welcome?node={}", node.id);
-    let request = node.cluster.peers.request(Method::POST, peer.facts.api, &target);
-    Ok(serde_json::from_slice(&Peers::send(request, PATIENCE).await?.bytes().await?)?)
-}
-
-/// The other side. `None` if gossip brings no word of the newcomer.
-pub(crate) async fn welcome(node: &Node, newcomer: NodeId) -> Option<UnixMillis> {
-    let deadline = Instant::now() + PATIENCE;
+/// The other side.
+pub(crate) async fn welcome(node: &Node, newcomer: NodeId) -> Welcome {
+    let deadline = Instant::now() + WELCOME_WAIT;
     let is_in_service = |member: &Member| {
         member.node() == newcomer && member.facts.ingest.is_none_or(|_| member.is_ingester())
     };
-    while !node.cluster.roster().peers().any(is_in_service) {
-        timeout_at(deadline, sleep(POLL)).await.ok()?;
+    let mut roster = node.cluster.roster();
+    while !roster.peers().any(is_in_service) && Instant::now() < deadline {
+        sleep(POLL).await;
+        roster = node.cluster.roster();
     }
-    Some(Frontier::floor(node))
+    // The floor is read after the roster, so that it covers every promise made without the newcomer.
+    let floor = match &node.ingester {
+        Some(ingester) if ingester.is_held_back() => Floor::StartingIngester,
+        Some(_) if roster.own().is_ingester() => Floor::Ingester,
+        _ => Floor::Store,
+    };
+    let ingesters = roster.peers().filter(|member| member.is_ingester()).map(Member::node);
+    Welcome {
+        knows_newcomer: roster.peers().any(is_in_service),
+        floor: floor(Frontier::floor(node)),
+        ingesters: ingesters.filter(|&ingester| ingester != newcomer).collect(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_an_ingester_in_service_ends_the_wait_and_outranks_the_hints() {
+        let (at, [store, starting, serving]) =
+            (UnixMillis::new, [(); 3].map(|()| NodeId::random()));
+        let mut meetings = Meetings::default();
+        let mut add = |node, floor| {
+            let ingesters = vec![starting, serving];
+            meetings.0.insert(node, Some(Welcome { knows_newcomer: true, floor, ingesters }));
+            (meetings.awaits_an_ingester(), meetings.floor(at(0)))
+        };
+        assert_eq!(add(store, Floor::Store(at(5))), (true, at(5)));
+        assert_eq!(add(starting, Floor::StartingIngester(at(0))), (true, at(5)));
+        // A wild clock drags the newcomer no further than a reader would.
+        assert_eq!(add(starting, Floor::StartingIngester(at(1 << 40))), (true, at(3_600_000)));
+        assert_eq!(add(serving, Floor::Ingester(at(9000))), (false, at(9000)));
+    }
 }

@@ -32,7 +32,7 @@ pub(crate) use self::balance::{by_emptiness, place_in_draw};
 pub(crate) use self::clocks::{CLOCK_TOLERANCE, clock_note, follow_clocks};
 pub(crate) use self::facts::{Coverage, Facts, IngestFacts, StoreFacts};
 pub(crate) use self::gossip::Gossip;
-pub(crate) use self::introduction::{introduce, welcome};
+pub(crate) use self::introduction::{Welcome, introduce, welcome};
 pub(crate) use self::peers::{CLUSTER_HEADER, Peers};
 pub(crate) use self::roster::{Absence, Member, Roster};
 use crate::access::Access;

@@ -103,9 +103,9 @@ pub(super) async fn vouch(
 pub(super) async fn welcome(
     State(app): State<Arc<App>>,
     RawQuery(raw): RawQuery,
-) -> Result<Json<UnixMillis>, ApiError> {
-    let floor = cluster::welcome(&app.node, required(&mut parse(raw.as_deref())?, "node")?).await;
-    floor.map(Json).ok_or_else(|| ApiError::unavailable("gossip has brought no word of that node"))
+) -> Result<Json<cluster::Welcome>, ApiError> {
+    let newcomer = required(&mut parse(raw.as_deref())?, "node")?;
+    Ok(Json(cluster::welcome(&app.node, newcomer).await))
 }
 
 pub(super) async fn replicate(

@@ -71,6 +71,10 @@ impl Ingester {
         self.log.lock().is_held_back = true;
     }
 
+    pub(crate) fn is_held_back(&self) -> bool {
+        self.log.lock().is_held_back
+    }
+
     pub(crate) fn admit_from(&self, floor: UnixMillis) {
         let mut log = self.log.lock();
         (log.floor, log.is_held_back) = (log.floor.max(floor), false);
