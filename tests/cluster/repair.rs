@@ -31,6 +31,36 @@ fn a_store_is_wiped_and_repaired_and_then_another_and_nothing_is_lost() {
 }
 
 #[test]
+fn a_repaired_loss_stays_repaired_through_a_pass_that_misses_a_newer_store() {
+    let [first, second, lost] = cluster(["ingeststore", "store", "store"], &[]);
+    let lines = numbered(0..600);
+    store_lines(&first, &lines);
+    let wait_until_up = |nodes| {
+        for node in [&first, &second] {
+            wait_for_status(node, |status| count_in_state(status, "up") == nodes);
+        }
+    };
+    drop(lost);
+    wait_until_up(2);
+    run(&mut first.command("repair")).success();
+    wait_until_whole(&first, 2);
+
+    // It goes before it has made a pass of its own.
+    let mut newer = node("store", Some(&first), &[]);
+    wait_until_up(3);
+    newer.process.kill();
+    wait_until_up(2);
+    let repair = run(&mut first.command("repair"));
+    assert!(repair.stderr.contains("only on missing stores"), "{}", repair.stderr);
+    newer.restart();
+    wait_until_up(3);
+
+    drop(second);
+    wait_for_status(&first, |status| count_in_state(status, "up") == 2);
+    first.wait_for_complete(&lines);
+}
+
+#[test]
 fn a_store_that_stays_away_has_its_copies_made_anew_unasked() {
     let [first, second, third] = cluster(["ingeststore"; 3], &["--store.repair-after", "1s"]);
     store_lines(&third, &numbered(0..600));

@@ -240,11 +240,14 @@ impl Pass<'_> {
         if !is_spared {
             self.note_problem("records that were only on missing stores cannot be restored; bring one back, or `oklog forget` them".to_owned());
         }
-        // Writing a store off says that nothing was only there.
+        // Writing a store off says that nothing was only there. Once shown, that stays true.
+        let shown_before = self.store.coverage().without;
         let absent =
             roster.members.iter().filter(|other| other.store().is_some() && !other.is_alive());
         let without = absent
-            .filter(|other| is_spared || roster.is_written_off(other))
+            .filter(|other| {
+                is_spared || shown_before.contains(&other.node()) || roster.is_written_off(other)
+            })
             .map(Member::node)
             .take(MAX_WITHOUT)
             .collect();
