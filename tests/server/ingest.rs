@@ -147,3 +147,24 @@ fn sigterm_keeps_what_open_connections_sent() {
     server.restart();
     assert_eq!(server.lines(), ["whole", "unfinished"]);
 }
+
+#[test]
+fn a_request_that_comes_with_sigterm_is_not_taken_for_lines() {
+    use rustix::process::Signal;
+
+    let mut server = Server::start_holding();
+    for _ in 0..10 {
+        server.process.signal(Signal::STOP);
+        let send = |_| {
+            let mut socket = TcpStream::connect(server.fast).unwrap();
+            socket.write_all(b"POST /v1/batches HTTP/1.1\r\ncontent-length: 0\r\n\r\n").unwrap();
+            socket
+        };
+        let _sockets: Vec<_> = (0..60).map(send).collect();
+        server.process.signal(Signal::TERM);
+        server.process.signal(Signal::CONT);
+        wait_until("the server has stopped", || !server.process.is_running());
+        server.restart();
+    }
+    assert_eq!(server.count(), 0);
+}

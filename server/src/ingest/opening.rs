@@ -21,6 +21,8 @@ pub(super) enum Opening {
     /// Any web page can have a browser send one, and its body must not be stored.
     OtherRequest,
     Tls,
+    /// Nothing had come when the server stopped. What comes later could be any of these.
+    Silent,
 }
 
 /// Whether `bytes` start with `prefix`, or `None` if they are too few to tell.

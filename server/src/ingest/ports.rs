@@ -2,10 +2,11 @@
 
 use std::io::Cursor;
 use std::sync::Arc;
+use std::time::Duration;
 
 use oklog_common::api::Mode;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::LineCutter;
@@ -14,6 +15,9 @@ use super::opening::{Opening, classify};
 use crate::accept::{Connection, GREETING_TIMEOUT, Stream};
 use crate::http::{self, App, Gate};
 use crate::metrics::{Counted, Modality};
+
+/// Time enough to read what the kernel has already taken.
+const OPENING_WAIT_AT_STOP: Duration = Duration::from_millis(100);
 
 pub(crate) async fn serve_port_connection(app: Arc<App>, mode: Mode, mut connection: Connection) {
     let (node, peer) = (&app.node, connection.peer);
@@ -60,6 +64,7 @@ pub(crate) async fn serve_port_connection(app: Arc<App>, mode: Mode, mut connect
             Some(token)
         }
         Opening::Lines => None,
+        Opening::Silent => return,
     };
     let Some(ingester) = node.ingester.clone() else { return };
     let source = source_of(peer, ingester.settings.topic.clone());
@@ -95,13 +100,23 @@ pub(super) async fn read_opening(
     bytes: &mut Vec<u8>,
     stop: &CancellationToken,
 ) -> Opening {
-    loop {
-        if let Some(opening) = classify(bytes) {
-            return opening;
+    let read = async {
+        loop {
+            if let Some(opening) = classify(bytes) {
+                return opening;
+            }
+            bytes.reserve(FIRST_READ_BYTES);
+            if !matches!(stream.read_buf(bytes).await, Ok(1..)) {
+                return Opening::Lines;
+            }
         }
-        bytes.reserve(FIRST_READ_BYTES);
-        if !matches!(stop.run_until_cancelled(stream.read_buf(bytes)).await, Some(Ok(1..))) {
-            return Opening::Lines;
-        }
+    };
+    let give_up = async {
+        stop.cancelled().await;
+        sleep(OPENING_WAIT_AT_STOP).await;
+    };
+    tokio::select! {
+        opening = read => opening,
+        () = give_up => if bytes.is_empty() { Opening::Silent } else { Opening::Lines },
     }
 }

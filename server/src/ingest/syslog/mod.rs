@@ -146,13 +146,13 @@ impl SyslogPort {
 
     async fn take_connection(self, Connection { mut stream, peer }: Connection) {
         let mut first_bytes = Vec::new();
-        if read_opening(&mut *stream, &mut first_bytes, &self.app.closing_intake).await
-            != Opening::Lines
-        {
-            return self
-                .app
-                .node
-                .note_refusal(peer, "it does not speak syslog, or speaks TLS to --syslog.tcp");
+        match read_opening(&mut *stream, &mut first_bytes, &self.app.closing_intake).await {
+            Opening::Lines => {}
+            Opening::Silent => return,
+            _ => {
+                let reason = "it does not speak syslog, or speaks TLS to --syslog.tcp";
+                return self.app.node.note_refusal(peer, reason);
+            }
         }
         let Some((mut intake, cutter)) = self.admit(peer) else { return };
         if let Err(error) = intake.take_all(&mut *stream, first_bytes, cutter).await {
