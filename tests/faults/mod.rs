@@ -3,6 +3,7 @@
 
 mod checker;
 mod history;
+mod layout;
 mod nemesis;
 mod soak;
 mod system;
@@ -17,13 +18,15 @@ use std::time::{Duration, Instant};
 use rustix::process::Signal;
 
 use self::history::{Event, History, LAST_LINE, Lines, WRITERS};
+use self::layout::{Layout, SWITCH};
 use self::nemesis::Nemesis;
 use self::system::System;
-use self::world::{INGESTERS, NODES, SWITCH, World};
+use self::world::World;
 
 #[derive(Clone)]
 struct Plan {
     seed: u64,
+    layout: Layout,
     length: Duration,
     is_soak: bool,
     binaries: PathBuf,
@@ -40,6 +43,7 @@ impl Plan {
             (number("FAULTS_SEED", 1), Path::new(env!("CARGO_BIN_EXE_oklog")).parent().unwrap());
         Self {
             seed,
+            layout: Layout::of_seed(seed),
             length: Duration::from_secs(number("FAULTS_SECONDS", 45)),
             is_soak: std::env::var_os("FAULTS_SOAK").is_some(),
             binaries: std::env::var_os("FAULTS_BINARIES").map_or(own.to_owned(), PathBuf::from),
@@ -84,8 +88,8 @@ fn perform(system: &System<'_>) {
 
 /// After the healing, everything must be everywhere.
 fn conclude(system: &System<'_>) {
-    let history = &system.world.history;
-    for node in 0..NODES.len() {
+    let (history, layout) = (&system.world.history, system.world.plan.layout);
+    for node in layout.nodes() {
         system.wait_until("an answer is complete", || workload::search(system, node, None));
     }
     system.reader.stop(Signal::TERM);
@@ -93,7 +97,7 @@ fn conclude(system: &System<'_>) {
     system.wait_until("the reader has caught up", || last.start().has_finished());
     let read = |path| std::fs::read(path).unwrap();
     history.record(Event::Read(Lines::parse(&read(last.file("out")))));
-    for ingester in INGESTERS {
+    for ingester in layout.ingesters {
         system
             .world
             .run(SWITCH, &format!("curl -fsd {LAST_LINE} http://{}:7650/v1/ingest", ingester.ip()))
@@ -104,7 +108,7 @@ fn conclude(system: &System<'_>) {
             .lines()
             .filter(|line| *line == LAST_LINE)
             .count()
-            >= INGESTERS.len()
+            >= layout.ingesters.len()
     });
     system.tail.stop(Signal::TERM);
     let told_of_gap = String::from_utf8_lossy(&read(system.tail.file("log"))).contains("unseen");

@@ -7,8 +7,9 @@ use fastrand::Rng;
 use rustix::process::Signal;
 
 use super::history::{Event, WRITERS};
+use super::layout::{Host, SENDER, SWITCH};
 use super::system::System;
-use super::world::{Host, INGESTERS, NODES, Process, SENDER, STORES, SWITCH};
+use super::world::Process;
 use crate::support::Finished;
 
 const MOST_AT_ONCE: usize = 3;
@@ -101,8 +102,8 @@ impl<'a> Nemesis<'a> {
 
     pub(super) fn wait_until_sound(&self) -> bool {
         let system = self.system;
-        let is_intact = |host| {
-            let files = system.segments(host);
+        let is_intact = |node: &Process<'_>| {
+            let files = system.stored(node.host);
             files.is_empty()
                 || system
                     .world
@@ -110,7 +111,7 @@ impl<'a> Nemesis<'a> {
                     .status
                     == Some(0)
         };
-        system.wait_until("the damage is repaired", || STORES.into_iter().all(is_intact))
+        system.wait_until("the damage is repaired", || system.nodes.iter().all(is_intact))
             && system.wait_until_stored()
             && system.wait_until_whole()
     }
@@ -125,11 +126,12 @@ impl<'a> Nemesis<'a> {
 
     fn inject(&mut self, kind: Kind) -> Healing<'a> {
         let (system, world) = (self.system, self.system.world);
-        let everyone = [&NODES[..], &[SENDER]].concat();
+        let layout = world.plan.layout;
+        let everyone = [layout.nodes(), vec![SENDER]].concat();
         let host = match kind {
-            Kind::WipeIngester | Kind::DamageIngester => self.any(&INGESTERS),
-            Kind::WipeStore | Kind::DamageStore => self.any(&STORES),
-            Kind::KillNode | Kind::Pause => self.any(&NODES),
+            Kind::WipeIngester | Kind::DamageIngester => self.any(layout.ingesters),
+            Kind::WipeStore | Kind::DamageStore => self.any(layout.stores),
+            Kind::KillNode | Kind::Pause => self.any(&layout.nodes()),
             _ => self.any(&everyone),
         };
         let mut others: Vec<_> = everyone.into_iter().filter(|&other| other != host).collect();
@@ -196,7 +198,7 @@ impl<'a> Nemesis<'a> {
             }
             Kind::Clock => {
                 // Larger jumps elsewhere have stated effects: readers wait, and a writer's order starts anew.
-                let seconds = if STORES.contains(&host) {
+                let seconds = if host != SENDER && !layout.ingesters.contains(&host) {
                     self.rng.i32(-10_000..10_000)
                 } else {
                     self.rng.i32(-25..25)
@@ -212,20 +214,22 @@ impl<'a> Nemesis<'a> {
                     .collect();
                 note(&format!("{answers:?}"));
                 system.point_name_at(&answers);
-                Box::new(move || system.point_name_at(&INGESTERS))
+                Box::new(move || system.point_name_at(layout.ingesters))
             }
             Kind::WipeStore | Kind::WipeIngester => {
                 note("");
                 let healing = restart(system.node(host), Signal::KILL);
-                if kind == Kind::WipeIngester {
-                    world.history.record(Event::Destroyed(system.lines_in(&system.segments(host))));
-                }
+                world.history.record(Event::Destroyed(system.lines_in(&system.backlog(host))));
                 std::fs::remove_dir_all(world.disk(host).join("data")).unwrap();
                 healing
             }
             Kind::DamageStore | Kind::DamageIngester => {
                 let healing = restart(system.node(host), Signal::KILL);
-                let (mut dice, files) = (self.rng.fork(), system.segments(host));
+                let mut dice = self.rng.fork();
+                let files = match kind {
+                    Kind::DamageStore => system.stored(host),
+                    _ => system.backlog(host),
+                };
                 if let Some(path) = dice.choice(files) {
                     if kind == Kind::DamageIngester {
                         world

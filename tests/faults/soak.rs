@@ -18,10 +18,11 @@ fn measure(system: &System<'_>, process: &Process<'_>) -> [f64; 3] {
         .lines()
         .find_map(|line| line.strip_prefix("VmRSS:")?.trim_end_matches("kB").trim().parse().ok());
     let descriptors = std::fs::read_dir(format!("{folder}/fd")).unwrap().count();
-    [resident.unwrap(), descriptors as f64, system.segments(process.host).len() as f64]
+    let segments = system.backlog(process.host).len() + system.stored(process.host).len();
+    [resident.unwrap(), descriptors as f64, segments as f64]
 }
 
-/// Compares the second quarter of the run, when retention has set in, with the last.
+/// Prints the means of the last three quarters of the run, when retention has set in, and compares their ends.
 pub(super) fn watch(system: &System<'_>, length: Duration) {
     let lasting = system
         .agents
@@ -41,11 +42,11 @@ pub(super) fn watch(system: &System<'_>, length: Duration) {
     for (index, process) in processes.iter().enumerate() {
         print!("{:8}", process.name);
         for (kind, name) in MEASURES.iter().enumerate() {
-            let [early, late] = [1, 3].map(|quarter| {
+            let [_, early, middle, late] = std::array::from_fn(|quarter| {
                 let part = samples.chunks(SAMPLES / 4).nth(quarter).unwrap();
                 part.iter().map(|sample| sample[index][kind]).sum::<f64>() / part.len() as f64
             });
-            print!("  {early:.0} to {late:.0} {name}");
+            print!("  {early:.0}, {middle:.0}, {late:.0} {name}");
             if late - early > NOISE[kind].max(early / 4.0) {
                 system.world.history.record(Event::Failed(format!(
                     "{} grew from {early:.0} to {late:.0} {name}",

@@ -7,16 +7,20 @@ use std::time::{Duration, Instant};
 use rustix::process::Signal;
 
 use super::history::{Event, Lines, WRITERS};
-use super::world::{Host, INGESTERS, NODES, Process, SENDER, STORES, SWITCH, World};
+use super::layout::{Host, SENDER, SWITCH};
+use super::world::{Process, World};
 use crate::support::{append, files_in};
 
 /// Longer than any of the product's own waits, with room for a busy machine.
 const HEALING_TIME: Duration = Duration::from_secs(100);
 const ARCHIVE: &str = "--archive s3://logs";
+const INGEST_LIMITS: &str = "--ingest.segment-flush-age 300ms --ingest.segment-pending-timeout 4s --ingest.drain-timeout 2s";
+const STORE_LIMITS: &str = "--archive-keep-local 20s --store.settle-after 1s --store.segment-target-age 300ms \
+    --store.repair-after 4s --store.repair-interval 10s --store.segment-purge 5s";
 
 pub(super) struct System<'a> {
     pub world: &'a World,
-    /// In the order of [`NODES`].
+    /// In the order of their hosts.
     pub nodes: Vec<Process<'a>>,
     /// In the order of [`WRITERS`].
     pub agents: Vec<Process<'a>>,
@@ -33,15 +37,14 @@ fn addresses(hosts: &[Host]) -> String {
 
 impl<'a> System<'a> {
     pub(super) fn start(world: &'a World) -> Self {
-        let (switch, all) = (SWITCH.ip(), addresses(&NODES));
+        let layout = world.plan.layout;
+        let (switch, all) = (SWITCH.ip(), addresses(&layout.nodes()));
         let on_switch = |name, line| Process::new(world, SWITCH, name, line);
         let node = |host: Host| {
-            let role = match INGESTERS.contains(&host) {
-                true => "ingest --ingest.segment-flush-age 300ms --ingest.segment-pending-timeout 4s --ingest.drain-timeout 2s".to_owned(),
-                false => format!(
-                    "store {ARCHIVE} --archive-keep-local 20s --store.settle-after 1s --store.segment-target-age 300ms \
-                     --store.repair-after 4s --store.repair-interval 10s --store.segment-purge 5s"
-                ),
+            let role = match (layout.ingesters.contains(&host), layout.stores.contains(&host)) {
+                (true, true) => format!("ingeststore {INGEST_LIMITS} {ARCHIVE} {STORE_LIMITS}"),
+                (true, false) => format!("ingest {INGEST_LIMITS}"),
+                (false, _) => format!("store {ARCHIVE} {STORE_LIMITS}"),
             };
             let age = if world.plan.is_soak { "90s" } else { "forever" };
             let shared = format!(
@@ -71,7 +74,7 @@ impl<'a> System<'a> {
         let names = "--no-daemon --conf-file=/dev/null --no-resolv --no-hosts --local=/#/";
         let system = Self {
             world,
-            nodes: NODES.map(node).into(),
+            nodes: layout.nodes().into_iter().map(node).collect(),
             agents: (0..WRITERS.len()).map(agent).collect(),
             reader: on_switch(
                 "reader",
@@ -85,7 +88,7 @@ impl<'a> System<'a> {
             has_given_up: AtomicBool::new(false),
             bucket: on_switch("bucket", format!("moto_server --host {switch} --port 9000")),
         };
-        system.point_name_at(&INGESTERS);
+        system.point_name_at(layout.ingesters);
         system.name_server.start();
         system.bucket.start();
         system.wait_until("the bucket is made", || {
@@ -147,28 +150,35 @@ impl<'a> System<'a> {
                     .unwrap()
                     .iter()
                     .all(|problem| problem.to_string().contains("clock has jumped"))
-                    && nodes.iter().filter(|node| node["state"] == "up").count() == NODES.len()
+                    && nodes.iter().filter(|node| node["state"] == "up").count() == self.nodes.len()
                     && nodes.iter().all(|node| node["is_under_replicated"] == false)
             })
         };
-        self.wait_until("the cluster is whole; see status.json", || NODES.into_iter().all(is_whole))
+        self.wait_until("the cluster is whole; see status.json", || {
+            self.nodes.iter().all(|node| is_whole(node.host))
+        })
     }
 
-    /// The names of an ingester's segments, or of a store's.
-    pub(super) fn segments(&self, host: Host) -> Vec<String> {
-        let data = self.world.disk(host).join("data");
-        let held = ["active", "flushed", "pending"]
-            .into_iter()
-            .flat_map(|stage| files_in(&data.join("ingest"), stage));
-        held.chain(files_in(&data.join("store"), "seg"))
-            .map(|path| path.display().to_string())
-            .collect()
+    /// The paths of the segments that its ingester holds.
+    pub(super) fn backlog(&self, host: Host) -> Vec<String> {
+        self.files(host, "data/ingest", &["active", "flushed", "pending"])
+    }
+
+    /// The paths of the segments that its store holds.
+    pub(super) fn stored(&self, host: Host) -> Vec<String> {
+        self.files(host, "data/store", &["seg"])
+    }
+
+    fn files(&self, host: Host, folder: &str, extensions: &[&str]) -> Vec<String> {
+        let folder = self.world.disk(host).join(folder);
+        let paths = extensions.iter().flat_map(|extension| files_in(&folder, extension));
+        paths.map(|path| path.display().to_string()).collect()
     }
 
     /// Until the stores have all that the ingesters hold now.
     pub(super) fn wait_until_stored(&self) -> bool {
         let stems = || {
-            let paths = INGESTERS.into_iter().flat_map(|host| self.segments(host));
+            let paths = self.nodes.iter().flat_map(|node| self.backlog(node.host));
             paths.map(|path| path.rsplit_once('.').unwrap().0.to_owned()).collect::<Vec<_>>()
         };
         let held = stems();
@@ -184,7 +194,8 @@ impl<'a> System<'a> {
     /// Stops the cluster, and reads its disks, and the bucket through a new node.
     pub(super) fn take_stock(&self) -> Event {
         self.nodes.iter().for_each(|node| node.stop(Signal::KILL));
-        let stores = STORES.map(|host| self.lines_in(&self.segments(host))).into();
+        let stores = self.world.plan.layout.stores.iter();
+        let stores = stores.map(|&host| self.lines_in(&self.stored(host))).collect();
         let fresh = Process::new(
             self.world,
             SWITCH,

@@ -7,8 +7,8 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::history::{Event, Lines, WRITERS, line};
+use super::layout::{Host, SWITCH};
 use super::system::System;
-use super::world::{NODES, SWITCH};
 use crate::support::append;
 
 /// Appends bursts of lines until `is_over`, and keeps their agent running.
@@ -43,20 +43,25 @@ pub(super) fn write(system: &System<'_>, writer: usize, mut rng: Rng, is_over: &
 }
 
 pub(super) fn keep_searching(system: &System<'_>, mut rng: Rng, is_over: &AtomicBool) {
+    let nodes = system.world.plan.layout.nodes();
     while !is_over.load(Relaxed) {
-        search(system, rng.usize(..NODES.len()), rng.bool().then(|| rng.usize(..WRITERS.len())));
+        search(
+            system,
+            nodes[rng.usize(..nodes.len())],
+            rng.bool().then(|| rng.usize(..WRITERS.len())),
+        );
         std::thread::sleep(Duration::from_millis(rng.u64(..800)));
     }
 }
 
 /// True if the answer says that it is complete.
-pub(super) fn search(system: &System<'_>, node: usize, only: Option<usize>) -> bool {
+pub(super) fn search(system: &System<'_>, node: Host, only: Option<usize>) -> bool {
     let (world, selection) =
         (system.world, only.map(|writer| format!("--stream {}", WRITERS[writer].name)));
     world.history.record(Event::Asked);
     let line = format!(
         "timeout 45 oklog query --all --store {} {}",
-        NODES[node].ip(),
+        node.ip(),
         selection.unwrap_or_default()
     );
     let mut answer = world.run(SWITCH, &line);

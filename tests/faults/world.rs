@@ -9,26 +9,9 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use super::Plan;
 use super::history::{Event, History};
+use super::layout::{Host, SENDER, SWITCH};
 use crate::support::{Finished, append, run};
 use crate::system::sh;
-
-/// The last part of its address.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Host(pub u8);
-
-pub(super) const INGESTERS: [Host; 2] = [Host(1), Host(2)];
-pub(super) const STORES: [Host; 3] = [Host(3), Host(4), Host(5)];
-pub(super) const NODES: [Host; 5] = [Host(1), Host(2), Host(3), Host(4), Host(5)];
-/// Where the agents run.
-pub(super) const SENDER: Host = Host(6);
-/// It has the bridge, the name server, the bucket and the clients.
-pub(super) const SWITCH: Host = Host(9);
-
-impl Host {
-    pub(super) fn ip(self) -> String {
-        format!("10.78.0.{}", self.0)
-    }
-}
 
 pub(super) struct World {
     pub plan: Plan,
@@ -46,7 +29,7 @@ impl World {
              ip -n {switch} address add {}/24 dev br0",
             SWITCH.ip()
         ));
-        for host in NODES.into_iter().chain([SENDER]) {
+        for host in world.plan.layout.nodes().into_iter().chain([SENDER]) {
             let (own, number, disk) = (world.namespace(host), host.0, world.disk(host));
             sh(&format!(
                 "ip netns add {own}
@@ -119,7 +102,7 @@ impl World {
 
 impl Drop for World {
     fn drop(&mut self) {
-        for host in NODES.into_iter().chain([SENDER, SWITCH]) {
+        for host in self.plan.layout.nodes().into_iter().chain([SENDER, SWITCH]) {
             run(Command::new("ip").args(["netns", "delete", &self.namespace(host)]));
             // The disk goes, and a copy stays in its place for whoever looks into a failure.
             let disk = self.disk(host);
