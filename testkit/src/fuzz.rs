@@ -1,16 +1,15 @@
 //! A seeded mutation fuzzer that runs as an ordinary test, so that it reaches private parsers.
 //!
-//! It is not guided by coverage. Its targets start from valid inputs, and renew checksums after each mutation.
+//! Its targets start from valid inputs, and renew checksums after each mutation. It is quick and blind;
+//! `tests/fuzz/run` gives the same targets to libFuzzer, which is guided by coverage.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
-/// Without `FUZZ_SECONDS`.
-const QUICK_ROUNDS: u64 = 2000;
+const ROUNDS: u64 = 2000;
 const MAX_KEPT: usize = 256;
-const MAX_INPUT_BYTES: usize = 16 << 10;
+pub(crate) const MAX_INPUT_BYTES: usize = 16 << 10;
 const AWKWARD: [&[u8]; 14] = [
     b"\0",
     b"\xff\xff\xff\xff",
@@ -29,16 +28,19 @@ const AWKWARD: [&[u8]; 14] = [
 ];
 
 /// Gives `target` mutations of `samples`, which must all be valid. It returns whether its input was,
-/// and such inputs are mutated further. `SEED` and `FUZZ_SECONDS` choose the run.
-pub fn fuzz(samples: &[impl AsRef<[u8]>], mut target: impl FnMut(&[u8]) -> bool) {
-    let setting =
-        |name| std::env::var(name).ok().map(|value| value.parse::<u64>().expect("a number"));
-    let (mut rng, started) = (Rng::with_seed(setting("SEED").unwrap_or(1)), Instant::now());
-    let limit = setting("FUZZ_SECONDS").map(Duration::from_secs);
-    let mut kept: Vec<_> = samples.iter().map(|sample| sample.as_ref().to_vec()).collect();
-    kept.iter().for_each(|sample| assert!(target(sample), "not valid: {}", sample.escape_ascii()));
-    let (mut rounds, mut valid) = (0, 0u64);
-    while limit.map_or(rounds < QUICK_ROUNDS, |limit| started.elapsed() < limit) {
+/// and such inputs are mutated further. `SEED` chooses the run.
+pub fn fuzz(samples: &[impl AsRef<[u8]>], mut target: impl FnMut(&[u8]) -> bool + 'static) {
+    let samples: Vec<_> = samples.iter().map(|sample| sample.as_ref().to_vec()).collect();
+    for sample in &samples {
+        assert!(target(sample), "not valid: {}", sample.escape_ascii());
+    }
+    #[cfg(fuzzing)]
+    if std::env::var_os("FUZZ_CORPUS").is_some() {
+        return crate::guided::run(&samples, Box::new(target));
+    }
+    let seed = std::env::var("SEED").map_or(1, |seed| seed.parse().expect("a number"));
+    let (mut rng, mut kept) = (Rng::with_seed(seed), samples.clone());
+    for _ in 0..ROUNDS {
         let among = if rng.bool() { samples.len() } else { kept.len() };
         let mut input = kept[rng.usize(..among)].clone();
         for _ in 0..rng.u8(1..4) {
@@ -50,14 +52,8 @@ pub fn fuzz(samples: &[impl AsRef<[u8]>], mut target: impl FnMut(&[u8]) -> bool)
                 kept.swap_remove(rng.usize(samples.len()..MAX_KEPT));
             }
             kept.push(input);
-            valid += 1;
         }
-        rounds += 1;
     }
-    println!(
-        "{}: {rounds} inputs, {valid} of them valid",
-        std::thread::current().name().unwrap_or_default()
-    );
 }
 
 fn mutate(input: &mut Vec<u8>, other: &[u8], rng: &mut Rng) {

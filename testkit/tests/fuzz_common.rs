@@ -66,7 +66,7 @@ fn fuzz_times() {
         "1768473000",
         "01KF0Q3V2GS8W6T4N9ZC5XJ7RB",
     ];
-    fuzz(&samples, |input| {
+    fuzz(&samples, move |input| {
         let text = String::from_utf8_lossy(input);
         parse_duration(&text)
             .into_iter()
@@ -87,7 +87,7 @@ fn fuzz_queries() {
         "q=k&ignore_case&not=x&stream=a/{b,c}*&label=k=v*&from=2d",
         "regex&q=(?i)\\bcaf.\\s*(k|at)?&and=[^x]",
     ];
-    fuzz(&samples, |input| {
+    fuzz(&samples, move |input| {
         let search = || {
             let mut parameters = Parameters::parse(&String::from_utf8_lossy(input)).ok()?;
             let query = Query::from_parameters(&mut parameters, NOW).ok()?;

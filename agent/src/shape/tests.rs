@@ -133,7 +133,7 @@ fn fuzz_container_logs_and_timestamps() {
     let mut settings = SourceSettings::default();
     (settings.multiline, settings.timestamp) = (Some("auto".into()), "auto".into());
     let rules = Rules::new(&settings).unwrap();
-    oklog_testkit::fuzz(&samples, |input| {
+    oklog_testkit::fuzz(&samples, move |input| {
         let (mut shaper, mut records) = (Shaper::new(&rules, rules.source([])), Vec::new());
         shaper.written_by = UnixMillis::new(1_768_473_000_000);
         for text in input.split(|&byte| byte == b'\n') {

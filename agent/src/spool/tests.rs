@@ -220,7 +220,8 @@ fn fuzz_spool_files() {
         file.read_vec_at(before, (file.size().unwrap() - before - after) as usize).unwrap()
     };
     let positions = Path::new(FOLDER).join("positions");
-    fuzz(&[content(&first, FileFormat::HEADER_LEN + 16, 0), content(&positions, 5, 4)], |input| {
+    let samples = [content(&first, FileFormat::HEADER_LEN + 16, 0), content(&positions, 5, 4)];
+    fuzz(&samples, move |input| {
         let disk = Arc::new(MemoryDisk::default());
         let file = disk.create(&first).unwrap();
         file.write_all_at(&entry::FORMAT.wrap(&[]), 0).unwrap();

@@ -8,6 +8,7 @@ use oklog_common::codec::append_checksum;
 use oklog_common::source::{Label, Source, StreamName};
 use oklog_testkit::fuzz;
 
+use super::use_with_file;
 use crate::ingest::Incoming;
 use crate::push::{BadPush, Sink, Syntax, loki, otlp};
 use crate::reader::{Claim, Cursor, IssuedCursor};
@@ -31,6 +32,31 @@ fn fuzz_cursors() {
             assert_eq!(one.to_string().parse::<IssuedCursor>().unwrap().cursor, one.cursor)
         });
         !parsed.is_empty()
+    });
+}
+
+/// The input is the number of a file, and then its payload.
+#[test]
+fn fuzz_state_files() {
+    let files = [
+        ("ingest/NODE", "ingest/NODE"),
+        ("cluster/STORE", "store/STORE"),
+        ("offloaded/RETENTION", "store/RETENTION"),
+        ("imported/TRUNCATIONS", "store/TRUNCATIONS"),
+    ]
+    .map(|(golden, path)| {
+        let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/golden/v1/");
+        (path, std::fs::read(format!("{folder}{golden}")).unwrap())
+    });
+    let samples = (0..).zip(&files);
+    let samples =
+        samples.map(|(number, (_, bytes))| [&[number], &bytes[5..bytes.len() - 4]].concat());
+    fuzz(&Vec::from_iter(samples), move |input| {
+        let Some((&number, payload)) = input.split_first() else { return false };
+        let Some((path, golden)) = files.get(usize::from(number)) else { return false };
+        let mut bytes = [&golden[..5], payload].concat();
+        append_checksum(&mut bytes, 0);
+        use_with_file(path, &bytes).is_complete
     });
 }
 

@@ -4,6 +4,7 @@ mod batches;
 mod crash_disk;
 mod fuzz;
 mod power_loss;
+mod usage;
 
 use std::ops::{Deref, DerefMut};
 use std::path::Path;
@@ -21,6 +22,7 @@ use tempfile::TempDir;
 
 pub(crate) use self::batches::{Sender, records_in};
 pub(crate) use self::crash_disk::CrashDisk;
+pub(crate) use self::usage::{node_with_file, use_with_file};
 use crate::cluster::Advertised;
 use crate::compaction::Compactor;
 use crate::ingest::Ingester;
