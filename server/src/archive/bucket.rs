@@ -1,5 +1,6 @@
 //! The requests to the bucket. All of them block, and end when the server stops.
 
+use std::collections::HashSet;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
@@ -90,8 +91,16 @@ impl Bucket {
             while let Some(entry) = within(LIST_TIMEOUT, entries.try_next()).await? {
                 found.push(entry);
             }
+            self.forget_all_but(&found, &Key::from(folder));
             Ok(found)
         })
+    }
+
+    /// What was read of a deleted object would stay in memory until the cache is full.
+    fn forget_all_but(&self, listed: &[ObjectMeta], folder: &Key) {
+        let listed: HashSet<_> = listed.iter().map(|object| &object.location).collect();
+        self.cache
+            .retain(|piece, _| listed.contains(&*piece.key) || !piece.key.prefix_matches(folder));
     }
 
     /// Fetches those that are not in the cache, all at once.

@@ -8,6 +8,7 @@ use std::time::Duration;
 use oklog_common::time::Clock;
 
 use super::Archive;
+use super::bucket::Piece;
 use crate::settings::{ArchiveSettings, ServerSettings, StreamAge};
 use crate::testing::{CrashDisk, SMALL, Sender, TestClock, TestNode, records_in};
 
@@ -141,4 +142,26 @@ fn a_store_uploads_only_what_is_missing_and_ages_apply_in_the_archive_too() {
     clock.pass(8 * HOUR);
     run_rounds(&stores, &clock);
     assert_eq!(archived_records(&stores[0]), 0);
+}
+
+#[test]
+fn what_was_read_of_an_object_is_kept_until_a_listing_lacks_it() {
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let _context = runtime.enter();
+    let folder = tempfile::tempdir().unwrap();
+    let node = store(folder.path(), &TestClock::new(), |_| {});
+    let (bucket, keys) = (&archive(&node).bucket, ["a/stays", "a/goes", "b/goes"]);
+    let read = |key: &str| bucket.read(&[Piece { key: Arc::new(key.into()), range: 0..1 }]).is_ok();
+    for key in keys {
+        let path = folder.path().join(key);
+        std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+        std::fs::write(&path, "text").unwrap();
+        assert!(read(key));
+        if key.ends_with("goes") {
+            std::fs::remove_file(path).unwrap();
+        }
+    }
+    bucket.list("a").unwrap();
+    assert_eq!(keys.map(read), [true, false, true]);
+    assert_eq!(node.environment.metrics.archive_reads.get(), 4);
 }

@@ -35,6 +35,8 @@ const LONGEST_REST: Duration = Duration::from_millis(100);
 const PATIENCE: Duration = Duration::from_secs(2);
 /// Relaying outlasts the last tail by this, so that one that reconnects misses nothing.
 const LINGER: Duration = Duration::from_secs(30);
+/// Without it, even a trickle fills the cache of decoded batches in the end.
+const DECODED_LIFETIME: Duration = Duration::from_secs(10);
 
 #[derive(Debug)]
 pub(crate) struct Relay {
@@ -130,8 +132,13 @@ impl State {
 
 /// Follows new ingesters while there are tails, and none when there are not.
 pub(crate) async fn keep_relaying(node: Arc<Node>) {
+    let mut forgot_at = Instant::now();
     loop {
         sleep(TICK).await;
+        if forgot_at.elapsed() >= DECODED_LIFETIME {
+            node.relay.ring.sharing.forget_decoded();
+            forgot_at = Instant::now();
+        }
         let mut state = node.relay.state.lock();
         let (ring, tails) = (&node.relay.ring, node.environment.metrics.tails.get());
         ring.sharing.set_readers(tails as usize);

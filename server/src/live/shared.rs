@@ -73,9 +73,12 @@ impl Sharing {
     }
 
     pub(super) fn set_readers(&self, readers: usize) {
-        if self.readers.swap(readers, Relaxed) > 1 && readers <= 1 {
-            self.decoded.clear();
-        }
+        self.readers.store(readers, Relaxed);
+    }
+
+    /// Readers soon pass a batch for good. One that has not decodes it again.
+    pub(super) fn forget_decoded(&self) {
+        self.decoded.clear();
     }
 
     pub(super) fn is_crowded(&self) -> bool {
