@@ -1,5 +1,7 @@
 //! The command lines of oklog's programs: arguments in, output and an exit status out.
 
+#[cfg(target_env = "gnu")]
+mod allocator;
 mod arguments;
 mod commands;
 mod failure;

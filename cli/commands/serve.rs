@@ -63,6 +63,8 @@ pub(crate) struct StoreArgs {
 /// Starts the server, and logs where it listens: with port 0, that is how to find out.
 pub(crate) async fn start(settings: ServerSettings) -> anyhow::Result<Server> {
     process::raise_descriptor_limit();
+    #[cfg(target_env = "gnu")]
+    tokio::spawn(crate::allocator::keep_trimming());
     let server = Server::start(settings).await?;
     let Endpoints { api, fast, durable, bulk, cluster, syslog_tcp, syslog_tls, syslog_udp, .. } =
         server.endpoints();
