@@ -78,3 +78,25 @@ fn the_only_store_cannot_be_drained() {
     assert_eq!(run(alone.command("drain").arg(alone.api.to_string())).status, Some(1));
     alone.ingest("mode=bulk", "it still stores\n");
 }
+
+#[test]
+fn a_newcomer_calls_no_answer_complete_before_it_has_heard_of_a_missing_ingester() {
+    let store = node("store", None, &[]);
+    let ingester = node("ingest", Some(&store), &["--ingest.segment-flush-age", "1h"]);
+    // The dead are told of in turn, so each that is not missed delays the word of the one that is.
+    for _ in 0..4 {
+        node("ingest", Some(&store), &[]).process.terminate().success();
+    }
+    let address = ingester.api.to_string();
+    drop(ingester);
+    wait_for_status(&store, |status| count_in_state(status, "up") == 1);
+    for _ in 0..3 {
+        let newcomer = node("ingest", Some(&store), &[]);
+        wait_until("it names the missing ingester", || {
+            let answer = query_all(&newcomer);
+            assert_eq!(answer.status, Some(3));
+            answer.stderr.contains(&address)
+        });
+        newcomer.process.terminate().success();
+    }
+}

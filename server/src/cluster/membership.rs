@@ -334,5 +334,6 @@ impl Membership {
             alive.into_iter().filter(|address| !holders.contains_key(address)).collect();
         let is_unjoined = has_seeds && members.len() == 1 && knowledge.forgotten.is_empty();
         Roster::new(members, strangers, replication_factor, is_unjoined)
+            .with_forgotten(knowledge.forgotten.keys().copied().collect())
     }
 }

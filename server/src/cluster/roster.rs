@@ -63,6 +63,7 @@ pub(crate) struct Roster {
     replication_factor: Option<u8>,
     /// It was given peers, and has never heard of any.
     is_unjoined: bool,
+    forgotten: BTreeSet<NodeId>,
 }
 
 /// What an answer lacks.
@@ -80,7 +81,11 @@ impl Roster {
         replication_factor: Option<u8>,
         is_unjoined: bool,
     ) -> Self {
-        Self { members, strangers, replication_factor, is_unjoined }
+        Self { members, strangers, replication_factor, is_unjoined, forgotten: BTreeSet::new() }
+    }
+
+    pub(super) fn with_forgotten(self, forgotten: BTreeSet<NodeId>) -> Self {
+        Self { forgotten, ..self }
     }
 
     pub(super) fn alone(own: Facts, replication_factor: Option<u8>, has_seeds: bool) -> Self {
@@ -125,6 +130,24 @@ impl Roster {
         self.members.iter().filter(|member| {
             member.store().is_some() && (member.is_alive() || !self.is_written_off(member))
         })
+    }
+
+    /// The nodes that an answer must account for, alive or not.
+    pub(crate) fn holders(&self) -> BTreeSet<NodeId> {
+        let ingesters = self.members.iter().filter(|member| member.is_ingester());
+        ingesters.chain(self.stores()).map(Member::node).collect()
+    }
+
+    /// Problems for those of other nodes' [`Self::holders`] that gossip has yet to tell this one of.
+    pub(crate) fn unheard_of(&self, holders: &BTreeSet<NodeId>) -> Vec<String> {
+        let members = self.members.iter().map(Member::node);
+        let known: BTreeSet<_> = members.chain(self.forgotten.iter().copied()).collect();
+        let explain = |node| {
+            format!(
+                "other nodes know of node {node}, which this one has not heard of yet, and did not ask"
+            )
+        };
+        holders.difference(&known).map(explain).collect()
     }
 
     /// The stores that take new segments.

@@ -14,7 +14,7 @@ use super::streaming::Admitted;
 use super::{ApiError, App};
 use crate::arrival::SpanText;
 use crate::cluster::wire::with_heartbeats;
-use crate::search::{Criteria, HORIZON_HEADER, Holder, Inquiry, STORED_HEADER};
+use crate::search::{Criteria, HOLDERS_HEADER, HORIZON_HEADER, Holder, Inquiry, STORED_HEADER};
 use crate::truncation::Digest;
 
 type Answer = Result<Response, ApiError>;
@@ -43,7 +43,9 @@ async fn search(app: &App, holder: &Holder, mut parameters: Parameters) -> Answe
     let snapshot = app.node.snapshot_as(holder);
     let stored = snapshot.stored().map(|span| (STORED_HEADER, SpanText(span).to_string()));
     let horizon = (HORIZON_HEADER, serde_json::json!(snapshot.store.horizon).to_string());
-    let headers = AppendHeaders(Vec::from_iter(stored.into_iter().chain([horizon])));
+    let holders =
+        (HOLDERS_HEADER, serde_json::json!(app.node.cluster.roster().holders()).to_string());
+    let headers = AppendHeaders(Vec::from_iter(stored.into_iter().chain([horizon, holders])));
     let admitted = Admitted::for_peer(app, required(&mut parameters, "search")?, snapshot)?;
 
     let body = if let Some(inquiry) = parameters.take::<Inquiry>("batches")? {

@@ -36,7 +36,17 @@ pub(crate) struct Round {
     pub latest_before: UnixMillis,
     /// Those who have not promised, in words. Unless it is empty, the times bind only the others.
     pub waiting_for: Vec<String>,
+    asked: Vec<NodeId>,
     started: Instant,
+}
+
+impl Round {
+    /// An ingester that this node has heard of since, and whose records may so arrive behind the round.
+    pub(super) fn lacks(&self, roster: &Roster) -> Option<String> {
+        let mut ingesters = roster.members.iter().filter(|member| member.is_ingester());
+        let newcomer = ingesters.find(|member| !self.asked.contains(&member.node()))?;
+        Some(format!("ingester {} has not vouched for its records yet", newcomer.name()))
+    }
 }
 
 #[derive(Debug, Default)]
@@ -104,6 +114,7 @@ async fn ask_all(node: &Node, wanted: UnixMillis) -> Round {
         before: UnixMillis::MAX,
         latest_before: UnixMillis::MIN,
         waiting_for: Vec::new(),
+        asked: asked.iter().map(|member| member.node()).collect(),
         started,
     };
     for (member, answer) in

@@ -45,7 +45,11 @@ impl Ledger {
         round: &Round,
     ) -> anyhow::Result<Listing> {
         let arrivals = from..Arrival::first_at(round.before);
-        let ask = subject.search(|search| search.list_batches(arrivals));
+        let ask = async {
+            let mut listing = subject.search(|search| search.list_batches(arrivals)).await?;
+            listing.problems.extend(round.lacks(&subject.node.cluster.roster()));
+            anyhow::Ok(listing)
+        };
         let mut kept = self.kept.lock().await;
         if from < kept.start || !round.waiting_for.is_empty() {
             drop(kept);

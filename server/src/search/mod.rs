@@ -33,7 +33,7 @@ use oklog_common::time::{TimeSpan, UnixMillis};
 pub(crate) use self::batches::{Inquiry, Listing};
 pub(crate) use self::criteria::{BadQuery, Criteria};
 use self::peers::SearchPeers;
-pub(crate) use self::peers::{HORIZON_HEADER, Holder, STORED_HEADER};
+pub(crate) use self::peers::{HOLDERS_HEADER, HORIZON_HEADER, Holder, STORED_HEADER};
 pub(crate) use self::records::RecordSink;
 pub(crate) use self::remote::Wanted;
 pub(crate) use self::snapshot::{Extent, Snapshot};

@@ -25,6 +25,8 @@ use crate::truncation;
 pub(crate) const STORED_HEADER: &str = "oklog-stored";
 /// The horizon of a store's snapshot, as JSON.
 pub(crate) const HORIZON_HEADER: &str = "oklog-horizon";
+/// The nodes that the answering one knows to hold records, as JSON. A newcomer may not know them all.
+pub(crate) const HOLDERS_HEADER: &str = "oklog-holders";
 /// A node answers once it has its snapshot, which takes no disk.
 const PATIENCE: Duration = Duration::from_secs(2);
 
@@ -76,6 +78,8 @@ struct Findings {
     sent_to_repair: BTreeSet<NodeId>,
     /// They refused, because they know other truncations.
     disagreeing: BTreeSet<NodeId>,
+    /// As the nodes that answered know them.
+    holders: BTreeSet<NodeId>,
     stored: Option<TimeSpan>,
     evicted_before: BTreeMap<NodeId, UnixMillis>,
 }
@@ -128,6 +132,10 @@ impl SearchPeers {
                     let horizon = header(HORIZON_HEADER)
                         .and_then(|json| serde_json::from_str(json).ok())
                         .unwrap_or_default();
+                    let holders: Vec<NodeId> = header(HOLDERS_HEADER)
+                        .and_then(|json| serde_json::from_str(json).ok())
+                        .unwrap_or_default();
+                    self.findings.lock().holders.extend(holders);
                     shares.push(Started { member, horizon, messages: Messages::new(response) });
                 }
                 Err(error) => self.note_failure(member, &error),
@@ -207,7 +215,10 @@ impl SearchPeers {
     }
 
     pub(super) fn absence(&self) -> Absence {
-        self.roster.absence(&self.findings.lock().failed)
+        let findings = self.findings.lock();
+        let mut absence = self.roster.absence(&findings.failed);
+        absence.problems.extend(self.roster.unheard_of(&findings.holders));
+        absence
     }
 
     /// Read repair: `holder` has a record that too few others have.
