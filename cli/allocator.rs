@@ -1,16 +1,28 @@
-//! Has the allocator give free memory back to the system.
+//! Keeps glibc's allocator from holding much more memory than the program uses.
 //!
-//! glibc spreads threads over many arenas, and each keeps the most that it ever held. Under a
-//! steady load, that creeps up to four times the memory that a store uses.
+//! It spreads threads over eight arenas for each core, and each arena keeps the most that it ever
+//! held. Under a steady load, that creeps up to four times what a store uses. mimalloc is no way
+//! out: it doubles the peak during ingest. jemalloc needs `make` to build.
 
 use std::time::Duration;
 
 /// Seldom enough that taking the pages again costs little.
-const INTERVAL: Duration = Duration::from_secs(20);
+const TRIM_INTERVAL: Duration = Duration::from_secs(20);
+
+/// One arena for each core, unless the operator has chosen. It must come before any thread starts.
+#[allow(unsafe_code)]
+pub(crate) fn limit_arenas() {
+    if std::env::var_os("MALLOC_ARENA_MAX").is_some() {
+        return;
+    }
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    // SAFETY: it takes no pointer, and sets one word under the main arena's lock.
+    unsafe { libc::mallopt(libc::M_ARENA_MAX, cores.try_into().unwrap_or(i32::MAX)) };
+}
 
 pub(crate) async fn keep_trimming() {
     loop {
-        tokio::time::sleep(INTERVAL).await;
+        tokio::time::sleep(TRIM_INTERVAL).await;
         let _ = tokio::task::spawn_blocking(trim).await;
     }
 }

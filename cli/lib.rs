@@ -63,6 +63,8 @@ enum Command {
 
 /// The `main` of `oklog`.
 pub fn run_oklog() -> ExitCode {
+    #[cfg(target_env = "gnu")]
+    allocator::limit_arenas();
     failure::exit_status("oklog", dispatch(std::env::args_os().collect()))
 }
 
