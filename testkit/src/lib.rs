@@ -1,7 +1,8 @@
 //! What the unit tests of several crates share. No program links it.
 
 mod fuzz;
-#[cfg(fuzzing)]
+// Only the instrumented build calls it, but every build checks it.
+#[cfg_attr(not(fuzzing), allow(dead_code))]
 mod guided;
 mod power_disk;
 
