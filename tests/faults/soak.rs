@@ -6,20 +6,47 @@ use super::history::{Event, WRITERS};
 use super::system::System;
 use super::world::Process;
 
-const SAMPLES: usize = 120;
-const MEASURES: [&str; 3] = ["KiB resident", "descriptors", "segments"];
-/// Growth counts once it is over a quarter, and over this.
-const NOISE: [f64; 3] = [4096.0, 4.0, 4.0];
+/// Memory rises and falls with periodic jobs. A few samples, in step with those, would show a false trend.
+const SAMPLES: usize = 1000;
 
-fn measure(system: &System<'_>, process: &Process<'_>) -> [f64; 3] {
-    let folder = format!("/proc/{}", process.id().unwrap());
-    let status = std::fs::read_to_string(format!("{folder}/status")).unwrap();
-    let resident = status
-        .lines()
-        .find_map(|line| line.strip_prefix("VmRSS:")?.trim_end_matches("kB").trim().parse().ok());
-    let descriptors = std::fs::read_dir(format!("{folder}/fd")).unwrap().count();
-    let segments = system.backlog(process.host).len() + system.stored(process.host).len();
-    [resident.unwrap(), descriptors as f64, segments as f64]
+/// Its growth counts once it is over a tenth, and over the noise.
+struct Gauge {
+    unit: &'static str,
+    noise: f64,
+    read: fn(&System<'_>, &Process<'_>) -> usize,
+}
+
+const GAUGES: [Gauge; 3] = [
+    Gauge { unit: "KiB resident", noise: 1024.0, read: resident_kib },
+    Gauge { unit: "descriptors", noise: 4.0, read: descriptors },
+    Gauge { unit: "files", noise: 4.0, read: files },
+];
+
+fn resident_kib(_: &System<'_>, process: &Process<'_>) -> usize {
+    let status =
+        std::fs::read_to_string(format!("/proc/{}/status", process.id().unwrap())).unwrap();
+    let resident = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).unwrap();
+    resident.trim_end_matches("kB").trim().parse().unwrap()
+}
+
+fn descriptors(_: &System<'_>, process: &Process<'_>) -> usize {
+    std::fs::read_dir(format!("/proc/{}/fd", process.id().unwrap())).unwrap().count()
+}
+
+/// All that are on its host's disk: segments, spools, drafts, trash and state.
+fn files(system: &System<'_>, process: &Process<'_>) -> usize {
+    let (mut folders, mut count) = (vec![system.world.disk(process.host)], 0);
+    while let Some(folder) = folders.pop() {
+        // A folder may go while it is read.
+        for entry in std::fs::read_dir(folder).into_iter().flatten().flatten() {
+            if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
+                folders.push(entry.path());
+            } else {
+                count += 1;
+            }
+        }
+    }
+    count
 }
 
 /// Prints the means of the last three quarters of the run, when retention has set in, and compares their ends.
@@ -32,24 +59,26 @@ pub(super) fn watch(system: &System<'_>, length: Duration) {
         .map(|(agent, _)| agent);
     let processes: Vec<_> =
         system.nodes.iter().chain(lasting).chain([&system.reader, &system.tail]).collect();
+    let measure = |process| GAUGES.each_ref().map(|gauge| (gauge.read)(system, process));
     let (started, mut samples) = (Instant::now(), Vec::new());
     for number in 1..=SAMPLES {
         std::thread::sleep(
             (length * number as u32 / SAMPLES as u32).saturating_sub(started.elapsed()),
         );
-        samples.push(Vec::from_iter(processes.iter().map(|process| measure(system, process))));
+        samples.push(Vec::from_iter(processes.iter().copied().map(measure)));
     }
     for (index, process) in processes.iter().enumerate() {
         print!("{:8}", process.name);
-        for (kind, name) in MEASURES.iter().enumerate() {
+        for (kind, Gauge { unit, noise, .. }) in GAUGES.iter().enumerate() {
             let [_, early, middle, late] = std::array::from_fn(|quarter| {
                 let part = samples.chunks(SAMPLES / 4).nth(quarter).unwrap();
-                part.iter().map(|sample| sample[index][kind]).sum::<f64>() / part.len() as f64
+                part.iter().map(|sample| sample[index][kind]).sum::<usize>() as f64
+                    / part.len() as f64
             });
-            print!("  {early:.0}, {middle:.0}, {late:.0} {name}");
-            if late - early > NOISE[kind].max(early / 4.0) {
+            print!("  {early:.0}, {middle:.0}, {late:.0} {unit}");
+            if late - early > noise.max(early / 10.0) {
                 system.world.history.record(Event::Failed(format!(
-                    "{} grew from {early:.0} to {late:.0} {name}",
+                    "{} grew from {early:.0} to {late:.0} {unit}",
                     process.name
                 )));
             }
