@@ -52,6 +52,9 @@ pub(crate) struct NodeArgs {
     /// Nodes with another name are turned away [default: oklog]
     #[arg(long = "cluster.name", value_name = "NAME")]
     cluster_name: Option<String>,
+    /// Give up a missing node once another has had its address for this long [default: 10m]
+    #[arg(long = "cluster.forget-replaced-after", value_name = "DURATION", value_parser = values::duration)]
+    forget_replaced_after: Option<Duration>,
     /// How many stores keep each record; give all nodes the same [default: 2, or 1 with one store]
     #[arg(long = "store.segment-replication-factor", value_name = "N", value_parser = clap::value_parser!(u8).range(1..=16))]
     replication_factor: Option<u8>,
@@ -225,6 +228,7 @@ impl NodeArgs {
         cluster.advertise = self.advertise.clone().flatten();
         cluster.replication_factor = self.replication_factor;
         set(&mut cluster.name, &self.cluster_name);
+        set(&mut cluster.forget_replaced_after, &self.forget_replaced_after);
         settings
     }
 }

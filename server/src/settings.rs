@@ -89,6 +89,8 @@ pub struct ClusterSettings {
     pub shed_above_bytes: u64,
     /// A store that is gone for this long has its copies made anew.
     pub repair_after: Duration,
+    /// A missing node counts as forgotten once another has had its address for this long.
+    pub forget_replaced_after: Duration,
     /// How often a store verifies all that it holds.
     pub repair_interval: Duration,
     pub repair_bytes_per_second: u64,
@@ -265,6 +267,7 @@ impl ServerSettings {
                 replication_factor: None,
                 shed_above_bytes: 8 << 20,
                 repair_after: Duration::from_secs(600),
+                forget_replaced_after: Duration::from_secs(600),
                 repair_interval: Duration::from_secs(24 * 3600),
                 repair_bytes_per_second: 32 << 20,
                 window: Duration::from_secs(3600),

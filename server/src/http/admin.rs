@@ -53,7 +53,7 @@ pub(super) async fn status(
     for (member, notes) in [roster.own()]
         .into_iter()
         .chain(roster.peers())
-        .zip([app.node.notes()].into_iter().chain(others))
+        .zip([app.notes()].into_iter().chain(others))
     {
         status.problems.extend(notes.iter().map(|note| format!("{}: {note}", member.name())));
     }

@@ -86,6 +86,11 @@ impl App {
             .ok_or_else(|| ApiError::new(StatusCode::NOT_FOUND, "this node is not a store"))
     }
 
+    /// What `oklog status` says of this node, beyond what gossip carries.
+    fn notes(&self) -> Vec<String> {
+        self.node.notes()
+    }
+
     pub(crate) fn new(node: Arc<Node>) -> Arc<Self> {
         Arc::new(Self {
             sources: SourceCensus::new(node.limits.sources),

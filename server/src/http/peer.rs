@@ -150,7 +150,7 @@ pub(super) async fn alerts(State(app): State<Arc<App>>) -> Json<Vec<Report>> {
 }
 
 pub(super) async fn notes(State(app): State<Arc<App>>) -> Json<Vec<String>> {
-    Json(app.node.notes())
+    Json(app.notes())
 }
 
 async fn about_arrivals(
