@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use sd_notify::NotifyState;
-use tokio_util::task::AbortOnDropHandle;
 
 use crate::failure::Outcome;
 
-/// Feeds the watchdog for as long as it lives, and the runtime answers.
+#[derive(Debug)]
 pub(crate) struct Service {
-    _watchdog: Option<AbortOnDropHandle<()>>,
+    /// `None` unless systemd has set a watchdog.
+    feeding_interval: Option<Duration>,
 }
 
 fn notify(states: &[NotifyState<'_>]) {
@@ -22,15 +22,19 @@ impl Service {
     pub(crate) fn ready() -> Self {
         notify(&[NotifyState::Ready]);
         let mut micros = 0;
-        let watchdog = sd_notify::watchdog_enabled(false, &mut micros).then(|| {
-            AbortOnDropHandle::new(tokio::spawn(async move {
-                loop {
-                    notify(&[NotifyState::Watchdog]);
-                    tokio::time::sleep(Duration::from_micros(micros / 4)).await;
-                }
-            }))
-        });
-        Self { _watchdog: watchdog }
+        let has_watchdog = sd_notify::watchdog_enabled(false, &mut micros);
+        Self { feeding_interval: has_watchdog.then(|| Duration::from_micros(micros / 4)) }
+    }
+
+    /// Feeds the watchdog while `is_healthy`, so that systemd restarts a process that is stuck. It never returns.
+    pub(crate) async fn feed_watchdog(&self, is_healthy: impl Fn() -> bool) {
+        let Some(interval) = self.feeding_interval else { return std::future::pending().await };
+        loop {
+            if is_healthy() {
+                notify(&[NotifyState::Watchdog]);
+            }
+            tokio::time::sleep(interval).await;
+        }
     }
 
     pub(crate) fn reload(&self, reload: impl FnOnce() -> Outcome) {

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use oklog_common::disk::{Disk, FolderLock, RealDisk};
+use oklog_common::supervisor::Supervisor;
 use oklog_common::time::{Clock, SystemClock};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
@@ -34,6 +35,7 @@ pub(crate) struct Shared {
     pub metrics: Metrics,
     pub notices: Notices,
     pub clock: Box<dyn Clock>,
+    pub supervisor: Supervisor,
     reader: OnceLock<Thread>,
 }
 
@@ -43,6 +45,7 @@ impl Default for Shared {
             metrics: Metrics::default(),
             notices: Notices::default(),
             clock: Box::new(SystemClock),
+            supervisor: Supervisor::default(),
             reader: OnceLock::new(),
         }
     }
@@ -127,7 +130,7 @@ impl Agent {
         let (ended, stopped) = (inputs_ended.clone(), reader_stopped.clone().drop_guard());
         let reader = Reader::new(inputs, spool, Arc::clone(&shared))?;
         let reader = std::thread::Builder::new().name("reader".into()).spawn(move || {
-            let _stopped = stopped;
+            let (_stopped, _watched) = (stopped, shared.supervisor.watch("reading"));
             shared.reader.get_or_init(std::thread::current);
             reader.run(&command_receiver, || ended.cancel());
         })?;
@@ -174,14 +177,22 @@ impl Agent {
         }
     }
 
-    /// Resolves once the inputs have ended and all is acknowledged, or reading has failed.
+    /// Resolves once the inputs have ended and all is acknowledged, or a worker has died.
     /// Inputs that are followed never end.
     pub async fn finished(&self) {
         let all_sent = async {
             self.inputs_ended.cancelled().await;
             self.parts.queue.wait_until_empty().await;
         };
-        self.reader_stopped.run_until_cancelled(all_sent).await;
+        tokio::select! {
+            _ = self.reader_stopped.run_until_cancelled(all_sent) => {}
+            _ = self.failed() => {}
+        }
+    }
+
+    /// Resolves if a background worker dies. The agent must then be stopped, and started anew.
+    pub async fn failed(&self) -> anyhow::Error {
+        anyhow::Error::msg(self.parts.shared.supervisor.failed().await)
     }
 
     /// Stops within five seconds. An error says what was not shipped and never will be.
@@ -193,10 +204,12 @@ impl Agent {
             let _ = timeout(DRAIN_TIMEOUT / 8, queue.wait_until_empty()).await;
         }
         self.parts.tell(Command::Stop);
-        if timeout(STOP_READING_TIMEOUT, self.reader_stopped.cancelled()).await.is_ok()
-            && self.reader.join().is_err()
-        {
-            bail!("reading met a bug in oklog; what is in the spool is sent at the next start");
+        if timeout(STOP_READING_TIMEOUT, self.reader_stopped.cancelled()).await.is_ok() {
+            // The supervisor knows if it panicked.
+            let _ = self.reader.join();
+        }
+        if let Some(failure) = shared.supervisor.failure() {
+            bail!("{failure}, which then sends what is in the spool");
         }
         if self.settings.state_dir.is_none() || shared.metrics.healthy_targets.get() > 0 {
             let _ = timeout(DRAIN_TIMEOUT, queue.wait_until_empty()).await;
@@ -245,7 +258,9 @@ impl Current {
         Self {
             targets,
             capacity: inputs.policy.capacity,
-            _shipper: AbortOnDropHandle::new(tokio::spawn(shipper.run())),
+            _shipper: AbortOnDropHandle::new(tokio::spawn(
+                shared.supervisor.run("shipping", shipper.run()),
+            )),
         }
     }
 }
@@ -258,18 +273,14 @@ async fn start_servers(
     if let Some(address) = &settings.api {
         let listener = control::bind_api(address, settings.allow_anonymous).await?;
         tracing::info!("serving metrics on {}", listener.local_addr()?);
-        tasks.push(tokio::spawn(control::serve_api(
-            listener,
-            settings.allow_anonymous,
-            Arc::clone(&parts.shared),
-        )));
+        let api = control::serve_api(listener, settings.allow_anonymous, Arc::clone(&parts.shared));
+        tasks.push(tokio::spawn(parts.shared.supervisor.run("API", api)));
     }
     match settings.state_dir.as_deref().map(control::bind_status) {
         Some(Ok(listener)) => {
-            let parts = Arc::clone(parts);
-            tasks.push(tokio::spawn(control::serve_status(listener, move || {
-                Arc::clone(&parts).status()
-            })));
+            let asked = Arc::clone(parts);
+            let status = control::serve_status(listener, move || Arc::clone(&asked).status());
+            tasks.push(tokio::spawn(parts.shared.supervisor.run("status", status)));
         }
         Some(Err(error)) => tracing::warn!("`oklog-agent status` will not work: {error}"),
         None => {}
@@ -308,5 +319,27 @@ impl Parts {
             sent_records: metrics.sent_records.get(),
             pinned_bytes: metrics.pinned_bytes.get() as u64,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::settings::SourceSettings;
+
+    #[tokio::test]
+    async fn a_worker_that_dies_ends_the_agent_with_an_error() {
+        let folder = tempfile::tempdir().unwrap();
+        let ingester = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let files = vec![folder.path().join("*.log").display().to_string()];
+        let settings = AgentSettings {
+            ingesters: vec![ingester.local_addr().unwrap().to_string().parse().unwrap()],
+            sources: vec![SourceSettings { files, ..SourceSettings::default() }],
+            ..AgentSettings::default()
+        };
+        let agent = Agent::start(settings).await.unwrap();
+        tokio::spawn(agent.parts.shared.supervisor.run("doomed", async { panic!("on purpose") }));
+        agent.finished().await;
+        assert!(agent.stop().await.unwrap_err().to_string().contains("the doomed worker"));
     }
 }

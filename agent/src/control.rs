@@ -82,6 +82,11 @@ pub(crate) async fn bind_api(
 }
 
 pub(crate) async fn serve_api(listener: TcpListener, allow_anonymous: bool, shared: Arc<Shared>) {
+    let supervised = Arc::clone(&shared);
+    let health = async move || match supervised.supervisor.failure() {
+        Some(failure) => Err((StatusCode::SERVICE_UNAVAILABLE, failure + "\n")),
+        None => Ok("OK\n"),
+    };
     let metrics = async move |method: Method, headers: HeaderMap| {
         let policy = WebPolicy::default();
         let is_from_page = policy.check_origin(&headers).is_err()
@@ -94,7 +99,7 @@ pub(crate) async fn serve_api(listener: TcpListener, allow_anonymous: bool, shar
         }
         Ok(([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], shared.metrics.render()))
     };
-    let routes = Router::new().route("/metrics", get(metrics)).route("/health", get("OK\n"));
+    let routes = Router::new().route("/metrics", get(metrics)).route("/health", get(health));
     if let Err(error) = axum::serve(listener, routes).await {
         tracing::error!("--api has stopped: {error}");
     }

@@ -20,6 +20,9 @@ pub(crate) struct StatusArgs {
     /// A table, or JSON
     #[arg(short, long, value_name = "FORMAT", default_value = "text")]
     output: Format,
+    /// Exit with status 1 if anything is wrong, for monitors and scripts
+    #[arg(long)]
+    check: bool,
     #[command(flatten)]
     asked: ClientArgs,
 }
@@ -56,7 +59,11 @@ pub(crate) fn status(args: &StatusArgs) -> Outcome {
         Format::Json => write_json_line(&status, &mut text),
         Format::Text => write_status(&status, &mut text)?,
     }
-    Ok(std::io::stdout().write_all(&text)?)
+    let written = std::io::stdout().write_all(&text);
+    match status.problems.first().filter(|_| args.check) {
+        Some(problem) => Err(anyhow!("the cluster is not healthy: {problem}").into()),
+        None => Ok(written?),
+    }
 }
 
 pub(crate) fn repair(args: &RepairArgs) -> Outcome {

@@ -144,14 +144,19 @@ pub(crate) fn run(load: &dyn Fn() -> Result<Launch, Failure>) -> Outcome {
         let (mut stop, mut hangup) = (StopSignals::catch()?, signal(SignalKind::hangup())?);
         let server = start(placed(settings)).await?;
         let service = Service::ready();
-        loop {
+        let outcome = loop {
             tokio::select! {
-                () = stop.received() => break,
+                () = stop.received() => break Ok(()),
+                failure = server.failed() => break Err(failure.into()),
+                () = service.feed_watchdog(|| server.is_healthy()) => {}
                 _ = hangup.recv() => service.reload(|| Ok(server.reload(&placed(load()?.settings))?)),
             }
+        };
+        // Stopping needs the workers. A crash loses nothing, so after a failure the process just ends.
+        if outcome.is_ok() {
+            service.stopping();
+            server.stop().await;
         }
-        service.stopping();
-        server.stop().await;
-        Ok(())
+        outcome
     })?
 }

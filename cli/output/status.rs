@@ -25,7 +25,8 @@ pub(crate) fn write_status(status: &ClusterStatus, out: &mut impl Write) -> io::
     if !write_firing(&status.alerts, out)? && status.problems.is_empty() {
         writeln!(out, "Nothing is wrong.")?;
     }
-    status.problems.iter().try_for_each(|problem| writeln!(out, "! {}", Visible::line(problem)))
+    status.problems.iter().try_for_each(|problem| writeln!(out, "! {}", Visible::line(problem)))?;
+    status.notices.iter().try_for_each(|notice| writeln!(out, "Note: {}", Visible::line(notice)))
 }
 
 fn cells(node: &NodeStatus) -> [String; HEADINGS.len()] {

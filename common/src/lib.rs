@@ -27,6 +27,8 @@ pub mod shell;
 pub mod source;
 pub mod status;
 pub mod streams;
+#[doc(hidden)]
+pub mod supervisor;
 pub mod time;
 pub mod time_text;
 pub mod tls;

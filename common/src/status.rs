@@ -15,6 +15,8 @@ pub struct ClusterStatus {
     pub copies: u32,
     /// What is wrong, in plain words.
     pub problems: Vec<String>,
+    /// What is worth knowing, and needs no action.
+    pub notices: Vec<String>,
     pub nodes: Vec<NodeStatus>,
     /// Every alert rule, firing or not, by name.
     pub alerts: Vec<AlertStatus>,
@@ -35,6 +37,10 @@ pub struct NodeStatus {
     pub role: String,
     /// `up`, `shedding`, `draining`, `drained`, `down`, `left` or `replaced`.
     pub state: String,
+    /// Its release. It is empty while the asked node does not know it.
+    pub version: String,
+    /// What it can do for other nodes, beyond what every release can.
+    pub abilities: Vec<String>,
     /// Of text.
     pub ingest_bytes_per_second: u64,
     /// Since it started. This and the sizes below are on disk.

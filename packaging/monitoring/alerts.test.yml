@@ -12,6 +12,12 @@ tests:
       - {series: 'oklog_ingest_write_errors_total{instance="well"}', values: 7x40}
       - {series: 'oklog_store_build_errors_total{instance="ill"}', values: 0x40}
       - {series: 'oklog_store_build_errors_total{instance="well"}', values: 0x40}
+      - {series: 'oklog_store_unwritable{instance="ill"}', values: 1x40}
+      - {series: 'oklog_store_unwritable{instance="well"}', values: 0x39 1}
+      - {series: 'oklog_cluster_possible_losses{instance="ill"}', values: 1x40}
+      - {series: 'oklog_cluster_possible_losses{instance="well"}', values: 1x20 0x20}
+      - {series: 'oklog_worker_failures_total{instance="ill"}', values: 0x20 1x20}
+      - {series: 'oklog_worker_failures_total{instance="well"}', values: 0x40}
       - {series: 'oklog_ingest_backlog_bytes{instance="ill"}', values: 300000000+1000000x40}
       - {series: 'oklog_ingest_backlog_bytes{instance="well"}', values: 900000000-1000000x40}
       - {series: 'oklog_ingest_quarantined_segments_total{instance="ill"}', values: 0x20 1x20}
@@ -49,6 +55,9 @@ tests:
           - {labels: '{alertname="OklogServerDown",instance="ill"}', value: 1}
           - {labels: '{alertname="OklogNodeMissing",instance="ill"}', value: 1}
           - {labels: '{alertname="OklogWritesFailing",instance="ill"}', value: 1}
+          - {labels: '{alertname="OklogStoreUnwritable",instance="ill"}', value: 1}
+          - {labels: '{alertname="OklogPossibleLoss",instance="ill"}', value: 1}
+          - {labels: '{alertname="OklogWorkerRestarted",instance="ill"}', value: 1}
           - {labels: '{alertname="OklogBacklogGrowing",instance="ill"}', value: 1}
           - {labels: '{alertname="OklogSegmentDamaged",instance="ill"}', value: 1}
           - {labels: '{alertname="OklogEvictingEarly",instance="ill"}', value: 1}

@@ -20,6 +20,22 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} cannot write to its disk"
+      - alert: OklogStoreUnwritable
+        expr: oklog_store_unwritable == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot write to its store; oklog status says why"
+      - alert: OklogPossibleLoss
+        expr: oklog_cluster_possible_losses > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has given up a replaced node that may have held records; see oklog status"
+      - alert: OklogWorkerRestarted
+        expr: increase(oklog_worker_failures_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} met a bug and restarted a worker; its log has more"
       - alert: OklogBacklogGrowing
         expr: oklog_ingest_backlog_bytes > 256 * 1024^2 and deriv(oklog_ingest_backlog_bytes[10m]) >= 0
         for: 15m

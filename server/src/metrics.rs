@@ -177,7 +177,11 @@ impl Metrics {
             scanned_bytes: add(r, "search_scanned_bytes", "Text read by searches"),
             cluster_size: add(r, "cluster_size", "Nodes that are alive, this one included"),
             store_unwritable: add(r, "store_unwritable", "1 while the store cannot write"),
-            worker_failures: add(r, "worker_failures", "Background workers that have died"),
+            worker_failures: add(
+                r,
+                "worker_failures",
+                "Times that a background worker died and was restarted",
+            ),
             repair_copied_bytes: add(r, "repair_copied_bytes", "Bytes that repair has sent"),
             spare_records_removed: add(
                 r,

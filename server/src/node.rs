@@ -1,21 +1,29 @@
 //! The parts of a node, wired together, with no sockets.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use anyhow::Context;
 use oklog_common::disk::Disk;
 use oklog_common::id::NodeId;
+use oklog_common::supervisor::Supervisor;
 use oklog_common::time::{Clock, UnixMillis};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
 
 use crate::accept::Complaints;
 use crate::access::{Access, Tls};
 use crate::alerts::{Alerts, Rules};
 use crate::archive::{Archive, ArchiveShare, Division, Holding};
 use crate::arrival::ArrivalWindow;
-use crate::cluster::{Advertised, Cluster, Facts, Member, StoreFacts, clock_note};
+use crate::cluster::{
+    Advertised, Cluster, Facts, Fork, Incarnation, Lineage, Member, PeersClock, StoreFacts,
+    clock_note,
+};
 use crate::compaction::Compactor;
 use crate::cost::Accounts;
+use crate::folders::{Folders, Leftover};
+use crate::identity::{SharedId, node_id};
 use crate::ingest::{IngestView, Ingester};
 use crate::live::{Relay, Ring};
 use crate::metrics::Metrics;
@@ -24,7 +32,7 @@ use crate::repair::Repairer;
 use crate::retention::{Ages, Horizon, Visibility};
 use crate::search::{Holder, Searcher, Snapshot};
 use crate::segment::Layout;
-use crate::settings::{Limits, Role, ServerSettings};
+use crate::settings::{Limits, ServerSettings};
 use crate::store::{Catalog, Store};
 use crate::truncation::Truncations;
 
@@ -37,6 +45,10 @@ pub(crate) struct Environment {
     pub window: Duration,
     pub ages: Arc<Ages>,
     pub truncations: Arc<Truncations>,
+    pub peers_clock: Arc<PeersClock>,
+    pub supervisor: Arc<Supervisor>,
+    /// Tells gossip that a folder has taken records, which peers should hear before this node can die.
+    pub has_taken_records: Arc<Notify>,
 }
 
 impl Environment {
@@ -47,7 +59,17 @@ impl Environment {
     ) -> anyhow::Result<Self> {
         let (metrics, ages) = (Arc::new(Metrics::new()), Arc::new(Ages::new(settings)?));
         let truncations = Arc::new(Truncations::new(Arc::clone(&disk)));
-        Ok(Self { disk, clock, metrics, window: settings.cluster.window, ages, truncations })
+        Ok(Self {
+            disk,
+            clock,
+            metrics,
+            window: settings.cluster.window,
+            ages,
+            truncations,
+            peers_clock: Arc::default(),
+            supervisor: Arc::default(),
+            has_taken_records: Arc::default(),
+        })
     }
 
     pub(crate) fn window_at(&self, time: UnixMillis) -> ArrivalWindow {
@@ -57,8 +79,13 @@ impl Environment {
 
 #[derive(Debug)]
 pub(crate) struct Node {
-    /// Made of its folders' IDs, so that a node that has lost either is a new one.
-    pub id: NodeId,
+    id: Arc<SharedId>,
+    /// The ID that this process gave up, if it has taken a new one.
+    former_id: Mutex<Option<NodeId>>,
+    pub incarnation: Incarnation,
+    /// The node has introduced itself to its peers, and takes records.
+    pub has_started: AtomicBool,
+    leftover: Leftover,
     pub environment: Environment,
     pub ingester: Option<Arc<Ingester>>,
     pub store: Option<Arc<Store>>,
@@ -78,49 +105,17 @@ pub(crate) struct Node {
     advertised: Advertised,
 }
 
-/// A node's folders: locked, and recovered from whatever the last process left in them.
-#[derive(Debug)]
-pub(crate) struct Folders {
-    pub ingester: Option<Arc<Ingester>>,
-    pub store: Option<Arc<Store>>,
-}
-
-impl Folders {
-    pub(crate) fn open(
-        settings: &ServerSettings,
-        environment: &Environment,
-    ) -> anyhow::Result<Self> {
-        let store = (settings.role != Role::Ingest)
-            .then(|| Store::open(settings.store.clone(), environment.clone()));
-        let store = store
-            .transpose()
-            .with_context(|| format!("cannot use the folder {}", settings.store.path.display()))?;
-        environment.truncations.load(settings.node_folder())?;
-        // Last, because its thread would outlive a later failure, and keep the folder locked.
-        let ingester = (settings.role != Role::Store)
-            .then(|| Ingester::open(settings.ingest.clone(), environment.clone()));
-        let ingester = ingester
-            .transpose()
-            .with_context(|| format!("cannot use the folder {}", settings.ingest.path.display()))?;
-        Ok(Self { ingester, store: store.map(Arc::new) })
-    }
-}
-
 impl Node {
     pub(crate) fn new(
         settings: &ServerSettings,
         environment: Environment,
-        Folders { ingester, store }: Folders,
+        Folders { ingester, store, leftover }: Folders,
         advertised: Advertised,
         access: Arc<Access>,
     ) -> anyhow::Result<Self> {
-        let ids = ingester
-            .iter()
-            .map(|ingester| ingester.node())
-            .chain(store.iter().map(|store| store.node()));
-        let id = NodeId::from_bits(ids.fold(0, |bits, id| bits ^ id.to_bits()));
+        let id = Arc::new(SharedId::new(id_of(ingester.as_deref(), store.as_deref())));
         let own = Facts {
-            node: id,
+            node: id.get(),
             version: 0,
             clock: environment.clock.now(),
 
@@ -129,6 +124,7 @@ impl Node {
             tls_name: None,
             ingest: None,
             store: None,
+            lineage: None,
         };
         let compactor = store
             .as_ref()
@@ -139,10 +135,14 @@ impl Node {
             .archive
             .as_ref()
             .zip(compactor.clone())
-            .map(|(settings, compactor)| Archive::open(settings, id, compactor));
+            .map(|(settings, compactor)| Archive::open(settings, Arc::clone(&id), compactor));
         let empty_ring = || Arc::new(Ring::new(Arc::clone(&environment.clock)));
         Ok(Self {
             id,
+            former_id: Mutex::default(),
+            incarnation: Incarnation::starting_at(environment.clock.now()),
+            has_started: AtomicBool::new(false),
+            leftover,
             compactor,
             archive: archive.transpose()?.map(Arc::new),
 
@@ -168,19 +168,33 @@ impl Node {
         })
     }
 
+    pub(crate) fn id(&self) -> NodeId {
+        self.id.get()
+    }
+
+    /// Gives the forked folders new IDs. Peers then treat the old node as missing, and repair
+    /// makes its copies anew. This blocks on the disk.
+    pub(crate) fn take_new_identity(&self, fork: Fork) {
+        self.ingester.iter().filter(|_| fork.ingest).for_each(|ingester| ingester.take_new_id());
+        self.store.iter().filter(|_| fork.store).for_each(|store| store.take_new_id());
+        *self.former_id.lock() = Some(self.id());
+        self.id.set(id_of(self.ingester.as_deref(), self.store.as_deref()));
+    }
+
     /// Everything that this node holds, and what it needs of the archive if it is alone.
     pub(crate) fn snapshot(&self) -> Snapshot {
         // In this order a commit in between shows records twice, which merging
         // hides. In the other order it would show them nowhere.
         let (ingest, store) = (self.ingest_views(), self.catalog());
-        let holdings = vec![Holding { store: self.id, horizon: store.horizon }];
-        let archive = self.archive_share(&Division { holdings, readers: vec![self.id] });
-        Snapshot { ingest, store, archive, ..Snapshot::empty(self.visibility()) }
+        let holdings = vec![Holding { store: self.id(), horizon: store.horizon }];
+        let archive = self.archive_share(&Division { holdings, readers: vec![self.id()] });
+        let unread = self.unread_folder();
+        Snapshot { ingest, store, archive, unread, ..Snapshot::empty(self.visibility()) }
     }
 
     /// Its share in a search of the cluster, as one kind of holder.
     pub(crate) fn snapshot_as(&self, holder: &Holder) -> Snapshot {
-        let empty = Snapshot::empty(self.visibility());
+        let empty = Snapshot { unread: self.unread_folder(), ..Snapshot::empty(self.visibility()) };
         match holder {
             Holder::Ingester => Snapshot { ingest: self.ingest_views(), ..empty },
             Holder::Store => Snapshot { store: self.catalog(), ..empty },
@@ -194,9 +208,22 @@ impl Node {
         self.archive.as_ref().map(|archive| archive.share(division)).unwrap_or_default()
     }
 
+    /// Why answers lack the records of a folder that an earlier role left behind.
+    fn unread_folder(&self) -> Option<String> {
+        match &self.leftover {
+            Leftover::Stuck(problem) => Some(problem.clone()),
+            // In a cluster the roster accounts for the folder, which may be another process's.
+            Leftover::UnreadStore(problem) if self.cluster.roster().stores().next().is_none() => {
+                Some(problem.clone())
+            }
+            _ => None,
+        }
+    }
+
     pub(crate) fn visibility(&self) -> Visibility {
-        let by_wall_clock = || Visibility::new(&self.environment, self.environment.clock.now());
-        self.store.as_ref().map_or_else(by_wall_clock, |store| store.visibility())
+        let Environment { clock, peers_clock, .. } = &self.environment;
+        let without_store = || Visibility::new(&self.environment, peers_clock.bound(&**clock));
+        self.store.as_ref().map_or_else(without_store, |store| store.visibility())
     }
 
     /// What an operator should know of this node, and is too long for gossip.
@@ -208,13 +235,15 @@ impl Node {
         notes.extend(self.archive.iter().flat_map(|archive| archive.note()));
         notes.extend(self.store.as_ref().and_then(|_| self.missing_archive()));
         notes.extend(clock_note(self));
+        notes.extend(self.unread_folder());
+        notes.extend(self.sickness());
         notes
     }
 
     /// Set if records that are within their age have moved to an archive that no store is given.
     pub(crate) fn missing_archive(&self) -> Option<String> {
         let roster = self.cluster.roster();
-        if self.archive.is_some() || roster.archivists().any(|store| store.node() != self.id) {
+        if self.archive.is_some() || roster.archivists().any(|store| store.node() != self.id()) {
             return None;
         }
         let others = roster.stores().filter_map(Member::store).map(|store| store.horizon);
@@ -256,7 +285,7 @@ impl Node {
             is_drained: store.is_drained(),
         };
         Facts {
-            node: self.id,
+            node: self.id(),
             version: now.get(),
             clock: now,
             gossip: self.advertised.gossip,
@@ -264,6 +293,21 @@ impl Node {
             tls_name: self.access.tls.as_ref().and_then(Tls::name),
             ingest: self.ingester.as_ref().map(|ingester| ingester.facts()),
             store: self.store.as_ref().map(store_facts),
+            lineage: Some(self.lineage()),
+        }
+    }
+
+    fn lineage(&self) -> Lineage {
+        Lineage {
+            incarnation: self.incarnation,
+            ingest: self.ingester.as_ref().map(|ingester| ingester.marks()),
+            store: self.store.as_ref().map(|store| store.marks()),
+            emptied: match self.leftover {
+                Leftover::Emptied(marks) => Some(marks),
+                _ => None,
+            },
+            former_id: *self.former_id.lock(),
+            is_starting: !self.has_started.load(Relaxed),
         }
     }
 
@@ -274,4 +318,8 @@ impl Node {
             member.is_alive() && member.facts.ingest.is_some_and(|ingest| ingest.backlog_bytes > 0)
         })
     }
+}
+
+fn id_of(ingester: Option<&Ingester>, store: Option<&Store>) -> NodeId {
+    node_id(ingester.map(Ingester::node), store.map(Store::node))
 }

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use oklog_common::disk::RealDisk;
@@ -16,16 +17,17 @@ use crate::accept::Acceptor;
 use crate::access::Access;
 use crate::alerts::{self, Rules};
 use crate::bound::{Bound, IngestPort, api_port, ingest_ports};
-use crate::cluster::{Gossip, check_gossip, follow_clocks, introduce};
+use crate::cluster::{Gossip, check_gossip, follow_clocks, introduce, learn_releases};
+use crate::folders::Folders;
 use crate::http::{self, App};
 use crate::ingest::{SyslogPorts, serve_port_connection};
 use crate::listen::Exposure;
 use crate::retention::Ages;
 
-use crate::node::{Environment, Folders, Node};
+use crate::node::{Environment, Node};
 use crate::settings::ServerSettings;
 use crate::store::consume;
-use crate::{archive, cost, live, old_folder, repair, retention, truncation};
+use crate::{archive, cost, health, live, old_folder, repair, retention, truncation};
 
 /// How long a stop waits for requests that are under way.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
@@ -125,8 +127,9 @@ impl Server {
             gossip: TaskTracker::new(),
             stop_gossip: CancellationToken::new(),
         };
-        server.gossip.spawn(gossip.run(server.stop_gossip.clone()));
+        node.ingester.iter().for_each(|ingester| ingester.hold_back());
         server.start_workers(settings);
+        server.supervise(&server.gossip, "gossip", gossip.run(server.stop_gossip.clone()));
         // So that the first search knows what it needs of the archive.
         let _ = timeout(FIRST_LISTING_TIMEOUT, async {
             while node
@@ -139,34 +142,60 @@ impl Server {
         })
         .await;
         // The API comes first, because nodes that start together introduce themselves to each other.
-        node.ingester.iter().for_each(|ingester| ingester.hold_back());
         server.serve_api(bound.api);
-        let floor = introduce(&node).await;
-        node.ingester.iter().for_each(|ingester| ingester.admit_from(floor));
+        join_cluster(&node).await?;
         bound.ingest.into_iter().for_each(|port| server.serve_port(port));
         bound.syslog.serve(&server.app, &server.senders);
         Ok(server)
     }
 
+    fn supervise(
+        &self,
+        tasks: &TaskTracker,
+        name: &'static str,
+        work: impl Future<Output: Send> + Send + 'static,
+    ) {
+        tasks.spawn(self.app.node.environment.supervisor.run(name, work));
+    }
+
+    /// Starts a worker that may be dropped at any await.
+    fn run_until_stop(&self, name: &'static str, work: impl Future<Output = ()> + Send + 'static) {
+        let work = self.app.stopping.clone().run_until_cancelled_owned(work);
+        self.supervise(&self.workers, name, work);
+    }
+
     fn start_workers(&self, settings: &ServerSettings) {
         let (node, stop) = (|| Arc::clone(&self.app.node), || self.app.stopping.clone());
-        self.workers.spawn(stop().run_until_cancelled_owned(live::keep_relaying(node())));
-        self.workers.spawn(stop().run_until_cancelled_owned(truncation::keep_spreading(node())));
-        self.workers.spawn(stop().run_until_cancelled_owned(cost::govern(node(), settings.search)));
-        self.workers.spawn(stop().run_until_cancelled_owned(follow_clocks(node())));
-        self.workers.spawn(alerts::keep_watch(node(), settings.node_folder().to_owned(), stop()));
+        self.run_until_stop("relay", live::keep_relaying(node()));
+        self.run_until_stop("truncation", truncation::keep_spreading(node()));
+        self.run_until_stop("search governor", cost::govern(node(), settings.search));
+        self.run_until_stop("clock", follow_clocks(node()));
+        self.run_until_stop("release", learn_releases(node()));
+        self.run_until_stop("disk probe", health::probe_disks(node()));
+        let alerts = alerts::keep_watch(node(), settings.node_folder().to_owned(), stop());
+        self.supervise(&self.workers, "alert", alerts);
         if let Some(store) = &self.app.node.store {
-            self.workers.spawn(consume(node(), Arc::clone(store), stop()));
-            self.workers
-                .spawn(stop().run_until_cancelled_owned(repair::walk(node(), Arc::clone(store))));
-            self.workers.spawn(stop().run_until_cancelled_owned(retention::keep_house(node())));
+            self.supervise(&self.workers, "store", consume(node(), Arc::clone(store), stop()));
+            self.run_until_stop("repair", repair::Scheduler::new(node(), Arc::clone(store)).run());
+            self.run_until_stop("retention", retention::keep_house(node()));
         }
         if let Some(compactor) = &self.app.node.compactor {
-            self.workers.spawn(Arc::clone(compactor).run());
+            self.supervise(&self.workers, "compaction", Arc::clone(compactor).run());
         }
         if let Some(archive) = &self.app.node.archive {
-            self.workers.spawn(archive::keep_archiving(node(), Arc::clone(archive)));
+            let archiving = archive::keep_archiving(node(), Arc::clone(archive));
+            self.supervise(&self.workers, "archive", archiving);
         }
+    }
+
+    /// Resolves if a background worker dies. The server must then be stopped, and started anew.
+    pub async fn failed(&self) -> anyhow::Error {
+        anyhow::Error::msg(self.app.node.environment.supervisor.failed().await)
+    }
+
+    /// False once a worker has died, or while the node is stuck. `/health` says the same.
+    pub fn is_healthy(&self) -> bool {
+        self.app.node.sickness().is_none()
     }
 
     pub fn endpoints(&self) -> Endpoints {
@@ -177,9 +206,8 @@ impl Server {
         let (stop, routes) = (self.app.stopping.clone(), http::api_routes(&self.app));
         let serve =
             move |connection| http::serve_connection(connection, routes.clone(), stop.clone());
-        self.requests.spawn(
-            Acceptor::new(&self.app.node, listener, &self.requests, &self.app.stopping).run(serve),
-        );
+        let acceptor = Acceptor::new(&self.app.node, listener, &self.requests, &self.app.stopping);
+        self.supervise(&self.requests, "API listener", acceptor.run(serve));
     }
 
     fn serve_port(&self, IngestPort { mode, listener }: IngestPort) {
@@ -187,7 +215,7 @@ impl Server {
         let serve = move |connection| serve_port_connection(Arc::clone(&app), mode, connection);
         let acceptor =
             Acceptor::new(&self.app.node, listener, &self.senders, &self.app.closing_intake);
-        self.senders.spawn(acceptor.run(serve));
+        self.supervise(&self.senders, "ingest listener", acceptor.run(serve));
     }
 
     /// Closes the ingest ports and syncs every record taken. In a cluster it then
@@ -236,6 +264,30 @@ impl Server {
     }
 }
 
+/// Introduces the node to its peers, and then lets its ingester take and offer batches.
+async fn join_cluster(node: &Arc<Node>) -> anyhow::Result<()> {
+    let admission = introduce(node).await;
+    if let Some(ingester) = &node.ingester {
+        ingester.raise_floor(admission.floor);
+        if let Some(skipped) = admission.skipped {
+            let (moving, visibility) = (Arc::clone(ingester), node.visibility());
+            match spawn_blocking(move || moving.rearrive(skipped, &visibility)).await? {
+                Ok(0) => {}
+                Ok(records) => tracing::info!(
+                    "readers went on while this node was forgotten, so {records} records arrive again"
+                ),
+                Err(error) => tracing::error!(
+                    "cannot give the backlog a new arrival: {error}; searches find its records, but readers that went on while this node was forgotten may miss them"
+                ),
+            }
+        }
+        ingester.admit_from(admission.floor);
+    }
+    node.has_started.store(true, Ordering::Relaxed);
+    node.cluster.announce();
+    Ok(())
+}
+
 /// The settings that a reload leaves as they are, in a form that can be compared.
 fn fixed_part(settings: &ServerSettings) -> String {
     let mut fixed = settings.clone();
@@ -248,5 +300,32 @@ async fn wait_for_connections(connections: &TaskTracker) {
     connections.close();
     if timeout(REQUEST_TIMEOUT, connections.wait()).await.is_err() {
         tracing::warn!("stopping with {} connections still busy", connections.len());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(flavor = "multi_thread")]
+    async fn a_worker_that_dies_fails_the_server_and_its_health_routes() {
+        let folder = tempfile::tempdir().unwrap();
+        let mut settings = ServerSettings::new(folder.path());
+        settings.role = crate::Role::Store;
+        let any_port = || Some(SocketAddr::from(([127, 0, 0, 1], 0)).into());
+        (settings.listeners.api, settings.listeners.cluster) = (any_port(), any_port());
+        let server = Server::start(settings).await.unwrap();
+        let client = reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap();
+        let status_of = async |route| {
+            let url = format!("http://{}/{route}", server.endpoints().api);
+            client.get(url).send().await.unwrap().status().as_u16()
+        };
+        assert_eq!([status_of("health").await, status_of("ready").await], [200, 200]);
+
+        server.run_until_stop("doomed", async { panic!("on purpose") });
+        assert!(server.failed().await.to_string().contains("the doomed worker"));
+        assert!(!server.is_healthy());
+        assert_eq!([status_of("health").await, status_of("ready").await], [503, 503]);
+        server.stop().await;
     }
 }

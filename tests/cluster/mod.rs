@@ -1,10 +1,14 @@
 //! Several nodes, each a real process.
 
 mod alerts;
+mod copies;
 mod failures;
+mod folders;
 mod growth;
+mod health;
 mod reader;
 mod repair;
+mod replaced;
 mod search;
 mod storage;
 mod truncation;
@@ -75,4 +79,28 @@ fn query_all(node: &Server) -> Finished {
 
 fn stored_records(node: &Server) -> u64 {
     node.metric("oklog_store_records")
+}
+
+/// Asks once. The answer must have just these lines, or say that it is partial.
+#[track_caller]
+fn assert_whole_or_partial(node: &Server, lines: &[String]) {
+    let answer = query_all(node);
+    if answer.status != Some(3) {
+        compare(&answer.success().lines(), lines).unwrap();
+    }
+}
+
+/// Waits for a complete answer, and fails on the first one that lacks any of these lines.
+#[track_caller]
+fn wait_for_honest_answer(node: &Server, lines: &[String]) {
+    let answer = eventually(|| {
+        let answer = query_all(node);
+        if answer.status == Some(3) { Err(answer.stderr) } else { Ok(answer) }
+    });
+    compare(&answer.success().lines(), lines).unwrap();
+}
+
+/// A node that keeps its backlog for itself until it restarts.
+fn holding_node(role: &str, peer: &Server, extra: &[&str]) -> Server {
+    node(role, Some(peer), &[&["--ingest.segment-flush-age", "1h"], extra].concat())
 }

@@ -87,3 +87,28 @@ fn the_old_route_says_partial_as_soon_as_a_node_has_died() {
     let (status, text) = ask("GET");
     assert!(status == 206 && text.ends_with(" café\n"), "{status} {text}");
 }
+
+#[test]
+fn a_search_that_stops_early_still_hears_of_a_peers_damage() {
+    let [ingester, mut store] = cluster(["ingest", "store"], &[]);
+    store_lines(&ingester, &numbered(0..600));
+    let segments = files_in(&store.folder("store"), "seg");
+    let ask = |args: &[&str]| run(ingester.command("query").arg("--all").args(args));
+    let expect_partial = |args: &[&str]| {
+        let answer = ask(args);
+        assert_eq!(answer.status, Some(3), "{args:?} gave {:?}", answer.lines());
+        assert!(answer.stderr.contains("cannot read"), "{}", answer.stderr);
+    };
+    flip_byte(&segments[5], 40);
+    expect_partial(&["--last", "5"]);
+    flip_byte(&segments[0], 40);
+    expect_partial(&["--limit", "5"]);
+
+    // A segment that cannot even be opened may hold any record.
+    flip_byte(&segments[0], 40);
+    flip_byte(&segments[5], 40);
+    store.process.kill();
+    std::fs::write(&segments[0], "no trailer").unwrap();
+    store.restart();
+    expect_partial(&["--limit", "5"]);
+}

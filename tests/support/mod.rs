@@ -6,6 +6,7 @@ mod process;
 mod proxy;
 mod pty;
 mod server;
+mod snapshot;
 mod tls;
 
 use std::io::Write;

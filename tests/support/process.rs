@@ -187,6 +187,12 @@ impl Running {
         self.wait().success()
     }
 
+    /// Sends SIGTERM, and waits until the process has ended.
+    pub(crate) fn stop(&mut self) {
+        self.signal(Signal::TERM);
+        super::wait_until("the process has ended", || !self.is_running());
+    }
+
     pub(crate) fn kill(&mut self) {
         // It may have ended by itself.
         let _ = self.child.kill();

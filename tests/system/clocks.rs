@@ -6,6 +6,10 @@ const QUICK: [&str; 3] = ["ingeststore", "--ingest.segment-flush-age", "50ms"];
 
 /// `offset` is as libfaketime takes it: `+2d`.
 fn skewed(offset: &str, peer: Option<&Server>) -> Server {
+    skewed_as(&QUICK, offset, peer)
+}
+
+fn skewed_as(command: &[&str], offset: &str, peer: Option<&Server>) -> Server {
     let (offset, peer) = (format!("FAKETIME={offset}"), peer.map(|peer| peer.api.ip().to_string()));
     let mut args = vec![
         "LD_PRELOAD=/usr/$LIB/faketime/libfaketimeMT.so.1",
@@ -14,7 +18,7 @@ fn skewed(offset: &str, peer: Option<&Server>) -> Server {
         "FAKETIME_DISABLE_SHM=1",
         &offset,
     ];
-    args.extend(QUICK);
+    args.extend(command);
     args.extend(peer.iter().flat_map(|peer| ["--peer", peer]));
     Server::with(&args)
 }
@@ -102,4 +106,37 @@ fn a_lone_node_is_set_back_as_status_says_and_refuses_a_cursor_from_the_future()
     wait_until("all is well", || status(&node).contains("Nothing is wrong"));
     let refusal = run(&mut node.reader(&host.path("cursor"), &["--once"]));
     assert!(refusal.status == Some(1) && refusal.stderr.contains("ahead"), "{}", refusal.stderr);
+}
+
+#[test]
+#[ignore = "needs libfaketime"]
+fn a_reader_at_an_ingester_whose_clock_is_past_the_retention_misses_nothing() {
+    let right = skewed("+0", None);
+    let wrong = skewed_as(&["ingest"], "+10d", Some(&right));
+    wait_until("status says so", || status(&wrong).contains("10d ahead of the other nodes"));
+    let (host, lines) = (Host::new(), numbered(0..1000));
+    right.ingest("mode=bulk", text_of(&lines[..400]));
+    let reader = Running::start(&mut wrong.reader(&host.path("cursor"), &["--all"]));
+    eventually(|| compare(&reader.output_lines(), &lines[..400]));
+    right.ingest("mode=bulk", text_of(&lines[400..]));
+    eventually(|| compare(&reader.output_lines(), &lines));
+    compare(&wrong.lines(), &lines).unwrap();
+}
+
+#[test]
+#[ignore = "needs libfaketime"]
+fn a_store_whose_clock_is_past_the_retention_keeps_to_its_peers_time_after_that_has_stopped() {
+    let mut right = skewed_as(&["ingest"], "+0", None);
+    let mut wrong = skewed_as(&["store"], "+10d", Some(&right));
+    wait_until("status says so", || status(&wrong).contains("ahead of the other nodes"));
+    right.ingest("mode=bulk", "kept\n");
+    right.process.stop();
+    wait_until("the peer has left", || status(&wrong).contains(" left "));
+    // Retention looks at the clocks twice a second, and a restart makes sure that it has.
+    for _ in 0..2 {
+        assert_eq!(wrong.lines(), ["kept"]);
+        assert!(status(&wrong).contains("ahead of the other nodes"));
+        wrong.process.stop();
+        wrong.restart();
+    }
 }

@@ -50,6 +50,7 @@ impl Stdin {
         let gate = Arc::<Gate>::default();
         let (waker, own_gate) = (Arc::clone(shared), Arc::clone(&gate));
         std::thread::Builder::new().name("stdin".into()).spawn(move || {
+            let _watched = waker.supervisor.watch("stdin");
             if let Err(error) = forward(Gated(&own_gate), sender, &waker) {
                 waker.notices.raise(Topic::Read, "stdin", &format!("cannot read stdin: {error}"));
             }

@@ -94,7 +94,12 @@ impl Shipper {
 
     async fn read(&self, from: Offset) -> Option<Queued> {
         let queue = Arc::clone(&self.queue);
-        match spawn_blocking(move || queue.read(from)).await.ok()? {
+        let watched = self.shared.supervisor.watch("spool reading");
+        let read = move || {
+            let _watched = watched;
+            queue.read(from)
+        };
+        match spawn_blocking(read).await.ok()? {
             Ok(queued) => queued,
             Err(error) => {
                 self.shared

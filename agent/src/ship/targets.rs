@@ -164,8 +164,13 @@ impl Targets {
             }),
             failed: Notify::new(),
         });
-        tokio::spawn(probe(Arc::downgrade(self), Arc::downgrade(&target), Duration::ZERO));
+        self.start_probe(&target, Duration::ZERO);
         Some(target)
+    }
+
+    fn start_probe(self: &Arc<Self>, target: &Arc<Target>, pause: Duration) {
+        let probing = probe(Arc::downgrade(self), Arc::downgrade(target), pause);
+        tokio::spawn(self.shared.supervisor.run("probing", probing));
     }
 
     /// Waits for a healthy target that is none of `holders`.
@@ -223,7 +228,7 @@ impl Targets {
             let pause = state.fail(error);
             drop(state);
             target.failed.notify_waiters();
-            tokio::spawn(probe(Arc::downgrade(self), Arc::downgrade(target), pause));
+            self.start_probe(target, pause);
             self.publish();
         }
     }

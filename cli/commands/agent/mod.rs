@@ -56,6 +56,8 @@ async fn ship(settings: AgentSettings, load: Load<'_>, bar: Option<ProgressBar>)
         tokio::select! {
             () = agent.finished() => break,
             () = stop.received() => break,
+            // A worker that dies ends the loop, so an agent that is still in it is healthy.
+            () = service.feed_watchdog(|| true) => {}
             _ = hangup.recv() => service.reload(|| load().and_then(|parsed| Ok(agent.reload(args::settings(&parsed)?)?))),
             () = tokio::time::sleep(PROGRESS_INTERVAL), if bar.is_some() => bar.iter().for_each(|bar| show(bar, &agent)),
         }

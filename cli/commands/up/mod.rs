@@ -12,7 +12,7 @@ use clap::Args;
 use oklog_agent::{Agent, AgentSettings};
 use oklog_common::address::API_PORT;
 use oklog_common::query::Query;
-use oklog_server::{AlertRule, Endpoints, ServerSettings};
+use oklog_server::{AlertRule, Endpoints, Server, ServerSettings};
 use oklog_tui::TimeRange;
 
 use self::demo::Demo;
@@ -67,13 +67,16 @@ pub(crate) fn run(args: &UpArgs, alerts: Vec<AlertRule>) -> Outcome {
 
         let server = serve::start(server_settings).await?;
         let api = reachable(server.endpoints().api);
-        let outcome = with_agent(agent_settings, server.endpoints(), async {
+        let outcome = with_agent(agent_settings, server.endpoints(), async |agent| {
+            let failed = first_failure(&server, agent);
             if args.headless || !std::io::stdout().is_terminal() {
                 announce(&data_dir, api);
-                signals.received().await;
-                return Ok(());
+                return tokio::select! {
+                    () = signals.received() => Ok(()),
+                    failure = failed => Err(failure),
+                };
             }
-            explore(api, &log, args.demo).await
+            explore(api, &log, args.demo, failed).await
         });
         let outcome = outcome.await;
         server.stop().await;
@@ -85,10 +88,10 @@ pub(crate) fn run(args: &UpArgs, alerts: Vec<AlertRule>) -> Outcome {
 async fn with_agent(
     mut settings: AgentSettings,
     endpoints: Endpoints,
-    work: impl Future<Output = anyhow::Result<()>>,
+    work: impl AsyncFnOnce(Option<&Agent>) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
     if settings.sources.is_empty() {
-        return work.await;
+        return work(None).await;
     }
     settings.ingesters = endpoints
         .fast
@@ -96,17 +99,37 @@ async fn with_agent(
         .map(|&fast| reachable(fast).to_string().parse())
         .collect::<Result<_, _>>()?;
     let agent = Agent::start(settings).await?;
-    let outcome = work.await;
+    let outcome = work(Some(&agent)).await;
     outcome.and(agent.stop().await)
 }
 
-async fn explore(api: SocketAddr, log: &Log, is_demo: bool) -> anyhow::Result<()> {
+async fn first_failure(server: &Server, agent: Option<&Agent>) -> anyhow::Error {
+    tokio::select! {
+        failure = server.failed() => failure,
+        Some(failure) = async { Some(agent?.failed().await) } => failure,
+    }
+}
+
+async fn explore(
+    api: SocketAddr,
+    log: &Log,
+    is_demo: bool,
+    failed: impl Future<Output = anyhow::Error>,
+) -> anyhow::Result<()> {
     let options = super::tui::options(vec![api.into()], Query::default(), TimeRange::ALL);
     if is_demo {
         options.notices.show(demo::INVITATION);
     }
     let _diverted = log.divert_to(options.notices.clone());
-    tokio::task::spawn_blocking(move || oklog_tui::run(options)).await?
+    let mut ui = tokio::task::spawn_blocking(move || oklog_tui::run(options));
+    tokio::select! {
+        ended = &mut ui => ended?,
+        // Only the UI can give the terminal back, so it shows the failure, and the user quits.
+        failure = failed => {
+            tracing::error!("{failure}");
+            ui.await?.and(Err(failure))
+        }
+    }
 }
 
 fn agent_settings(

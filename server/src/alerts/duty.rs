@@ -115,7 +115,7 @@ pub(super) async fn keep_deciding(
             let mut state = slot.state.lock();
             let rivals = others.rivals(&state.rule.settings.name);
             let nodes: Vec<_> = rivals.iter().map(|rival| rival.node).collect();
-            let is_first = place_in_draw(node.id, &nodes, state.rule.lot()) == 0;
+            let is_first = place_in_draw(node.id(), &nodes, state.rule.lot()) == 0;
             let is_free = is_first && !rivals.iter().any(|rival| rival.report.is_on_duty);
             if matches!(state.duty, Duty::Standby | Duty::Claiming) {
                 inherit(&mut state, &rivals);
@@ -172,6 +172,9 @@ struct OnDuty<'a> {
 
 impl Drop for OnDuty<'_> {
     fn drop(&mut self) {
+        if std::thread::panicking() {
+            self.node.note_restart("alert evaluation");
+        }
         let mut state = self.slot.state.lock();
         state.findings = Findings::default();
         if !matches!(state.duty, Duty::Retired) {

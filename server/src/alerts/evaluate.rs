@@ -63,6 +63,7 @@ pub(super) async fn evaluate(node: &Arc<Node>, slot: &Slot, rule: &Arc<Rule>) {
 impl Evaluator<'_> {
     /// Returns when the window should be counted anew.
     async fn count_and_follow(&mut self) -> anyhow::Result<()> {
+        let mut counted = self.node.cluster.roster().holders();
         let (mut feed, Stored { mut tally, problems }) = Feed::open(self.node, self.rule).await?;
         self.slot.state.lock().findings.count_problem = None;
         let mut doubt = problems.first().map(|problem| self.doubt(problem));
@@ -83,6 +84,13 @@ impl Evaluator<'_> {
             tally.add(now, arrivals.matches, arrivals.earliest);
             arrivals.samples.into_iter().for_each(|sample| tally.add_sample(now, sample));
 
+            // The records that a node brings when it joins or returns never come live.
+            let roster = self.node.cluster.roster();
+            let known = std::mem::replace(&mut counted, roster.holders());
+            if roster.peers().any(|peer| !known.contains(&peer.node()) && peer.has_records()) {
+                self.recount_pauses.reset();
+                doubt = Some(self.doubt("a node has joined with records of its own"));
+            }
             if arrivals.has_gap && doubt.is_none() {
                 // The pauses grow only while one recount soon leads to the next.
                 if opened.elapsed() >= LONGEST_RECOUNT_PAUSE {

@@ -104,7 +104,7 @@ impl Alerts {
 
     /// What other nodes, and the status, need to know of each rule.
     pub(crate) fn reports(&self, node: &Node) -> Vec<Report> {
-        self.slots().iter().map(|slot| Report::new(node.id, &slot.state.lock())).collect()
+        self.slots().iter().map(|slot| Report::new(node.id(), &slot.state.lock())).collect()
     }
 }
 

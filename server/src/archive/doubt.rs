@@ -38,7 +38,7 @@ impl Archive {
     /// A store that was restored from a snapshot, or lost a file, lacks some of its uploads.
     /// Its horizon then moves past them, so that searches read them in the bucket.
     pub(super) fn disown_missing(&self, before: &Listing, now: &Listing) -> anyhow::Result<()> {
-        for object in now.current().filter(|object| object.name.uploader == self.node) {
+        for object in now.current().filter(|object| object.name.uploader == self.node.get()) {
             let (catalog, arrivals) = (self.store.snapshot(), object.segment.trailer.arrivals);
             let origin = object.name.origin;
             let is_new = before.objects.binary_search_by_key(&origin, |o| o.name.origin).is_err();

@@ -22,6 +22,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use oklog_common::id::NodeId;
+use oklog_common::time::TimeSpan;
 use parking_lot::Mutex;
 
 use self::bucket::Bucket;
@@ -30,6 +31,7 @@ pub(crate) use self::file::ArchivedFile;
 use self::listing::Listing;
 pub(crate) use self::share::{ArchiveShare, Division, Holding};
 use crate::compaction::Compactor;
+use crate::identity::SharedId;
 use crate::node::Node;
 use crate::settings::ArchiveSettings;
 use crate::store::Store;
@@ -41,7 +43,7 @@ const POLLS_PER_WINDOW: u32 = 60;
 #[derive(Debug)]
 pub(crate) struct Archive {
     settings: ArchiveSettings,
-    node: NodeId,
+    node: Arc<SharedId>,
     store: Arc<Store>,
     compactor: Arc<Compactor>,
     bucket: Arc<Bucket>,
@@ -49,13 +51,15 @@ pub(crate) struct Archive {
     /// How often the bucket is listed. The other waits are multiples of it.
     poll: Duration,
     trouble: Mutex<Option<String>>,
+    /// Held during a round, so that no segment is uploaded while its spares are removed.
+    working: Mutex<()>,
 }
 
 impl Archive {
     /// Makes no request. It must be called within the runtime.
     pub(crate) fn open(
         settings: &ArchiveSettings,
-        node: NodeId,
+        node: Arc<SharedId>,
         compactor: Arc<Compactor>,
     ) -> anyhow::Result<Self> {
         let store = Arc::clone(&compactor.store);
@@ -75,6 +79,7 @@ impl Archive {
             compactor,
             listing: Mutex::default(),
             trouble: Mutex::default(),
+            working: Mutex::default(),
         };
         archive.recall_listing();
         Ok(archive)
@@ -99,6 +104,7 @@ impl Archive {
 
     /// Everything that is due. `stores` are the live ones that have the archive. It blocks.
     pub(crate) fn round(&self, stores: &[NodeId]) -> anyhow::Result<()> {
+        let _working = self.working.lock();
         // First, so that no object is searched without the markers that hide its records.
         self.share_truncations()?;
         self.refresh()?;
@@ -106,6 +112,25 @@ impl Archive {
         let uploaded = self.upload_finished(stores);
         let tidied = self.tidy(stores);
         uploaded.and(tidied)
+    }
+
+    /// Runs `remove`, unless this store has uploaded records of these `arrivals`.
+    /// Searches pass over an object while its uploader answers, so the uploader must keep its copy.
+    pub(crate) fn unless_uploaded<T>(
+        &self,
+        arrivals: TimeSpan,
+        remove: impl FnOnce() -> anyhow::Result<T>,
+    ) -> anyhow::Result<Option<T>> {
+        let _working = self.working.lock();
+        // A round that failed may have made an upload that is not listed yet.
+        if self.note().is_some() || !self.is_listed() {
+            return Ok(None);
+        }
+        let has_uploaded = self.listing().current().any(|object| {
+            object.name.uploader == self.node.get()
+                && object.segment.trailer.arrivals.overlaps(arrivals)
+        });
+        (!has_uploaded).then(remove).transpose()
     }
 
     fn report(&self, outcome: anyhow::Result<()>) {

@@ -41,7 +41,8 @@ impl Archive {
                 holding.store == object.name.uploader
                     && holding.horizon.held_from <= object.segment.trailer.arrivals.from
             };
-            !holdings.iter().any(holds) && place_in_draw(self.node, readers, object.name.lot()) == 0
+            !holdings.iter().any(holds)
+                && place_in_draw(self.node.get(), readers, object.name.lot()) == 0
         });
         let is_behind = !listing.is_known
             || holdings.iter().any(|holding| holding.horizon.archived_by > listing.written_by);

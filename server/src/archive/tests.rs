@@ -76,7 +76,7 @@ fn stores_that_race_and_tidy_on_stale_listings_leave_one_copy_and_never_none() {
         // Each uploads all that it has, as if it had seen the bucket empty.
         for node in &stores {
             for segment in &node.store.snapshot().segments {
-                let name = super::name::ObjectName::new(segment.trailer.arrivals.from, node.id);
+                let name = super::name::ObjectName::new(segment.trailer.arrivals.from, node.id());
                 archive(node).bucket.upload(&name.key(), &*segment.open_file().unwrap()).unwrap();
             }
         }

@@ -20,7 +20,7 @@ impl Archive {
     pub(super) fn tidy(&self, stores: &[NodeId]) -> anyhow::Result<()> {
         let listing = self.listing();
         let is_own =
-            |object: &&Arc<Object>| place_in_draw(self.node, stores, object.name.lot()) == 0;
+            |object: &&Arc<Object>| place_in_draw(self.node.get(), stores, object.name.lot()) == 0;
         for object in listing.replaced().filter(is_own) {
             self.delete_in_time(object)?;
         }

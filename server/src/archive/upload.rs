@@ -67,7 +67,7 @@ impl Archive {
         self.refresh()?;
         overlap = self.overlap(segment)?;
         let Some(first_arrival) = overlap.sieve.first_arrival() else { return Ok(()) };
-        let name = ObjectName::new(first_arrival, self.node);
+        let name = ObjectName::new(first_arrival, self.node.get());
         if overlap.sieve.drops_any() {
             self.upload_rewritten(segment, overlap.sieve, name)?;
         } else {
@@ -84,8 +84,9 @@ impl Archive {
     fn is_own_turn(&self, segment: &StoredSegment, stores: &[NodeId]) -> bool {
         let environment = &self.store.environment;
         let window = environment.window_at(segment.trailer.arrivals.from).span();
-        let wait =
-            self.poll * POLLS_PER_TURN * place_in_draw(self.node, stores, window.from.get()) as u32;
+        let wait = self.poll
+            * POLLS_PER_TURN
+            * place_in_draw(self.node.get(), stores, window.from.get()) as u32;
         let quiet_for = self
             .uptime()
             .saturating_sub(segment.added_at)

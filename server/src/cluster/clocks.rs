@@ -6,8 +6,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use oklog_common::time::UnixMillis;
+use oklog_common::time::{Clock, UnixMillis};
 use oklog_common::time_text::format_duration;
+use parking_lot::Mutex;
 
 use super::Roster;
 use crate::ingest::MAX_LEAD;
@@ -17,9 +18,53 @@ use crate::node::Node;
 pub(crate) const CLOCK_TOLERANCE: Duration = Duration::from_secs(300);
 const TICK: Duration = Duration::from_millis(500);
 
+/// A node whose peers are all forgotten keeps to their time for this long.
+const MEMORY_OF_FORGOTTEN: Duration = Duration::from_secs(24 * 3600);
+
+/// The time by the other nodes' clocks. It runs on while they are down, so that a clock
+/// that is ahead does not hide or erase records as soon as nobody contradicts it.
+#[derive(Debug, Default)]
+pub(crate) struct PeersClock(Mutex<Option<Reading>>);
+
+#[derive(Clone, Copy, Debug)]
+struct Reading {
+    time: UnixMillis,
+    uptime: Duration,
+}
+
+impl PeersClock {
+    pub(crate) fn set(&self, time: UnixMillis, clock: &dyn Clock) {
+        *self.0.lock() = Some(Reading { time, uptime: clock.uptime() });
+    }
+
+    pub(super) fn follow(&self, roster: &Roster, clock: &dyn Clock) {
+        if let Some(time) = roster.peers_time() {
+            self.set(time, clock);
+        } else if roster.members.len() == 1 {
+            self.0.lock().take_if(|last| clock.uptime() >= last.uptime + MEMORY_OF_FORGOTTEN);
+        }
+    }
+
+    pub(crate) fn now(&self, clock: &dyn Clock) -> Option<UnixMillis> {
+        let last = (*self.0.lock())?;
+        Some(last.time.saturating_add(clock.uptime().saturating_sub(last.uptime)))
+    }
+
+    /// How far `clock` is ahead, if that is beyond the tolerance.
+    pub(super) fn lead(&self, clock: &dyn Clock) -> Option<Duration> {
+        Some(clock.now().since(self.now(clock)?)).filter(|&lead| lead > CLOCK_TOLERANCE)
+    }
+
+    /// The time by `clock`, held back to the tolerance if it is ahead of the peers.
+    pub(crate) fn bound(&self, clock: &dyn Clock) -> UnixMillis {
+        let latest = self.now(clock).map(|time| time.saturating_add(CLOCK_TOLERANCE));
+        clock.now().min(latest.unwrap_or(UnixMillis::MAX))
+    }
+}
+
 impl Roster {
     /// The middle of what the other nodes' clocks showed lately; the later one, of two.
-    pub(crate) fn peers_time(&self) -> Option<UnixMillis> {
+    fn peers_time(&self) -> Option<UnixMillis> {
         let times = self.peers_times();
         times.get(times.len() / 2).copied()
     }
@@ -48,8 +93,7 @@ pub(crate) async fn follow_clocks(node: Arc<Node>) {
     while let Some(ingester) = node.ingester.clone() {
         let floor = floor_by_clocks(&node);
         if floor > UnixMillis::MIN {
-            // If it panicked, it has said so.
-            let _ = tokio::task::spawn_blocking(move || ingester.raise_floor(floor)).await;
+            tokio::task::block_in_place(|| ingester.raise_floor(floor));
         }
         tokio::time::sleep(TICK).await;
     }
@@ -64,8 +108,8 @@ pub(crate) fn clock_note(node: &Node) -> Option<String> {
     if let Some(lag) = lag.filter(|&lag| lag > CLOCK_TOLERANCE) {
         return Some(format!("its clock is {} behind the other nodes'; set it right", about(lag)));
     }
-    let lead = times.get(times.len() / 2).map(|&time| now.since(time));
-    if let Some(lead) = lead.filter(|&lead| lead > CLOCK_TOLERANCE && node.store.is_none()) {
+    let lead = node.environment.peers_clock.lead(&*node.environment.clock);
+    if let Some(lead) = lead.filter(|_| node.store.is_none()) {
         return Some(format!(
             "its clock is {} ahead of the other nodes'; set it right",
             about(lead)

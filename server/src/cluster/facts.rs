@@ -1,7 +1,7 @@
 //! What a node tells the others about itself.
 //!
-//! These types are the gossip format and the `MEMBERS` file, through postcard: a
-//! change to their fields is a new version of both.
+//! These types are the gossip format and the `MEMBERS` file, through postcard, so their fields
+//! cannot change. New facts go in a trailer, as the [`Lineage`] does, which older releases skip.
 
 use std::net::SocketAddr;
 
@@ -9,6 +9,7 @@ use oklog_common::id::NodeId;
 use oklog_common::time::UnixMillis;
 use serde::{Deserialize, Serialize};
 
+use super::lineage::Lineage;
 use crate::retention::Horizon;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -24,6 +25,9 @@ pub(crate) struct Facts {
     pub tls_name: Option<String>,
     pub ingest: Option<IngestFacts>,
     pub store: Option<StoreFacts>,
+    /// A node of the first release has none.
+    #[serde(skip)]
+    pub lineage: Option<Lineage>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]

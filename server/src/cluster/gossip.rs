@@ -1,27 +1,26 @@
 //! Gives the membership its socket, its clock and its file.
 
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use anyhow::bail;
-use oklog_common::codec::{Malformed, Put};
-use oklog_common::file_format::{FileError, FileFormat};
+use oklog_common::codec::Put;
 use oklog_common::id::NodeId;
 use tokio::net::UdpSocket;
 use tokio::sync::watch;
+use tokio::task::block_in_place;
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use super::balance::should_shed;
-use super::knowledge::Knowledge;
+use super::knowledge::PossibleLoss;
+use super::members_file::{MembersFile, Remembered};
 use super::membership::Membership;
 use super::{Roster, seeds};
 use crate::node::Node;
 
-const MEMBERS_FORMAT: FileFormat = FileFormat { magic: *b"OKLM", version: 1 };
 /// Starts each datagram, before the cluster's name and whether it is sealed. The last byte is the version.
 const DATAGRAM_MAGIC: &[u8; 4] = b"OKG\x01";
 const TICK: Duration = Duration::from_millis(250);
@@ -30,6 +29,8 @@ const RESOLVE_INTERVAL: Duration = Duration::from_secs(5);
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(60);
 /// The load is averaged over about this long.
 const LOAD_MEMORY: Duration = Duration::from_secs(3);
+/// A peer that remembers a later state of this node's folders has said so within this time.
+const OBJECTION_TIME: Duration = Duration::from_secs(2);
 
 pub(crate) struct Gossip {
     node: Arc<Node>,
@@ -37,10 +38,9 @@ pub(crate) struct Gossip {
     socket: Option<UdpSocket>,
     membership: Membership,
     prefix: Vec<u8>,
-    members_path: PathBuf,
-    /// What the file says, without the facts that change all the time.
-    saved: String,
+    file: MembersFile,
     started: Instant,
+    met_a_peer_at: Option<Instant>,
     load: Load,
     complained_at: Option<Instant>,
 }
@@ -58,24 +58,13 @@ impl Gossip {
         socket: Option<UdpSocket>,
         folder: &Path,
     ) -> anyhow::Result<Self> {
-        let members_path = folder.join("MEMBERS");
-        let decode = |reader: &mut oklog_common::codec::Reader<'_>| {
-            postcard::from_bytes::<Knowledge>(reader.rest())
-                .map_err(|_| Malformed("its members cannot be read"))
-        };
-        let knowledge =
-            match MEMBERS_FORMAT.read_state(&*node.environment.disk, &members_path, decode) {
-                Ok(knowledge) => knowledge,
-                Err(FileError::Missing) => Knowledge::default(),
-                Err(error @ FileError::Damaged(_)) => {
-                    tracing::warn!(
-                        "{}: {error}; the members are learnt anew",
-                        members_path.display()
-                    );
-                    Knowledge::default()
-                }
-                Err(error) => bail!("{}: {error}", members_path.display()),
-            };
+        let file = MembersFile::new(Arc::clone(&node.environment.disk), folder);
+        let Remembered { knowledge, skipped, clock_lead } = file.load()?;
+        *node.cluster.skipped.lock() = skipped;
+        if let Some(lead) = clock_lead {
+            let clock = &*node.environment.clock;
+            node.environment.peers_clock.set(clock.now().saturating_sub(lead), clock);
+        }
         let mut prefix = DATAGRAM_MAGIC.to_vec();
         prefix.put_blob(node.cluster.settings.name.as_bytes());
         prefix.put_u8(node.access.cluster_key.proof().is_some().into());
@@ -85,9 +74,9 @@ impl Gossip {
             node,
             socket,
             prefix,
-            members_path,
-            saved: String::new(),
+            file,
             started,
+            met_a_peer_at: None,
             load: Load { bytes_per_second: 0.0, total: 0, measured_at: started },
             complained_at: None,
         };
@@ -106,6 +95,8 @@ impl Gossip {
         self.refresh(true);
         self.membership.leave();
         self.send().await;
+        let remembered = self.remembered();
+        self.file.close(&remembered).await;
     }
 
     async fn serve(&mut self, node: &Node, mut seeds: watch::Receiver<Vec<SocketAddr>>) {
@@ -113,8 +104,10 @@ impl Gossip {
         loop {
             let now = Instant::now();
             if now >= tick_at {
+                self.give_way_to_rival();
                 self.refresh(false);
-                self.save().await;
+                let remembered = self.remembered();
+                self.file.keep_current(&remembered).await;
                 tick_at = now + TICK;
             }
             if now >= seek_at {
@@ -129,6 +122,7 @@ impl Gossip {
                 Some((len, from)) = receive => self.receive(&buffer[..len], from),
                 () = sleep_until(timer_at.map_or(tick_at, |at| at.min(tick_at))) => {}
                 () = node.cluster.has_news.notified() => self.refresh(true),
+                () = node.environment.has_taken_records.notified() => self.refresh(false),
                 Ok(()) = seeds.changed() => seek_at = now,
             }
         }
@@ -163,7 +157,7 @@ impl Gossip {
         let cluster = &self.node.cluster;
         std::mem::take(&mut *cluster.to_forget.lock())
             .into_iter()
-            .for_each(|node| self.membership.forget(node));
+            .for_each(|node| self.membership.forget(node, None));
         let mut facts = self.node.facts();
         let before = cluster.roster();
         let is_shedding = should_shed(&before, cluster.settings.shed_above_bytes);
@@ -176,35 +170,63 @@ impl Gossip {
         let now = self.started.elapsed();
         self.membership.update(facts, is_urgent || has_switched, now);
         let settings = &cluster.settings;
-        let roster =
+        let mut roster =
             self.membership.roster(settings.replication_factor, !settings.peers.is_empty(), now);
+        if roster.peers().next().is_some() {
+            self.met_a_peer_at.get_or_insert_with(Instant::now);
+        }
+        roster.is_unconfirmed = !cluster.is_welcomed.load(Ordering::Relaxed)
+            && self.met_a_peer_at.is_none_or(|at| at.elapsed() < OBJECTION_TIME);
         log_changes(&before, &roster);
         cluster.peers.learn_names(&roster);
-        self.node.environment.metrics.cluster_size.set(roster.peers().count() as i64 + 1);
-        *cluster.roster.lock() = Arc::new(roster);
+        cluster.drop_skipped_of_returned(&roster);
+        let environment = &self.node.environment;
+        environment.peers_clock.follow(&roster, &*environment.clock);
+        environment.metrics.cluster_size.set(roster.peers().count() as i64 + 1);
+        environment.metrics.possible_losses.set(roster.losses.len() as i64);
+        let roster = Arc::new(roster);
+        *cluster.roster.lock() = Arc::clone(&roster);
+        *cluster.refreshed_at.lock() = Instant::now();
+        self.forget_replaced(&roster);
     }
 
-    /// Writes the members when there is something new that matters after a restart.
-    async fn save(&mut self) {
-        let knowledge = self.membership.knowledge();
-        let lasting = knowledge.facts.values().map(|facts| {
-            let store = facts.store.as_ref().map(|store| (&store.coverage, store.is_drained));
-            (facts.node, facts.gossip, facts.ingest.map(|ingest| ingest.is_drained), store)
-        });
-        let lasting = format!("{:?}", lasting.collect::<Vec<_>>());
-        let is_alone = knowledge.facts.len() <= 1 && self.saved.is_empty();
-        let Some(payload) =
-            postcard::to_stdvec(&knowledge).ok().filter(|_| lasting != self.saved && !is_alone)
-        else {
-            return;
-        };
-        let (disk, path) = (Arc::clone(&self.node.environment.disk), self.members_path.clone());
-        // On a full disk it is tried again at the next tick.
-        if let Ok(Ok(())) =
-            tokio::task::spawn_blocking(move || MEMBERS_FORMAT.write_state(&*disk, &path, &payload))
-                .await
-        {
-            self.saved = lasting;
+    /// Pods and virtual machines are replaced with nobody watching, so answers cannot wait for ever.
+    fn forget_replaced(&mut self, roster: &Roster) {
+        let limit = self.node.cluster.settings.forget_replaced_after;
+        for member in &roster.members {
+            if member.replaced_for.is_some_and(|replaced_for| replaced_for >= limit) {
+                let loss = PossibleLoss { api: member.facts.api };
+                let loss = roster.may_be_sole_holder(member).then_some(loss);
+                if loss.is_some() {
+                    tracing::error!(
+                        "possible loss: {} was replaced and has not returned, so it counts as forgotten",
+                        member.name()
+                    );
+                }
+                self.membership.forget(member.node(), loss);
+            }
+        }
+    }
+
+    /// Takes a new identity if this node's folders turn out to be a clone or an old snapshot.
+    fn give_way_to_rival(&mut self) {
+        let Some(rival) = self.membership.take_rival() else { return };
+        let former_id = self.node.id();
+        block_in_place(|| self.node.take_new_identity(rival.fork));
+        tracing::warn!(
+            "this node's folders are a clone or a restored snapshot of those that {} had as {former_id}; it is now {}",
+            rival.facts.api,
+            self.node.id()
+        );
+        self.membership.make_way_for(rival, self.node.facts(), self.started.elapsed());
+    }
+
+    fn remembered(&self) -> Remembered {
+        let environment = &self.node.environment;
+        Remembered {
+            knowledge: self.membership.knowledge(),
+            skipped: self.node.cluster.skipped.lock().clone(),
+            clock_lead: environment.peers_clock.lead(&*environment.clock),
         }
     }
 }

@@ -3,20 +3,22 @@
 //! It learns how far readers have come, so that nothing arrives behind them, and which
 //! truncations it has missed. A reader has the word of every ingester, so any one that is in
 //! service can tell; a store cannot. Ingest comes first, though: if none answers, it goes on.
+//! A node that was forgotten also learns which arrivals readers have passed without it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use oklog_common::id::NodeId;
-use oklog_common::time::UnixMillis;
+use oklog_common::time::{TimeSpan, UnixMillis};
 use reqwest::Method;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::clocks::floor_by_clocks;
-use super::{Member, Peers};
+use super::{Incarnation, Member, Peers};
 use crate::ingest::Promise;
 use crate::node::Node;
 use crate::reader::Frontier;
@@ -35,6 +37,18 @@ pub(crate) struct Welcome {
     floor: Floor,
     /// The other ingesters that it takes to be alive.
     ingesters: Vec<NodeId>,
+    /// The arrivals that its readers passed while the newcomer was forgotten.
+    #[serde(default)]
+    skipped: Option<TimeSpan>,
+}
+
+/// What a starting node has learnt from its peers.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Admission {
+    /// This node's arrivals may start at this time.
+    pub floor: UnixMillis,
+    /// Readers have passed these arrivals without this node's records.
+    pub skipped: Option<TimeSpan>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -79,8 +93,7 @@ impl Meetings {
     }
 }
 
-/// Returns the time from which this node's arrivals may start.
-pub(crate) async fn introduce(node: &Arc<Node>) -> UnixMillis {
+pub(crate) async fn introduce(node: &Arc<Node>) -> Admission {
     let (deadline, mut meetings) = (Instant::now() + PATIENCE, Meetings::default());
     while Instant::now() < deadline {
         let roster = node.cluster.roster();
@@ -101,7 +114,12 @@ pub(crate) async fn introduce(node: &Arc<Node>) -> UnixMillis {
         }
         sleep(POLL).await;
     }
-    meetings.floor(node.environment.clock.now()).max(floor_by_clocks(node))
+    let is_welcomed = meetings.welcomes().any(|welcome| welcome.knows_newcomer);
+    node.cluster.is_welcomed.store(is_welcomed, Ordering::Relaxed);
+    Admission {
+        floor: meetings.floor(node.environment.clock.now()).max(floor_by_clocks(node)),
+        skipped: meetings.welcomes().filter_map(|welcome| welcome.skipped).reduce(TimeSpan::union),
+    }
 }
 
 /// Asks until `peer` knows this node, fails, or the time is up. Returns its last answer.
@@ -110,7 +128,7 @@ async fn meet(node: &Node, peer: &Member, deadline: Instant) -> Option<Welcome> 
     let ask = async {
         truncation::exchange(node, peer).await?;
         while !last.as_ref().is_some_and(|welcome| welcome.knows_newcomer) {
-            let target = format!("/node/_welcome?node={}", node.id);
+            let target = format!("/node/_welcome?node={}&run={}", node.id(), node.incarnation);
             let request = node.cluster.peers.request(Method::POST, peer.facts.api, &target);
             let body = Peers::send(request, PATIENCE).await?.bytes().await?;
             last = Some(serde_json::from_slice(&body)?);
@@ -122,11 +140,13 @@ async fn meet(node: &Node, peer: &Member, deadline: Instant) -> Option<Welcome> 
     last
 }
 
-/// The other side.
-pub(crate) async fn welcome(node: &Node, newcomer: NodeId) -> Welcome {
+/// The other side. A newcomer of the first release gives no incarnation.
+pub(crate) async fn welcome(node: &Node, newcomer: NodeId, run: Option<Incarnation>) -> Welcome {
     let deadline = Instant::now() + WELCOME_WAIT;
     let is_in_service = |member: &Member| {
-        member.node() == newcomer && member.facts.ingest.is_none_or(|_| member.is_ingester())
+        member.node() == newcomer
+            && member.incarnation() == run
+            && member.facts.ingest.is_none_or(|_| member.is_ingester())
     };
     let mut roster = node.cluster.roster();
     while !roster.peers().any(is_in_service) && Instant::now() < deadline {
@@ -144,6 +164,7 @@ pub(crate) async fn welcome(node: &Node, newcomer: NodeId) -> Welcome {
         knows_newcomer: roster.peers().any(is_in_service),
         floor: floor(Frontier::floor(node)),
         ingesters: ingesters.filter(|&ingester| ingester != newcomer).collect(),
+        skipped: node.cluster.skipped.lock().get(&newcomer).copied(),
     }
 }
 
@@ -158,7 +179,10 @@ mod tests {
         let mut meetings = Meetings::default();
         let mut add = |node, floor| {
             let ingesters = vec![starting, serving];
-            meetings.0.insert(node, Some(Welcome { knows_newcomer: true, floor, ingesters }));
+            meetings.0.insert(
+                node,
+                Some(Welcome { knows_newcomer: true, floor, ingesters, skipped: None }),
+            );
             (meetings.awaits_an_ingester(), meetings.floor(at(0)))
         };
         assert_eq!(add(store, Floor::Store(at(5))), (true, at(5)));

@@ -17,13 +17,16 @@ use rand::rngs::Xoshiro256PlusPlus;
 use serde::{Deserialize, Serialize};
 
 use super::facts::Facts;
-use super::knowledge::{Item, Knowledge};
+use super::knowledge::{Item, Knowledge, Learnt, PossibleLoss};
+use super::lineage::Fork;
 use super::roster::{Member, Roster};
 
 /// Facts are renewed this often in a small cluster, and less often as it grows,
 /// so that the traffic of each node stays about the same.
 const FACTS_INTERVAL: Duration = Duration::from_secs(1);
 const NODES_PER_INTERVAL: usize = 10;
+/// A node is forgotten this far past its last known version, because others may have heard a later one.
+const FORGET_MARGIN: u64 = 30_000;
 
 /// A process at an address. One that was declared down returns with a higher `bump`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -59,8 +62,16 @@ impl Invalidates for About {
 
 struct Learner {
     knowledge: Arc<Mutex<Knowledge>>,
-    /// Facts that outrank what a node at their address has just said of itself. It must hear of them.
-    outranking: Arc<Mutex<Option<Facts>>>,
+    disputes: Arc<Mutex<Disputes>>,
+}
+
+/// Facts that contradict what is known.
+#[derive(Default)]
+struct Disputes {
+    /// These outrank what a node has just said of itself, so it must hear of them.
+    outranking: Option<Facts>,
+    /// The facts last refused for each ID. Those for this node's own ID reveal a fork.
+    refused: BTreeMap<NodeId, Facts>,
 }
 
 impl BroadcastHandler<Identity> for Learner {
@@ -72,19 +83,37 @@ impl BroadcastHandler<Identity> for Learner {
         data: &[u8],
         sender: Option<&Identity>,
     ) -> Result<Option<About>, Self::Error> {
-        // A later release may send kinds of item that this one does not know.
-        let Ok(item) = postcard::from_bytes::<Item>(data) else { return Ok(None) };
-        let (node, _) = item.subject();
-        let mut knowledge = self.knowledge.lock();
+        let Some(item) = Item::decode(data) else { return Ok(None) };
+        let (node, mut knowledge) = (item.subject(), self.knowledge.lock());
+        let mut disputes = self.disputes.lock();
+        let is_first_hand =
+            |facts: &Facts| sender.is_some_and(|sender| sender.address == facts.gossip);
         if let Item::Facts(facts) = &item
-            && sender.is_some_and(|sender| sender.address == facts.gossip)
+            && is_first_hand(facts)
             && let Some(rival) =
                 knowledge.latest_rival(facts).filter(|rival| rival.version > facts.version)
         {
-            *self.outranking.lock() = Some(rival.clone());
+            disputes.outranking = Some(rival.clone());
         }
-        Ok((knowledge.learn(item) || sender.is_none()).then_some(About(node)))
+        let is_news = match knowledge.learn(item) {
+            Learnt::Conflict(facts) => {
+                if is_first_hand(&facts) {
+                    disputes.outranking = knowledge.facts.get(&node).cloned();
+                }
+                disputes.refused.insert(node, *facts);
+                false
+            }
+            learnt => learnt == Learnt::News,
+        };
+        Ok((is_news || sender.is_none()).then_some(About(node)))
     }
+}
+
+/// Another process has, or had, a later state of this node's folders.
+#[derive(Debug)]
+pub(super) struct Rival {
+    pub facts: Facts,
+    pub fork: Fork,
 }
 
 /// A datagram to send.
@@ -122,14 +151,17 @@ impl foca::Runtime<Identity> for Effects {
 pub(super) struct Membership {
     foca: Foca<Identity, PostcardCodec, Xoshiro256PlusPlus, Learner>,
     knowledge: Arc<Mutex<Knowledge>>,
-    outranking: Arc<Mutex<Option<Facts>>>,
+    disputes: Arc<Mutex<Disputes>>,
     effects: Effects,
     own: Facts,
+    /// This node's facts as they were last spread.
+    spread: Option<Facts>,
     spread_at: Option<Duration>,
     /// The members that were alive then, counted.
     spread_to: usize,
     reminders: usize,
     down_since: HashMap<NodeId, Duration>,
+    replaced_since: HashMap<NodeId, Duration>,
 }
 
 fn config(nodes: usize) -> Config {
@@ -154,21 +186,21 @@ impl Membership {
             .max(knowledge.facts.get(&own.node).map_or(0, |last| last.version + 3_600_000));
         let identity = Identity { address: own.gossip, bump: own.version };
         let (config, knowledge) = (config(knowledge.facts.len()), Arc::new(Mutex::new(knowledge)));
-        let (rng, outranking) = (Xoshiro256PlusPlus::seed_from_u64(seed), Arc::default());
+        let (rng, disputes) = (Xoshiro256PlusPlus::seed_from_u64(seed), Arc::default());
         let learner =
-            Learner { knowledge: Arc::clone(&knowledge), outranking: Arc::clone(&outranking) };
-        let foca = Foca::with_custom_broadcast(identity, config, rng, PostcardCodec, learner);
-        let (effects, down_since) = Default::default();
+            Learner { knowledge: Arc::clone(&knowledge), disputes: Arc::clone(&disputes) };
         Self {
-            foca,
+            foca: Foca::with_custom_broadcast(identity, config, rng, PostcardCodec, learner),
             knowledge,
-            outranking,
-            effects,
+            disputes,
+            effects: Effects::default(),
             own,
+            spread: None,
             spread_at: None,
             spread_to: 0,
             reminders: 0,
-            down_since,
+            down_since: HashMap::new(),
+            replaced_since: HashMap::new(),
         }
     }
 
@@ -187,8 +219,32 @@ impl Membership {
             );
         }
         let _ = self.foca.handle_data(bytes, &mut self.effects);
-        let outranking = self.outranking.lock().take();
+        let outranking = self.disputes.lock().outranking.take();
         outranking.into_iter().for_each(|facts| self.spread(&Item::Facts(facts.into())));
+    }
+
+    /// The process because of which this one must give its folders new IDs, if there is one.
+    ///
+    /// Of two live clones, the one that started later gives way.
+    pub(super) fn take_rival(&mut self) -> Option<Rival> {
+        let (own, alive) = (self.own.lineage?, self.alive_addresses());
+        let refused = std::mem::take(&mut self.disputes.lock().refused);
+        let knowledge = self.knowledge.lock();
+        refused.get(&self.own.node).into_iter().chain(knowledge.facts.values()).find_map(|facts| {
+            let other = facts.lineage?;
+            let fork = own.fork_from(&other);
+            let will_give_way = facts.gossip != self.own.gossip
+                && alive.contains(&facts.gossip)
+                && other.incarnation > own.incarnation
+                && other.fork_from(&own) == fork;
+            (fork.is_any() && !will_give_way).then(|| Rival { facts: facts.clone(), fork })
+        })
+    }
+
+    /// Call once this node has a new ID. The rival then counts as a member, alive or missing.
+    pub(super) fn make_way_for(&mut self, rival: Rival, own: Facts, now: Duration) {
+        self.update(own, true, now);
+        self.knowledge.lock().learn(Item::Facts(rival.facts.into()));
     }
 
     /// Runs the timers that are due, and returns when the next is.
@@ -242,15 +298,20 @@ impl Membership {
     pub(super) fn update(&mut self, own: Facts, is_urgent: bool, now: Duration) {
         self.effects.now = now;
         // The clock is not enough: a wiped node's predecessor may have got ahead of it.
-        let rival = self.knowledge.lock().latest_rival(&own).map_or(0, |rival| rival.version);
+        let knowledge = self.knowledge.lock();
+        let rival = knowledge.latest_rival(&own).map(|rival| rival.version);
+        let rival = rival.max(knowledge.forgotten.get(&own.node).copied()).unwrap_or(0);
+        drop(knowledge);
         self.own = Facts {
             version: own.version.max(self.own.version.max(rival).saturating_add(1)),
             ..own
         };
         let alive = self.foca.num_members();
         let interval = FACTS_INTERVAL * (1 + alive / NODES_PER_INTERVAL) as u32;
-        let has_newcomer = alive > self.spread_to && alive < NODES_PER_INTERVAL;
-        if !is_urgent && !has_newcomer && self.spread_at.is_some_and(|at| now < at + interval) {
+        // A small cluster can afford to hear of these at once.
+        let is_urgent = is_urgent
+            || (alive < NODES_PER_INTERVAL && (alive > self.spread_to || self.has_taken_records()));
+        if !is_urgent && self.spread_at.is_some_and(|at| now < at + interval) {
             return;
         }
         if alive != self.spread_to {
@@ -258,10 +319,19 @@ impl Membership {
         }
         (self.spread_at, self.spread_to) = (Some(now), alive);
         self.spread(&Item::Facts(self.own.clone().into()));
+        self.spread = Some(self.own.clone());
         self.remind();
-        if is_urgent || has_newcomer {
+        if is_urgent {
             let _ = self.foca.gossip(&mut self.effects);
         }
+    }
+
+    /// Whether the facts that were last spread would hide a restore of this node's folders.
+    fn has_taken_records(&self) -> bool {
+        let has_backlog = |facts: &Facts| facts.ingest.is_some_and(|i| i.backlog_bytes > 0);
+        self.spread.as_ref().is_some_and(|spread| {
+            spread.lineage != self.own.lineage || (has_backlog(&self.own) && !has_backlog(spread))
+        })
     }
 
     /// The dead cannot speak for themselves, so the living repeat them in turn for newcomers.
@@ -269,8 +339,11 @@ impl Membership {
         let knowledge = self.knowledge.lock();
         let dead =
             knowledge.facts.values().filter(|facts| self.down_since.contains_key(&facts.node));
-        let forgotten =
-            knowledge.forgotten.iter().map(|(&node, &version)| Item::Forget(node, version));
+        let forgotten = knowledge.forgotten.iter().map(|(&node, &version)| Item::Forget {
+            node,
+            version,
+            loss: knowledge.losses.get(&node).copied(),
+        });
         let mut items: Vec<_> =
             dead.map(|facts| Item::Facts(facts.clone().into())).chain(forgotten).collect();
         drop(knowledge);
@@ -281,15 +354,21 @@ impl Membership {
     }
 
     fn spread(&mut self, item: &Item) {
-        if let Ok(bytes) = postcard::to_stdvec(item) {
+        if let Ok(bytes) = item.encode() {
             let _ = self.foca.add_broadcast(&bytes);
         }
     }
 
-    pub(super) fn forget(&mut self, node: NodeId) {
-        let version = self.knowledge.lock().facts.get(&node).map(|facts| facts.version);
-        // Others may have heard slightly later facts of it.
-        version.into_iter().for_each(|version| self.spread(&Item::Forget(node, version + 30_000)));
+    /// Without a `loss`, this also clears the possible loss of a node that was forgotten before.
+    pub(super) fn forget(&mut self, node: NodeId, loss: Option<PossibleLoss>) {
+        let knowledge = self.knowledge.lock();
+        let known = knowledge.facts.get(&node).map(|facts| facts.version);
+        let version = known.or(knowledge.forgotten.get(&node).copied());
+        drop(knowledge);
+        if let Some(version) = version.map(|version| version.saturating_add(FORGET_MARGIN)) {
+            self.spread(&Item::Forget { node, version, loss });
+            let _ = self.foca.gossip(&mut self.effects);
+        }
     }
 
     pub(super) fn leave(&mut self) {
@@ -307,33 +386,37 @@ impl Membership {
         now: Duration,
     ) -> Roster {
         let alive = self.alive_addresses();
-        let knowledge = self.knowledge.lock();
-        let others = || knowledge.facts.values().filter(|facts| facts.node != self.own.node);
-        // A node that was wiped returns at its address under a new ID.
-        let mut holders: HashMap<SocketAddr, &Facts> = HashMap::new();
-        for facts in others() {
-            holders
-                .entry(facts.gossip)
-                .and_modify(|held| *held = if facts.version > held.version { facts } else { held })
-                .or_insert(facts);
-        }
-        holders.insert(self.own.gossip, &self.own);
+        let mut knowledge = self.knowledge.lock();
+        let own = self.own.node;
+        // The latest node at an address is the one that answers there.
+        let mut holders: HashMap<SocketAddr, NodeId> = HashMap::new();
+        let mut others: Vec<_> = knowledge.facts.values().filter(|f| f.node != own).collect();
+        others.sort_by_key(|facts| facts.version);
+        holders.extend(others.iter().map(|facts| (facts.gossip, facts.node)));
+        holders.insert(self.own.gossip, own);
+
+        let is_replaced = |facts: &Facts| holders.get(&facts.gossip) != Some(&facts.node);
+        let is_down = |facts: &Facts| is_replaced(facts) || !alive.contains(&facts.gossip);
+        let since = |known: &HashMap<NodeId, Duration>, is_so: &dyn Fn(&Facts) -> bool| {
+            let chosen = others.iter().filter(|facts| is_so(facts));
+            chosen.map(|f| (f.node, known.get(&f.node).copied().unwrap_or(now))).collect()
+        };
+        self.down_since = since(&self.down_since, &is_down);
+        self.replaced_since = since(&self.replaced_since, &is_replaced);
+        self.down_since.keys().for_each(|&dead| knowledge.pass_folders_on(dead));
 
         let mut members = vec![Member::alive(self.own.clone())];
-        for facts in others() {
-            let is_replaced = holders[&facts.gossip].node != facts.node;
-            let down_for = if is_replaced || !alive.contains(&facts.gossip) {
-                Some(now - *self.down_since.entry(facts.node).or_insert(now))
-            } else {
-                self.down_since.remove(&facts.node);
-                None
-            };
-            members.push(Member { facts: facts.clone(), down_for, is_replaced });
-        }
+        members.extend(knowledge.facts.values().filter(|f| f.node != own).map(|facts| Member {
+            facts: facts.clone(),
+            down_for: self.down_since.get(&facts.node).map(|&since| now - since),
+            replaced_for: self.replaced_since.get(&facts.node).map(|&since| now - since),
+        }));
         let strangers =
-            alive.into_iter().filter(|address| !holders.contains_key(address)).collect();
+            alive.iter().copied().filter(|address| !holders.contains_key(address)).collect();
         let is_unjoined = has_seeds && members.len() == 1 && knowledge.forgotten.is_empty();
-        Roster::new(members, strangers, replication_factor, is_unjoined)
-            .with_forgotten(knowledge.forgotten.keys().copied().collect())
+        let mut roster = Roster::new(members, strangers, replication_factor, is_unjoined);
+        roster.forgotten = knowledge.forgotten.keys().copied().collect();
+        roster.losses = knowledge.losses.clone();
+        roster
     }
 }

@@ -4,6 +4,7 @@
 //! its own [`Roster`] of them. `membership`, `roster` and `balance` do no I/O, so
 //! that a large cluster can be simulated; `gossip` gives them a socket.
 
+mod abilities;
 mod addresses;
 mod balance;
 mod clocks;
@@ -11,6 +12,8 @@ mod facts;
 mod gossip;
 mod introduction;
 mod knowledge;
+mod lineage;
+mod members_file;
 mod membership;
 mod peers;
 mod roster;
@@ -20,19 +23,26 @@ mod simulation;
 mod status;
 pub(crate) mod wire;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use oklog_common::id::NodeId;
+use oklog_common::time::TimeSpan;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
+use tokio::time::Instant;
 
+pub(crate) use self::abilities::{Ability, Release, Releases, learn_releases};
 pub(crate) use self::addresses::{Advertised, bind_gossip, check_gossip};
 pub(crate) use self::balance::{by_emptiness, place_in_draw};
-pub(crate) use self::clocks::{CLOCK_TOLERANCE, clock_note, follow_clocks};
+pub(crate) use self::clocks::{CLOCK_TOLERANCE, PeersClock, clock_note, follow_clocks};
 pub(crate) use self::facts::{Coverage, Facts, IngestFacts, StoreFacts};
 pub(crate) use self::gossip::Gossip;
 pub(crate) use self::introduction::{Welcome, introduce, welcome};
+pub(crate) use self::lineage::{FolderMarks, Fork, Incarnation, Lineage, Mark};
+pub(crate) use self::members_file::MEMBERS_NAME;
 pub(crate) use self::peers::{CLUSTER_HEADER, Peers};
 pub(crate) use self::roster::{Absence, Member, Roster};
 use crate::access::Access;
@@ -43,7 +53,13 @@ use crate::settings::ClusterSettings;
 pub(crate) struct Cluster {
     pub settings: ClusterSettings,
     pub peers: Peers,
+    pub releases: Releases,
     roster: Mutex<Arc<Roster>>,
+    refreshed_at: Mutex<Instant>,
+    /// A peer has accepted this process's facts, so it knows of no later state of its folders.
+    is_welcomed: AtomicBool,
+    /// The arrivals that readers passed here while each of these nodes was forgotten.
+    skipped: Mutex<BTreeMap<NodeId, TimeSpan>>,
     /// Nodes that an operator has given up, which gossip has yet to spread.
     to_forget: Mutex<Vec<NodeId>>,
     is_shedding: AtomicBool,
@@ -62,7 +78,11 @@ impl Cluster {
         Ok(Self {
             peers: Peers::new(&settings.name, access)?,
             settings,
+            releases: Releases::default(),
             roster: Mutex::new(Arc::new(roster)),
+            refreshed_at: Mutex::new(Instant::now()),
+            is_welcomed: AtomicBool::new(false),
+            skipped: Mutex::default(),
             to_forget: Mutex::default(),
             is_shedding: AtomicBool::new(false),
             has_news: Notify::new(),
@@ -71,6 +91,32 @@ impl Cluster {
 
     pub(crate) fn roster(&self) -> Arc<Roster> {
         Arc::clone(&self.roster.lock())
+    }
+
+    /// How long ago gossip last renewed the roster, which it does several times a second.
+    pub(crate) fn roster_age(&self) -> Duration {
+        self.refreshed_at.lock().elapsed()
+    }
+
+    /// Notes that a reader passes these `arrivals` without the `forgotten` nodes.
+    /// One that returns is told, and gives its records from that time a new arrival.
+    pub(crate) fn note_skipped<'a>(
+        &self,
+        forgotten: impl IntoIterator<Item = &'a NodeId>,
+        arrivals: TimeSpan,
+    ) {
+        let mut skipped = self.skipped.lock();
+        for &node in forgotten {
+            skipped.entry(node).and_modify(|span| *span = span.union(arrivals)).or_insert(arrivals);
+        }
+    }
+
+    fn drop_skipped_of_returned(&self, roster: &Roster) {
+        let is_starting = |peer: &Member| peer.facts.lineage.is_some_and(|run| run.is_starting);
+        let mut skipped = self.skipped.lock();
+        for peer in roster.peers().filter(|peer| !is_starting(peer)) {
+            skipped.remove(&peer.node());
+        }
     }
 
     /// Whether agents that have another ingester should use that.

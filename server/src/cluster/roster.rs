@@ -1,12 +1,14 @@
 //! The members of the cluster at one moment, and what their absence means.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use oklog_common::id::NodeId;
 
 use super::facts::{Facts, StoreFacts};
+use super::knowledge::PossibleLoss;
+use super::lineage::Incarnation;
 
 /// The copies that are kept when the operator does not say, given enough stores.
 const USUAL_COPIES: usize = 2;
@@ -15,13 +17,13 @@ const USUAL_COPIES: usize = 2;
 pub(crate) struct Member {
     pub facts: Facts,
     pub down_for: Option<Duration>,
-    /// Another node has its address, so it will not come back.
-    pub is_replaced: bool,
+    /// How long another node has had its address. Its folders may be wiped, or may return elsewhere.
+    pub replaced_for: Option<Duration>,
 }
 
 impl Member {
     pub(super) fn alive(facts: Facts) -> Self {
-        Self { facts, down_for: None, is_replaced: false }
+        Self { facts, down_for: None, replaced_for: None }
     }
 
     pub(crate) fn node(&self) -> NodeId {
@@ -32,6 +34,20 @@ impl Member {
         self.down_for.is_none()
     }
 
+    pub(crate) fn is_replaced(&self) -> bool {
+        self.replaced_for.is_some()
+    }
+
+    pub(crate) fn incarnation(&self) -> Option<Incarnation> {
+        self.facts.lineage.map(|lineage| lineage.incarnation)
+    }
+
+    /// The parameters that make any other process at its address refuse a request.
+    pub(crate) fn addressee(&self) -> String {
+        let incarnation = self.incarnation().map(|run| format!("&incarnation={run}"));
+        format!("to={}{}", self.node(), incarnation.unwrap_or_default())
+    }
+
     /// Its facts as a store, unless it is none or is drained.
     pub(crate) fn store(&self) -> Option<&StoreFacts> {
         self.facts.store.as_ref().filter(|store| !store.is_drained)
@@ -39,7 +55,12 @@ impl Member {
 
     /// Whether it may hold records that no store has.
     pub(crate) fn is_ingester(&self) -> bool {
-        !self.is_replaced && self.facts.ingest.is_some_and(|ingest| !ingest.is_drained)
+        self.facts.ingest.is_some_and(|ingest| !ingest.is_drained)
+    }
+
+    pub(crate) fn has_records(&self) -> bool {
+        self.facts.ingest.is_some_and(|ingest| ingest.backlog_bytes > 0)
+            || self.store().is_some_and(|store| store.stored_bytes > 0)
     }
 
     /// The command that started it.
@@ -63,7 +84,10 @@ pub(crate) struct Roster {
     replication_factor: Option<u8>,
     /// It was given peers, and has never heard of any.
     is_unjoined: bool,
-    forgotten: BTreeSet<NodeId>,
+    /// No peer has seen this node since it started, so its folders may be an old snapshot.
+    pub(super) is_unconfirmed: bool,
+    pub forgotten: BTreeSet<NodeId>,
+    pub losses: BTreeMap<NodeId, PossibleLoss>,
 }
 
 /// What an answer lacks.
@@ -81,11 +105,15 @@ impl Roster {
         replication_factor: Option<u8>,
         is_unjoined: bool,
     ) -> Self {
-        Self { members, strangers, replication_factor, is_unjoined, forgotten: BTreeSet::new() }
-    }
-
-    pub(super) fn with_forgotten(self, forgotten: BTreeSet<NodeId>) -> Self {
-        Self { forgotten, ..self }
+        Self {
+            members,
+            strangers,
+            replication_factor,
+            is_unjoined,
+            is_unconfirmed: false,
+            forgotten: BTreeSet::new(),
+            losses: BTreeMap::new(),
+        }
     }
 
     pub(super) fn alone(own: Facts, replication_factor: Option<u8>, has_seeds: bool) -> Self {
@@ -162,6 +190,16 @@ impl Roster {
         self.stores().filter(|member| member.store().is_some_and(|store| store.has_archive))
     }
 
+    /// Whether every store is up, and knows that the others are.
+    pub(crate) fn are_stores_whole(&self) -> bool {
+        let is_alive = |id: &NodeId| self.members.iter().any(|m| m.node() == *id && m.is_alive());
+        let counts_on_all = |store: &StoreFacts| !store.coverage.without.iter().any(is_alive);
+        self.strangers.is_empty()
+            && self
+                .stores()
+                .all(|member| member.is_alive() && member.store().is_some_and(counts_on_all))
+    }
+
     /// Whether another store has evicted records that `member` may still hold.
     fn holds_what_others_evicted(&self, member: &Member) -> bool {
         let oldest = member.store().and_then(|store| store.oldest_arrival);
@@ -172,9 +210,9 @@ impl Roster {
 
     /// How many stores must hold each record.
     pub(crate) fn copies(&self) -> usize {
-        let lasting = self
-            .stores()
-            .filter(|member| !member.is_replaced && member.store().is_some_and(|s| !s.is_draining));
+        let lasting = self.stores().filter(|member| {
+            !member.is_replaced() && member.store().is_some_and(|s| !s.is_draining)
+        });
         // Until it has joined, a node cannot know that it is the only store.
         let known = lasting.count() + self.strangers.len() + usize::from(self.is_unjoined);
         self.replication_factor.map_or(known.clamp(1, USUAL_COPIES), usize::from)
@@ -201,16 +239,30 @@ impl Roster {
             !member.is_alive()
                 && living().any(|store| store.coverage.without.contains(&member.node()))
         };
-        missing
-            .iter()
-            .filter(|member| !is_vouched_for(member))
-            .filter_map(|member| member.store())
-            .all(|store| {
-                let counted =
-                    missing.iter().filter(|other| !store.coverage.without.contains(&other.node()));
-                // Its last facts may date from before its first segment.
-                counted.count() < usize::from(store.coverage.fewest_copies).min(self.copies())
-            })
+        let has_copies_elsewhere = |member: &Member, store: &StoreFacts| {
+            let counted =
+                missing.iter().filter(|other| !store.coverage.without.contains(&other.node()));
+            // Its last facts may date from before its first segment.
+            counted.count() < usize::from(store.coverage.fewest_copies).min(self.copies())
+                && !self.holds_what_others_evicted(member)
+                && !(self.is_unconfirmed && self.own().store().is_some())
+        };
+        let mut in_doubt = missing.iter().filter(|member| !is_vouched_for(member));
+        in_doubt
+            .all(|member| member.store().is_none_or(|store| has_copies_elsewhere(member, store)))
+    }
+
+    /// Whether forgetting the dead `member` could hide records that only it holds.
+    pub(super) fn may_be_sole_holder(&self, member: &Member) -> bool {
+        let dead: Vec<_> = self.stores().filter(|store| !store.is_alive()).collect();
+        member.is_ingester()
+            || (dead.iter().any(|store| store.node() == member.node()) && !self.can_spare(&dead))
+    }
+
+    /// Whether the dead `member` is not expected back, because another node has taken its place.
+    pub(crate) fn has_successor(&self, member: &Member) -> bool {
+        let mut former_ids = self.members.iter().filter_map(|other| other.facts.lineage?.former_id);
+        member.is_replaced() || former_ids.any(|id| id == member.node())
     }
 
     /// For an answer that lacks the dead nodes, and those that `failed` while it was made.
@@ -274,8 +326,9 @@ mod tests {
                 api: address,
                 ingest: None,
                 store,
+                lineage: None,
             };
-            Member { facts, down_for: (!is_alive).then_some(Duration::ZERO), is_replaced: false }
+            Member { facts, down_for: (!is_alive).then_some(Duration::ZERO), replaced_for: None }
         };
         let roster =
             Roster::new(stores.iter().zip(0..).map(member).collect(), Vec::new(), None, false);

@@ -43,6 +43,7 @@ impl World {
             let stored_bytes = if number.is_multiple_of(2) { 0 } else { 40 * SEGMENT_BYTES };
             let facts = Facts {
                 tls_name: None,
+                lineage: None,
                 node: NodeId::from_bits(number as u64),
                 version: 1,
                 clock: Default::default(),

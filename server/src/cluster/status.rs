@@ -20,10 +20,12 @@ impl Roster {
             let name = member.name();
             if let Some(down_for) = member.down_for {
                 let since = format_duration(Duration::from_secs(down_for.as_secs()));
-                let remedy = if member.is_replaced {
-                    "its copies are being made anew"
-                } else {
-                    "start it, or `oklog forget` it"
+                let remedy = match (member.is_replaced(), self.may_be_sole_holder(member)) {
+                    (true, true) => {
+                        "another node has its address, so start it elsewhere, or `oklog forget` it if its folders are gone"
+                    }
+                    (true, false) => "its copies are being made anew",
+                    (false, _) => "start it, or `oklog forget` it",
                 };
                 problems.push(format!("{name} has been missing for {since}; {remedy}"));
                 continue;
@@ -48,10 +50,28 @@ impl Roster {
                 _ => {}
             }
         }
-        if self.members.iter().all(Member::is_alive) {
+        problems.extend(self.losses.iter().map(|(node, loss)| {
+            format!(
+                "possible loss: {} ({node}) was replaced and has not returned, so answers lack any records that only it held; start it elsewhere, or accept that with `oklog forget {node}`",
+                loss.api
+            )
+        }));
+        if self.members.iter().all(|member| member.is_alive() || self.is_retired(member)) {
             problems.extend(self.absence(&BTreeSet::new()).problems);
         }
         problems
+    }
+
+    /// What an operator should know, although nothing is wrong.
+    fn notices(&self) -> Vec<String> {
+        let renamed = |member: &Member| {
+            let former_id = member.facts.lineage?.former_id?;
+            Some(format!(
+                "{} took a new identity, because its folders were a clone or a restored snapshot of {former_id}",
+                member.name()
+            ))
+        };
+        self.members.iter().filter(|member| member.is_alive()).filter_map(renamed).collect()
     }
 
     /// Whether it is gone, and nothing depends on it.
@@ -64,7 +84,7 @@ impl Roster {
     fn state_of(&self, member: &Member) -> &'static str {
         let store = member.facts.store.as_ref();
         match () {
-            () if member.is_replaced => "replaced",
+            () if member.is_replaced() => "replaced",
             () if self.is_retired(member) => "left",
             () if !member.is_alive() => "down",
             () if store.is_some_and(|store| store.is_drained) => "drained",
@@ -78,6 +98,7 @@ impl Roster {
         let mut status = ClusterStatus::default();
         status.copies = self.copies() as u32;
         status.problems = self.problems();
+        status.notices = self.notices();
         for member in &self.members {
             let (ingest, store) = (member.facts.ingest, member.facts.store.as_ref());
             let mut node = NodeStatus::default();

@@ -205,32 +205,31 @@ impl Compactor {
         // It would keep every retired file on the disk.
         drop(catalog);
 
-        let mut output = None;
-        if let Some(first_arrival) = sieve.first_arrival() {
+        let is_dense = *settles && has_cpu_to_spare;
+        self.replace(Rewrite { inputs, sieve, settles: *settles, is_dense }).map(drop)
+    }
+
+    /// Puts the rewritten segment, if anything is left of it, in the place of its inputs.
+    /// Returns the records in it, or `None` if an input had gone meanwhile.
+    pub(crate) fn replace(&self, rewrite: Rewrite<'_>) -> anyhow::Result<Option<u64>> {
+        let (inputs, settles, mut output) = (rewrite.inputs, rewrite.settles, None);
+        if let Some(first_arrival) = rewrite.sieve.first_arrival() {
             let draft = self.store.draft(first_arrival);
-            let rewrite = Rewrite {
-                inputs,
-                sieve,
-                settles: *settles,
-                is_dense: *settles && has_cpu_to_spare,
-            };
             self.rewrite(rewrite, &draft)?;
             let mut segment = draft.keep()?;
             segment.added_at =
                 inputs.iter().map(|input| input.added_at).max().unwrap_or(segment.added_at);
-            *segment.is_sifted.get_mut() = *settles;
+            *segment.is_sifted.get_mut() = settles;
             output = Some(Arc::new(segment));
         }
         if self.store.replace(inputs, output.as_ref()) {
-            self.store
-                .environment
-                .metrics
-                .compacted_bytes
-                .inc_by(inputs.iter().map(|input| input.size).sum());
-            Ok(())
+            let bytes = inputs.iter().map(|input| input.size).sum();
+            self.store.environment.metrics.compacted_bytes.inc_by(bytes);
+            Ok(Some(output.map_or(0, |output| output.trailer.records)))
         } else {
             // An input was evicted meanwhile, and must not come back.
-            Ok(output.map_or(io::Result::Ok(()), |output| output.remove())?)
+            output.map_or(io::Result::Ok(()), |output| output.remove())?;
+            Ok(None)
         }
     }
 }

@@ -86,6 +86,14 @@ impl Sieve {
         Ok(has_yielded)
     }
 
+    pub(crate) fn drop_where(&mut self, is_dropped: impl Fn(&BatchRow) -> bool) {
+        for (row, state) in self.table.rows().iter().zip(&mut self.states) {
+            if is_dropped(row) {
+                state.fate = Fate::Dropped;
+            }
+        }
+    }
+
     pub(crate) fn drops_all(&self) -> bool {
         self.states.iter().all(|state| state.fate == Fate::Dropped)
     }

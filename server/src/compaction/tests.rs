@@ -87,7 +87,7 @@ impl World {
     fn upkeep(&self, choice: u8) {
         match choice {
             0 => _ = self.node.try_store_all(SMALL),
-            1 => self.node.store.keep_house(None),
+            1 => self.node.store.keep_house(),
             _ => _ = self.node.compactor().step(),
         }
     }
@@ -216,7 +216,7 @@ fn a_running_search_sees_each_record_once_while_its_segments_are_compacted() {
     world.settle();
     assert_eq!((world.files("seg"), world.files("retired")), (1, 5));
     world.check(&TestNode::finish(search, ""), started);
-    world.node.store.keep_house(None);
+    world.node.store.keep_house();
     assert_eq!(world.files("retired"), 0);
 }
 
@@ -277,16 +277,16 @@ fn expired_bytes_go_by_way_of_the_trash_and_a_longer_age_brings_them_back() {
     assert_eq!(world.stored_records(), usual, "the brief stream is erased from the segment");
 
     world.clock.pass(USUAL_AGE - BRIEF_AGE);
-    world.node.store.keep_house(None);
+    world.node.store.keep_house();
     assert_eq!((world.files("seg"), world.files("trashed")), (0, 1));
     world.node.settings.retention.age = Some(USUAL_AGE + 2 * HOUR);
     world.node = world.node.reopen();
-    world.node.store.keep_house(None);
+    world.node.store.keep_house();
     assert_eq!(world.node.find("").len(), usual);
 
     for _ in 0..2 {
         world.clock.pass(HOUR);
-        world.node.store.keep_house(None);
+        world.node.store.keep_house();
     }
     assert_eq!((world.files("seg"), world.files("trashed")), (0, 0));
 }
@@ -303,7 +303,7 @@ fn a_clock_that_jumps_erases_nothing_also_across_a_restart() {
         }
         for _ in 0..3 {
             world.clock.pass(30 * MINUTE);
-            world.node.store.keep_house(None);
+            world.node.store.keep_house();
             world.node.compact_all();
         }
         assert_eq!(world.node.notes().concat().contains("jumped"), !restarts);
@@ -319,7 +319,7 @@ fn a_store_over_its_size_evicts_the_oldest_and_says_what_it_still_holds() {
         world.store_new(30);
         world.clock.pass(Duration::from_secs(1));
     }
-    world.node.store.keep_house(None);
+    world.node.store.keep_house();
     let catalog = world.node.store.snapshot();
     assert!(
         (15_000..=20_000).contains(&catalog.bytes) && world.files("seg") == catalog.segments.len()

@@ -10,7 +10,7 @@ use axum::http::header;
 use axum::response::{IntoResponse, Response};
 use futures_util::future::join_all;
 use oklog_common::record::write_json_line;
-use oklog_common::status::RepairProgress;
+use oklog_common::status::{NodeStatus, RepairProgress};
 use reqwest::Method;
 
 use super::App;
@@ -21,6 +21,7 @@ use super::streaming::channel_body;
 use crate::alerts;
 use crate::cluster::wire::{Messages, put_message, with_heartbeats};
 use crate::cluster::{Member, Peers, Roster};
+use crate::repair::Scope;
 
 const PROGRESS: u8 = 1;
 const NOTES_PATIENCE: Duration = Duration::from_secs(1);
@@ -44,6 +45,8 @@ pub(super) async fn status(
     parse(raw.as_deref())?.finish()?;
     let roster = app.node.cluster.roster();
     let mut status = roster.status();
+    app.node.cluster.add_releases(&mut status);
+    status.notices.extend(app.node.store.iter().flat_map(|store| store.hidden_in_doubt()));
     alerts::add_to_status(&app.node, &grant, &mut status).await;
     if grant.is_limited() {
         // The notes name sources.
@@ -76,15 +79,15 @@ async fn notes_of(app: &App, member: &Member) -> Vec<String> {
     fetch.await.unwrap_or_default()
 }
 
-/// The member that `node` names by ID or API address. Of those at one address, the one that `is_alive` is preferred.
-fn named<'a>(
-    roster: &'a Roster,
-    raw: Option<&str>,
-    is_alive: bool,
-) -> Result<&'a Member, ApiError> {
+fn node_name(raw: Option<&str>) -> Result<String, ApiError> {
     let mut parameters = parse(raw)?;
-    let name: String = required(&mut parameters, "node")?;
+    let name = required(&mut parameters, "node")?;
     parameters.finish()?;
+    Ok(name)
+}
+
+/// The member with this ID or API address. Of those at one address, the one that `is_alive` is preferred.
+fn named<'a>(roster: &'a Roster, name: &str, is_alive: bool) -> Result<&'a Member, ApiError> {
     let found = roster
         .members
         .iter()
@@ -100,8 +103,17 @@ pub(super) async fn forget(
     State(app): State<Arc<App>>,
     RawQuery(raw): RawQuery,
 ) -> Result<Response, ApiError> {
-    let roster = app.node.cluster.roster();
-    let member = named(&roster, raw.as_deref(), false)?;
+    let (roster, name) = (app.node.cluster.roster(), node_name(raw.as_deref())?);
+    let member = named(&roster, &name, false);
+    let mut losses = roster.losses.iter();
+    let loss = losses.find(|(node, loss)| node.to_string() == name || loss.api.to_string() == name);
+    if let Some((&node, loss)) = loss.filter(|_| member.iter().all(|member| member.is_alive())) {
+        app.node.cluster.forget(node);
+        let mut status = NodeStatus::default();
+        (status.id, status.api, status.state) = (node, loss.api.to_string(), "replaced".to_owned());
+        return Ok(json(&status));
+    }
+    let member = member?;
     if member.is_alive() {
         return Err(ApiError::bad_request(format!(
             "{} is alive; drain it if it is a store, and stop it first",
@@ -129,7 +141,7 @@ pub(super) async fn drain(
     State(app): State<Arc<App>>,
     RawQuery(raw): RawQuery,
 ) -> Result<Response, ApiError> {
-    let member = named(&app.node.cluster.roster(), raw.as_deref(), true)?.clone();
+    let member = named(&app.node.cluster.roster(), &node_name(raw.as_deref())?, true)?.clone();
     if member.facts.store.is_none() || !member.is_alive() {
         let name = member.name();
         return Err(ApiError::bad_request(format!(
@@ -199,7 +211,7 @@ pub(super) async fn repair_here(
         let mut last = if drains {
             node.repairer.drain(node, &store, &report).await
         } else {
-            node.repairer.run(node, &store, true, &report).await
+            node.repairer.run(node, &store, Scope::Verify, &report).await.progress
         };
         last.is_done = true;
         let _ = sender.send(message(&last)).await;

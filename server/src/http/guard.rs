@@ -12,7 +12,7 @@ use base64::engine::general_purpose::STANDARD as BASE64;
 
 use super::{ApiError, App, Peer, parameters};
 use crate::access::{Grant, KEY_HEADER, Scope};
-use crate::cluster::CLUSTER_HEADER;
+use crate::cluster::{Ability, CLUSTER_HEADER, Incarnation};
 
 /// What a client needs to use a route.
 #[derive(Clone, Copy, Debug)]
@@ -83,7 +83,7 @@ fn check(app: &App, need: Need, request: &mut Request) -> Result<(), ApiError> {
     Ok(())
 }
 
-/// Turns away other clusters, and requests for a node that had this address before.
+/// Turns away other clusters, requests for an earlier process at this address, and those that need a later release.
 fn check_node(app: &App, request: &Request) -> Result<(), ApiError> {
     let (node, given) = (&app.node, |name| {
         request.headers().get(name).map(HeaderValue::as_bytes).unwrap_or_default()
@@ -98,10 +98,17 @@ fn check_node(app: &App, request: &Request) -> Result<(), ApiError> {
     if !node.access.may_be_exposed() {
         node.access.web.check_host(request.method(), request.headers()).map_err(forbidden)?;
     }
-    let to: Option<String> = parameters::parse(request.uri().query())?.take("to")?;
-    if to.is_some_and(|to| to != node.id.to_string()) {
+    let mut parameters = parameters::parse(request.uri().query())?;
+    let to: Option<String> = parameters.take("to")?;
+    let incarnation: Option<Incarnation> = parameters.take("incarnation")?;
+    if to.is_some_and(|to| to != node.id().to_string())
+        || incarnation.is_some_and(|incarnation| incarnation != node.incarnation)
+    {
         return Err(ApiError::new(StatusCode::GONE, "another node has this address now"));
     }
+    parameters
+        .take_all::<Ability>("must")
+        .map_err(|lacking| ApiError::new(StatusCode::NOT_IMPLEMENTED, lacking))?;
     Ok(())
 }
 

@@ -1,10 +1,10 @@
-//! `/metrics`, and the timing of every request.
+//! `/metrics`, `/health`, `/ready`, and the timing of every request.
 
 use std::sync::Arc;
 use std::time::Instant;
 
 use axum::extract::{MatchedPath, Request, State};
-use axum::http::{HeaderValue, header};
+use axum::http::{HeaderValue, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use oklog_common::metrics;
@@ -14,6 +14,22 @@ use crate::metrics::RequestKind;
 
 pub(super) async fn metrics(State(app): State<Arc<App>>) -> impl IntoResponse {
     ([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], app.node.environment.metrics.render())
+}
+
+pub(super) async fn health(State(app): State<Arc<App>>) -> Response {
+    verdict(app.node.sickness())
+}
+
+pub(super) async fn ready(State(app): State<Arc<App>>) -> Response {
+    let stopping = app.closing_intake.is_cancelled().then(|| "it is stopping".to_owned());
+    verdict(stopping.or_else(|| app.node.unreadiness()))
+}
+
+fn verdict(problem: Option<String>) -> Response {
+    match problem {
+        Some(problem) => (StatusCode::SERVICE_UNAVAILABLE, problem + "\n").into_response(),
+        None => "OK\n".into_response(),
+    }
 }
 
 pub(super) async fn time_request(

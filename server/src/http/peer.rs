@@ -1,6 +1,7 @@
 //! The routes that nodes call on each other. `docs/cluster.md` lists them.
 //!
-//! Unknown parameters pass on these routes, so that releases can mix.
+//! Unknown parameters pass on these routes, so that releases can mix. A request whose
+//! meaning would change without one names the ability that it needs in `must`.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -25,7 +26,7 @@ use crate::cluster::wire::with_heartbeats;
 use crate::ingest::{SEGMENT_HEADER, SegmentId};
 use crate::live::{Bookmark, Relay};
 use crate::reader::{Frontier, Vouched};
-use crate::repair::{Offer, Stock};
+use crate::repair::{Challenge, Offer, Stock};
 use crate::store::{Store, file_chunks};
 
 const BOOKMARK_INTERVAL: Duration = Duration::from_secs(1);
@@ -104,8 +105,13 @@ pub(super) async fn welcome(
     State(app): State<Arc<App>>,
     RawQuery(raw): RawQuery,
 ) -> Result<Json<cluster::Welcome>, ApiError> {
-    let newcomer = required(&mut parse(raw.as_deref())?, "node")?;
-    Ok(Json(cluster::welcome(&app.node, newcomer).await))
+    let mut parameters = parse(raw.as_deref())?;
+    let (newcomer, run) = (required(&mut parameters, "node")?, parameters.take("run")?);
+    Ok(Json(cluster::welcome(&app.node, newcomer, run).await))
+}
+
+pub(super) async fn release() -> Json<cluster::Release> {
+    Json(cluster::Release::own())
 }
 
 pub(super) async fn replicate(
@@ -139,6 +145,14 @@ pub(super) async fn inventory(app: State<Arc<App>>, raw: RawQuery) -> Result<Vec
 
 pub(super) async fn offers(app: State<Arc<App>>, raw: RawQuery) -> Result<Vec<u8>, ApiError> {
     about_arrivals(app, raw, Offer::encode_all).await
+}
+
+pub(super) async fn prove(State(app): State<Arc<App>>, body: Body) -> Result<Vec<u8>, ApiError> {
+    let store = Arc::clone(app.store()?);
+    let body = axum::body::to_bytes(body, Challenge::MAX_BYTES).await;
+    let challenge =
+        Challenge::decode(&body.map_err(ApiError::bad_request)?).map_err(ApiError::bad_request)?;
+    challenge.answer(&app.node, store).await.map_err(ApiError::unavailable)
 }
 
 pub(super) async fn queue_repair(State(app): State<Arc<App>>) {

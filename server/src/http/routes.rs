@@ -67,8 +67,8 @@ pub(crate) fn api_routes(app: &Arc<App>) -> Router {
         route("/ui", Nothing, get(legacy_state::UI)),
         route("/ui/", Nothing, get(legacy_state::UI)),
         route("/metrics", Read, get(observe::metrics)),
-        route("/health", Nothing, get("OK\n")),
-        route("/ready", Nothing, get("OK\n")),
+        route("/health", Nothing, get(observe::health)),
+        route("/ready", Nothing, get(observe::ready)),
         route("/ingest/next", Node, post(peer::next)),
         route("/ingest/commit", Node, post(peer::commit)),
         route("/ingest/failed", Node, post(peer::failed)),
@@ -78,6 +78,7 @@ pub(crate) fn api_routes(app: &Arc<App>) -> Router {
         route("/store/replicate", Node, post(peer::replicate)),
         route("/store/_inventory", Node, get(peer::inventory)),
         route("/store/_offers", Node, get(peer::offers)),
+        route("/store/_prove", Node, post(peer::prove)),
         route("/store/_segment", Node, get(peer::segment)),
         route("/store/_search", Node, post(share::search_store)),
         route("/store/_repair", Node, post(admin::repair_here)),
@@ -88,6 +89,7 @@ pub(crate) fn api_routes(app: &Arc<App>) -> Router {
         route("/node/_searches", Node, post(searches::here)),
         route("/node/_alerts", Node, get(peer::alerts)),
         route("/node/_notes", Node, get(peer::notes)),
+        route("/node/_release", Node, get(peer::release)),
     ];
     router(app, routes)
 }

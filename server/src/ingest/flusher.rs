@@ -14,7 +14,10 @@ use super::segment::{IngestSegment, SegmentId, Stage};
 use crate::node::Environment;
 
 pub(super) fn start(ingester: Arc<Ingester>) -> io::Result<JoinHandle<()>> {
-    let run = move || Flusher { ingester: &ingester, named: None, failed: None }.run();
+    let run = move || {
+        let _watched = ingester.environment.supervisor.watch("flusher");
+        Flusher { ingester: &ingester, named: None, failed: None }.run();
+    };
     std::thread::Builder::new().name("flusher".into()).spawn(run)
 }
 
@@ -45,6 +48,9 @@ impl Flusher<'_> {
                     );
                     metrics.legacy.flush_bytes.observe(closed.size as f64);
                 });
+                if self.failed != Some(closed.segment.id) {
+                    log.synced = log.synced.max(closed.mark);
+                }
                 if let Some(held) = log.held.get_mut(&closed.segment.id) {
                     held.stage = Stage::Flushed;
                 }
@@ -64,11 +70,13 @@ impl Flusher<'_> {
 
     fn sync_active(&mut self, log: &mut MutexGuard<'_, Log>) {
         let Some(active) = &mut log.active else { return };
-        let waiters = std::mem::take(&mut active.awaiting_sync);
+        let (waiters, mark) = (std::mem::take(&mut active.awaiting_sync), active.mark);
         let (segment, file) = (Arc::clone(&active.segment), Arc::clone(&active.file));
         MutexGuard::unlocked(log, || self.sync(&segment, &*file, waiters));
         if self.failed == Some(segment.id) {
             log.close_active();
+        } else {
+            log.synced = log.synced.max(mark);
         }
     }
 

@@ -7,7 +7,7 @@ use std::time::Instant;
 use oklog_common::time::{TimeSpan, UnixMillis};
 
 use super::Ingester;
-use super::log::Held;
+use super::log::{Held, Log};
 use super::segment::{IngestView, SegmentId, Stage};
 
 impl Ingester {
@@ -20,6 +20,10 @@ impl Ingester {
     /// Takes the oldest segment on offer, unless it is of another window. It is pending from then on.
     pub(crate) fn claim(&self, window: Option<TimeSpan>) -> Option<IngestView> {
         let mut log = self.log.lock();
+        // A starting node may yet have to give its batches a new arrival.
+        if log.is_held_back {
+            return None;
+        }
         let held = log.held.values_mut().find(|held| self.is_on_offer(held));
         let held = held.filter(|held| {
             window.is_none_or(|window| window.contains(held.segment.first_arrival.time))
@@ -43,7 +47,10 @@ impl Ingester {
 
     /// Waits until there is a segment to claim.
     pub(crate) async fn wait_for_flushed(&self) {
-        while !self.log.lock().held.values().any(|held| held.stage == Stage::Flushed) {
+        let has_offer = |log: &Log| {
+            !log.is_held_back && log.held.values().any(|held| held.stage == Stage::Flushed)
+        };
+        while !has_offer(&self.log.lock()) {
             self.segment_flushed.notified().await;
         }
     }

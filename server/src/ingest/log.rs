@@ -15,6 +15,7 @@ use tokio::sync::oneshot;
 use super::format::{FORMAT, write_batch};
 use super::segment::{IngestSegment, SegmentId, Stage};
 use crate::arrival::Arrival;
+use crate::cluster::Mark;
 use crate::node::Environment;
 use crate::settings::IngestSettings;
 
@@ -45,6 +46,8 @@ pub(super) struct Open {
     pub file: Arc<dyn DiskFile>,
     pub awaiting_sync: Vec<Waiter>,
     pub size: u64,
+    /// The folder's mark, once all of this segment is synced.
+    pub mark: Mark,
     flush_deadline: Instant,
     quiet_deadline: Option<Instant>,
 }
@@ -56,6 +59,9 @@ pub(super) struct Log {
     /// Closed, and not yet synced.
     pub closing: VecDeque<Open>,
     pub last_arrival: Arrival,
+    /// The folder's mark as recovery found it, and as it is now.
+    pub opened_at: Mark,
+    pub synced: Mark,
     /// Readers were promised that nothing more arrives before this.
     pub floor: UnixMillis,
     /// The node is starting, and has yet to learn what the others have promised.
@@ -164,6 +170,7 @@ impl Open {
             file,
             awaiting_sync: Vec::new(),
             size,
+            mark: Mark(arrival.sequence),
             flush_deadline: Instant::now() + settings.flush_age,
             quiet_deadline: None,
         })
@@ -174,7 +181,7 @@ impl Open {
         let end = write_batch(&*self.file, self.size, arrival, frame)
             .inspect_err(|_| drop(self.file.truncate(self.size)))?;
         self.segment.index_batch(self.size..end, arrival, frame.header());
-        self.size = end;
+        (self.size, self.mark) = (end, Mark(arrival.sequence));
         Ok(())
     }
 }

@@ -13,12 +13,14 @@ mod connection;
 mod flusher;
 mod format;
 mod handover;
+mod identity;
 mod lines;
 mod log;
 mod opening;
 mod packer;
 mod ports;
 mod rate;
+mod rearrival;
 mod recovery;
 mod screen;
 mod segment;
@@ -38,7 +40,7 @@ use std::time::{Duration, Instant};
 use oklog_common::api::Mode;
 use oklog_common::disk::FolderLock;
 use oklog_common::frame::Frame;
-use oklog_common::id::{IdWriter, NodeId};
+use oklog_common::id::IdWriter;
 use oklog_common::time::UnixMillis;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::sync::{Notify, oneshot};
@@ -56,6 +58,7 @@ use self::skew::SkewWatch;
 pub(crate) use self::syslog::SyslogPorts;
 pub(crate) use self::vouch::{MAX_LEAD, Promise};
 use crate::cluster::IngestFacts;
+use crate::identity::SharedId;
 use crate::live::Ring;
 use crate::node::Environment;
 use crate::settings::IngestSettings;
@@ -73,7 +76,7 @@ const ROOM_PATIENCE: Duration = Duration::from_secs(5);
 pub(crate) struct Ingester {
     settings: IngestSettings,
     environment: Environment,
-    node: NodeId,
+    node: SharedId,
     log: Mutex<Log>,
     /// Wakes the flusher.
     work_to_do: Condvar,
@@ -104,7 +107,15 @@ pub(crate) struct Receipt(Option<oneshot::Receiver<()>>);
 impl Receipt {
     pub(crate) async fn wait(self) -> io::Result<()> {
         let Some(receiver) = self.0 else { return Ok(()) };
-        receiver.await.map_err(|_| io::Error::other("the disk did not keep the batch"))
+        receiver.await.map_err(|_| Self::lost())
+    }
+
+    fn wait_blocking(self) -> io::Result<()> {
+        self.0.map_or(Ok(()), |receiver| receiver.blocking_recv().map_err(|_| Self::lost()))
+    }
+
+    fn lost() -> io::Error {
+        io::Error::other("the disk did not keep the batch")
     }
 }
 
@@ -121,7 +132,7 @@ impl Ingester {
             own_ring: Arc::new(Ring::new(Arc::clone(&environment.clock))),
             tail_ring: Arc::new(Ring::new(Arc::clone(&environment.clock))),
             environment,
-            node: log.last_arrival.ingester,
+            node: SharedId::new(log.last_arrival.ingester),
             log: Mutex::new(log),
             work_to_do: Condvar::new(),
             work_done: Condvar::new(),
@@ -135,10 +146,6 @@ impl Ingester {
         });
         *ingester.flusher.lock() = Some(flusher::start(Arc::clone(&ingester))?);
         Ok(ingester)
-    }
-
-    pub(crate) fn node(&self) -> NodeId {
-        self.node
     }
 
     /// The batches that arrived last, for other nodes. Each is searchable before it is there.
@@ -168,13 +175,26 @@ impl Ingester {
 
     /// Writes a valid frame, which is searchable from then on. Blocks on the disk.
     pub(crate) fn append(&self, frame: &Frame, mode: Mode) -> io::Result<Receipt> {
-        let metrics = &self.environment.metrics;
         let mut log = self.log.lock();
         self.work_done.wait_while(&mut log, |log| {
             log.is_held_back || log.closing.len() >= MAX_CLOSING_SEGMENTS
         });
         self.wait_for_room(&mut log, frame);
-        let deadline_before = log.flush_deadline();
+        self.write(log, frame, mode)
+    }
+
+    fn append_while_held_back(&self, frame: &Frame, mode: Mode) -> io::Result<Receipt> {
+        self.write(self.log.lock(), frame, mode)
+    }
+
+    fn write(
+        &self,
+        mut log: MutexGuard<'_, Log>,
+        frame: &Frame,
+        mode: Mode,
+    ) -> io::Result<Receipt> {
+        let metrics = &self.environment.metrics;
+        let (deadline_before, was_empty) = (log.flush_deadline(), log.held.is_empty());
         let appended = log.append(frame, mode, &self.settings, &self.environment);
         if log.has_urgent_work()
             || deadline_before.is_none_or(|before| log.flush_deadline() < Some(before))
@@ -184,6 +204,9 @@ impl Ingester {
         drop(log);
         self.is_unwritable.store(appended.is_err(), Ordering::Relaxed);
         if appended.is_ok() {
+            if was_empty {
+                self.environment.has_taken_records.notify_one();
+            }
             self.tail_ring.publish_kept(self.own_ring.publish(frame));
             metrics.records_written.inc_by(frame.header().records.into());
             metrics.bytes_written.inc_by(frame.header().text_len.into());
@@ -212,6 +235,21 @@ impl Ingester {
             if std::mem::replace(&mut oldest, oldest_now) != oldest_now {
                 waiting_since = Instant::now();
             }
+        }
+    }
+
+    pub(crate) fn is_unwritable(&self) -> bool {
+        self.is_unwritable.load(Ordering::Relaxed)
+    }
+
+    /// A load balancer sends nothing to a node that is not ready, so the node must find out itself that it can write again.
+    pub(crate) fn probe_if_unwritable(&self) {
+        let space = self.environment.disk.space(&self.settings.path);
+        let is_full = space.is_ok_and(|space| {
+            space.total_bytes > 0 && space.available_bytes < self.settings.flush_bytes.min(1 << 20)
+        });
+        if self.is_unwritable() && !is_full && self.save_state(UnixMillis::MIN).is_ok() {
+            self.is_unwritable.store(false, Ordering::Relaxed);
         }
     }
 

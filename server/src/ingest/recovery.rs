@@ -12,6 +12,7 @@ use super::format::{FORMAT, read_batches};
 use super::log::{Held, Log};
 use super::segment::{IngestSegment, SegmentId, Stage, set_aside};
 use crate::arrival::Arrival;
+use crate::cluster::Mark;
 use crate::node::Environment;
 
 /// Holds the last arrival, and with it the node's ID.
@@ -36,11 +37,14 @@ pub(super) fn recover(folder: &Path, environment: &Environment) -> anyhow::Resul
                 .with_context(|| format!("cannot recover {}", path.display()))?;
         }
     }
+    log.opened_at = Mark(log.last_arrival.sequence);
+    log.synced = log.opened_at;
     log.last_arrival.sequence = log.last_arrival.sequence.wrapping_add(SEQUENCE_GAP);
     log.floor = log.last_arrival.time;
     // A full disk must not keep the node from starting and draining it.
-    if let Err(error) = save_state(folder, environment, log.last_arrival) {
-        tracing::warn!("cannot save the state in {}: {error}", folder.display());
+    match save_state(folder, environment, log.last_arrival) {
+        Ok(()) => log.synced = Mark(log.last_arrival.sequence),
+        Err(error) => tracing::warn!("cannot save the state in {}: {error}", folder.display()),
     }
     Ok(log)
 }

@@ -230,6 +230,19 @@ impl IngestSegment {
         }
     }
 
+    /// Drops the batches from `offset` on. A span that is cut keeps its bounds, which are then loose.
+    pub(super) fn cut_at(&self, offset: u64) -> io::Result<()> {
+        let mut index = self.index.lock();
+        let end = index.spans.last().map_or(offset, |span| span.range.end);
+        index.spans.retain(|span| span.range.start < offset);
+        index.spans.iter_mut().for_each(|span| span.range.end = span.range.end.min(offset));
+        drop(index);
+        self.environment.metrics.backlog_bytes.dec_by(end.saturating_sub(offset) as i64);
+        let file = self.environment.disk.open_for_writing(&self.path.lock())?;
+        file.truncate(offset)?;
+        file.sync()
+    }
+
     pub(super) fn view(self: &Arc<Self>) -> IngestView {
         let index = self.index.lock();
         let size = index.spans.last().map_or(0, |span| span.range.end);

@@ -66,7 +66,7 @@ impl Ingester {
         self.settings.path.join(recovery::STATE_NAME)
     }
 
-    /// Appends wait from now until [`Self::admit_from`].
+    /// Appends and claims wait from now until [`Self::admit_from`].
     pub(crate) fn hold_back(&self) {
         self.log.lock().is_held_back = true;
     }
@@ -79,6 +79,7 @@ impl Ingester {
         let mut log = self.log.lock();
         (log.floor, log.is_held_back) = (log.floor.max(floor), false);
         self.work_done.notify_all();
+        self.segment_flushed.notify_one();
     }
 
     /// After a restart, arrivals go on from the latest one, and from `floor` at least.

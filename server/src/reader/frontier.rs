@@ -37,6 +37,8 @@ pub(crate) struct Round {
     /// Those who have not promised, in words. Unless it is empty, the times bind only the others.
     pub waiting_for: Vec<String>,
     asked: Vec<NodeId>,
+    /// These nodes were not asked, and may return with records that arrived before the round.
+    pub(super) forgotten: Vec<NodeId>,
     started: Instant,
 }
 
@@ -88,6 +90,8 @@ impl Frontier {
 
     pub(crate) async fn vouch(node: &Node, wanted: UnixMillis) -> anyhow::Result<Vouched> {
         let promise = match node.ingester.clone() {
+            // Its batches may be about to get a new arrival, and must not be listed at both.
+            Some(ingester) if ingester.is_held_back() => anyhow::bail!("it is starting"),
             Some(ingester) => tokio::task::spawn_blocking(move || ingester.vouch(wanted)).await??,
             None => {
                 let mut floor = node.frontier.storeside_floor.lock();
@@ -115,6 +119,7 @@ async fn ask_all(node: &Node, wanted: UnixMillis) -> Round {
         latest_before: UnixMillis::MIN,
         waiting_for: Vec::new(),
         asked: asked.iter().map(|member| member.node()).collect(),
+        forgotten: roster.forgotten.iter().copied().collect(),
         started,
     };
     for (member, answer) in
@@ -143,11 +148,11 @@ async fn ask_all(node: &Node, wanted: UnixMillis) -> Round {
 }
 
 async fn ask(node: &Node, member: &Member, wanted: UnixMillis) -> anyhow::Result<Vouched> {
-    if member.node() == node.id {
+    if member.node() == node.id() {
         return Frontier::vouch(node, wanted).await;
     }
     anyhow::ensure!(member.is_alive(), "it is missing; start it, or `oklog forget` it");
-    let target = format!("/ingest/_vouch?to={}&wanted={}", member.node(), wanted.get());
+    let target = format!("/ingest/_vouch?{}&wanted={}", member.addressee(), wanted.get());
     let request =
         node.cluster.peers.request(Method::POST, member.facts.api, &target).timeout(PATIENCE);
     Ok(serde_json::from_slice(&Peers::send(request, PATIENCE).await?.bytes().await?)?)

@@ -13,6 +13,7 @@ mod ledger;
 use std::sync::Arc;
 
 use oklog_common::record::Record;
+use oklog_common::time::TimeSpan;
 
 pub(crate) use self::cursor::{Claim, Cursor, IssuedCursor};
 use self::fetch::Fetched;
@@ -109,6 +110,8 @@ impl Reader {
         if self.listed.end <= from || !self.listed.problems.is_empty() {
             self.listed = self.subject.node.ledger.list(&self.subject, from, round).await?;
         }
+        let passed = TimeSpan { from: from.time, to: self.listed.end.time };
+        self.subject.node.cluster.note_skipped(&round.forgotten, passed);
         let Fetched { batches, mut matches, mut problems } = self.fetch().await?;
         matches.retain(|found| found.cursor > self.cursor);
         problems.extend(round.waiting_for.iter().chain(&self.listed.problems).cloned());

@@ -65,10 +65,12 @@ impl Inventory {
     }
 
     pub(super) fn covers(&self, other: &Self) -> bool {
-        other.0.iter().all(|run| {
-            let holder = self.0.get(self.0.partition_point(|own| own.end <= run.start));
-            holder.is_some_and(|own| own.start <= run.start && run.end <= own.end)
-        })
+        other.0.iter().all(|run| self.contains(run))
+    }
+
+    pub(super) fn contains(&self, run: &Range<u128>) -> bool {
+        let holder = self.0.get(self.0.partition_point(|own| own.end <= run.start));
+        holder.is_some_and(|own| own.start <= run.start && run.end <= own.end)
     }
 
     pub(super) fn encode(&self, out: &mut Vec<u8>) {
@@ -102,6 +104,8 @@ pub(crate) struct Stock {
 impl Stock {
     pub(crate) fn encode_of(store: &Store, arrivals: TimeSpan) -> Vec<u8> {
         let mut out = Vec::new();
+        // What is about to be evicted must not pass for a copy.
+        store.make_room();
         let counters = Inventory::of_store(store, arrivals);
         // Afterwards, so that what is evicted meanwhile is not taken for missing.
         out.put_time(store.snapshot().horizon.held_from.max(store.visibility().earliest_arrival()));

@@ -2,54 +2,92 @@
 
 use std::collections::BTreeMap;
 use std::path::Path;
-
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
-
 use oklog_common::status::RepairProgress;
 use oklog_common::time::TimeSpan;
 use reqwest::Method;
 use tokio::task::spawn_blocking;
+use tokio::time::timeout;
 
+use super::Stock;
+use super::copies::PeerStore;
 use super::restore::{restore_damaged, restore_unreadable};
-use super::{Inventory, Stock};
 use crate::arrival::{ArrivalWindow, SpanText};
-use crate::cluster::{Coverage, Member, Peers, Roster, by_emptiness};
+use crate::cluster::{Coverage, Member, Peers, Roster};
 use crate::inspect::is_whole;
 use crate::node::Node;
 use crate::retention::Remains;
-use crate::store::{Store, StoredSegment, send};
+use crate::segment::BatchTable;
+use crate::store::{Store, StoredSegment};
 
 pub(super) const PATIENCE: Duration = Duration::from_secs(30);
 const MAX_PROBLEMS: usize = 10;
 /// So many absent stores fit in one datagram of facts.
 const MAX_WITHOUT: usize = 32;
+/// A window's segments are taken in groups of about this many batches, which bounds the memory.
+const GROUP_ROWS: usize = 1 << 17;
+/// A segment that was just built has its copies within this time, unless something is wrong.
+const REPLICATION_TIME: Duration = Duration::from_secs(10);
 
-struct Pass<'a> {
-    node: &'a Node,
-    store: &'a Arc<Store>,
-    roster: Arc<Roster>,
-    progress: RepairProgress,
-    fewest_copies: usize,
+/// How thorough a pass is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Scope {
+    /// Nothing is known to be wrong, so the pass is given up if a store does not answer.
+    Routine,
+    /// It makes the copies that are short, on whichever stores answer.
+    Copies,
+    /// It also reads every segment in full.
+    Verify,
+}
+
+#[derive(Debug)]
+pub(crate) struct Outcome {
+    pub progress: RepairProgress,
+    /// Another pass may do more: this one left spares or short segments, or was given up.
+    pub(super) has_unfinished_work: bool,
+}
+
+/// A whole segment that holds records which must be kept.
+pub(super) struct Checked {
+    pub segment: Arc<StoredSegment>,
+    pub table: Arc<BatchTable>,
+}
+
+pub(super) struct Pass<'a> {
+    pub node: &'a Node,
+    pub store: &'a Arc<Store>,
+    pub roster: Arc<Roster>,
+    pub is_drain: bool,
+    pub progress: RepairProgress,
+    pub fewest_copies: usize,
+    pub has_unfinished_work: bool,
+    scope: Scope,
+    is_given_up: bool,
 }
 
 pub(super) async fn run(
     node: &Node,
     store: &Arc<Store>,
-    verifies: bool,
+    scope: Scope,
     report: &(dyn Fn(&RepairProgress) + Sync),
-) -> RepairProgress {
+) -> Outcome {
     store.note_repair_began();
+    node.cluster.ask_releases().await;
     let (roster, catalog) = (node.cluster.roster(), store.snapshot());
     let mut pass = Pass {
         node,
         store,
         roster,
+        is_drain: store.is_draining(),
         progress: RepairProgress::default(),
         fewest_copies: usize::MAX,
+        has_unfinished_work: false,
+        scope,
+        is_given_up: false,
     };
     for unreadable in &catalog.unreadable {
         pass.note_restored(restore_unreadable(node, store, unreadable).await, &unreadable.path);
@@ -63,10 +101,19 @@ pub(super) async fn run(
     }
     // A pass may take hours, and must not keep compacted segments on the disk for that long.
     drop(catalog);
-    for (window, bytes) in windows {
+    for (window, bytes) in &windows {
         let checked_before = pass.progress.checked_bytes;
-        pass.repair_window(window.span(), verifies, report).await;
+        pass.repair_window(window.span(), report).await;
         pass.progress.checked_bytes = checked_before + bytes;
+        if pass.is_given_up {
+            return Outcome { progress: pass.progress, has_unfinished_work: true };
+        }
+    }
+    // To make room for what it was sent, a store may have evicted what it was sent before.
+    if pass.is_drain && pass.progress.problems.is_empty() {
+        for window in windows.keys() {
+            pass.recount_window(window.span()).await;
+        }
     }
     pass.finish()
 }
@@ -78,7 +125,7 @@ pub(super) async fn ask_about(
     route: &str,
     arrivals: TimeSpan,
 ) -> anyhow::Result<Bytes> {
-    let target = format!("{route}?arrivals={}&to={}", SpanText(arrivals), other.node());
+    let target = format!("{route}?arrivals={}&{}", SpanText(arrivals), other.addressee());
     let request =
         node.cluster.peers.request(Method::GET, other.facts.api, &target).timeout(PATIENCE);
     Ok(Peers::send(request, PATIENCE).await?.bytes().await?)
@@ -92,37 +139,86 @@ impl Pass<'_> {
         }
     }
 
-    async fn throttle(&self, bytes: u64) {
+    pub(super) async fn throttle(&self, bytes: u64) {
         let rate = self.node.cluster.settings.repair_bytes_per_second.max(1);
         tokio::time::sleep(Duration::from_secs_f64(bytes as f64 / rate as f64)).await;
     }
 
-    async fn repair_window(
-        &mut self,
-        window: TimeSpan,
-        verifies: bool,
-        report: &(dyn Fn(&RepairProgress) + Sync),
-    ) {
+    pub(super) fn note_short(&mut self, problem: String) {
+        self.progress.short_segments += 1;
+        self.note_problem(problem);
+    }
+
+    pub(super) fn note_unanswered(&mut self, other: &Member, error: &anyhow::Error) {
+        if self.scope == Scope::Routine {
+            self.is_given_up = true;
+        } else {
+            tracing::warn!("repair goes on without {}: {error:#}", other.name());
+        }
+    }
+
+    fn segments_of(&self, window: TimeSpan) -> Vec<Arc<StoredSegment>> {
         let mut segments = self.store.snapshot().segments.clone();
         segments.retain(|segment| window.contains(segment.trailer.arrivals.from));
-        let arrivals =
-            segments.iter().map(|segment| segment.trailer.arrivals).fold(window, TimeSpan::union);
-        let roster = Arc::clone(&self.roster);
-        let held = self.stocks(&roster, arrivals).await;
-        for segment in segments {
-            if self.make_whole(&segment, verifies).await {
-                self.make_copies(&segment, &held).await;
-            }
+        segments
+    }
+
+    async fn repair_window(&mut self, window: TimeSpan, report: &(dyn Fn(&RepairProgress) + Sync)) {
+        let (segments, roster) = (self.segments_of(window), Arc::clone(&self.roster));
+        let uptime = self.store.environment.clock.uptime();
+        // The copies of a new segment may be on their way, and would be taken for missing.
+        if segments.iter().any(|segment| uptime < segment.added_at + REPLICATION_TIME) {
+            drop(timeout(REPLICATION_TIME, self.store.pulling.lock()).await);
+        }
+        let arrivals = arrivals_of(&segments, window);
+        let mut peers = self.ask_stores(&roster, arrivals).await;
+        let (mut segments, mut group) = (segments.into_iter().peekable(), Vec::new());
+        while let Some(segment) = segments.next().filter(|_| !self.is_given_up) {
             self.progress.checked_bytes += segment.size;
+            if self.make_whole(&segment).await {
+                group.extend(self.read_batches(segment).await);
+            }
+            let rows: usize = group.iter().map(|checked| checked.table.rows().len()).sum();
+            if rows >= GROUP_ROWS || segments.peek().is_none() {
+                self.repair_group(&std::mem::take(&mut group), arrivals, &mut peers).await;
+            }
             report(&self.progress);
         }
     }
 
-    async fn stocks<'a>(
+    async fn repair_group(
         &mut self,
-        roster: &'a Roster,
+        group: &[Checked],
         arrivals: TimeSpan,
-    ) -> Vec<(&'a Member, Stock)> {
+        peers: &mut Vec<PeerStore<'_>>,
+    ) {
+        if self.is_drain {
+            self.demand_proofs(group, arrivals, peers).await;
+        }
+        for checked in group {
+            self.make_copies(checked, peers).await;
+            self.count_copies(checked, peers);
+        }
+        if !self.is_drain {
+            self.remove_spares(group, arrivals, peers).await;
+        }
+    }
+
+    async fn recount_window(&mut self, window: TimeSpan) {
+        let (segments, roster) = (self.segments_of(window), Arc::clone(&self.roster));
+        let peers = self.ask_stores(&roster, arrivals_of(&segments, window)).await;
+        for segment in segments {
+            if let Some(checked) = self.read_batches(segment).await {
+                self.count_copies(&checked, &peers);
+            }
+        }
+    }
+
+    async fn ask_stores<'r>(
+        &mut self,
+        roster: &'r Roster,
+        arrivals: TimeSpan,
+    ) -> Vec<PeerStore<'r>> {
         let others: Vec<_> =
             roster.open_stores().filter(|other| other.node() != roster.own().node()).collect();
         let node = self.node;
@@ -131,21 +227,21 @@ impl Pass<'_> {
                 &ask_about(node, other, "/store/_inventory", arrivals).await?,
             )?)
         };
-        let mut held = Vec::new();
+        let mut peers = Vec::new();
         for (other, answer) in
             others.iter().zip(join_all(others.iter().map(|other| ask(*other))).await)
         {
             match answer {
-                Ok(stock) => held.push((*other, stock)),
-                Err(error) => tracing::warn!("repair goes on without {}: {error:#}", other.name()),
+                Ok(stock) => peers.push(PeerStore::new(other, stock)),
+                Err(error) => self.note_unanswered(other, &error),
             }
         }
-        held
+        peers
     }
 
     /// False if the segment is damaged. Records that take its place come from stores that have their copies.
-    async fn make_whole(&mut self, segment: &Arc<StoredSegment>, verifies: bool) -> bool {
-        if verifies && !segment.is_damaged() {
+    async fn make_whole(&mut self, segment: &Arc<StoredSegment>) -> bool {
+        if self.scope == Scope::Verify && !segment.is_damaged() {
             let read = Arc::clone(segment);
             match spawn_blocking(move || is_whole(read.open_file()?)).await {
                 Ok(Ok(true)) => {}
@@ -168,72 +264,33 @@ impl Pass<'_> {
         if is_restored {
             self.progress.replaced_segments += 1;
         } else {
-            self.progress.short_segments += 1;
-            self.note_problem(format!(
+            self.note_short(format!(
                 "{} is damaged, and no store has a whole copy of it",
                 path.display()
             ));
         }
     }
 
-    async fn make_copies(&mut self, segment: &Arc<StoredSegment>, held: &[(&Member, Stock)]) {
-        let (read, visibility) = (Arc::clone(segment), self.store.visibility());
+    /// `None` if the segment has expired, is gone, or cannot be read.
+    async fn read_batches(&mut self, segment: Arc<StoredSegment>) -> Option<Checked> {
+        let (read, visibility) = (Arc::clone(&segment), self.store.visibility());
         let read = move || match visibility.remains_of(&read) {
             Remains::Nothing => Ok(None),
-            _ => Inventory::of_segment(&read).inspect_err(|error| read.note_error(error)).map(Some),
+            _ => read.batch_table().inspect_err(|error| read.note_error(error)).map(Some),
         };
-        let own = spawn_blocking(read).await;
-        if matches!(own, Ok(Ok(None))) || segment.is_removed() {
-            return;
-        }
-        let Ok(Ok(Some(own))) = own else {
-            self.progress.short_segments += 1;
-            self.fewest_copies = 1;
-            return self.note_problem(format!(
-                "{} is damaged; repair again to replace it",
-                segment.path.display()
-            ));
-        };
-        let lacks = |(_, stock): &&(&Member, Stock)| !stock.counters.covers(&own);
-        // A store that has let go of this time gets no copy, which it would only evict again.
-        let (willing, unwilling): (Vec<_>, Vec<_>) = held
-            .iter()
-            .filter(lacks)
-            .partition(|(_, stock)| stock.wanted_from <= segment.trailer.arrivals.from);
-        let mut lacking: Vec<_> = willing.into_iter().map(|(other, _)| *other).collect();
-        // The copy on a store that is being drained does not count.
-        let mut copies =
-            held.len() - lacking.len() - unwilling.len() + usize::from(!self.store.is_draining());
-        let wanted = self.roster.copies();
-        // The other holders draw the same order, so that they mostly choose the same store.
-        let mut rng = fastrand::Rng::with_seed(segment.trailer.ids.first.to_bits() as u64);
-
-        lacking.sort_by_key(|other| other.node());
-        for other in by_emptiness(lacking.into_iter(), &mut rng) {
-            if copies >= wanted {
-                break;
+        match spawn_blocking(read).await {
+            _ if segment.is_removed() => None,
+            Ok(Ok(table)) => table.map(|table| Checked { segment, table }),
+            _ => {
+                self.fewest_copies = 1;
+                let path = segment.path.display();
+                self.note_short(format!("{path} is damaged; repair again to replace it"));
+                None
             }
-            match send(self.node, segment, other, wanted).await {
-                Ok(()) => {
-                    (copies, self.progress.copied_segments) =
-                        (copies + 1, self.progress.copied_segments + 1)
-                }
-                Err(error) => tracing::warn!("repair cannot copy to {}: {error:#}", other.name()),
-            }
-            self.throttle(segment.size).await;
-        }
-        // Their horizons tell searches about the copies that they have let go.
-        copies += unwilling.len();
-        self.fewest_copies = self.fewest_copies.min(copies.min(wanted));
-        if copies < wanted {
-            self.progress.short_segments += 1;
-            let reason =
-                self.roster.stall().unwrap_or_else(|| "a store did not take them".to_owned());
-            self.note_problem(format!("segments have fewer than {wanted} copies: {reason}"));
         }
     }
 
-    fn finish(mut self) -> RepairProgress {
+    fn finish(mut self) -> Outcome {
         let roster = Arc::clone(&self.roster);
         let dead: Vec<_> = roster.stores().filter(|other| !other.is_alive()).collect();
         let is_spared = roster.can_spare(&dead);
@@ -255,6 +312,11 @@ impl Pass<'_> {
         if let Err(error) = self.store.note_repair_ended(Coverage { fewest_copies, without }) {
             self.note_problem(format!("cannot save the result: {error}"));
         }
-        self.progress
+        let has_unfinished_work = self.has_unfinished_work || self.progress.short_segments > 0;
+        Outcome { progress: self.progress, has_unfinished_work }
     }
+}
+
+fn arrivals_of(segments: &[Arc<StoredSegment>], window: TimeSpan) -> TimeSpan {
+    segments.iter().map(|segment| segment.trailer.arrivals).fold(window, TimeSpan::union)
 }

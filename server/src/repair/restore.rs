@@ -128,7 +128,7 @@ async fn fetch(
         }
     }
     // The others may have let go of their copies.
-    let everything = Division { holdings: Vec::new(), readers: vec![node.id] };
+    let everything = Division { holdings: Vec::new(), readers: vec![node.id()] };
     let archived =
         node.archive.as_ref().map(|archive| archive.share(&everything)).unwrap_or_default();
     has_it_all &= archived.problems.is_empty();

@@ -89,6 +89,11 @@ impl GuardedClock {
         self.within_peers(self.belief.time)
     }
 
+    /// The time that passed while the node was down, if only its own clock vouches for that.
+    pub(super) fn unconfirmed_downtime(&self) -> Option<Duration> {
+        Some(self.lead_at_start).filter(|lead| !lead.is_zero() && self.peers_time.is_none())
+    }
+
     /// Why erasing lags, if it does.
     pub(super) fn doubt(&self) -> Option<String> {
         let in_seconds = |lead: Duration| format_duration(Duration::from_secs(lead.as_secs()));

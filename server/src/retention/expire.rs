@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use oklog_common::time::UnixMillis;
+use oklog_common::time_text::format_duration;
 
 use parking_lot::MutexGuard;
 
@@ -13,8 +14,7 @@ use crate::store::Store;
 const SAVE_INTERVAL: Duration = Duration::from_secs(600);
 
 impl Store {
-    pub(crate) fn keep_house(&self, peers_time: Option<UnixMillis>) {
-        self.clock().peers_time = peers_time;
+    pub(crate) fn keep_house(&self) {
         let now = self.erasing_time();
         let visibility = Visibility::new(&self.environment, now);
         let catalog = self.snapshot();
@@ -51,6 +51,7 @@ impl Store {
     pub(super) fn clock(&self) -> MutexGuard<'_, GuardedClock> {
         let mut clock = self.retention.clock.lock();
         clock.advance(&*self.environment.clock);
+        clock.peers_time = self.environment.peers_clock.now(&*self.environment.clock);
         clock
     }
 
@@ -62,9 +63,20 @@ impl Store {
         )
     }
 
+    /// Set while records are hidden by a clock that leapt ahead while the node was down, and that no peer confirms.
+    pub(crate) fn hidden_in_doubt(&self) -> Option<String> {
+        let lead = self.clock().unconfirmed_downtime()?;
+        let hidden_before = self.visibility().unexpired_from(&[]);
+        self.snapshot().oldest_arrival().filter(|&oldest| oldest < hidden_before)?;
+        Some(format!(
+            "this store's clock says that it was down for {}, so records that arrived before {hidden_before} are hidden as expired; if the clock is wrong, set it right and they return",
+            format_duration(Duration::from_secs(lead.as_secs()))
+        ))
+    }
+
     /// What an operator should know, in plain words.
     pub(crate) fn notes(&self) -> Vec<String> {
         let doubt = self.clock().doubt();
-        doubt.into_iter().chain(self.eviction_note()).collect()
+        doubt.into_iter().chain(self.eviction_note()).chain(self.write_failure()).collect()
     }
 }

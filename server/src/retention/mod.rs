@@ -14,7 +14,6 @@ mod visibility;
 use std::sync::Arc;
 use std::time::Duration;
 
-use oklog_common::time::UnixMillis;
 use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
 
@@ -39,9 +38,9 @@ pub(crate) struct Retention {
 /// Expires, purges and evicts, for ever.
 pub(crate) async fn keep_house(node: Arc<Node>) {
     while let Some(store) = node.store.clone() {
-        let peers_time: Option<UnixMillis> = node.cluster.roster().peers_time();
-        // If it panicked, it has said so.
-        let _ = spawn_blocking(move || store.keep_house(peers_time)).await;
+        if spawn_blocking(move || store.keep_house()).await.is_err() {
+            node.note_restart("retention");
+        }
         tokio::time::sleep(TICK).await;
     }
 }

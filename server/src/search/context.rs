@@ -137,7 +137,7 @@ impl<'a> Context<'a> {
             }
             wanted -= run.len;
         }
-        self.report.add_reading(merge.report());
+        self.report.add_reading(merge.finish());
         last_skipped
     }
 
@@ -154,7 +154,7 @@ impl<'a> Context<'a> {
                 place.ahead.push_back(record);
             }
             self.ahead_bytes += bytes;
-            self.report.add_reading(merge.report());
+            self.report.add_reading(merge.finish());
         }
         place.ahead.pop_front_if(|record| wanted(record))
     }

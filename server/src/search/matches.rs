@@ -60,6 +60,15 @@ impl<'a, H: Portable> Matches<'a, H> {
         }
     }
 
+    /// Ends the search. The report has every problem that bears on the matches given so far.
+    pub(super) fn finish(self) -> Report {
+        let mut report = self.report();
+        if let Self::Gathered(gathering) = self {
+            gathering.withheld_problems().into_iter().for_each(|text| report.add_problem(text));
+        }
+        report
+    }
+
     /// What was read so far. Another node's part counts once it has ended.
     pub(super) fn report(&self) -> Report {
         match self {
@@ -100,6 +109,8 @@ struct Share<'a, H> {
     feed: Feed<'a, H>,
     head: Option<H>,
     has_ended: bool,
+    /// A node of the first release tells its problems only after its last match.
+    withholds_problems: bool,
 }
 
 pub(super) struct Gathering<'a, H> {
@@ -108,6 +119,9 @@ pub(super) struct Gathering<'a, H> {
     criteria: Arc<Criteria>,
     direction: Direction,
     shares: Vec<Share<'a, H>>,
+    range: IdRange,
+    /// From the first to the last hit that was given.
+    given: IdRange,
     /// The IDs not yet passed. A hit outside them is a copy.
     ahead: IdRange,
     /// How many stores should give each stored record; 0 if that cannot be told.
@@ -130,19 +144,20 @@ impl<'a, H: Portable> Gathering<'a, H> {
         let Shares { waves, holdings, report } = peers.start_shares(request);
         let mut shares = Vec::new();
         for Wave { holder, own, others } in waves {
-            let share = |member, feed| Share {
+            let share = |member, feed, withholds_problems| Share {
                 member,
                 holder: holder.clone(),
                 feed,
                 head: None,
                 has_ended: false,
+                withholds_problems,
             };
             let merge = Merge::new(search, &own, criteria, range, direction);
-            shares.push(share(peers.roster.own(), Feed::Own(Box::new(merge))));
+            shares.push(share(peers.roster.own(), Feed::Own(Box::new(merge)), false));
             let feed = |messages| Feed::Peer(Box::new(messages), ShareReader::default());
-            shares.extend(
-                others.into_iter().map(|started| share(started.member, feed(started.messages))),
-            );
+            shares.extend(others.into_iter().map(|started| {
+                share(started.member, feed(started.messages), !started.has_early_problems)
+            }));
         }
         let copies =
             if peers.roster.stores().all(Member::is_alive) { peers.roster.copies() } else { 0 };
@@ -152,6 +167,8 @@ impl<'a, H: Portable> Gathering<'a, H> {
             criteria: Arc::clone(criteria),
             direction,
             shares,
+            range,
+            given: IdRange::EMPTY,
             ahead: range,
             copies,
             copied_from: holdings
@@ -185,8 +202,25 @@ impl<'a, H: Portable> Gathering<'a, H> {
         if copies < self.copies && hit.ids().first.time() >= self.copied_from {
             self.peers.queue_repair(first.member);
         }
-        self.ahead = direction.beyond(hit.ids());
+        (self.ahead, self.given) = (direction.beyond(hit.ids()), self.given.union(hit.ids()));
         Some(Step::Hit(hit))
+    }
+
+    /// After an early stop, searches the part that was passed again, to its end, if that is the only way to hear a node's problems.
+    fn withheld_problems(self) -> Vec<String> {
+        let Self { search, peers, criteria, direction, shares, range, given, .. } = self;
+        let is_unheard = |share: &Share<'_, H>| share.withholds_problems && !share.has_ended;
+        if given.is_empty() || !shares.iter().any(is_unheard) {
+            return Vec::new();
+        }
+        drop(shares);
+        let passed = match direction {
+            Direction::OldestFirst => IdRange { last: given.last, ..range },
+            Direction::NewestFirst => IdRange { first: given.first, ..range },
+        };
+        let mut again = Self::new(search, peers, &criteria, passed, direction);
+        while again.next().is_some() {}
+        again.report.problems
     }
 
     /// Gives the share a head that is not passed yet, or ends it. False if that took a wait, and needs another call.
@@ -218,6 +252,9 @@ impl<'a, H: Portable> Gathering<'a, H> {
             match received {
                 Ok(Received::Hit(hit)) => share.head = Some(hit),
                 Ok(Received::Nothing) => {}
+                Ok(Received::Problem(problem)) => {
+                    self.report.add_problem(format!("{}: {problem}", share.member.facts.api));
+                }
                 Ok(Received::Summary(summary)) => {
                     let problems = summary
                         .problems

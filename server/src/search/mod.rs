@@ -182,6 +182,7 @@ impl Search {
         if let Some(peers) = &self.peers {
             summary.nodes_missing = peers.absence().nodes;
             summary.warnings = peers.roster.problems();
+            summary.warnings.extend(peers.node.store.iter().flat_map(|s| s.hidden_in_doubt()));
         }
         if !criteria.is_limited() {
             self.account.charge_so_far();

@@ -16,7 +16,7 @@ use tokio::runtime::Handle;
 use crate::archive::{Division, Holding};
 use crate::arrival::SpanText;
 use crate::cluster::wire::Messages;
-use crate::cluster::{Absence, Member, Peers, Roster};
+use crate::cluster::{Ability, Absence, Member, Peers, Roster};
 use crate::node::Node;
 use crate::retention::Horizon;
 use crate::truncation;
@@ -60,6 +60,7 @@ impl Holder {
 pub(super) struct Started<'a> {
     pub member: &'a Member,
     pub horizon: Horizon,
+    pub has_early_problems: bool,
     pub messages: Messages,
 }
 
@@ -104,8 +105,17 @@ impl SearchPeers {
             .filter(|member| holder.is(member))
             .filter(|member| !failed.contains(&member.node()))
             .collect();
+        let releases = &self.node.cluster.releases;
+        let able: BTreeSet<_> = asked
+            .iter()
+            .filter(|member| releases.is_able(member, Ability::EarlyProblems))
+            .map(|member| member.node())
+            .collect();
         let ask = |member: &&Member| {
-            let target = format!("{path}?to={}", member.node());
+            let mut target = format!("{path}?{}", member.addressee());
+            if able.contains(&member.node()) {
+                target += &format!("&must={}", Ability::EarlyProblems);
+            }
             Peers::send(
                 self.node
                     .cluster
@@ -136,7 +146,12 @@ impl SearchPeers {
                         .and_then(|json| serde_json::from_str(json).ok())
                         .unwrap_or_default();
                     self.findings.lock().holders.extend(holders);
-                    shares.push(Started { member, horizon, messages: Messages::new(response) });
+                    shares.push(Started {
+                        member,
+                        horizon,
+                        has_early_problems: able.contains(&member.node()),
+                        messages: Messages::new(response),
+                    });
                 }
                 Err(error) => self.note_failure(member, &error),
             }

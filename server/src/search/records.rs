@@ -76,7 +76,7 @@ impl Search {
                 Step::Waiting => output.sink.waiting(),
             }
         }
-        merge.report()
+        merge.finish()
     }
 
     /// Searches backwards. If the matches are too many to hold and turn round,
@@ -96,8 +96,7 @@ impl Search {
                 held.push(record);
             }
         }
-        let mut report = merge.report();
-        drop(merge);
+        let mut report = merge.finish();
         if found_bytes <= self.budget.held_bytes {
             held.into_iter().rev().for_each(|record| output.push(record));
         } else {

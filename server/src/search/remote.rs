@@ -10,17 +10,19 @@ use oklog_common::record::{Attribute, Record, write_json_line};
 use oklog_common::runs::{Run, SourceIndex};
 use oklog_common::source::Source;
 
-use super::Search;
 use super::criteria::{Chosen, Criteria};
 use super::hit::Hit;
 use super::merge::{Direction, Merge, Step};
 use super::streams::SizedRun;
+use super::{MAX_PROBLEMS, Search};
 use crate::cluster::wire::{Message, put_message};
 
 /// Sources are numbered in the order in which they are sent.
 const SOURCE: u8 = 1;
 const HIT: u8 = 2;
 const SUMMARY: u8 = 3;
+/// A problem comes before any match that lies past it, so that a search which stops early hears of it.
+const PROBLEM: u8 = 4;
 const CHUNK_BYTES: usize = 32 << 10;
 /// The asking node cannot go on without this one's next match, so none waits long.
 const FLUSH_INTERVAL: Duration = Duration::from_millis(2);
@@ -138,7 +140,13 @@ impl Search {
     ) {
         let mut merge = Merge::<H>::new(self, &self.snapshot, criteria, criteria.range, direction);
         let (mut out, mut sources_sent, mut sent_at) = (Vec::new(), 0, Instant::now());
-        for step in &mut merge {
+        self.snapshot.problems().take(MAX_PROBLEMS).for_each(|text| put_problem(&mut out, &text));
+        let mut problems_sent = 0;
+        while let Some(step) = merge.next() {
+            for problem in &merge.report.problems[problems_sent..] {
+                put_problem(&mut out, problem);
+            }
+            problems_sent = merge.report.problems.len();
             let is_due = match step {
                 Step::Hit(hit) => {
                     let number = hit.source_number(criteria);
@@ -171,8 +179,13 @@ impl Search {
     }
 }
 
+fn put_problem(out: &mut Vec<u8>, problem: &str) {
+    put_message(out, PROBLEM, |out| out.put_bytes(problem.as_bytes()));
+}
+
 pub(super) enum Received<H> {
     Hit(H),
+    Problem(String),
     Summary(Box<Summary>),
     Nothing,
 }
@@ -196,6 +209,9 @@ impl ShareReader {
                     .get(reader.varint::<u32>()? as usize)
                     .context("it sent a match before its source")?;
                 return Ok(Received::Hit(H::decode(&mut reader, source)?));
+            }
+            PROBLEM => {
+                return Ok(Received::Problem(String::from_utf8_lossy(&message.payload).into()));
             }
             SUMMARY => return Ok(Received::Summary(serde_json::from_slice(&message.payload)?)),
             _ => {}

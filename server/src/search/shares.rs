@@ -53,7 +53,7 @@ impl SearchPeers {
             .iter()
             .map(|started| Holding { store: started.member.node(), horizon: started.horizon });
         let holdings: Vec<_> = others
-            .chain([Holding { store: self.node.id, horizon: stores.own.store.horizon }])
+            .chain([Holding { store: self.node.id(), horizon: stores.own.store.horizon }])
             .collect();
         self.note_holdings(&holdings);
 

@@ -16,6 +16,8 @@ pub(crate) struct Snapshot {
     pub ingest: Vec<IngestView>,
     pub store: Arc<Catalog>,
     pub archive: ArchiveShare,
+    /// Why a folder on this node is left out, if one is.
+    pub unread: Option<String>,
     pub visibility: Arc<Visibility>,
 }
 
@@ -32,6 +34,7 @@ impl Snapshot {
             ingest: Vec::new(),
             store: Arc::default(),
             archive: ArchiveShare::default(),
+            unread: None,
             visibility: Arc::new(visibility),
         }
     }
@@ -49,7 +52,7 @@ impl Snapshot {
             .unreadable
             .iter()
             .map(|segment| segment.problem.clone())
-            .chain(self.archive.problems.iter().cloned())
+            .chain(self.archive.problems.iter().chain(&self.unread).cloned())
     }
 
     /// The times of the oldest and newest record.

@@ -40,7 +40,9 @@ impl Store {
         let mut built = Vec::new();
         self.make_room();
         while inputs.peek().is_some() {
-            built.push(self.build_threads.install(|| self.build_one(&mut inputs, layout))?);
+            let segment = self.build_threads.install(|| self.build_one(&mut inputs, layout));
+            self.note_write(segment.as_ref().err());
+            built.push(segment?);
         }
         Ok(built)
     }
@@ -59,6 +61,7 @@ impl Store {
         )?;
         let segment = Arc::new(draft.keep()?);
         self.add(&segment);
+        self.raise_mark();
         *self.worked_at.lock() = Some(self.environment.clock.uptime());
         Ok(segment)
     }

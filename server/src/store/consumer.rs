@@ -12,7 +12,7 @@ use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use super::gather::{Claim, gather};
-use super::{Store, StoredSegment, transfer};
+use super::{Parcel, Store, StoredSegment, send};
 use crate::cluster::by_emptiness;
 use crate::legacy_metrics::Direction;
 use crate::node::Node;
@@ -120,8 +120,8 @@ async fn replicate(node: &Node, segment: &Arc<StoredSegment>, copies: usize) {
             if holders.len() >= wanted {
                 break;
             }
-            match transfer::send(node, segment, other, wanted).await {
-                Ok(()) => holders.push(other.node()),
+            match async { send(node, Parcel::of(segment)?, other, wanted).await }.await {
+                Ok(_) => holders.push(other.node()),
                 Err(error) if !std::mem::replace(&mut has_complained, true) => {
                     tracing::warn!(
                         "cannot copy a segment to {}: {error:#}; trying another store",

@@ -13,7 +13,7 @@ use tokio::task::{block_in_place, spawn_blocking};
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
-use super::{SCRATCH_EXTENSION, Store, transfer};
+use super::{SCRATCH_EXTENSION, Store};
 use crate::arrival::SpanText;
 use crate::cluster::Member;
 use crate::ingest::{IngestSegment, IngestView, SEGMENT_HEADER, SegmentId};
@@ -118,7 +118,7 @@ async fn pull(
     let path = store.path_of(RecordId::unique_at(store.environment.clock.now()), SCRATCH_EXTENSION);
     let environment = store.environment.clone();
     let copied = async {
-        transfer::receive_file(&environment, &path, response.bytes_stream()).await?;
+        store.receive_file(&path, response.bytes_stream()).await?;
         anyhow::Ok(spawn_blocking(move || IngestSegment::open_copy(id, path, &environment)).await??)
     };
     match copied.await {

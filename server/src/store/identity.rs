@@ -52,6 +52,17 @@ impl Store {
         self.identity.lock().node
     }
 
+    /// What this folder believed about its copies was true of another, so it is void until a repair.
+    pub(crate) fn take_new_id(&self) {
+        *self.identity.lock() = Identity {
+            node: NodeId::random(),
+            coverage: Coverage::default(),
+            fewest_since_repair: 1,
+            is_new: true,
+        };
+        self.settle_identity();
+    }
+
     /// Segments that are found without this file may be the only copies.
     pub(super) fn settle_identity(&self) {
         let (mut identity, catalog) = (self.identity.lock(), self.snapshot());
@@ -82,7 +93,9 @@ impl Store {
         payload.put_u8(coverage.fewest_copies);
         payload.put_len(coverage.without.len());
         coverage.without.iter().for_each(|node| payload.put_u64(node.to_bits()));
-        FORMAT.write_state(&*self.environment.disk, &self.settings.path.join(NAME), &payload)?;
+        FORMAT
+            .write_state(&*self.environment.disk, &self.settings.path.join(NAME), &payload)
+            .inspect_err(|error| self.note_write(Some(error)))?;
         (identity.coverage, identity.is_new) = (coverage, false);
         Ok(true)
     }

@@ -10,12 +10,15 @@ mod consumer;
 mod draft;
 mod gather;
 mod identity;
+mod mark;
 mod recovery;
 mod stored;
 mod transfer;
 mod trash;
+mod writability;
 
 use std::io;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
@@ -28,10 +31,12 @@ pub(crate) use self::catalog::{Catalog, Unreadable};
 pub(crate) use self::consumer::consume;
 pub(crate) use self::draft::Draft;
 use self::identity::Identity;
+use self::mark::HighWater;
 use self::stored::TableCaches;
 pub(crate) use self::stored::{StoredSegment, name_of};
-pub(crate) use self::transfer::{file_chunks, send};
+pub(crate) use self::transfer::{Parcel, file_chunks, send};
 use self::trash::Trashed;
+use self::writability::WriteFailure;
 use crate::node::Environment;
 use crate::retention::{Horizon, Retention};
 use crate::settings::StoreSettings;
@@ -68,6 +73,8 @@ pub(crate) struct Store {
     worked_at: Mutex<Option<Duration>>,
     catalog: Mutex<Arc<Catalog>>,
     identity: Mutex<Identity>,
+    high_water: HighWater,
+    write_failure: Mutex<Option<WriteFailure>>,
     service: Mutex<Service>,
     /// Held from a claim to its commit.
     pub pulling: tokio::sync::Mutex<()>,
@@ -88,6 +95,8 @@ impl Store {
         let (retention, horizon) = Retention::load(&settings.path, &environment)?;
         let store = Self {
             identity: Mutex::new(Identity::load(&settings.path, &environment)?),
+            high_water: HighWater::load(&settings.path, &environment)?,
+            write_failure: Mutex::default(),
             service: Mutex::new(Service::Open),
             pulling: tokio::sync::Mutex::new(()),
             settings,
@@ -112,8 +121,12 @@ impl Store {
         // A full disk must not keep the node from starting.
         let _ = store.save_retention(horizon.or_else(guessed).unwrap_or_default());
         store.settle_identity();
-
+        store.note_write(store.try_raise_mark().err().as_ref());
         Ok(store)
+    }
+
+    pub(crate) fn is_segment(path: &Path) -> bool {
+        path.extension().is_some_and(|extension| extension == SEGMENT_EXTENSION)
     }
 
     /// Whether it has been taking records in lately.

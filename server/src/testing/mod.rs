@@ -28,7 +28,8 @@ use crate::compaction::Compactor;
 use crate::ingest::Ingester;
 use crate::search::{Criteria, Search};
 
-use crate::node::{Environment, Folders, Node};
+use crate::folders::Folders;
+use crate::node::{Environment, Node};
 use crate::segment::Layout;
 use crate::settings::ServerSettings;
 use crate::store::Store;

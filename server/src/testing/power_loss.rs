@@ -11,7 +11,7 @@ use oklog_common::time::Clock;
 use oklog_testkit::{Fault, PowerDisk};
 
 use super::{SMALL, Sender, TestClock, TestNode, records_in};
-use crate::node::Folders;
+use crate::folders::Folders;
 
 #[derive(Default)]
 struct Sent {

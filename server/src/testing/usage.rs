@@ -40,7 +40,7 @@ pub(crate) fn use_with_file(path: &str, content: &[u8]) -> Outcome {
     node.append(&frame);
     search_in_every_way(&node, &*clock);
     clock.pass(Duration::from_secs(7200));
-    node.store.keep_house(None);
+    node.store.keep_house();
     if xxh3_64(content).is_multiple_of(COMPACTS_ONE_IN) {
         node.store_all(SMALL);
         let is_done = |_| !node.compactor().step().unwrap_or(false);

@@ -84,6 +84,7 @@ impl Journalctl {
         };
         let waker = Arc::clone(&shared);
         let run = move || {
+            let _watched = waker.supervisor.watch("journal");
             runner.run();
             waker.wake_reader();
         };
