@@ -11,6 +11,7 @@ use oklog_common::query::{MAX_CONTEXT, Page, Query, Take};
 use oklog_common::record::write_json_line;
 use oklog_common::time::local_zone;
 use oklog_common::time_text::format_duration;
+use oklog_common::visible::Visible;
 
 use super::client_args::ClientArgs;
 use super::search_args::{RangeArgs, SearchArgs};
@@ -88,6 +89,7 @@ pub(crate) fn run(args: &QueryArgs) -> Outcome {
         let paused = format_duration(Duration::from_millis(summary.work.paused_ms));
         tell(format_args!("oklog: the search was paused for {paused}, because ingest was behind"));
     }
+    summary.notices.iter().for_each(|note| tell(format_args!("oklog: {}", Visible::line(note))));
     if let Some(hint) = empty_answer_hint(args, &query, &summary, &zone) {
         tell(format_args!("oklog: {hint}"));
     }

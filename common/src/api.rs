@@ -104,6 +104,9 @@ pub struct Summary {
     /// What is wrong with the cluster, whether or not this answer suffers from it.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
+    /// What a reader of this answer should know, although it is complete.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub notices: Vec<String>,
     #[serde(flatten)]
     pub work: Work,
     /// The times of the oldest and newest record held, whatever was asked.

@@ -47,8 +47,8 @@ pub(crate) struct Environment {
     pub truncations: Arc<Truncations>,
     pub peers_clock: Arc<PeersClock>,
     pub supervisor: Arc<Supervisor>,
-    /// Tells gossip that a folder has taken records, which peers should hear before this node can die.
-    pub has_taken_records: Arc<Notify>,
+    /// Tells gossip that a folder has taken records or run empty, which peers should hear before this node dies.
+    pub records_moved: Arc<Notify>,
 }
 
 impl Environment {
@@ -68,7 +68,7 @@ impl Environment {
             truncations,
             peers_clock: Arc::default(),
             supervisor: Arc::default(),
-            has_taken_records: Arc::default(),
+            records_moved: Arc::default(),
         })
     }
 

@@ -4,6 +4,16 @@ use crate::support::*;
 
 const QUICK: [&str; 3] = ["ingeststore", "--ingest.segment-flush-age", "50ms"];
 
+fn faked(offset_variable: &str) -> [&str; 5] {
+    [
+        "LD_PRELOAD=/usr/$LIB/faketime/libfaketimeMT.so.1",
+        "DONT_FAKE_MONOTONIC=1",
+        "NO_FAKE_STAT=1",
+        "FAKETIME_DISABLE_SHM=1",
+        offset_variable,
+    ]
+}
+
 /// `offset` is as libfaketime takes it: `+2d`.
 fn skewed(offset: &str, peer: Option<&Server>) -> Server {
     skewed_as(&QUICK, offset, peer)
@@ -11,13 +21,7 @@ fn skewed(offset: &str, peer: Option<&Server>) -> Server {
 
 fn skewed_as(command: &[&str], offset: &str, peer: Option<&Server>) -> Server {
     let (offset, peer) = (format!("FAKETIME={offset}"), peer.map(|peer| peer.api.ip().to_string()));
-    let mut args = vec![
-        "LD_PRELOAD=/usr/$LIB/faketime/libfaketimeMT.so.1",
-        "DONT_FAKE_MONOTONIC=1",
-        "NO_FAKE_STAT=1",
-        "FAKETIME_DISABLE_SHM=1",
-        &offset,
-    ];
+    let mut args = faked(&offset).to_vec();
     args.extend(command);
     args.extend(peer.iter().flat_map(|peer| ["--peer", peer]));
     Server::with(&args)
@@ -139,4 +143,17 @@ fn a_store_whose_clock_is_past_the_retention_keeps_to_its_peers_time_after_that_
         wrong.process.stop();
         wrong.restart();
     }
+}
+
+#[test]
+#[ignore = "needs libfaketime"]
+fn a_lone_node_that_starts_with_its_clock_past_the_retention_says_what_it_hides() {
+    let mut right = skewed("+0", None);
+    right.ingest("mode=bulk", "hidden\n");
+    right.process.stop();
+    let wrong =
+        Server::in_folder(right.copy_data(), &[&faked("FAKETIME=+10d")[..], &QUICK].concat());
+    let answer = wrong.query(&[]);
+    assert!(answer.lines().is_empty() && answer.stderr.contains("hidden as expired"));
+    assert!(status(&wrong).contains("hidden as expired"));
 }

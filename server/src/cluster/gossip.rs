@@ -122,7 +122,7 @@ impl Gossip {
                 Some((len, from)) = receive => self.receive(&buffer[..len], from),
                 () = sleep_until(timer_at.map_or(tick_at, |at| at.min(tick_at))) => {}
                 () = node.cluster.has_news.notified() => self.refresh(true),
-                () = node.environment.has_taken_records.notified() => self.refresh(false),
+                () = node.environment.records_moved.notified() => self.refresh(false),
                 Ok(()) = seeds.changed() => seek_at = now,
             }
         }

@@ -168,3 +168,31 @@ impl MembersFile {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use oklog_common::disk::RealDisk;
+
+    use super::*;
+    use crate::cluster::Mark;
+    use crate::testing::TestNode;
+
+    /// The files are those of a store whose only ingester was replaced, and then forgotten unasked.
+    #[test]
+    fn the_golden_files_give_the_marks_the_possible_loss_and_what_a_reader_skipped() {
+        let golden = Path::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/golden/marks-v1"));
+        let remembered = MembersFile::new(Arc::new(RealDisk), golden).load().unwrap();
+        let lost: NodeId = "b9218947d97f5e9d".parse().unwrap();
+        assert_eq!(remembered.knowledge.losses[&lost].api.to_string(), "127.7.0.2:7650");
+        assert!(remembered.skipped[&lost].from < remembered.skipped[&lost].to);
+
+        let node = TestNode::new().reopen_after(|folder| {
+            for name in ["STORE", "MARK"] {
+                std::fs::copy(golden.join(name), folder.join("store").join(name)).unwrap();
+            }
+        });
+        let marks = node.store.marks();
+        let earlier = remembered.knowledge.facts[&marks.folder].lineage.unwrap().store.unwrap();
+        assert_eq!([earlier.reached, marks.opened_at, marks.reached], [2, 2, 3].map(Mark));
+    }
+}

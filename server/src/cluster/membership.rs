@@ -310,7 +310,8 @@ impl Membership {
         let interval = FACTS_INTERVAL * (1 + alive / NODES_PER_INTERVAL) as u32;
         // A small cluster can afford to hear of these at once.
         let is_urgent = is_urgent
-            || (alive < NODES_PER_INTERVAL && (alive > self.spread_to || self.has_taken_records()));
+            || (alive < NODES_PER_INTERVAL
+                && (alive > self.spread_to || self.have_records_moved()));
         if !is_urgent && self.spread_at.is_some_and(|at| now < at + interval) {
             return;
         }
@@ -326,11 +327,11 @@ impl Membership {
         }
     }
 
-    /// Whether the facts that were last spread would hide a restore of this node's folders.
-    fn has_taken_records(&self) -> bool {
+    /// Whether peers would misjudge a restore of this node's folders by the facts that were last spread.
+    fn have_records_moved(&self) -> bool {
         let has_backlog = |facts: &Facts| facts.ingest.is_some_and(|i| i.backlog_bytes > 0);
         self.spread.as_ref().is_some_and(|spread| {
-            spread.lineage != self.own.lineage || (has_backlog(&self.own) && !has_backlog(spread))
+            spread.lineage != self.own.lineage || has_backlog(&self.own) != has_backlog(spread)
         })
     }
 

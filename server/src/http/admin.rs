@@ -11,6 +11,7 @@ use axum::response::{IntoResponse, Response};
 use futures_util::future::join_all;
 use oklog_common::record::write_json_line;
 use oklog_common::status::{NodeStatus, RepairProgress};
+use oklog_common::time::UnixMillis;
 use reqwest::Method;
 
 use super::App;
@@ -46,7 +47,9 @@ pub(super) async fn status(
     let roster = app.node.cluster.roster();
     let mut status = roster.status();
     app.node.cluster.add_releases(&mut status);
-    status.notices.extend(app.node.store.iter().flat_map(|store| store.hidden_in_doubt()));
+    status
+        .notices
+        .extend(app.node.store.iter().flat_map(|store| store.hidden_in_doubt(UnixMillis::MIN)));
     alerts::add_to_status(&app.node, &grant, &mut status).await;
     if grant.is_limited() {
         // The notes name sources.

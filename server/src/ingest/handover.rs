@@ -93,5 +93,8 @@ impl Ingester {
             }
         }
         self.work_done.notify_all();
+        if self.log.lock().held.is_empty() {
+            self.environment.records_moved.notify_one();
+        }
     }
 }

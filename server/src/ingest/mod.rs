@@ -205,7 +205,7 @@ impl Ingester {
         self.is_unwritable.store(appended.is_err(), Ordering::Relaxed);
         if appended.is_ok() {
             if was_empty {
-                self.environment.has_taken_records.notify_one();
+                self.environment.records_moved.notify_one();
             }
             self.tail_ring.publish_kept(self.own_ring.publish(frame));
             metrics.records_written.inc_by(frame.header().records.into());

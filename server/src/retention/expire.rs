@@ -63,11 +63,12 @@ impl Store {
         )
     }
 
-    /// Set while records are hidden by a clock that leapt ahead while the node was down, and that no peer confirms.
-    pub(crate) fn hidden_in_doubt(&self) -> Option<String> {
+    /// Set while records from this time on are hidden by a clock that leapt ahead while the node
+    /// was down, and that no peer confirms.
+    pub(crate) fn hidden_in_doubt(&self, from: UnixMillis) -> Option<String> {
         let lead = self.clock().unconfirmed_downtime()?;
         let hidden_before = self.visibility().unexpired_from(&[]);
-        self.snapshot().oldest_arrival().filter(|&oldest| oldest < hidden_before)?;
+        self.snapshot().oldest_arrival().filter(|&oldest| oldest.max(from) < hidden_before)?;
         Some(format!(
             "this store's clock says that it was down for {}, so records that arrived before {hidden_before} are hidden as expired; if the clock is wrong, set it right and they return",
             format_duration(Duration::from_secs(lead.as_secs()))

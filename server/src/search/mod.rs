@@ -182,7 +182,8 @@ impl Search {
         if let Some(peers) = &self.peers {
             summary.nodes_missing = peers.absence().nodes;
             summary.warnings = peers.roster.problems();
-            summary.warnings.extend(peers.node.store.iter().flat_map(|s| s.hidden_in_doubt()));
+            let from = criteria.range.first.time();
+            summary.notices.extend(peers.node.store.as_ref().and_then(|s| s.hidden_in_doubt(from)));
         }
         if !criteria.is_limited() {
             self.account.charge_so_far();

@@ -43,7 +43,7 @@ impl Store {
     /// Call at a start, and for each segment of new records. On a full disk the mark stays as it is.
     pub(super) fn raise_mark(&self) {
         if self.try_raise_mark().is_ok() {
-            self.environment.has_taken_records.notify_one();
+            self.environment.records_moved.notify_one();
         }
     }
 

@@ -159,7 +159,9 @@ pub(super) fn draw_status(
     let is_partial = statistics.progress.is_some() || !statistics.summary.complete;
     pen.text(&counted(statistics.matches, "match", "matches"), theme.strong);
     pen.text(if is_partial { " or more" } else { "" }, theme.strong);
-    if let Some(warning) = statistics.summary.warnings.first() {
+    if let Some(warning) =
+        statistics.summary.warnings.iter().chain(&statistics.summary.notices).next()
+    {
         pen.text(&format!(" · ! {warning}"), theme.warning);
     } else if statistics.progress.is_none() {
         pen.text(&work(statistics), theme.faint);
