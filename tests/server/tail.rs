@@ -3,6 +3,7 @@
 use std::io::{BufRead, BufReader};
 
 use rustix::process::Signal;
+use serde_json::Value;
 
 use crate::support::*;
 
@@ -136,8 +137,65 @@ fn a_quiet_tail_sends_heartbeats_and_resumes_at_one() {
     let mut old_route = open("/store/stream?q=while");
     server.ingest("", "other\nwhile away\n");
     assert!(old_route.next().unwrap().ends_with(" while away"));
-    let position: serde_json::Value = serde_json::from_str(&beats[0]).unwrap();
+    let position: Value = serde_json::from_str(&beats[0]).unwrap();
     let mut resumed =
         open(&format!("/v1/tail?q=away&resume={}", position["position"].as_str().unwrap()));
     assert!(resumed.find(|line| line.starts_with("{\"id\"")).unwrap().contains("while away"));
+}
+
+/// The lines of a new tail, as JSON.
+fn tail_lines(server: &Server, target: &str) -> impl Iterator<Item = Value> + use<> {
+    let lines = BufReader::new(server.request("GET", target).send().unwrap()).lines();
+    lines.map(|line| serde_json::from_str(&line.unwrap()).unwrap())
+}
+
+fn position_now(server: &Server) -> String {
+    tail_lines(server, "/v1/tail").next().unwrap()["position"].as_str().unwrap().to_owned()
+}
+
+/// The texts that a tail gives from `position` on, up to the line `end`.
+fn resume(server: &Server, position: &str) -> Vec<String> {
+    let lines = tail_lines(server, &format!("/v1/tail?resume={position}"));
+    let texts = lines.filter_map(|line| Some(line["text"].as_str()?.to_owned()));
+    texts.take_while(|text| text != "end").collect()
+}
+
+#[test]
+fn a_resumed_tail_hides_what_was_deleted_or_truncated() {
+    let server = Server::start_holding();
+    let position = position_now(&server);
+    server.ingest("stream=leak", "secret\n");
+    server.ingest("stream=cut", "first\nsecond\n");
+    let second = server.records()[2]["id"].as_str().unwrap().to_owned();
+    run(server.command("streams").args(["delete", "leak", "--yes"])).success();
+    run(server.command("streams").args(["truncate", "cut", "--before", &second, "--yes"]))
+        .success();
+    server.ingest("stream=leak", "written anew\nend\n");
+    assert_eq!(resume(&server, &position), ["second", "written anew"]);
+}
+
+#[test]
+fn a_resumed_tail_hides_what_has_expired() {
+    let server = Server::with(&["ingeststore", "--store.retain-stream", "brief=1s"]);
+    let position = position_now(&server);
+    server.ingest("stream=brief", "expired\n");
+    server.ingest("stream=lasting", "kept\nend\n");
+    server.wait_for_lines(&["kept", "end"]);
+    assert_eq!(resume(&server, &position), ["kept"]);
+}
+
+#[test]
+fn a_resumed_tail_hides_deleted_lines_that_another_ingester_took() {
+    let first = Server::start();
+    let second = Server::with(&["ingeststore", "--peer", &first.api.ip().to_string()]);
+    wait_until("they have met", || {
+        [&first, &second].iter().all(|node| node.metric("oklog_cluster_size") == 2)
+    });
+    let position = position_now(&first);
+    second.ingest("stream=leak", "secret\n");
+    wait_until("the stream is deleted", || {
+        run(second.command("streams").args(["delete", "leak", "--yes"])).status == Some(0)
+    });
+    second.ingest("stream=leak", "written anew\nend\n");
+    assert_eq!(resume(&first, &position), ["written anew"]);
 }

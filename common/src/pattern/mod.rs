@@ -9,7 +9,7 @@ mod needs;
 #[cfg(test)]
 mod tests;
 
-use std::ops::Range;
+use std::ops::{ControlFlow, Range};
 
 use self::compile::Pattern;
 pub use self::needs::{Need, WINDOW_BYTES, Window};
@@ -88,20 +88,33 @@ impl Matcher {
 
     /// Calls `found` with the position and content of each matching entry, in order.
     pub fn scan<'a>(&self, entries: &'a Entries, mut found: impl FnMut(u32, Entry<'a>)) {
-        let Some((leader, others)) = self.required.split_first() else {
-            let numbered = (0..).zip(entries.iter());
-            return numbered.for_each(|(index, entry)| {
-                if self.passes(&[], entry.bytes) {
-                    found(index, entry);
-                }
-            });
-        };
+        self.scan_from(entries, 0, |index, entry| {
+            found(index, entry);
+            ControlFlow::Continue(())
+        });
+    }
+
+    /// As [`Self::scan`], from the entry that starts at the byte `start`. If `found` breaks, this
+    /// returns the byte at which that entry starts, so that a later scan can offer it again.
+    pub fn scan_from<'a>(
+        &self,
+        entries: &'a Entries,
+        start: usize,
+        mut found: impl FnMut(u32, Entry<'a>) -> ControlFlow<()>,
+    ) -> Option<usize> {
         let mut cursor = entries.iter();
-        while let Some(hit) = leader.locate(entries.text(), cursor.offset())
-            && let Some(entry) = cursor.take_at(hit)
-        {
-            if self.passes(others, entry.bytes) {
-                found(cursor.passed() - 1, entry);
+        if let Some(end_of_previous) = start.checked_sub(1) {
+            cursor.take_at(end_of_previous)?;
+        }
+        loop {
+            let (entry, others) = match self.required.split_first() {
+                Some((leader, others)) => {
+                    (cursor.take_at(leader.locate(entries.text(), cursor.offset())?)?, others)
+                }
+                None => (cursor.next()?, &[][..]),
+            };
+            if self.passes(others, entry.bytes) && found(cursor.passed() - 1, entry).is_break() {
+                return Some(cursor.offset() - entry.bytes.len() - 1);
             }
         }
     }

@@ -120,3 +120,29 @@ fn overlapping_highlights_are_merged() {
     let patterns = Patterns { main: "abc".into(), and: vec!["cd".into()], ..Patterns::default() };
     assert_eq!(Matcher::new(&patterns).unwrap().highlights(b"abcd cd"), [0..4, 5..7]);
 }
+
+#[test]
+fn a_scan_that_stops_at_every_match_finds_what_one_scan_does() {
+    use std::ops::ControlFlow;
+    for texts in [&["a", "", "b a", "b", "a"][..], &["a", "b\na", "", "a\nb", "b", "a"]] {
+        let mut entries = Entries::default();
+        texts.iter().for_each(|text| entries.push_text(text.as_bytes(), false, &[]));
+        for main in ["", "a", "^$"] {
+            let patterns = Patterns { main: main.into(), regex: true, ..Patterns::default() };
+            let matcher = Matcher::new(&patterns).unwrap();
+            let (mut found, mut start) = (Vec::new(), Some(0));
+            while let Some(from) = start {
+                let mut has_room = true;
+                start = matcher.scan_from(&entries, from, |index, _| {
+                    if !std::mem::take(&mut has_room) {
+                        return ControlFlow::Break(());
+                    }
+                    found.push(index as usize);
+                    ControlFlow::Continue(())
+                });
+            }
+            let matches = |&index: &usize| matcher.is_match(texts[index].as_bytes());
+            assert_eq!(found, Vec::from_iter((0..texts.len()).filter(matches)), "{main:?}");
+        }
+    }
+}

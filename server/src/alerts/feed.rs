@@ -1,6 +1,7 @@
 //! A rule's matches from the whole cluster: first the stored ones of its window, then live ones.
 
 use std::collections::VecDeque;
+use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -73,6 +74,13 @@ impl<F: FnMut(Record)> RecordSink for Each<F> {
     }
 }
 
+fn keep_newest(newest: &mut VecDeque<Record>, record: Record) {
+    if newest.len() == MAX_SAMPLES {
+        newest.pop_front();
+    }
+    newest.push_back(record);
+}
+
 impl Feed {
     pub(super) async fn open(node: &Arc<Node>, rule: &Arc<Rule>) -> anyhow::Result<(Self, Stored)> {
         let _permit = node.alerts.recount_permits.acquire().await?;
@@ -109,10 +117,7 @@ impl Feed {
             let mut take = Each(|record: Record| {
                 subscriber.note_given(&record);
                 stored.tally.add(record.id.time().min(now), 1, record.id.time());
-                if newest.len() == MAX_SAMPLES {
-                    newest.pop_front();
-                }
-                newest.push_back(record);
+                keep_newest(&mut newest, record);
             });
             let summary = search.records(criteria, Page::default(), &mut take);
             stored.problems.extend(summary.problems);
@@ -138,15 +143,22 @@ impl Feed {
         }
         let node = Arc::clone(&self.node);
         let _permit = node.alerts.scan_permits.acquire().await?;
+        let visibility = node.visibility();
         let scan = move || {
-            let update = self.account.charge(|| self.subscriber.update());
-            let records = update.records;
-            let newest = &records[records.len().saturating_sub(MAX_SAMPLES)..];
+            let (mut matches, mut earliest, mut newest) = (0, None, VecDeque::new());
+            let count = |record: Record| {
+                let time = record.id.time();
+                matches += 1;
+                earliest = Some(earliest.map_or(time, |earliest| time.min(earliest)));
+                keep_newest(&mut newest, record);
+                ControlFlow::Continue(())
+            };
+            let missed_since = self.account.charge(|| self.subscriber.update(&visibility, count));
             let arrivals = Arrivals {
-                matches: records.len() as u64,
-                earliest: records.iter().map(|record| record.id.time()).min().unwrap_or_default(),
+                matches,
+                earliest: earliest.unwrap_or_default(),
                 samples: newest.iter().map(Sample::new).collect(),
-                has_gap: update.missed_since.is_some(),
+                has_gap: missed_since.is_some(),
             };
             (self, arrivals)
         };

@@ -1,5 +1,6 @@
 //! `GET /v1/tail` and `GET /store/stream`: stored records if asked, then live ones without end.
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use axum::Extension;
@@ -166,9 +167,14 @@ impl Tail {
             self.dialect,
         );
         loop {
+            let visibility = node.visibility();
             let scan = node.relay.scan(&account, move || {
-                let update = subscriber.update();
-                (dialect.records(&update.records), update.missed_since, subscriber)
+                let mut records = Vec::new();
+                let missed_since = subscriber.update(&visibility, |record| {
+                    records.push(record);
+                    ControlFlow::Continue(())
+                });
+                (dialect.records(&records), missed_since, subscriber)
             });
             let (lines, missed_since);
             (lines, missed_since, subscriber) = self.following.during(scan).await?.ok()?;

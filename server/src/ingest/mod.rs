@@ -181,10 +181,11 @@ impl Ingester {
         {
             self.work_to_do.notify_one();
         }
+        let arrived = log.last_arrival.time;
         drop(log);
         self.is_unwritable.store(appended.is_err(), Ordering::Relaxed);
         if appended.is_ok() {
-            self.tail_ring.publish_kept(self.own_ring.publish(frame));
+            self.tail_ring.publish_kept(self.own_ring.publish(frame, arrived), arrived);
             metrics.records_written.inc_by(frame.header().records.into());
             metrics.bytes_written.inc_by(frame.header().text_len.into());
         } else {

@@ -11,6 +11,7 @@ use futures_util::future::join_all;
 use oklog_common::codec::{Put, Reader};
 use oklog_common::frame::Frame;
 use oklog_common::id::NodeId;
+use oklog_common::time::UnixMillis;
 use parking_lot::Mutex;
 use reqwest::Method;
 use tokio::sync::Semaphore;
@@ -28,6 +29,8 @@ use crate::node::Node;
 const BATCH: u8 = 1;
 const POSITION: u8 = 2;
 const MISSED: u8 = 3;
+/// The arrival time of the batch that follows. Release 0.1.0 neither sends nor reads it.
+const ARRIVED: u8 = 4;
 const TEXT_BYTES_PER_CHUNK: usize = 1 << 20;
 const TICK: Duration = Duration::from_millis(250);
 const REST_PER_SUBSCRIBER: Duration = Duration::from_micros(500);
@@ -100,7 +103,8 @@ impl Relay {
         let mut out = Vec::new();
         match ring.read(bookmark, TEXT_BYTES_PER_CHUNK) {
             Ok(batches) => batches.iter().for_each(|batch| {
-                put_message(&mut out, BATCH, |out| out.put_bytes(batch.frame.bytes()))
+                put_message(&mut out, ARRIVED, |out| out.put_time(batch.arrived));
+                put_message(&mut out, BATCH, |out| out.put_bytes(batch.frame.bytes()));
             }),
             Err(missed) => put_message(&mut out, MISSED, |out| out.put_time(missed.since)),
         }
@@ -155,6 +159,11 @@ pub(crate) async fn keep_relaying(node: Arc<Node>) {
     }
 }
 
+/// Dates a batch whose ingester does not tell its arrival, as this node would date its own.
+fn arrival_now(node: &Node) -> UnixMillis {
+    node.environment.clock.now().max(node.environment.truncations.markers().reach())
+}
+
 async fn follow(
     node: Arc<Node>,
     ingester: NodeId,
@@ -174,13 +183,17 @@ async fn follow(
             if let Ok(response) = node.cluster.peers.call(Method::GET, api, &target, PATIENCE).await
             {
                 connecting.cancel();
-                let mut messages = Messages::new(response);
+                let (mut messages, mut arrived) = (Messages::new(response), None);
                 while let Ok(message) = messages.next().await {
                     let ring = &node.relay.ring;
                     match message.kind {
-                        BATCH => Frame::parse(message.payload)
-                            .iter()
-                            .for_each(|frame| _ = ring.publish(frame)),
+                        ARRIVED => arrived = Reader::new(&message.payload).time().ok(),
+                        BATCH => {
+                            let arrived = arrived.take().unwrap_or_else(|| arrival_now(&node));
+                            if let Ok(frame) = Frame::parse(message.payload) {
+                                ring.publish(&frame, arrived);
+                            }
+                        }
                         MISSED => Reader::new(&message.payload)
                             .time()
                             .into_iter()

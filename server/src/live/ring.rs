@@ -70,16 +70,16 @@ impl Ring {
     }
 
     /// Returns the frame as it is kept, for another ring to share.
-    pub(crate) fn publish(&self, frame: &Frame) -> Frame {
+    pub(crate) fn publish(&self, frame: &Frame, arrived: UnixMillis) -> Frame {
         let frame =
             if frame.bytes().len() < COPY_BELOW_BYTES { frame.copy() } else { frame.clone() };
-        self.publish_kept(frame.clone());
+        self.publish_kept(frame.clone(), arrived);
         frame
     }
 
-    pub(crate) fn publish_kept(&self, frame: Frame) {
+    pub(crate) fn publish_kept(&self, frame: Frame, arrived: UnixMillis) {
         let mut batches = self.batches.lock();
-        let published = Arc::new(Published::new(self.bookmark_of(&batches), frame));
+        let published = Arc::new(Published::new(self.bookmark_of(&batches), frame, arrived));
         batches.end.entry += 1;
         batches.bytes += weight(&published.frame);
         batches.by_key.extend(published.key().map(|key| (key, Arc::clone(&published))));

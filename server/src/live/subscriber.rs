@@ -1,5 +1,7 @@
 //! One reader of the ring: drops resent batches, restores each writer's order, and matches.
 
+use std::collections::VecDeque;
+use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,7 +13,8 @@ use tokio::time::Instant;
 
 use super::ring::Missed;
 use super::shared::Published;
-use super::{Bookmark, Ring};
+use super::{BatchScan, Bookmark, Ring};
+use crate::retention::Visibility;
 use crate::search::Criteria;
 use crate::segment::BatchRow;
 
@@ -40,14 +43,6 @@ impl Waiting {
     }
 }
 
-/// What is new since the last one.
-#[derive(Debug)]
-pub(crate) struct Update {
-    pub records: Vec<Record>,
-    /// After those, batches that arrived from this time on were passed over.
-    pub missed_since: Option<UnixMillis>,
-}
-
 #[derive(Debug)]
 pub(crate) struct Subscriber {
     ring: Arc<Ring>,
@@ -55,6 +50,10 @@ pub(crate) struct Subscriber {
     bookmark: Bookmark,
     /// In order of arrival.
     waiting: Vec<Waiting>,
+    /// The batches whose matches are to be given next, in that order.
+    due: VecDeque<Arc<Published>>,
+    /// The byte of the first due batch's text before which all matches have been given.
+    given_bytes: usize,
     batches_passed: SeenCounters,
     /// The stored records that were given before the live ones.
     given_as_stored: SeenCounters,
@@ -62,8 +61,16 @@ pub(crate) struct Subscriber {
 
 impl Subscriber {
     pub(crate) fn new(ring: Arc<Ring>, criteria: Arc<Criteria>, bookmark: Bookmark) -> Self {
-        let (batches_passed, given_as_stored) = Default::default();
-        Self { ring, criteria, bookmark, waiting: Vec::new(), batches_passed, given_as_stored }
+        Self {
+            ring,
+            criteria,
+            bookmark,
+            waiting: Vec::new(),
+            due: VecDeque::new(),
+            given_bytes: 0,
+            batches_passed: SeenCounters::default(),
+            given_as_stored: SeenCounters::default(),
+        }
     }
 
     pub(crate) fn note_given(&mut self, record: &Record) {
@@ -72,6 +79,9 @@ impl Subscriber {
 
     /// Waits until [`Self::update`] may have something.
     pub(crate) async fn wait(&self) {
+        if !self.due.is_empty() {
+            return;
+        }
         let grown = self.ring.wait_past(self.bookmark);
         match self.waiting.iter().map(|waiting| waiting.until).min() {
             Some(deadline) => _ = tokio::time::timeout_at(deadline, grown).await,
@@ -81,11 +91,17 @@ impl Subscriber {
 
     /// Resuming here misses nothing that an update has not told of.
     pub(crate) fn bookmark(&self) -> Bookmark {
-        self.waiting.first().map_or(self.bookmark, |oldest| oldest.published.bookmark)
+        let bookmarks = self.held().map(|published| published.bookmark);
+        bookmarks.min_by_key(|bookmark| bookmark.position.entry).unwrap_or(self.bookmark)
+    }
+
+    /// The batches that were taken from the ring, and are not yet given in full.
+    fn held(&self) -> impl Iterator<Item = &Arc<Published>> {
+        self.waiting.iter().map(|waiting| &waiting.published).chain(&self.due)
     }
 
     pub(crate) fn is_caught_up(&self) -> bool {
-        self.ring.is_end(self.bookmark)
+        self.due.is_empty() && self.ring.is_end(self.bookmark)
     }
 
     /// Takes missed batches that were fetched in another way, and keeps the matches that are new.
@@ -99,52 +115,84 @@ impl Subscriber {
         }
     }
 
-    /// Decompresses and scans, so it runs off the async runtime.
-    pub(crate) fn update(&mut self) -> Update {
-        let (now, mut records) = (Instant::now(), Vec::new());
+    /// Offers the new, visible matches to `take`. If `take` breaks, the next update offers that
+    /// record again. This decompresses and scans, so it runs off the async runtime.
+    ///
+    /// Returns a time if the batches that arrived from then on were passed over.
+    pub(crate) fn update(
+        &mut self,
+        visibility: &Visibility,
+        mut take: impl FnMut(Record) -> ControlFlow<()>,
+    ) -> Option<UnixMillis> {
+        let now = Instant::now();
         loop {
+            self.give_due(visibility, &mut take).continue_value()?;
             match self.ring.read(&mut self.bookmark, TEXT_BYTES_PER_READ) {
-                Ok(arrived) => {
-                    arrived.into_iter().for_each(|batch| self.admit(batch, now, &mut records))
-                }
+                Ok(arrived) => arrived.into_iter().for_each(|batch| self.admit(batch, now)),
                 Err(Missed { since }) => {
                     let waiting =
                         self.waiting.drain(..).map(|waiting| waiting.published.bookmark.since);
-                    return Update { records, missed_since: Some(waiting.fold(since, Ord::min)) };
+                    return Some(waiting.fold(since, Ord::min));
                 }
             }
-            if self.is_caught_up() || now.elapsed() >= TURN {
+            if self.ring.is_end(self.bookmark) || now.elapsed() >= TURN {
                 break;
             }
         }
-        // Whoever is behind has not yet looked at the batch that one may be waiting for.
-        if self.is_caught_up() || self.waiting.iter().any(|w| w.until + WAIT_FOR_PREDECESSOR <= now)
+        // A subscriber that is behind has not yet seen the predecessor that a batch may be waiting for.
+        if self.ring.is_end(self.bookmark)
+            || self.waiting.iter().any(|waiting| waiting.until + WAIT_FOR_PREDECESSOR <= now)
         {
-            self.release(Some(now), &mut records);
+            self.release(Some(now));
         }
-        Update { records, missed_since: None }
+        let _ = self.give_due(visibility, &mut take);
+        None
     }
 
-    fn admit(&mut self, published: Arc<Published>, now: Instant, records: &mut Vec<Record>) {
+    fn give_due(
+        &mut self,
+        visibility: &Visibility,
+        take: &mut impl FnMut(Record) -> ControlFlow<()>,
+    ) -> ControlFlow<()> {
+        while let Some(published) = self.due.front() {
+            let scan = BatchScan {
+                criteria: &self.criteria,
+                visibility,
+                arrived: published.arrived,
+                start: self.given_bytes,
+            };
+            let stopped_at = self.ring.sharing.scan(published, scan, |record| {
+                match self.given_as_stored.contains(record.id.counter()) {
+                    true => ControlFlow::Continue(()),
+                    false => take(record),
+                }
+            });
+            self.given_bytes = stopped_at.unwrap_or(0);
+            if stopped_at.is_some() {
+                return ControlFlow::Break(());
+            }
+            self.due.pop_front();
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn admit(&mut self, published: Arc<Published>, now: Instant) {
         let missing = self.batches_passed.gap_before(published.frame.header().first_counter);
         let is_known_writer = missing.is_some_and(|missing| missing < SAME_WRITER);
         let until = now + if is_known_writer { WAIT_FOR_PREDECESSOR } else { WAIT_OF_FIRST_BATCH };
         self.waiting.push(Waiting { published, until });
-        self.release(None, records);
+        self.release(None);
     }
 
-    /// Passes on the batches whose turn it is, and with `now` those that have waited long enough.
-    fn release(&mut self, now: Option<Instant>, records: &mut Vec<Record>) {
+    /// Makes the batches due whose turn it is, and with `now` those that have waited long enough.
+    fn release(&mut self, now: Option<Instant>) {
         while let Some(index) = self.next_due(now) {
             let published = self.waiting.remove(index).published;
             let header = published.frame.header();
             let is_new = !header.is_counter_run
                 || self.batches_passed.insert(header.first_counter, header.records);
             if is_new {
-                let matches = self.ring.sharing.matches(&published, &self.criteria).into_iter();
-                records.extend(
-                    matches.filter(|record| !self.given_as_stored.contains(record.id.counter())),
-                );
+                self.due.push_back(published);
             }
         }
     }
@@ -178,12 +226,15 @@ impl Subscriber {
 
 #[cfg(test)]
 mod tests {
+    use oklog_common::disk::RealDisk;
     use oklog_common::frame::BatchBuilder;
     use oklog_common::id::Counter;
     use oklog_common::query::Query;
     use oklog_common::time::SystemClock;
 
     use super::*;
+    use crate::node::Environment;
+    use crate::settings::ServerSettings;
 
     #[tokio::test]
     async fn batches_that_overtake_or_repeat_come_once_and_in_their_writers_order() {
@@ -193,16 +244,28 @@ mod tests {
             Criteria::new(&Query::default(), &[]).unwrap(),
             ring.end(),
         );
+        let settings = ServerSettings::new("unused".as_ref());
+        let environment =
+            Environment::new(&settings, Arc::new(RealDisk), Arc::new(SystemClock)).unwrap();
+        let now = environment.clock.now();
+        let visibility = Visibility::new(&environment, now);
         for counter in [1, 0, 3, 1, 2, 5, 3] {
             let mut builder = BatchBuilder::default();
             builder.push(UnixMillis::MIN, &Arc::default(), b"x", false);
-            ring.publish(&builder.seal(Counter::new(counter), UnixMillis::MIN).unwrap());
+            ring.publish(&builder.seal(Counter::new(counter), UnixMillis::MIN).unwrap(), now);
         }
         let mut counters = Vec::new();
         loop {
             subscriber.wait().await;
-            let update = subscriber.update();
-            counters.extend(update.records.iter().map(|record| record.id.counter().get()));
+            // Each update has room for one record, so the others must be offered again.
+            let room = counters.len() + 1;
+            subscriber.update(&visibility, |record| {
+                if counters.len() == room {
+                    return ControlFlow::Break(());
+                }
+                counters.push(record.id.counter().get());
+                ControlFlow::Continue(())
+            });
             if ring.is_end(subscriber.bookmark()) {
                 break;
             }

@@ -1,7 +1,6 @@
 //! Gets the matches of listed batches, as many batches as fit a page.
 
-use std::collections::HashMap;
-use std::sync::Arc;
+use std::ops::ControlFlow;
 use std::time::{Duration, Instant};
 
 use oklog_common::id::IdRange;
@@ -10,6 +9,7 @@ use oklog_common::record::Record;
 use oklog_common::time::TimeSpan;
 
 use super::{Cursor, Match, Reader, Subject};
+use crate::live::BatchScan;
 use crate::search::{RecordSink, Search};
 use crate::segment::{BatchRow, BatchTable};
 
@@ -78,15 +78,11 @@ fn from_ring(Subject { node, criteria, .. }: &Subject, rows: &[BatchRow]) -> Fet
     let mut fetched = Fetched::default();
     for BatchRow { batch, arrival } in rows {
         let Some(published) = ring.find(batch) else { break };
-        let mut lifelines = HashMap::new();
-        for record in ring.sharing.matches(&published, criteria) {
-            let lifeline = lifelines
-                .entry(Arc::as_ptr(&record.source))
-                .or_insert_with(|| visibility.of(&record.source));
-            if lifeline.shows(record.id, arrival.time) {
-                fetched.matches.push(Match { cursor: Cursor::after(*arrival, record.id), record });
-            }
-        }
+        let scan = BatchScan { criteria, visibility: &visibility, arrived: arrival.time, start: 0 };
+        ring.sharing.scan(&published, scan, |record| {
+            fetched.matches.push(Match { cursor: Cursor::after(*arrival, record.id), record });
+            ControlFlow::Continue(())
+        });
         fetched.batches += 1;
         if started.elapsed() >= TURN {
             break;

@@ -1,6 +1,7 @@
 //! A compiled query, and the sources that it has met.
 
 use std::collections::HashMap;
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use oklog_common::frame::Batch;
@@ -8,14 +9,13 @@ use oklog_common::id::IdRange;
 use oklog_common::pattern::{BadPattern, Matcher, Need};
 use oklog_common::query::{Parameters, Query};
 use oklog_common::record::Record;
-use oklog_common::runs::SourceIndex;
+use oklog_common::runs::{RunCursor, SourceIndex};
 use oklog_common::selector::{BadGlob, Selection, Selector};
 use oklog_common::source::Source;
 use oklog_common::time::TimeSpan;
 use parking_lot::Mutex;
 
 use super::Wanted;
-use super::hit::Candidates;
 use crate::arrival::SpanText;
 
 #[derive(Debug, thiserror::Error)]
@@ -136,25 +136,28 @@ impl Criteria {
         }
     }
 
-    /// The batch's matches in its own order, whatever their time.
-    pub(crate) fn matches_in(&self, batch: &Batch) -> Vec<Record> {
-        // They are not counted, so they need no number, and a tail's memory stays flat.
-        let choose = |source| {
-            self.covers(source).then(|| Chosen {
-                source: Arc::clone(source),
-                number: SourceIndex(0),
-                mean_bytes: 0.0,
-            })
-        };
-        let chosen: Vec<_> = batch.sources.iter().map(choose).collect();
-        let sources: Vec<_> = chosen.iter().map(Option::as_ref).collect();
-        let mut records = Vec::new();
-        Candidates { runs: &batch.runs, sources: &sources, range: IdRange::ALL }.scan(
-            &batch.entries,
-            &self.matcher,
-            &mut records,
-        );
-        records
+    /// Offers the batch's matches to `take` in the batch's own order, whatever their time.
+    /// `start` and the result are those of [`Matcher::scan_from`].
+    pub(crate) fn scan_batch(
+        &self,
+        batch: &Batch,
+        start: usize,
+        mut take: impl FnMut(SourceIndex, Record) -> ControlFlow<()>,
+    ) -> Option<usize> {
+        let covered: Vec<_> = batch.sources.iter().map(|source| self.covers(source)).collect();
+        if !covered.contains(&true) {
+            return None;
+        }
+        let mut runs = RunCursor::new(&batch.runs);
+        self.matcher.scan_from(&batch.entries, start, |index, entry| {
+            match runs.record_at(index).filter(|run| covered[run.source.get()]) {
+                Some(run) => {
+                    let source = &batch.sources[run.source.get()];
+                    take(run.source, Record::from_entry(run.first, source, entry))
+                }
+                None => ControlFlow::Continue(()),
+            }
+        })
     }
 
     pub(super) fn choose(&self, source: &Arc<Source>) -> Option<Chosen> {
