@@ -129,7 +129,7 @@ pub(crate) struct IngesterArgs {
     /// Refuse a request that decompresses to more than this [default: 16GiB]
     #[arg(long = "limit.decompressed-size", value_name = "SIZE", value_parser = values::size, help_heading = "Limits")]
     decompressed_size: Option<u64>,
-    /// Refuse new sources once this many have written in the last 10 to 20 minutes [default: 100000]
+    /// Refuse the largest stream's new sources once this many have written in the last 10 to 20 minutes [default: 100000]
     #[arg(long = "limit.sources", value_name = "N", value_parser = clap::value_parser!(u32).range(1..), help_heading = "Limits")]
     sources: Option<u32>,
     /// Take this much text a second for a namespace, as in debug=5MiB; * is each other one (repeatable)

@@ -4,6 +4,7 @@ mod alerts;
 mod ceilings;
 mod limits;
 mod routes;
+mod sources;
 mod tls;
 mod tokens;
 mod web;

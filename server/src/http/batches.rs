@@ -55,20 +55,24 @@ pub(super) async fn accept(
         .map(UnixMillis::new);
     let (screened, receipt) = tokio::task::spawn_blocking(move || {
         let (frame, batch) = validate(bytes).map_err(|error| refuse(&writer, error))?;
-        let gate = Gate { app: Arc::clone(&writer), grant };
+        let gate = Gate::for_request(Arc::clone(&writer), grant);
         // With too many topics for one frame, it is kept as it came.
         let routed = ingester
             .apply_topics(&frame, &batch, &gate)
             .and_then(|routed| validate(routed.bytes().clone()).ok());
         let (frame, batch) = routed.unwrap_or((frame, batch));
-        writer.admit(&gate.grant, batch.sources.iter().map(Arc::as_ref))?;
+        gate.admit_all(batch.sources.iter().map(Arc::as_ref))?;
         writer.check_rates(batch.sources.iter().map(Arc::as_ref))?;
         ingester.rates.charge_batch(&batch);
         ingester.skew.observe(&batch, sent_at, writer.node.environment.clock.now());
         let screened = ingester.screen(frame, &batch);
         TEXT.set(batch.entries.into_text());
         let receipt = screened.frame.as_ref().map(|frame| ingester.append(frame, mode));
-        Ok::<_, ApiError>((screened, receipt.transpose().map_err(ApiError::cannot_write)?))
+        let receipt = receipt.transpose().map_err(ApiError::cannot_write)?;
+        if receipt.is_some() {
+            gate.keep_sources();
+        }
+        Ok::<_, ApiError>((screened, receipt))
     })
     .await??;
     drop(permit);

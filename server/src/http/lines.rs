@@ -20,7 +20,7 @@ use zstd::stream::{raw, zio};
 use super::error::ApiError;
 use super::guard::Caller;
 use super::parameters::parse;
-use super::{App, Peer};
+use super::{App, Gate, Peer};
 use crate::access::Denial;
 use crate::ingest::{Cutter, Ingester, LineCutter, Receipt};
 
@@ -48,7 +48,8 @@ pub(super) async fn ingest(
     parameters.finish()?;
 
     let ingester = Arc::clone(app.ingester()?);
-    app.admit(&grant, [&source].into_iter())?;
+    let gate = Gate::for_request(Arc::clone(&app), grant);
+    gate.admit(&source)?;
     app.check_rates([&source].into_iter())?;
     let limits = app.node.limits;
     let over_limit = || too_large("the body", limits.body_bytes, "--limit.body-size");
@@ -76,7 +77,7 @@ pub(super) async fn ingest(
         if body_bytes > limits.body_bytes {
             return Err(after(records_before, over_limit()));
         }
-        if !app.node.access.still_grants(&grant) {
+        if !app.node.access.still_grants(&gate.grant) {
             return Err(after(records_before, Denial::UnknownToken.into()));
         }
         let at_end = chunks.is_empty();
@@ -94,6 +95,9 @@ pub(super) async fn ingest(
         drop(permit);
 
         let appender = decoder.appender();
+        if appender.records > 0 || (at_end && written.is_ok()) {
+            gate.keep_sources();
+        }
         written.map_err(|error| after(appender.records, appender.explain(&error)))?;
         while appender.receipts.len() > if at_end { 0 } else { MAX_OPEN_RECEIPTS }
             && let Some(receipt) = appender.receipts.pop_front()

@@ -88,7 +88,7 @@ impl App {
 
     /// What `oklog status` says of this node, beyond what gossip carries.
     fn notes(&self) -> Vec<String> {
-        self.node.notes()
+        [self.node.notes(), self.sources.notes()].concat()
     }
 
     pub(crate) fn new(node: Arc<Node>) -> Arc<Self> {

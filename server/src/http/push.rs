@@ -43,7 +43,7 @@ pub(super) async fn loki(
     body: Body,
 ) -> Result<StatusCode, ApiError> {
     let Untimely { records, reason } =
-        store(loki::read, Gate { app, grant }, query, headers, body).await?;
+        store(loki::read, Gate::for_request(app, grant), query, headers, body).await?;
     reason.map_or(Ok(StatusCode::NO_CONTENT), |reason| {
         Err(ApiError::bad_request(format!(
             "{records} records were refused, and the others stored: {reason}"
@@ -60,7 +60,7 @@ pub(super) async fn otlp(
 ) -> Result<Response, ApiError> {
     let syntax = syntax_of(&headers);
     let Untimely { records, reason } =
-        store(otlp::read, Gate { app, grant }, query, headers, body).await?;
+        store(otlp::read, Gate::for_request(app, grant), query, headers, body).await?;
     Ok(([(header::CONTENT_TYPE, content_type(syntax))], otlp::success(syntax, records, reason))
         .into_response())
 }
@@ -99,11 +99,12 @@ fn content_type(syntax: Syntax) -> &'static str {
 
 async fn store(
     read: Protocol,
-    Gate { app, grant }: Gate,
+    gate: Gate,
     query: Option<String>,
     headers: HeaderMap,
     body: Body,
 ) -> Result<Untimely, ApiError> {
+    let app = Arc::clone(&gate.app);
     let mut parameters = parse(query.as_deref())?;
     let (stream, mode) =
         (parameters.take("stream")?, parameters.take("mode")?.unwrap_or(Mode::Fast));
@@ -123,12 +124,16 @@ async fn store(
         untimely: Untimely::default(),
     };
     let body = app.read_whole(body, MAX_BODY_BYTES).await?;
-    let (permit, app) = (app.push_permits.acquire().await, Arc::clone(&app));
+    let permit = app.push_permits.acquire().await;
     let (receipts, untimely) = tokio::task::spawn_blocking(move || {
         read(&decompress(body, &headers)?, syntax_of(&headers), &mut packing)?;
-        app.admit(&grant, packing.sources.iter().map(Arc::as_ref))?;
-        app.check_rates(packing.sources.iter().map(Arc::as_ref))?;
-        Ok::<_, ApiError>((packing.append(mode).map_err(ApiError::cannot_write)?, packing.untimely))
+        gate.admit_all(packing.sources.iter().map(Arc::as_ref))?;
+        gate.app.check_rates(packing.sources.iter().map(Arc::as_ref))?;
+        let receipts = packing.append(mode).map_err(ApiError::cannot_write)?;
+        if !receipts.is_empty() {
+            gate.keep_sources();
+        }
+        Ok::<_, ApiError>((receipts, packing.untimely))
     })
     .await??;
     drop(permit);

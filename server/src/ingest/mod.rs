@@ -43,7 +43,7 @@ use oklog_common::time::UnixMillis;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::sync::{Notify, oneshot};
 
-pub(crate) use self::census::SourceCensus;
+pub(crate) use self::census::{NewSources, SourceCensus};
 pub(crate) use self::connection::Cutter;
 pub(crate) use self::format::{FORMAT, read_batches};
 pub(crate) use self::lines::LineCutter;

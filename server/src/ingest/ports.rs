@@ -68,7 +68,8 @@ pub(crate) async fn serve_port_connection(app: Arc<App>, mode: Mode, mut connect
     };
     let Some(ingester) = node.ingester.clone() else { return };
     let source = source_of(peer, ingester.settings.topic.clone());
-    let gate = match Gate::open(&app, token.as_deref(), &source) {
+    let opened = Gate::open(&app, token.as_deref(), &source);
+    let gate = match opened.and_then(|gate| gate.admit(&source).map(|()| gate)) {
         Ok(gate) => gate,
         Err(refusal) => {
             // One that closes without a word is a load balancer's check.

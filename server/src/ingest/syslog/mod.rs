@@ -138,6 +138,11 @@ impl SyslogPort {
         let gate = Gate::open(&self.app, None, &sender)
             .inspect_err(|refusal| self.app.node.note_refusal(peer, refusal))
             .ok()?;
+        // A sender cannot be told of the limit on sources, so past it only the labels are lost.
+        let sender = match gate.admit(&sender) {
+            Ok(()) => sender,
+            Err(_) => Source::default().in_stream(sender.stream().clone()),
+        };
         Some((
             Intake::new(gate.clone(), ingester(), Mode::Fast),
             SyslogCutter::new(gate, Packer::new(ingester()), sender),
