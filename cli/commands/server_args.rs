@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use clap::Args;
 use oklog_common::address::{API_PORT, Address, BULK_PORT, CLUSTER_PORT, DURABLE_PORT, FAST_PORT};
-use oklog_server::{ArchiveSettings, NamespaceRate, ServerSettings, StreamAge};
+use oklog_server::{ArchiveSettings, Limits, NamespaceRate, ServerSettings, StreamAge};
 
 use super::shipper_args::ShipperArgs;
 use crate::arguments::{ConfigArg, values};
@@ -85,6 +85,15 @@ struct LimitArgs {
     /// Give up a request that is silent, or leaves its answer unread, for this long [default: 5m]
     #[arg(long = "limit.idle", value_name = "DURATION", value_parser = values::duration)]
     idle: Option<Duration>,
+    /// Hold this much memory for all bodies, tails, patterns and searches [default: half of the machine's, or of the cgroup's limit]
+    #[arg(long = "limit.memory", value_name = "SIZE", value_parser = memory_size)]
+    memory: Option<u64>,
+}
+
+fn memory_size(text: &str) -> Result<u64, String> {
+    let (size, least) = (values::size(text)?, Limits::MIN_MEMORY_BYTES);
+    let too_small = || format!("{text:?} is too little; give at least {}MiB", least >> 20);
+    (size >= least).then_some(size).ok_or_else(too_small)
 }
 
 #[derive(Debug, Args)]
@@ -217,6 +226,7 @@ impl NodeArgs {
         settings.listeners.host = self.listen;
         set(&mut settings.limits.connections, &self.limits.connections.map(|count| count as usize));
         set(&mut settings.limits.idle, &self.limits.idle);
+        settings.limits.memory_bytes = self.limits.memory;
         let ServerSettings { listeners, cluster, retention, .. } = &mut settings;
         retention.age = self.retain;
         retention.stream_ages.clone_from(&self.retain_stream);

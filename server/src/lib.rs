@@ -17,6 +17,7 @@ mod inspect;
 mod legacy_metrics;
 mod listen;
 mod live;
+mod memory;
 mod metrics;
 mod node;
 mod old_folder;

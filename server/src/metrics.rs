@@ -9,6 +9,7 @@ use prometheus_client::registry::{Metric, Registry};
 
 use crate::alerts::AlertMetrics;
 use crate::legacy_metrics::LegacyMetrics;
+use crate::memory::MemoryMetrics;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, EncodeLabelSet)]
 pub(crate) struct Modality {
@@ -27,6 +28,7 @@ pub(crate) struct Metrics {
     registry: Registry,
     pub alerts: AlertMetrics,
     pub legacy: LegacyMetrics,
+    pub memory: MemoryMetrics,
     pub connected_clients: Family<Modality, Gauge>,
     pub request_seconds: Family<RequestKind, Histogram>,
     pub refused_clients: Counter,
@@ -97,6 +99,7 @@ impl Metrics {
             request_seconds,
             alerts: AlertMetrics::new(r),
             legacy: LegacyMetrics::new(r),
+            memory: MemoryMetrics::new(r),
             connected_clients: add(r, "connected_clients", "Open connections on the ingest ports"),
             refused_clients: add(
                 r,

@@ -18,6 +18,7 @@ use crate::compaction::Compactor;
 use crate::cost::Accounts;
 use crate::ingest::{IngestView, Ingester};
 use crate::live::{Relay, Ring};
+use crate::memory::MemoryBudget;
 use crate::metrics::Metrics;
 use crate::reader::{Frontier, Ledger};
 use crate::repair::Repairer;
@@ -73,6 +74,7 @@ pub(crate) struct Node {
     pub accounts: Accounts,
     pub access: Arc<Access>,
     pub limits: Limits,
+    pub memory: MemoryBudget,
     pub complaints: Complaints,
     pub alerts: Alerts,
     advertised: Advertised,
@@ -150,6 +152,7 @@ impl Node {
             cluster: Cluster::new(settings.cluster.clone(), own, Arc::clone(&access))?,
             access,
             limits: settings.limits,
+            memory: MemoryBudget::new(&settings.limits, &environment.metrics.memory),
             complaints: Complaints::default(),
             alerts: Alerts::new(Rules::new(settings)?),
             repairer: Repairer::default(),

@@ -62,6 +62,14 @@ pub struct Limits {
     pub sources: usize,
     /// How long a request may be silent, or leave its answer unread.
     pub idle: Duration,
+    /// The budget for all clients' bodies, tails, patterns and searches together. If not set: half
+    /// of the machine's memory, or of its cgroup's limit. It is never under [`Self::MIN_MEMORY_BYTES`].
+    pub memory_bytes: Option<u64>,
+}
+
+impl Limits {
+    /// The smallest memory budget in which each kind of work has room.
+    pub const MIN_MEMORY_BYTES: u64 = 64 << 20;
 }
 
 /// What a node does. Every node answers searches.
@@ -233,6 +241,7 @@ impl ServerSettings {
                 connections: 16_384,
                 sources: 100_000,
                 idle: Duration::from_secs(300),
+                memory_bytes: None,
             },
             ingest: IngestSettings {
                 path: data_dir.join("ingest"),

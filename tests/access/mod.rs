@@ -3,6 +3,7 @@
 mod alerts;
 mod ceilings;
 mod limits;
+mod memory;
 mod routes;
 mod sources;
 mod tls;

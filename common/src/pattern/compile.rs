@@ -14,6 +14,10 @@ use crate::visible::Visible;
 
 const MAX_PATTERN_BYTES: usize = 16 << 10;
 const MAX_COMPILED_BYTES: usize = 16 << 20;
+const TOO_LARGE: &str = "the regex is over the limit of 16 MiB once compiled; use smaller counts, \
+                         as in [a-z]{10} for \\w{1000}";
+/// An estimate of what a regex does not report: its own structs, and a small search cache.
+const REGEX_OVERHEAD_BYTES: usize = 8 << 10;
 
 #[derive(Debug)]
 pub(super) struct Pattern {
@@ -28,7 +32,13 @@ enum Engine {
 }
 
 impl Pattern {
-    pub(super) fn new(text: &str, is_regex: bool, ignore_case: bool) -> Result<Self, BadPattern> {
+    /// `None` if compiling was given up at `max_bytes`.
+    pub(super) fn new(
+        text: &str,
+        is_regex: bool,
+        ignore_case: bool,
+        max_bytes: usize,
+    ) -> Result<Option<Self>, BadPattern> {
         if text.len() > MAX_PATTERN_BYTES {
             return Err(BadPattern("the pattern is over the limit of 16 KiB; shorten it".into()));
         }
@@ -48,9 +58,20 @@ impl Pattern {
             HirKind::Literal(literal) => {
                 Engine::Literal(Finder::new(&literal.0).into_owned().into())
             }
-            _ => Engine::Regex(build(&hir)?),
+            _ => match build(&hir, max_bytes.min(MAX_COMPILED_BYTES)) {
+                Some(regex) => Engine::Regex(regex),
+                None if max_bytes < MAX_COMPILED_BYTES => return Ok(None),
+                None => return Err(BadPattern(TOO_LARGE.into())),
+            },
         };
-        Ok(Self { engine, need: Need::of(&hir) })
+        Ok(Some(Self { engine, need: Need::of(&hir) }))
+    }
+
+    pub(super) fn memory_bytes(&self) -> usize {
+        match &self.engine {
+            Engine::Literal(finder) => size_of::<Finder<'_>>() + finder.needle().len(),
+            Engine::Regex(regex) => regex.memory_usage() + REGEX_OVERHEAD_BYTES,
+        }
     }
 
     pub(super) fn need(&self) -> &Need {
@@ -107,15 +128,9 @@ fn parse(regex: &str, ignore_case: bool) -> Result<Hir, BadPattern> {
     })
 }
 
-fn build(hir: &Hir) -> Result<meta::Regex, BadPattern> {
-    let config = meta::Config::new().utf8_empty(false).nfa_size_limit(Some(MAX_COMPILED_BYTES));
-    meta::Builder::new().configure(config).build_from_hir(hir).map_err(|_| {
-        BadPattern(
-            "the regex is over the limit of 16 MiB once compiled; use smaller counts, \
-             as in [a-z]{10} for \\w{1000}"
-                .into(),
-        )
-    })
+fn build(hir: &Hir, max_bytes: usize) -> Option<meta::Regex> {
+    let config = meta::Config::new().utf8_empty(false).nfa_size_limit(Some(max_bytes));
+    meta::Builder::new().configure(config).build_from_hir(hir).ok()
 }
 
 /// Takes the newline out of every class, and ties every anchor to lines.

@@ -9,6 +9,7 @@ mod needs;
 #[cfg(test)]
 mod tests;
 
+use std::collections::HashSet;
 use std::ops::{ControlFlow, Range};
 
 use self::compile::Pattern;
@@ -16,8 +17,11 @@ pub use self::needs::{Need, WINDOW_BYTES, Window};
 use crate::entries::{Entries, Entry};
 use crate::record::Record;
 
+/// The most that all patterns of one search may take once compiled.
+const MAX_MATCHER_BYTES: usize = 48 << 20;
+
 /// The patterns of a search, as typed. The default matches every record.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct Patterns {
     /// A record must hold this. Empty matches all.
@@ -47,14 +51,32 @@ pub struct Matcher {
 
 impl Matcher {
     pub fn new(patterns: &Patterns) -> Result<Self, BadPattern> {
-        let compile = |text: &String| Pattern::new(text, patterns.regex, patterns.ignore_case);
+        Self::within(patterns, MAX_MATCHER_BYTES)?.ok_or_else(|| {
+            BadPattern(
+                "the patterns together are over the limit of 48 MiB once compiled; use fewer, or \
+                 smaller counts, as in [a-z]{10} for \\w{300}"
+                    .into(),
+            )
+        })
+    }
+
+    /// As [`Self::new`], but gives up with `None` once the patterns take more than `max_bytes`.
+    pub fn within(patterns: &Patterns, max_bytes: usize) -> Result<Option<Self>, BadPattern> {
+        let mut room = max_bytes;
         let wanted = std::iter::once(&patterns.main).chain(&patterns.and);
-        let mut required: Vec<Pattern> =
-            wanted.filter(|text| !text.is_empty()).map(compile).collect::<Result<_, _>>()?;
+        let wanted = wanted.filter(|text| !text.is_empty());
+        let Some(mut required) = compile_each(wanted, patterns, &mut room)? else {
+            return Ok(None);
+        };
         required.sort_by_key(|pattern| std::cmp::Reverse(pattern.need().rarity()));
         let need = Need::all(required.iter().map(|pattern| pattern.need().clone()));
-        let forbidden = patterns.not.iter().map(compile).collect::<Result<_, _>>()?;
-        Ok(Self { required, forbidden, need })
+        let forbidden = compile_each(patterns.not.iter(), patterns, &mut room)?;
+        Ok(forbidden.map(|forbidden| Self { required, forbidden, need }))
+    }
+
+    /// About how much memory the compiled patterns take.
+    pub fn memory_bytes(&self) -> usize {
+        self.required.iter().chain(&self.forbidden).map(Pattern::memory_bytes).sum()
     }
 
     /// Whether every record matches, so that no text need be read to count them.
@@ -133,4 +155,22 @@ impl Matcher {
         });
         spans
     }
+}
+
+/// Compiles each distinct text, and takes its size off `room`. `None` once that has run out.
+fn compile_each<'a>(
+    texts: impl Iterator<Item = &'a String>,
+    Patterns { regex, ignore_case, .. }: &Patterns,
+    room: &mut usize,
+) -> Result<Option<Vec<Pattern>>, BadPattern> {
+    let (mut seen, mut compiled) = (HashSet::new(), Vec::new());
+    for text in texts.filter(|&text| seen.insert(text)) {
+        let pattern = Pattern::new(text, *regex, *ignore_case, *room)?;
+        let Some(pattern) = pattern.filter(|pattern| pattern.memory_bytes() <= *room) else {
+            return Ok(None);
+        };
+        *room -= pattern.memory_bytes();
+        compiled.push(pattern);
+    }
+    Ok(Some(compiled))
 }

@@ -207,7 +207,9 @@ async fn search<T: Send + 'static>(
     work: impl FnOnce(&Search, &Arc<Criteria>) -> T + Send + 'static,
 ) -> anyhow::Result<T> {
     let criteria = rule.wanted.0.narrowed(IdRange::during(span), TimeSpan::ALL);
-    let search =
-        node.searcher.start(node.snapshot(), Arc::clone(account)).in_cluster(Arc::clone(node));
+    // Alerts matter most when a node is in trouble, so a rule never waits for memory.
+    let memory = node.memory.searches.force(node.memory.bytes_for_search());
+    let search = node.searcher.start(node.snapshot(), Arc::clone(account));
+    let search = search.within_memory(memory.bytes()).in_cluster(Arc::clone(node));
     Ok(spawn_blocking(move || search.account.charge(|| work(&search, &criteria))).await?)
 }

@@ -8,12 +8,12 @@ use axum::body::Body;
 use axum::extract::State;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::Response;
-use bytes::Bytes;
 use oklog_common::api::{Acknowledgement, CLOCK_HEADER, MODE_HEADER, Mode};
 use oklog_common::frame::{Batch, Frame, FrameError, MAX_FRAME_BYTES};
 use oklog_common::time::UnixMillis;
 
 use super::admin::json;
+use super::body::WholeBody;
 use super::error::ApiError;
 use super::guard::Caller;
 use super::{App, DefaultMode, Gate};
@@ -38,7 +38,7 @@ pub(super) async fn accept(
             .parse()
             .map_err(|error| ApiError::bad_request(format!("header {MODE_HEADER}: {error}")))?,
     };
-    let bytes = app.read_whole(body, MAX_FRAME_BYTES).await?;
+    let WholeBody { bytes, memory: body_memory } = app.read_whole(body, MAX_FRAME_BYTES).await?;
     let mut acknowledgement = Acknowledgement::default();
     let ingester = Arc::clone(app.ingester()?);
     acknowledgement.node = ingester.node();
@@ -47,6 +47,9 @@ pub(super) async fn accept(
         return Ok(json(&acknowledgement));
     }
 
+    let frame = Frame::parse(bytes).map_err(|error| refuse(&app, error))?;
+    // Applying topics or the validity window makes a second copy of the text.
+    let memory = app.node.memory.decoding.reserve(2 * frame.header().body_len()).await;
     let permit = app.intake_permits.acquire().await;
     let writer = Arc::clone(&app);
     let sent_at = headers
@@ -54,12 +57,13 @@ pub(super) async fn accept(
         .and_then(|value| value.to_str().ok()?.parse().ok())
         .map(UnixMillis::new);
     let (screened, receipt) = tokio::task::spawn_blocking(move || {
-        let (frame, batch) = validate(bytes).map_err(|error| refuse(&writer, error))?;
+        let _held_until_written = (body_memory, memory);
+        let (frame, batch) = validate(frame).map_err(|error| refuse(&writer, error))?;
         let gate = Gate::for_request(Arc::clone(&writer), grant);
         // With too many topics for one frame, it is kept as it came.
         let routed = ingester
             .apply_topics(&frame, &batch, &gate)
-            .and_then(|routed| validate(routed.bytes().clone()).ok());
+            .and_then(|routed| validate(Frame::parse(routed.bytes().clone()).ok()?).ok());
         let (frame, batch) = routed.unwrap_or((frame, batch));
         gate.admit_all(batch.sources.iter().map(Arc::as_ref))?;
         writer.check_rates(batch.sources.iter().map(Arc::as_ref))?;
@@ -87,8 +91,7 @@ pub(super) async fn accept(
 }
 
 /// Decodes it in full: whatever is accepted here, the store must be able to read.
-fn validate(bytes: Bytes) -> Result<(Frame, Batch), FrameError> {
-    let frame = Frame::parse(bytes)?;
+fn validate(frame: Frame) -> Result<(Frame, Batch), FrameError> {
     let batch = frame.decode_into(TEXT.take())?;
     Ok((frame, batch))
 }

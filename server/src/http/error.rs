@@ -5,6 +5,7 @@ use axum::response::{IntoResponse, Response};
 use oklog_common::query::BadParameter;
 
 use crate::access::Denial;
+use crate::memory::{CompileError, Shortage};
 use crate::push::BadPush;
 use crate::search::BadQuery;
 
@@ -79,6 +80,22 @@ impl From<BadPush> for ApiError {
 impl From<BadQuery> for ApiError {
     fn from(error: BadQuery) -> Self {
         Self::bad_request(error)
+    }
+}
+
+impl From<Shortage> for ApiError {
+    fn from(shortage: Shortage) -> Self {
+        Self::unavailable(shortage)
+    }
+}
+
+impl From<CompileError> for ApiError {
+    fn from(error: CompileError) -> Self {
+        match error {
+            CompileError::Pattern(error) => BadQuery::from(error).into(),
+            CompileError::Memory(shortage) => shortage.into(),
+            CompileError::Panic(error) => error.into(),
+        }
     }
 }
 

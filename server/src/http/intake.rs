@@ -2,13 +2,8 @@
 
 use std::sync::Arc;
 
-use axum::body::{Body, HttpBody};
 use axum::http::StatusCode;
-use bytes::Bytes;
-use bytesize::ByteSize;
-use futures_util::StreamExt;
 use oklog_common::source::Source;
-use oklog_common::time_text::format_duration;
 use parking_lot::Mutex;
 
 use super::{ApiError, App};
@@ -84,51 +79,5 @@ impl App {
             self.node.environment.metrics.throttled_requests.inc();
             ApiError::new(StatusCode::TOO_MANY_REQUESTS, over)
         })
-    }
-
-    /// Waits for a part of a body, for as long as a client may be idle.
-    pub(super) async fn patiently<T>(&self, read: impl Future<Output = T>) -> Result<T, ApiError> {
-        let idle = self.node.limits.idle;
-        let silent = |_| {
-            ApiError::new(
-                StatusCode::REQUEST_TIMEOUT,
-                format!(
-                    "the body did not come within {}, which is the limit (--limit.idle)",
-                    format_duration(idle)
-                ),
-            )
-        };
-        tokio::time::timeout(idle, read).await.map_err(silent)
-    }
-
-    /// A body that is held in memory. It takes only the room that has been sent.
-    pub(super) async fn read_whole(&self, body: Body, max_bytes: usize) -> Result<Bytes, ApiError> {
-        let too_large = || {
-            ApiError::new(
-                StatusCode::PAYLOAD_TOO_LARGE,
-                format!(
-                    "the request is over the limit of {}; send smaller ones",
-                    ByteSize(max_bytes as u64)
-                ),
-            )
-        };
-        if body.size_hint().lower() > max_bytes as u64 {
-            return Err(too_large());
-        }
-        let read = async {
-            let (mut stream, mut chunks, mut len) = (body.into_data_stream(), Vec::new(), 0);
-            while let Some(chunk) = stream.next().await {
-                let chunk = chunk.map_err(|error| {
-                    ApiError::bad_request(format!("the body broke off: {error}"))
-                })?;
-                len += chunk.len();
-                if len > max_bytes {
-                    return Err(too_large());
-                }
-                chunks.push(chunk);
-            }
-            Ok(if chunks.len() == 1 { chunks.remove(0) } else { chunks.concat().into() })
-        };
-        self.patiently(read).await?
     }
 }

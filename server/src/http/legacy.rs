@@ -42,9 +42,9 @@ pub(super) async fn query(
     };
     let mut query = take_pattern(&mut parameters)?;
     query.range = IdRange::during(span);
-    let criteria = compile(query.clone(), grant.streams()).await?;
+    let criteria = compile(&app, query.clone(), grant.streams()).await?;
 
-    let admitted = Admitted::new(&app, client, &criteria)?;
+    let admitted = Admitted::new(&app, client, &criteria).await?;
     let extent = match grant.is_limited() {
         true => Extent::default(),
         false => admitted.search.snapshot().extent(query.range),

@@ -4,30 +4,34 @@ use std::collections::VecDeque;
 use std::io::{self, Write};
 use std::sync::Arc;
 
-use axum::body::{Body, BodyDataStream, HttpBody};
+use axum::body::{Body, HttpBody};
 use axum::extract::{RawQuery, State};
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::{Extension, Json};
 use bytes::Bytes;
 use bytesize::ByteSize;
-use futures_util::{FutureExt, StreamExt};
 use oklog_common::api::{Acknowledgement, Mode};
 use oklog_common::frame::Frame;
 use oklog_common::query::BadParameter;
 use oklog_common::source::{Label, Source};
 use zstd::stream::{raw, zio};
 
+use super::body::BodyReader;
 use super::error::ApiError;
 use super::guard::Caller;
 use super::parameters::parse;
 use super::{App, Gate, Peer};
 use crate::access::Denial;
-use crate::ingest::{Cutter, Ingester, LineCutter, Receipt};
+use crate::ingest::{CUTTING_BYTES, Cutter, Ingester, LineCutter, Receipt, UnfinishedLine};
 
 /// The most taken from a body before it is written as a batch.
 const CHUNK_BYTES: usize = 512 << 10;
+/// A read of this size is likely to have more behind it.
+const BULK_READ_BYTES: usize = 32 << 10;
 /// 8 MiB, as RFC 9659 sets it for HTTP. A frame may claim far more, which would be allocated.
 pub(super) const MAX_ZSTD_WINDOW_LOG: u32 = 23;
+/// The window, and the decoder's other buffers.
+pub(super) const ZSTD_DECODER_BYTES: usize = (1 << MAX_ZSTD_WINDOW_LOG) + (512 << 10);
 /// A sender is slowed once this many of its batches await their sync or commit.
 const MAX_OPEN_RECEIPTS: usize = 1024;
 
@@ -58,6 +62,7 @@ pub(super) async fn ingest(
     }
     let cutter = LineCutter::new(Arc::clone(&ingester), source);
     let appender = Appender {
+        unfinished: UnfinishedLine::new(&ingester, &app.node.memory),
         ingester,
         mode,
         cutter,
@@ -68,11 +73,23 @@ pub(super) async fn ingest(
         max_text_bytes: limits.decompressed_bytes,
     };
     let mut decoder = Box::new(Decoder::new(&headers, appender)?);
-    let (mut body, mut body_bytes) = (body.into_data_stream(), 0);
+    let (mut body, mut body_bytes) = (BodyReader::new(&app, body), 0);
+    // The other decoders are no larger than the connection's own buffer.
+    let _decoder_memory = match *decoder {
+        Decoder::Zstd(_) => Some(body.reserve(ZSTD_DECODER_BYTES).await?),
+        Decoder::Plain(_) | Decoder::Gzip(_) => None,
+    };
     loop {
         let records_before = decoder.appender().records;
+        let first = body.next().await.map_err(|error| after(records_before, error))?;
+        let at_end = first.is_none();
+        if !at_end {
+            let Appender { ingester, cutter, .. } = decoder.appender();
+            app.closing_intake.run_until_cancelled(ingester.rates.slow_down(cutter.sender())).await;
+        }
+        let memory = app.node.memory.decoding.reserve(CUTTING_BYTES).await;
         let chunks =
-            next_chunks(&app, &mut body).await.map_err(|error| after(records_before, error))?;
+            gather(first, &mut body).await.map_err(|error| after(records_before, error))?;
         body_bytes += chunks.iter().map(|chunk| chunk.len() as u64).sum::<u64>();
         if body_bytes > limits.body_bytes {
             return Err(after(records_before, over_limit()));
@@ -80,15 +97,11 @@ pub(super) async fn ingest(
         if !app.node.access.still_grants(&gate.grant) {
             return Err(after(records_before, Denial::UnknownToken.into()));
         }
-        let at_end = chunks.is_empty();
-        if !at_end {
-            let Appender { ingester, cutter, .. } = decoder.appender();
-            app.closing_intake.run_until_cancelled(ingester.rates.slow_down(cutter.sender())).await;
-        }
         let permit = app.intake_permits.acquire().await;
         let written;
         (decoder, written) = tokio::task::spawn_blocking(move || {
             let written = decoder.write(&chunks);
+            drop(memory);
             (decoder, written)
         })
         .await?;
@@ -124,16 +137,22 @@ fn after(records: u64, error: ApiError) -> ApiError {
     error.with_note(&format!("{records} records before this point were stored"))
 }
 
-/// Waits for some of the body, and adds what else has arrived. Empty at its end.
-async fn next_chunks(app: &App, body: &mut BodyDataStream) -> Result<Vec<Bytes>, ApiError> {
-    let mut next = app.patiently(body.next()).await?;
-    let (mut chunks, mut bytes) = (Vec::new(), 0);
+/// Adds to `first` what else has arrived, without waiting for the sender. Empty at the body's end.
+async fn gather(first: Option<Bytes>, body: &mut BodyReader<'_>) -> Result<Vec<Bytes>, ApiError> {
+    let (mut next, mut chunks, mut bytes) = (first, Vec::new(), 0);
     while let Some(chunk) = next {
-        let chunk =
-            chunk.map_err(|error| ApiError::bad_request(format!("the body broke off: {error}")))?;
+        let is_bulk = chunk.len() >= BULK_READ_BYTES;
         bytes += chunk.len();
         chunks.push(chunk);
-        next = if bytes < CHUNK_BYTES { body.next().now_or_never().flatten() } else { None };
+        if bytes >= CHUNK_BYTES {
+            break;
+        }
+        next = body.next_if_ready()?;
+        if next.is_none() && is_bulk {
+            // The connection reads on only while this request yields. Larger batches compress better.
+            tokio::task::yield_now().await;
+            next = body.next_if_ready()?;
+        }
     }
     Ok(chunks)
 }
@@ -143,6 +162,7 @@ struct Appender {
     ingester: Arc<Ingester>,
     mode: Mode,
     cutter: LineCutter,
+    unfinished: UnfinishedLine,
     records: u64,
     receipts: VecDeque<Receipt>,
     /// The error that came out of the decoder was the disk's.
@@ -233,7 +253,9 @@ impl Decoder {
 
     /// Stores the lines in `chunks`. No chunks mark the end of the body.
     fn write(&mut self, chunks: &[Bytes]) -> io::Result<()> {
-        let at_end = chunks.is_empty();
+        let (at_end, appender) = (chunks.is_empty(), self.appender());
+        let restored = appender.unfinished.restore(appender.cutter.unfinished());
+        restored.inspect_err(|_| appender.has_failed = true)?;
         match self {
             Self::Gzip(decoder) if at_end => decoder.try_finish()?,
             Self::Zstd(decoder) if at_end => decoder.finish()?,
@@ -241,7 +263,10 @@ impl Decoder {
             Self::Gzip(decoder) => write_chunks(decoder, chunks)?,
             Self::Zstd(decoder) => write_chunks(decoder, chunks)?,
         }
-        self.appender().append(|cutter| cutter.flush(at_end).seal())
+        let appender = self.appender();
+        appender.append(|cutter| cutter.flush(at_end).seal())?;
+        appender.unfinished.set_aside(appender.cutter.unfinished());
+        Ok(())
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod admin;
 mod batches;
+mod body;
 mod error;
 mod following;
 mod guard;
@@ -39,11 +40,14 @@ pub(crate) use self::intake::Gate;
 pub(crate) use self::routes::{api_routes, batch_routes};
 use crate::accept::Connection;
 use crate::ingest::{Ingester, SourceCensus};
+use crate::memory::PatternCache;
 use crate::node::Node;
 use crate::store::Store;
 
 /// Also how long an idle connection is kept; longer than clients keep theirs.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(120);
+/// The most that a connection buffers in each direction, outside the memory budget. It holds the longest URL.
+const CONNECTION_BUFFER_BYTES: usize = 128 << 10;
 /// Batches that are decompressed, or lines that are compressed, at one time.
 const MAX_INTAKES: usize = 8;
 /// Loki's and OTLP's requests that are decoded at one time. Each takes many times its size.
@@ -64,6 +68,7 @@ pub(crate) struct App {
     pub intake_permits: Arc<Semaphore>,
     push_permits: Semaphore,
     sources: SourceCensus,
+    patterns: PatternCache,
     search_permits: Arc<Semaphore>,
     tail_permits: Arc<Semaphore>,
 }
@@ -94,6 +99,7 @@ impl App {
     pub(crate) fn new(node: Arc<Node>) -> Arc<Self> {
         Arc::new(Self {
             sources: SourceCensus::new(node.limits.sources),
+            patterns: PatternCache::new(),
             node,
             stopping: CancellationToken::new(),
             closing_intake: CancellationToken::new(),
@@ -110,6 +116,10 @@ impl App {
 #[derive(Clone, Copy, Debug)]
 struct Peer(SocketAddr);
 
+/// Closes a request's connection. Nothing else frees what is queued for a client that does not read.
+#[derive(Clone, Debug, Default)]
+struct Hangup(CancellationToken);
+
 /// The mode of a batch that names none.
 #[derive(Clone, Copy, Debug)]
 struct DefaultMode(Mode);
@@ -120,25 +130,30 @@ pub(crate) async fn serve_connection(
     routes: Router,
     stop: CancellationToken,
 ) {
-    let routes = TowerToHyperService::new(routes);
+    let (routes, hangup) = (TowerToHyperService::new(routes), Hangup::default());
+    let Hangup(hung_up) = hangup.clone();
     let service = hyper::service::service_fn(move |mut request: hyper::Request<_>| {
         request.extensions_mut().insert(Peer(peer));
+        request.extensions_mut().insert(hangup.clone());
         hyper::service::Service::call(&routes, request)
     });
     let mut connection = std::pin::pin!(
         hyper::server::conn::http1::Builder::new()
             .timer(TokioTimer::new())
             .header_read_timeout(HEADER_TIMEOUT)
+            .max_buf_size(CONNECTION_BUFFER_BYTES)
             .serve_connection(TokioIo::new(stream), service)
     );
-    let outcome = match stop.run_until_cancelled(connection.as_mut()).await {
-        Some(outcome) => outcome,
-        None => {
-            connection.as_mut().graceful_shutdown();
-            connection.await
+    let serve = async {
+        match stop.run_until_cancelled(connection.as_mut()).await {
+            Some(outcome) => outcome,
+            None => {
+                connection.as_mut().graceful_shutdown();
+                connection.await
+            }
         }
     };
-    if let Err(error) = outcome {
+    if let Some(Err(error)) = hung_up.run_until_cancelled(serve).await {
         tracing::debug!("the connection from {peer} ended: {error}");
     }
 }

@@ -12,12 +12,15 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use oklog_common::api::Mode;
 use oklog_common::source::{Label, Namespace, Source, StreamName};
+use tokio::runtime::Handle;
 
+use super::body::WholeBody;
 use super::guard::Caller;
-use super::lines::MAX_ZSTD_WINDOW_LOG;
+use super::lines::{MAX_ZSTD_WINDOW_LOG, ZSTD_DECODER_BYTES};
 use super::parameters::parse;
 use super::{ApiError, App, Gate};
 use crate::ingest::{Incoming, Packer, Receipt, Unpacked};
+use crate::memory::{Reservation, Share};
 use crate::push::{BadPush, MAX_BODY_BYTES, Sink, Syntax, loki, otlp};
 
 const TENANT_HEADER: &str = "x-scope-orgid";
@@ -122,11 +125,14 @@ async fn store(
         charges: Vec::new(),
         bytes: 0,
         untimely: Untimely::default(),
+        decoding: app.node.memory.decoding.clone(),
+        memory: None,
     };
-    let body = app.read_whole(body, MAX_BODY_BYTES).await?;
+    let WholeBody { bytes: body, memory } = app.read_whole(body, MAX_BODY_BYTES).await?;
     let permit = app.push_permits.acquire().await;
     let (receipts, untimely) = tokio::task::spawn_blocking(move || {
-        read(&decompress(body, &headers)?, syntax_of(&headers), &mut packing)?;
+        let _held_until_written = memory;
+        read(&decompress(body, &headers, &mut packing)?, syntax_of(&headers), &mut packing)?;
         gate.admit_all(packing.sources.iter().map(Arc::as_ref))?;
         gate.app.check_rates(packing.sources.iter().map(Arc::as_ref))?;
         let receipts = packing.append(mode).map_err(ApiError::cannot_write)?;
@@ -143,7 +149,7 @@ async fn store(
     Ok(untimely)
 }
 
-fn decompress(body: Bytes, headers: &HeaderMap) -> Result<Bytes, ApiError> {
+fn decompress(body: Bytes, headers: &HeaderMap, sink: &mut dyn Sink) -> Result<Bytes, ApiError> {
     let broken = |error| {
         ApiError::bad_request(format!("the body is not what its Content-Encoding says: {error}"))
     };
@@ -160,6 +166,7 @@ fn decompress(body: Bytes, headers: &HeaderMap) -> Result<Bytes, ApiError> {
         }
         Some(_) => return Err(ApiError::unknown_encoding()),
     };
+    sink.reserve(MAX_BODY_BYTES + ZSTD_DECODER_BYTES);
     let mut plain = Vec::new();
     decoder.take(MAX_BODY_BYTES as u64 + 1).read_to_end(&mut plain).map_err(broken)?;
     if plain.len() > MAX_BODY_BYTES { Err(BadPush::DECOMPRESSED.into()) } else { Ok(plain.into()) }
@@ -175,6 +182,8 @@ struct Packing {
     charges: Vec<Charge>,
     bytes: usize,
     untimely: Untimely,
+    decoding: Share,
+    memory: Option<Reservation>,
 }
 
 struct Charge {
@@ -191,6 +200,12 @@ impl Packing {
 }
 
 impl Sink for Packing {
+    fn reserve(&mut self, bytes: usize) {
+        // Two requests that each kept one reservation while they waited for the next would deadlock.
+        self.memory = None;
+        self.memory = Some(Handle::current().block_on(self.decoding.reserve(bytes)));
+    }
+
     fn source(
         &mut self,
         service: Option<&str>,

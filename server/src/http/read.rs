@@ -18,12 +18,12 @@ use super::following::{Following, respond};
 use super::guard::Caller;
 use super::parameters::parse;
 use super::search::compile;
-use super::{ApiError, App, Peer};
+use super::{ApiError, App, Hangup, Peer};
 use crate::cost::{Kind, Purpose};
 use crate::ingest::MAX_LEAD;
 use crate::live::Relay;
 use crate::node::Node;
-use crate::reader::{Behind, Claim, Cursor, Holdings, IssuedCursor, Match, Reader, Round};
+use crate::reader::{Behind, Claim, Cursor, IssuedCursor, Match, Reader, Round};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 const SKEWED: &str = "an ingester's clock is over an hour ahead, so its records come when the others get there; `oklog status` shows which";
@@ -56,15 +56,16 @@ pub(super) async fn read(
     State(app): State<Arc<App>>,
     Extension(grant): Caller,
     Extension(Peer(client)): Extension<Peer>,
+    Extension(hangup): Extension<Hangup>,
     RawQuery(raw): RawQuery,
 ) -> Result<Response, ApiError> {
     let mut parameters = parse(raw.as_deref())?;
     let query = Query::filter_from_parameters(&mut parameters)?;
     let start = take_start(&mut parameters, app.node.environment.clock.now())?;
     parameters.finish()?;
-    let (node, criteria) = (Arc::clone(&app.node), compile(query, grant.streams()).await?);
+    let (node, criteria) = (Arc::clone(&app.node), compile(&app, query, grant.streams()).await?);
     let (following, body) =
-        Following::open(app, grant, Purpose::new(Kind::Reader, client, &criteria.query))?;
+        Following::open(app, grant, Purpose::new(Kind::Reader, client, &criteria.query), hangup)?;
     Relay::attach(&node).await;
 
     let cursor = match start {
@@ -115,15 +116,6 @@ fn line(line: &ReaderLine) -> Vec<u8> {
     out
 }
 
-fn render(matches: Vec<Match>, holdings: Holdings, claim: Claim) -> Vec<u8> {
-    let mut out = Vec::new();
-    for Match { cursor, mut record } in matches {
-        record.cursor = Some(holdings.issue(cursor, claim).to_string().into());
-        record.write_json(&mut out);
-    }
-    out
-}
-
 struct Reading {
     following: Following,
     reader: Reader,
@@ -162,7 +154,7 @@ impl Reading {
     /// Returns why it could not get there.
     async fn read_up_to(&mut self, round: &Round) -> Option<Vec<String>> {
         while !self.reader.has_reached(round) {
-            let page = self.following.during(self.reader.page(round)).await?.ok()?;
+            let mut page = self.following.during(self.reader.page(round)).await?.ok()?;
             let (holdings, claim) = (self.reader.holdings(), self.claim);
             if let Err(behind) = holdings.check(self.reader.cursor, claim) {
                 self.following.send(line(&ReaderLine::Error(explain(&behind))), Vec::new()).await;
@@ -171,15 +163,16 @@ impl Reading {
             if !page.problems.is_empty() {
                 return Some(page.problems);
             }
-            let (mut lines, Following { app, account, .. }) = (Vec::new(), &self.following);
-            if !page.matches.is_empty() {
-                lines = app
-                    .node
-                    .relay
-                    .scan(account, move || render(page.matches, holdings, claim))
-                    .await
-                    .ok()?;
-            }
+            let issue = move |cursor| holdings.issue(cursor, claim).to_string();
+            let write = move |Match { cursor, mut record }, out: &mut Vec<u8>| {
+                record.cursor = Some(issue(cursor).into());
+                record.write_json(out);
+            };
+            let position = |cursor| line(&ReaderLine::Cursor(issue(cursor)));
+            let lines = self
+                .following
+                .send_most_of(page.matches, &mut page.memory, write, position)
+                .await?;
             self.reader.cursor = page.next;
             self.claim = holdings.issue(page.next, claim).claim;
             self.send(lines).await?;

@@ -20,10 +20,16 @@ use crate::search::Criteria;
 const MAX_BUCKETS: u64 = 10_000;
 const MAX_LISTED_SOURCES: u64 = 10_000;
 
-/// Off the runtime, because a large regex takes long to compile.
-pub(super) async fn compile(query: Query, within: &[String]) -> Result<Arc<Criteria>, ApiError> {
+/// Works off the runtime, because large regexes and many globs take long to compile.
+pub(super) async fn compile(
+    app: &App,
+    query: Query,
+    within: &[String],
+) -> Result<Arc<Criteria>, ApiError> {
+    let matcher = app.patterns.compile(&query.patterns, &app.node.memory).await?;
     let within = within.to_vec();
-    Ok(tokio::task::spawn_blocking(move || Criteria::new(&query, &within)).await??)
+    Ok(tokio::task::spawn_blocking(move || Criteria::with_matcher(&query, &within, matcher))
+        .await??)
 }
 
 pub(super) async fn query(
@@ -36,9 +42,9 @@ pub(super) async fn query(
     let query = Query::from_parameters(&mut parameters, app.node.environment.clock.now())?;
     let page = Page::from_parameters(&mut parameters)?;
     parameters.finish()?;
-    let criteria = compile(query, grant.streams()).await?;
+    let criteria = compile(&app, query, grant.streams()).await?;
 
-    let body = Admitted::new(&app, client, &criteria)?.stream(move |search, body| {
+    let body = Admitted::new(&app, client, &criteria).await?.stream(move |search, body| {
         let summary = search.records(&criteria, page, &mut body.records(Record::write_json));
         write_json_line(&SummaryLine { summary }, &mut body.buffer);
     });
@@ -63,9 +69,9 @@ pub(super) async fn statistics(
     }
     let shows_progress = parameters.take_switch("progress")?;
     parameters.finish()?;
-    let criteria = compile(query, grant.streams()).await?;
+    let criteria = compile(&app, query, grant.streams()).await?;
 
-    let body = Admitted::new(&app, client, &criteria)?.stream(move |search, body| {
+    let body = Admitted::new(&app, client, &criteria).await?.stream(move |search, body| {
         let mut report = |so_far| {
             write_json_line(&so_far, &mut body.buffer);
             body.flush();

@@ -73,7 +73,7 @@ async fn criteria(app: &App, mut parameters: Parameters) -> Result<Arc<Criteria>
                 serde_json::from_str(&json).map_err(|error| BadParameter::new("source", error))?;
             Criteria::all_of(&Arc::new(source), query.range)
         }
-        None => compile(query, &parameters.take_all::<String>("within")?).await?,
+        None => compile(app, query, &parameters.take_all::<String>("within")?).await?,
     };
     Ok(criteria.narrowed(criteria.range, arrivals))
 }

@@ -11,12 +11,13 @@ use oklog_common::record::Record;
 use oklog_common::time_text::format_duration;
 use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
-use tokio::time::timeout;
+use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use super::error::ApiError;
 use super::{App, MAX_SEARCHES, Peer};
 use crate::cost::{Account, Cancel, Kind, Purpose};
+use crate::memory::{Reservation, STALL_TIMEOUT, Share};
 use crate::search::{Criteria, RecordSink, Search, Snapshot};
 
 const CHUNK_BYTES: usize = 64 << 10;
@@ -30,7 +31,10 @@ const TIME_TO_SEND: Duration = Duration::from_millis(500);
 pub(super) struct Admitted {
     pub search: Search,
     idle: Duration,
-    permit: OwnedSemaphorePermit,
+    /// The share that a stalled client must give way in. A node that merges many answers reads each
+    /// only when its turn comes, so it is never taken for stalled.
+    evicted_from: Option<Share>,
+    place: (OwnedSemaphorePermit, Reservation),
 }
 
 impl App {
@@ -40,33 +44,44 @@ impl App {
 }
 
 impl Admitted {
-    pub(super) fn new(
+    pub(super) async fn new(
         app: &App,
         Peer(client): Peer,
         criteria: &Criteria,
     ) -> Result<Self, ApiError> {
-        Self::charged_to(app, app.open_account(Purpose::new(Kind::Search, client, &criteria.query)))
+        let purpose = Purpose::new(Kind::Search, client, &criteria.query);
+        Self::charged_to(app, app.open_account(purpose)).await
     }
 
-    pub(super) fn charged_to(app: &App, account: Arc<Account>) -> Result<Self, ApiError> {
+    pub(super) async fn charged_to(app: &App, account: Arc<Account>) -> Result<Self, ApiError> {
         let permit = app.search_permits.clone().try_acquire_owned().map_err(|_| {
             ApiError::unavailable(format!("{MAX_SEARCHES} searches are running, which is the limit; `oklog searches` shows them"))
         })?;
+        let budget = &app.node.memory;
+        let memory = budget.searches.reserve_or_refuse(budget.bytes_for_search()).await?;
         let search = app.node.searcher.start(app.node.snapshot(), account);
         Ok(Self {
-            search: search.in_cluster(Arc::clone(&app.node)),
-            permit,
+            search: search.within_memory(memory.bytes()).in_cluster(Arc::clone(&app.node)),
             idle: app.node.limits.idle,
+            evicted_from: Some(budget.searches.clone()),
+            place: (permit, memory),
         })
     }
 
-    /// A share in another node's search.
+    /// A share in another node's search. That node has admitted the search, and holds memory
+    /// for it. So the share never waits for memory here, or two nodes could wait for each other.
     pub(super) fn for_peer(app: &App, id: SearchId, snapshot: Snapshot) -> Result<Self, ApiError> {
         let permit = app.peer_search_permits.clone().try_acquire_owned();
         let permit =
             permit.map_err(|_| ApiError::unavailable("this node is in too many searches"))?;
+        let memory = app.node.memory.searches.force(app.node.memory.bytes_for_search());
         let search = app.node.searcher.start(snapshot, app.open_account(Purpose::share_in(id)));
-        Ok(Self { search, permit, idle: app.node.limits.idle })
+        Ok(Self {
+            search: search.within_memory(memory.bytes()),
+            idle: app.node.limits.idle,
+            evicted_from: None,
+            place: (permit, memory),
+        })
     }
 
     pub(super) fn writer(&self, sender: mpsc::Sender<io::Result<Bytes>>) -> BodyWriter {
@@ -76,6 +91,7 @@ impl Admitted {
             flushed_at: Instant::now(),
             cancel: self.search.account.cancel.clone(),
             idle: self.idle,
+            evicted_from: self.evicted_from.clone(),
             is_stalled: false,
         }
     }
@@ -89,7 +105,7 @@ impl Admitted {
         tokio::task::spawn_blocking(move || {
             let mut writer = self.writer(sender);
             self.search.account.charge(|| run(&self.search, &mut writer));
-            drop((self.search, self.permit));
+            drop((self.search, self.place));
             writer.finish();
         });
         body
@@ -113,39 +129,47 @@ pub(super) struct BodyWriter {
     flushed_at: Instant,
     cancel: Cancel,
     idle: Duration,
+    evicted_from: Option<Share>,
     is_stalled: bool,
 }
 
 impl BodyWriter {
-    /// False if the client has left, or has not read for as long as it may.
-    fn send(&self, chunk: impl FnOnce() -> io::Result<Bytes>) -> bool {
-        let wait = || {
-            Handle::current()
-                .block_on(async { timeout(self.idle, self.sender.reserve()).await })
-                .ok()?
-                .ok()
+    /// Waits for room in the queue. The error says why the search is to be cancelled.
+    async fn wait_for_client(&self) -> Result<mpsc::Permit<'_, io::Result<Bytes>>, String> {
+        let evicted = async {
+            match &self.evicted_from {
+                Some(share) => share.evict_after(STALL_TIMEOUT).await,
+                None => std::future::pending().await,
+            }
         };
-        self.sender.try_reserve().ok().or_else(wait).map(|place| place.send(chunk())).is_some()
+        tokio::select! {
+            biased;
+            place = self.sender.reserve() => place.map_err(|_| "its client left".to_owned()),
+            () = sleep(self.idle) => Err(format!(
+                "its answer lay unread for {}, which is the limit (--limit.idle)",
+                format_duration(self.idle)
+            )),
+            shortage = evicted => Err(format!("its answer lay unread, and {shortage}")),
+        }
     }
 
     pub(super) fn flush(&mut self) {
         let mut buffer = std::mem::take(&mut self.buffer);
-        if !buffer.is_empty()
-            && !self.is_stalled
-            && !self.send(|| Ok(std::mem::take(&mut buffer).into()))
-        {
-            self.is_stalled = true;
-            self.cancel.because(format!(
-                "its answer lay unread for {}, which is the limit (--limit.idle)",
-                format_duration(self.idle)
-            ));
+        if !buffer.is_empty() && !self.is_stalled {
+            let wait = |_| Handle::current().block_on(self.wait_for_client());
+            let place = self.sender.try_reserve().or_else(wait);
+            let sent = place.map(|place| place.send(Ok(std::mem::take(&mut buffer).into())));
+            if let Err(reason) = sent {
+                self.is_stalled = true;
+                self.cancel.because(reason);
+            }
         }
         (self.buffer, self.flushed_at) = (buffer, Instant::now());
     }
 
     /// Once the search has given up its place, a stalled client gets another while to read the rest, and the reason.
     pub(super) fn finish(&mut self) {
-        self.is_stalled = false;
+        (self.is_stalled, self.evicted_from) = (false, None);
         self.flush();
     }
 
@@ -158,7 +182,7 @@ impl BodyWriter {
         tokio::spawn(async move {
             // The error discards whatever the connection has not sent yet.
             drop(sender.reserve_many(MAX_QUEUED_CHUNKS).await);
-            tokio::time::sleep(TIME_TO_SEND).await;
+            sleep(TIME_TO_SEND).await;
             sender.send(Err(partial)).await
         });
     }

@@ -34,8 +34,9 @@ pub(super) async fn list(
     let mut query = Query::filter_from_parameters(&mut parameters)?;
     query.range = parameters.take_range(app.node.environment.clock.now())?.unwrap_or(IdRange::ALL);
     parameters.finish()?;
-    let criteria = compile(query, grant.streams()).await?;
-    let body = Admitted::new(&app, client, &criteria)?
+    let criteria = compile(&app, query, grant.streams()).await?;
+    let body = Admitted::new(&app, client, &criteria)
+        .await?
         .stream(move |search, body| write_json_line(&search.streams(&criteria), &mut body.buffer));
     Ok(([(header::CONTENT_TYPE, "application/json")], body))
 }

@@ -13,16 +13,17 @@ use oklog_common::record::{Record, write_json_line};
 use oklog_common::time::UnixMillis;
 use tokio::task::spawn_blocking;
 
-use super::following::{Following, respond};
+use super::following::{CHUNK_BYTES, Following, respond};
 use super::guard::Caller;
 use super::parameters::parse;
 use super::search::compile;
 use super::streaming::Admitted;
-use super::{ApiError, App, Peer, legacy};
+use super::{ApiError, App, Hangup, Peer, legacy};
 use crate::access::Grant;
 use crate::cost::{Kind, Purpose};
 use crate::live::{Bookmark, Relay, Subscriber};
-use crate::reader::{Claim, Cursor, Reader};
+use crate::reader::{Claim, Cursor, Match, Reader};
+use crate::retention::Visibility;
 use crate::search::Criteria;
 
 /// How a route words its lines.
@@ -34,13 +35,11 @@ enum Dialect {
 }
 
 impl Dialect {
-    fn records(self, records: &[Record]) -> Vec<u8> {
-        let mut out = Vec::new();
+    fn write(self, record: &Record, out: &mut Vec<u8>) {
         match self {
-            Self::Json => records.iter().for_each(|record| record.write_json(&mut out)),
-            Self::Legacy => records.iter().for_each(|record| legacy::write_line(record, &mut out)),
+            Self::Json => record.write_json(out),
+            Self::Legacy => legacy::write_line(record, out),
         }
-        out
     }
 
     fn line(self, fill: impl FnOnce(&mut TailLine)) -> Vec<u8> {
@@ -73,6 +72,7 @@ pub(super) async fn tail(
     State(app): State<Arc<App>>,
     Extension(grant): Caller,
     Extension(client): Extension<Peer>,
+    Extension(hangup): Extension<Hangup>,
     RawQuery(raw): RawQuery,
 ) -> Result<Response, ApiError> {
     let mut parameters = parse(raw.as_deref())?;
@@ -85,32 +85,35 @@ pub(super) async fn tail(
         request.query.range = range;
         request.stored = Some(Page::new(last.map_or(Take::All, Take::Newest), 0));
     }
-    Ok(respond("application/x-ndjson", subscribe(app, grant, client, request).await?))
+    Ok(respond("application/x-ndjson", subscribe(app, grant, client, hangup, request).await?))
 }
 
 pub(super) async fn legacy_stream(
     State(app): State<Arc<App>>,
     Extension(grant): Caller,
     Extension(client): Extension<Peer>,
+    Extension(hangup): Extension<Hangup>,
     RawQuery(raw): RawQuery,
 ) -> Result<Response, ApiError> {
     let query = legacy::take_pattern(&mut parse(raw.as_deref())?)?;
     let request = Request { query, stored: None, resume: None, dialect: Dialect::Legacy };
-    Ok(respond("text/plain; charset=utf-8", subscribe(app, grant, client, request).await?))
+    Ok(respond("text/plain; charset=utf-8", subscribe(app, grant, client, hangup, request).await?))
 }
 
 async fn subscribe(
     app: Arc<App>,
     grant: Arc<Grant>,
     Peer(client): Peer,
+    hangup: Hangup,
     request: Request,
 ) -> Result<Body, ApiError> {
     let Request { query, stored, resume, dialect } = request;
-    let criteria = compile(query, grant.streams()).await?;
+    let criteria = compile(&app, query, grant.streams()).await?;
     let (following, body) = Following::open(
         Arc::clone(&app),
         grant,
         Purpose::new(Kind::Tail, client, &criteria.query),
+        hangup,
     )?;
     // The live records start before the snapshot is taken, so nothing falls between the two.
     let ring = &app.node.relay.ring;
@@ -120,15 +123,17 @@ async fn subscribe(
         resume.unwrap_or_else(|| ring.end()),
     );
     Relay::attach(&app.node).await;
-    let admit = |page| {
-        Admitted::charged_to(&app, Arc::clone(&following.account)).map(|admitted| (admitted, page))
+    let stored = match stored {
+        Some(page) => {
+            Some((Admitted::charged_to(&app, Arc::clone(&following.account)).await?, page))
+        }
+        None => None,
     };
-    let stored = stored.map(admit).transpose()?;
 
     let work = async move |following: Following| {
         if let Some((admitted, page)) = stored {
             let (mut writer, criteria) =
-                (admitted.writer(following.sender.clone()), Arc::clone(&criteria));
+                (admitted.writer(following.sender()), Arc::clone(&criteria));
             let give_stored = move || {
                 let write = |record: &Record, out: &mut Vec<u8>| {
                     subscriber.note_given(record);
@@ -153,6 +158,38 @@ async fn subscribe(
     Ok(body)
 }
 
+/// What one scan of the ring has found.
+struct Scanned {
+    lines: Vec<u8>,
+    /// The size of the record that did not fit, or 0.
+    next_bytes: usize,
+    missed_since: Option<UnixMillis>,
+}
+
+impl Scanned {
+    /// Takes as many of the subscriber's new matches as fit `room`.
+    fn take(
+        subscriber: &mut Subscriber,
+        visibility: &Visibility,
+        dialect: Dialect,
+        room: usize,
+    ) -> Self {
+        let (mut lines, mut next_bytes) = (Vec::new(), 0);
+        let missed_since = subscriber.update(visibility, |record| {
+            let start = lines.len();
+            dialect.write(&record, &mut lines);
+            if lines.len() <= room {
+                return ControlFlow::Continue(());
+            }
+            next_bytes = lines.len() - start;
+            lines.truncate(start);
+            ControlFlow::Break(())
+        });
+        lines.shrink_to(room);
+        Self { lines, next_bytes, missed_since }
+    }
+}
+
 struct Tail {
     following: Following,
     criteria: Arc<Criteria>,
@@ -166,20 +203,24 @@ impl Tail {
             Arc::clone(&self.following.account),
             self.dialect,
         );
+        let mut room = CHUNK_BYTES;
         loop {
-            let visibility = node.visibility();
-            let scan = node.relay.scan(&account, move || {
-                let mut records = Vec::new();
-                let missed_since = subscriber.update(&visibility, |record| {
-                    records.push(record);
-                    ControlFlow::Continue(())
+            let own_node = Arc::clone(&node);
+            let scan =
+                node.relay.scan_with_memory(&account, &node.memory.tails, room, move |memory| {
+                    let scanned =
+                        Scanned::take(&mut subscriber, &own_node.visibility(), dialect, room);
+                    (scanned, memory, subscriber)
                 });
-                (dialect.records(&records), missed_since, subscriber)
-            });
-            let (lines, missed_since);
-            (lines, missed_since, subscriber) = self.following.during(scan).await?.ok()?;
+            let (scanned, mut memory);
+            (scanned, memory, subscriber) = self.following.during(scan).await?.ok()?;
+            let Scanned { lines, next_bytes, missed_since } = scanned;
+            room = next_bytes.max(CHUNK_BYTES);
+            // While the client is waited for, the ring may drop the batches that the subscriber holds.
+            memory.resize(if lines.is_empty() { 0 } else { lines.len() + subscriber.held_bytes() });
             let bookmark = missed_since.map_or(subscriber.bookmark(), Bookmark::at_time);
             self.following.send(lines, dialect.position(bookmark)).await?;
+            drop(memory);
             if let Some(since) = missed_since {
                 node.environment.metrics.tail_gaps.inc();
                 self.fill_gap(&mut subscriber, since).await?;
@@ -202,10 +243,18 @@ impl Tail {
         let (round, mut has_told) =
             (self.following.during(node.frontier.next_round(&node)).await?, false);
         while !reader.has_reached(&round) {
-            let page = self.following.during(reader.page(&round)).await?.ok()?;
-            let mut records = page.matches.into_iter().map(|found| found.record).collect();
-            subscriber.take_fetched(&page.batches, &mut records);
-            let mut lines = self.dialect.records(&records);
+            let mut page = self.following.during(reader.page(&round)).await?.ok()?;
+            page.matches.retain(|found| !subscriber.has_given(&found.record));
+            subscriber.note_fetched(&page.batches);
+            let dialect = self.dialect;
+            let write = move |found: Match, out: &mut Vec<u8>| dialect.write(&found.record, out);
+            // A gap is told at the page's end, so until then the position stays at its start.
+            let start = Bookmark::at_time(reader.cursor.arrival.time);
+            let position = |_| dialect.position(start);
+            let mut lines = self
+                .following
+                .send_most_of(page.matches, &mut page.memory, write, position)
+                .await?;
             let behind = reader
                 .holdings()
                 .check(reader.cursor, Claim::Everything)

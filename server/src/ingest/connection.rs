@@ -14,12 +14,15 @@ use oklog_common::source::{Label, Source, StreamName};
 use tokio::io::AsyncReadExt;
 use tokio::task::{JoinHandle, spawn_blocking, unconstrained};
 
-use super::{Ingester, Packed, Receipt};
+use super::{Ingester, Packed, Receipt, UnfinishedLine};
 use crate::accept::Stream;
 use crate::http::Gate;
+use crate::memory::Reservation;
 
 /// The most read from one connection before it is written as a batch.
 pub(super) const CHUNK_BYTES: usize = 512 << 10;
+/// The memory for cutting one chunk: the chunk, the line that it may finish, a batch and its frame.
+pub(crate) const CUTTING_BYTES: usize = 4 << 20;
 /// While a sender is busy, this many of its chunks are compressed beside the reading of the next.
 const MAX_SEALING: usize = 3;
 /// A bulk sender is slowed once this many of its batches await the store.
@@ -32,6 +35,8 @@ pub(crate) trait Cutter: Send + Sync + 'static {
     /// The one whose rate the sender is held to.
     fn sender(&self) -> &Source;
     fn feed(&mut self, bytes: &[u8]);
+    /// The bytes of the record whose end has not arrived.
+    fn unfinished(&mut self) -> &mut Vec<u8>;
     /// The records so far. With `at_end`, the last one needs no ending.
     fn flush(&mut self, at_end: bool) -> Packed;
 }
@@ -40,6 +45,12 @@ pub(crate) trait Cutter: Send + Sync + 'static {
 pub(super) fn source_of(peer: SocketAddr, stream: StreamName) -> Source {
     Source::new(stream, Label::new("host", &peer.ip().to_canonical().to_string()))
         .unwrap_or_default()
+}
+
+/// A chunk that is being compressed. It holds its memory until its frames are written.
+struct Sealing {
+    frames: JoinHandle<Vec<Frame>>,
+    _memory: Reservation,
 }
 
 pub(super) struct Intake {
@@ -63,26 +74,43 @@ impl Intake {
         mut cutter: impl Cutter,
     ) -> io::Result<()> {
         let app = Arc::clone(&self.gate.app);
-
+        let decoding = &app.node.memory.decoding;
+        let mut unfinished = UnfinishedLine::new(&self.ingester, &app.node.memory);
         let (mut is_open, mut sealing) = (true, VecDeque::new());
         loop {
             if !app.node.access.still_grants(&self.gate.grant) {
                 self.store_sealed(&mut sealing, 0).await?;
                 return Err(io::Error::other("its token was revoked"));
             }
-            app.closing_intake
-                .run_until_cancelled(self.ingester.rates.slow_down(cutter.sender()))
-                .await;
+            let must_wait = self.ingester.rates.check(cutter.sender()).is_err()
+                || self.uncommitted.len() > MAX_UNCOMMITTED_BATCHES;
+            let mut memory = match decoding.try_reserve(CUTTING_BYTES).filter(|_| !must_wait) {
+                Some(memory) => memory,
+                None => {
+                    // A connection that waits must hold no memory that the others need.
+                    self.store_sealed(&mut sealing, 0).await?;
+                    self.wait_for_commits(MAX_UNCOMMITTED_BATCHES).await?;
+                    let slowed = self.ingester.rates.slow_down(cutter.sender());
+                    app.closing_intake.run_until_cancelled(slowed).await;
+                    decoding.reserve(CUTTING_BYTES).await
+                }
+            };
             let permit = Arc::clone(&app.intake_permits).acquire_owned().await;
             let is_stopping = app.closing_intake.is_cancelled();
             is_open = is_open && read_available(stream, &mut chunk);
             let is_busy = chunk.len() >= CHUNK_BYTES / 4;
             // Once the server stops, what the kernel has already taken is still stored.
             let at_end = !is_open || (is_stopping && chunk.len() < CHUNK_BYTES);
+            unfinished.restore(cutter.unfinished())?;
+            let text_bytes = cutter.unfinished().len() + chunk.len();
             // Cutting is little more than a copy, so it stays on this thread.
             cutter.feed(&std::mem::take(&mut chunk));
             let packed = cutter.flush(at_end);
-            sealing.push_back(spawn_blocking(move || (packed.seal(), permit).0));
+            unfinished.set_aside(cutter.unfinished());
+            // What is left is the batch, and then its frame.
+            memory.resize(2 * text_bytes);
+            let frames = spawn_blocking(move || (packed.seal(), permit).0);
+            sealing.push_back(Sealing { frames, _memory: memory });
             self.store_sealed(&mut sealing, if is_busy && !at_end { MAX_SEALING } else { 0 })
                 .await?;
             if at_end {
@@ -106,13 +134,13 @@ impl Intake {
 
     async fn store_sealed(
         &mut self,
-        sealing: &mut VecDeque<JoinHandle<Vec<Frame>>>,
+        sealing: &mut VecDeque<Sealing>,
         may_remain: usize,
     ) -> io::Result<()> {
         while sealing.len() > may_remain
             && let Some(oldest) = sealing.pop_front()
         {
-            for frame in oldest.await? {
+            for frame in oldest.frames.await? {
                 self.store(frame).await?;
             }
         }
@@ -131,7 +159,7 @@ impl Intake {
             self.gate.app.closing_intake.run_until_cancelled(pause).await.ok_or(error)?;
         }
         self.records += u64::from(frame.header().records);
-        self.wait_for_commits(MAX_UNCOMMITTED_BATCHES).await
+        Ok(())
     }
 
     async fn try_store(&mut self, frame: &Frame) -> io::Result<()> {

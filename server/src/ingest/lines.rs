@@ -90,6 +90,10 @@ impl Cutter for LineCutter {
         self.unfinished.extend_from_slice(&bytes[consumed..]);
     }
 
+    fn unfinished(&mut self) -> &mut Vec<u8> {
+        &mut self.unfinished
+    }
+
     fn flush(&mut self, at_end: bool) -> Packed {
         if at_end {
             let unfinished = std::mem::take(&mut self.unfinished);

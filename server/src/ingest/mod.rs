@@ -27,6 +27,7 @@ mod syslog;
 #[cfg(test)]
 mod tests;
 mod topics;
+mod unfinished;
 mod vouch;
 
 use std::io;
@@ -44,7 +45,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::sync::{Notify, oneshot};
 
 pub(crate) use self::census::{NewSources, SourceCensus};
-pub(crate) use self::connection::Cutter;
+pub(crate) use self::connection::{CUTTING_BYTES, Cutter};
 pub(crate) use self::format::{FORMAT, read_batches};
 pub(crate) use self::lines::LineCutter;
 use self::log::Log;
@@ -54,6 +55,7 @@ pub(crate) use self::rate::RateLimits;
 pub(crate) use self::segment::{IngestSegment, IngestView, SegmentId, Span};
 use self::skew::SkewWatch;
 pub(crate) use self::syslog::SyslogPorts;
+pub(crate) use self::unfinished::UnfinishedLine;
 pub(crate) use self::vouch::{MAX_LEAD, Promise};
 use crate::cluster::IngestFacts;
 use crate::live::Ring;

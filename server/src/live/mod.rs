@@ -13,5 +13,5 @@ mod subscriber;
 pub(crate) use self::bookmark::Bookmark;
 pub(crate) use self::relay::{Relay, keep_relaying};
 pub(crate) use self::ring::Ring;
-pub(crate) use self::shared::BatchScan;
+pub(crate) use self::shared::{BatchScan, Published};
 pub(crate) use self::subscriber::Subscriber;

@@ -24,6 +24,7 @@ use super::ring::Missed;
 use super::{Bookmark, Ring};
 use crate::cluster::wire::{Messages, put_message};
 use crate::cost::Account;
+use crate::memory::{Reservation, Share};
 use crate::node::Node;
 
 const BATCH: u8 = 1;
@@ -76,6 +77,25 @@ impl Relay {
     ) -> Result<T, JoinError> {
         let (_permit, account) = (self.scan_permits.acquire().await, Arc::clone(account));
         spawn_blocking(move || account.charge(work)).await
+    }
+
+    /// As [`Self::scan`], for work that needs `bytes` of `share`. Subscribers that only wait for
+    /// their turn hold no memory, and those that wait for memory hold no turn.
+    pub(crate) async fn scan_with_memory<T: Send + 'static>(
+        &self,
+        account: &Arc<Account>,
+        share: &Share,
+        bytes: usize,
+        work: impl FnOnce(Reservation) -> T + Send + 'static,
+    ) -> Result<T, JoinError> {
+        let permit = self.scan_permits.acquire().await;
+        if let Some(memory) = share.try_reserve(bytes) {
+            let account = Arc::clone(account);
+            return spawn_blocking(move || account.charge(|| work(memory))).await;
+        }
+        drop(permit);
+        let memory = share.reserve(bytes).await;
+        self.scan(account, move || work(memory)).await
     }
 
     /// For a subscriber that has caught up. The more there are, the more each takes at a time.

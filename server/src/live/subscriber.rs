@@ -104,12 +104,19 @@ impl Subscriber {
         self.due.is_empty() && self.ring.is_end(self.bookmark)
     }
 
-    /// Takes missed batches that were fetched in another way, and keeps the matches that are new.
-    pub(crate) fn take_fetched(&mut self, batches: &[BatchRow], matches: &mut Vec<Record>) {
-        let is_seen = |counter| {
-            self.batches_passed.contains(counter) || self.given_as_stored.contains(counter)
-        };
-        matches.retain(|record| !is_seen(record.id.counter()));
+    /// The memory that the subscriber's batches would still take if the ring dropped them.
+    pub(crate) fn held_bytes(&self) -> usize {
+        self.held().map(|published| published.frame.bytes().len()).sum()
+    }
+
+    /// For a record of a missed batch, which was fetched in another way.
+    pub(crate) fn has_given(&self, record: &Record) -> bool {
+        let counter = record.id.counter();
+        self.batches_passed.contains(counter) || self.given_as_stored.contains(counter)
+    }
+
+    /// Passes over these batches, should they come by the ring as well.
+    pub(crate) fn note_fetched(&mut self, batches: &[BatchRow]) {
         for BatchRow { batch, .. } in batches {
             self.batches_passed.insert(batch.first_counter, batch.records);
         }

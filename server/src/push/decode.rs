@@ -6,25 +6,36 @@
 use oklog_common::codec::Reader;
 use serde::de::DeserializeOwned;
 
-use super::BadPush;
+use super::{BadPush, Sink};
 
 const MAX_PARTS: usize = 1 << 20;
 const TOO_MANY_PARTS: BadPush = BadPush::TooLarge("has over a million nested messages");
 /// The decoder refuses what lies deeper.
 const MAX_DEPTH: u32 = 101;
+/// A decoded message, with the room that its list has grown by.
+const BYTES_PER_PART: usize = 256;
+/// The text is held as it came, as decoded strings, in a growing batch, and in frames.
+const COPIES_OF_TEXT: usize = 4;
 
-pub(super) fn json<T: DeserializeOwned>(body: &[u8]) -> Result<T, BadPush> {
-    if memchr::memchr2_iter(b'{', b'[', body).count() > MAX_PARTS {
+fn make_room(body: &[u8], parts: usize, sink: &mut dyn Sink) -> Result<(), BadPush> {
+    if parts > MAX_PARTS {
         return Err(TOO_MANY_PARTS);
     }
+    sink.reserve(COPIES_OF_TEXT * body.len() + BYTES_PER_PART * parts);
+    Ok(())
+}
+
+pub(super) fn json<T: DeserializeOwned>(body: &[u8], sink: &mut dyn Sink) -> Result<T, BadPush> {
+    make_room(body, memchr::memchr2_iter(b'{', b'[', body).count(), sink)?;
     serde_json::from_slice(body)
         .map_err(|error| BadPush::Malformed(format!("the JSON is not such a request: {error}")))
 }
 
-pub(super) fn protobuf<T: prost::Message + Default>(body: &[u8]) -> Result<T, BadPush> {
-    if count_parts(body, 0) > MAX_PARTS {
-        return Err(TOO_MANY_PARTS);
-    }
+pub(super) fn protobuf<T: prost::Message + Default>(
+    body: &[u8],
+    sink: &mut dyn Sink,
+) -> Result<T, BadPush> {
+    make_room(body, count_parts(body, 0), sink)?;
     T::decode(body).map_err(|error| {
         BadPush::Malformed(format!("{error}; for JSON, send Content-Type: application/json"))
     })

@@ -95,11 +95,15 @@ fn read_protobuf(body: &[u8], sink: &mut dyn Sink) -> Result<(), BadPush> {
     let not_snappy = |error| {
         BadPush::Malformed(format!("{error}; for JSON, send Content-Type: application/json"))
     };
-    if snap::raw::decompress_len(body).map_err(not_snappy)? > MAX_BODY_BYTES {
+    let plain_bytes = snap::raw::decompress_len(body).map_err(not_snappy)?;
+    if plain_bytes > MAX_BODY_BYTES {
         return Err(BadPush::DECOMPRESSED);
     }
-    let request: Request =
-        decode::protobuf(&snap::raw::Decoder::new().decompress_vec(body).map_err(not_snappy)?)?;
+    sink.reserve(body.len() + plain_bytes);
+    let request: Request = decode::protobuf(
+        &snap::raw::Decoder::new().decompress_vec(body).map_err(not_snappy)?,
+        sink,
+    )?;
     for stream in request.streams {
         let labels = parse_labels(&stream.labels).ok_or_else(|| {
             let shown: String = stream.labels.chars().take(200).collect();
@@ -128,7 +132,7 @@ fn read_json(body: &[u8], sink: &mut dyn Sink) -> Result<(), BadPush> {
     let pairs = |map: BTreeMap<String, JsonText>| {
         map.into_iter().map(|(key, JsonText(value))| Attribute { key, value }).collect()
     };
-    for stream in decode::json::<JsonRequest>(body)?.streams {
+    for stream in decode::json::<JsonRequest>(body, sink)?.streams {
         let source = source_of(pairs(stream.stream), sink)?;
         for JsonEntry(JsonText(time), line, metadata) in stream.values {
             let time = time.parse().map(time_of).map_err(|_| {

@@ -40,6 +40,9 @@ impl From<BadSource> for BadPush {
 }
 
 pub(crate) trait Sink {
+    /// Called before each step of decoding, with about the memory that the request takes from then on.
+    /// It may block until that is free.
+    fn reserve(&mut self, _bytes: usize) {}
     /// `service` is what the sender calls itself, and names the stream.
     fn source(&mut self, service: Option<&str>, labels: Vec<Label>)
     -> Result<Arc<Source>, BadPush>;

@@ -1,6 +1,7 @@
 //! Gets the matches of listed batches, as many batches as fit a page.
 
 use std::ops::ControlFlow;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use oklog_common::id::IdRange;
@@ -9,7 +10,9 @@ use oklog_common::record::Record;
 use oklog_common::time::TimeSpan;
 
 use super::{Cursor, Match, Reader, Subject};
-use crate::live::BatchScan;
+use crate::arrival::Arrival;
+use crate::live::{BatchScan, Published};
+use crate::memory::Reservation;
 use crate::search::{RecordSink, Search};
 use crate::segment::{BatchRow, BatchTable};
 
@@ -25,10 +28,32 @@ pub(super) struct Fetched {
     /// In order.
     pub matches: Vec<Match>,
     pub problems: Vec<String>,
+    pub memory: Option<Reservation>,
+}
+
+impl Fetched {
+    /// Cuts the reservation that the page was fetched under down to the page's size.
+    fn holding(mut self, mut memory: Reservation) -> Self {
+        self.matches.shrink_to_fit();
+        memory.resize(self.bytes());
+        Self { memory: Some(memory), ..self }
+    }
+
+    fn bytes(&self) -> usize {
+        self.matches.iter().map(|found| weight(&found.record)).sum()
+    }
+}
+
+/// A listed batch that the ring still has.
+struct InRing {
+    arrival: Arrival,
+    published: Arc<Published>,
 }
 
 fn weight(record: &Record) -> usize {
-    size_of::<Match>() + record.text.len()
+    let attributes = record.attributes.iter();
+    let attributes = attributes.map(|pair| size_of_val(pair) + pair.key.len() + pair.value.len());
+    size_of::<Match>() + record.text.len() + attributes.sum::<usize>()
 }
 
 /// The least number of rows, from `wanted` on, that parts no rows of one arrival.
@@ -41,13 +66,25 @@ impl Reader {
     pub(super) async fn fetch(&mut self) -> anyhow::Result<Fetched> {
         let (subject, rows) = (self.subject.clone(), &self.listed.rows);
         let Subject { node, account, .. } = &self.subject;
-        let Some(first) = rows.first() else { return Ok(Fetched::default()) };
-        if node.relay.ring.find(&first.batch).is_some() {
-            let rows = rows.clone();
-            let fetched = node.relay.scan(account, move || from_ring(&subject, &rows)).await?;
-            if fetched.batches > 0 {
-                return Ok(fetched);
+        if rows.is_empty() {
+            return Ok(Fetched::default());
+        }
+        // The page ends before the first batch that the ring lacks. Any record may match.
+        let (mut in_ring, mut most_bytes) = (Vec::new(), 0);
+        for &BatchRow { batch, arrival } in rows {
+            let Some(published) = node.relay.ring.find(&batch) else { break };
+            let header = published.frame.header();
+            let bytes = header.body_len() + header.records as usize * size_of::<Match>();
+            if !in_ring.is_empty() && most_bytes + bytes > PAGE_BYTES / 2 {
+                break;
             }
+            most_bytes += bytes;
+            in_ring.push(InRing { arrival, published });
+        }
+        if !in_ring.is_empty() {
+            let (relay, tails) = (&node.relay, &node.memory.tails);
+            let scan = move |memory| from_ring(&subject, in_ring).holding(memory);
+            return Ok(relay.scan_with_memory(account, tails, most_bytes, scan).await?);
         }
 
         let mut records = 0;
@@ -58,13 +95,16 @@ impl Reader {
         let (subject, rows) =
             (self.subject.clone(), rows[..whole_batches(rows, fitting.count())].to_vec());
         let _permit = node.ledger.fetch_permits.acquire().await?;
-        let fetched = self.subject.search(move |search| by_search(search, &subject, &rows)).await?;
+        let memory = node.memory.tails.reserve(PAGE_BYTES).await;
+        let _searching = node.memory.searches.reserve(node.memory.bytes_for_search()).await;
+        let fetch = move |search: &Search| by_search(search, &subject, &rows).holding(memory);
+        let fetched = self.subject.search(fetch).await?;
         // The next page is sized to be half full, should as many records match.
         let records: u64 = self.listed.rows[..fetched.batches]
             .iter()
             .map(|row| u64::from(row.batch.records))
             .sum();
-        let bytes: usize = fetched.matches.iter().map(|found| weight(&found.record)).sum();
+        let bytes = fetched.bytes();
         account.note_memory(bytes);
         let fitting = records.saturating_mul(PAGE_BYTES as u64 / 2) / bytes.max(1) as u64;
         self.page_records = fitting.min(self.page_records.saturating_mul(4)).max(1);
@@ -72,15 +112,13 @@ impl Reader {
     }
 }
 
-/// It stops at the first batch that the ring lacks.
-fn from_ring(Subject { node, criteria, .. }: &Subject, rows: &[BatchRow]) -> Fetched {
+fn from_ring(Subject { node, criteria, .. }: &Subject, batches: Vec<InRing>) -> Fetched {
     let (ring, visibility, started) = (&node.relay.ring, node.visibility(), Instant::now());
     let mut fetched = Fetched::default();
-    for BatchRow { batch, arrival } in rows {
-        let Some(published) = ring.find(batch) else { break };
+    for InRing { arrival, published } in batches {
         let scan = BatchScan { criteria, visibility: &visibility, arrived: arrival.time, start: 0 };
         ring.sharing.scan(&published, scan, |record| {
-            fetched.matches.push(Match { cursor: Cursor::after(*arrival, record.id), record });
+            fetched.matches.push(Match { cursor: Cursor::after(arrival, record.id), record });
             ControlFlow::Continue(())
         });
         fetched.batches += 1;
@@ -136,5 +174,6 @@ fn by_search(search: &Search, subject: &Subject, rows: &[BatchRow]) -> Fetched {
         batches: collector.rows.len(),
         matches: collector.matches,
         problems: summary.problems,
+        memory: None,
     }
 }

@@ -21,6 +21,7 @@ pub(crate) use self::holdings::{Behind, Holdings};
 pub(crate) use self::ledger::Ledger;
 use crate::arrival::Arrival;
 use crate::cost::Account;
+use crate::memory::Reservation;
 use crate::node::Node;
 use crate::search::{Criteria, Listing, Search};
 use crate::segment::BatchRow;
@@ -37,6 +38,8 @@ pub(crate) struct Page {
     pub next: Cursor,
     /// Why some may be missing.
     pub problems: Vec<String>,
+    /// Keep it until the matches are sent.
+    pub memory: Option<Reservation>,
 }
 
 #[derive(Debug)]
@@ -109,7 +112,7 @@ impl Reader {
         if self.listed.end <= from || !self.listed.problems.is_empty() {
             self.listed = self.subject.node.ledger.list(&self.subject, from, round).await?;
         }
-        let Fetched { batches, mut matches, mut problems } = self.fetch().await?;
+        let Fetched { batches, mut matches, mut problems, memory } = self.fetch().await?;
         matches.retain(|found| found.cursor > self.cursor);
         problems.extend(round.waiting_for.iter().chain(&self.listed.problems).cloned());
         let next = self.listed.rows.get(batches).map_or(self.listed.end, |row| row.arrival);
@@ -118,6 +121,7 @@ impl Reader {
             matches,
             next: Cursor::before(next),
             problems,
+            memory,
         })
     }
 

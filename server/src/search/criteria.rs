@@ -17,6 +17,7 @@ use parking_lot::Mutex;
 
 use super::Wanted;
 use crate::arrival::SpanText;
+use crate::memory::Compiled;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum BadQuery {
@@ -44,7 +45,7 @@ pub(super) struct Chosen {
 
 #[derive(Debug)]
 pub(crate) struct Criteria {
-    pub(super) matcher: Arc<Matcher>,
+    pub(super) matcher: Arc<Compiled>,
     pub range: IdRange,
     /// Blocks with no batch that arrived within this are passed over. The others are read whole.
     pub(super) arrivals: TimeSpan,
@@ -63,12 +64,21 @@ struct Numbers {
 }
 
 impl Criteria {
-    /// With any globs `within`, it covers only the streams that also match one of them.
+    /// For the node's own searches. A client's patterns are compiled within the memory budget.
     pub(crate) fn new(query: &Query, within: &[String]) -> Result<Arc<Self>, BadQuery> {
+        Self::with_matcher(query, within, Compiled::outside_budget(Matcher::new(&query.patterns)?))
+    }
+
+    /// With any globs `within`, it covers only the streams that also match one of them.
+    pub(crate) fn with_matcher(
+        query: &Query,
+        within: &[String],
+        matcher: Arc<Compiled>,
+    ) -> Result<Arc<Self>, BadQuery> {
         let mut allowed = Selection::default();
         allowed.streams = within.to_vec();
         Ok(Arc::new(Self {
-            matcher: Arc::new(Matcher::new(&query.patterns)?),
+            matcher,
             arrivals: TimeSpan::ALL,
             range: query.range,
             query: query.clone(),

@@ -132,6 +132,11 @@ impl Search {
         &self.snapshot
     }
 
+    /// Fits the search into `bytes`. Half is for matches, and the rest for blocks that are being read.
+    pub(crate) fn within_memory(self, bytes: usize) -> Self {
+        Self { budget: Budget { held_bytes: self.budget.held_bytes.min(bytes / 2) }, ..self }
+    }
+
     /// Widens the search to every node.
     pub(crate) fn in_cluster(self, node: Arc<Node>) -> Self {
         Self { peers: Some(SearchPeers::new(node, self.account.purpose.id)), ..self }

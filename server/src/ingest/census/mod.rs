@@ -39,8 +39,8 @@ struct SourceKey {
 /// A stream was refused new sources.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error(
-    "new sources of the stream {stream} are refused, because this node is at its limit of {limit} \
-     (--limit.sources) and {sources} of that stream's have written lately; {}",
+    "new sources of the stream {stream} are refused, because they would pass this node's limit of \
+     {limit} (--limit.sources); the stream has {sources} already; {}",
     self.advice()
 )]
 pub(crate) struct TooManySources {

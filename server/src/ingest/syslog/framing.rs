@@ -23,7 +23,7 @@ enum Ending {
 
 #[derive(Debug, Default)]
 pub(super) struct Framer {
-    unfinished: Vec<u8>,
+    pub unfinished: Vec<u8>,
     /// That of a message whose first piece has been given.
     open: Option<Ending>,
 }

@@ -91,6 +91,10 @@ impl Cutter for SyslogCutter {
         self.cut(bytes, false);
     }
 
+    fn unfinished(&mut self) -> &mut Vec<u8> {
+        &mut self.framer.unfinished
+    }
+
     fn flush(&mut self, at_end: bool) -> Packed {
         if at_end {
             self.cut(&[], true);

@@ -18,8 +18,8 @@ const SEVERITIES: [&str; 6] = ["TRACE", "DEBUG", "INFO", "WARN", "ERROR", "FATAL
 
 pub(crate) fn read(body: &[u8], syntax: Syntax, sink: &mut dyn Sink) -> Result<(), BadPush> {
     let request: Request = match syntax {
-        Syntax::Protobuf => decode::protobuf(body)?,
-        Syntax::Json => decode::json(body)?,
+        Syntax::Protobuf => decode::protobuf(body, sink)?,
+        Syntax::Json => decode::json(body, sink)?,
     };
     for logs in request.resource_logs {
         let mut attributes: Vec<_> =
