@@ -9,6 +9,7 @@ mod cluster;
 mod compare;
 mod corpus;
 mod intake;
+mod memory;
 mod pace;
 mod picture;
 mod process;
@@ -76,6 +77,15 @@ enum Command {
         #[command(flatten)]
         input: Input,
     },
+    /// Measure a node's peak memory under clients that stall, and under large regexes
+    Memory {
+        /// The server to measure [default: the one beside this program]
+        #[arg(long, value_name = "PATH")]
+        oklog: Option<PathBuf>,
+        /// Further flags for the server, after --
+        #[arg(last = true)]
+        flags: Vec<String>,
+    },
     /// Hold the capacity model against steady loads
     Pace {
         #[command(flatten)]
@@ -128,6 +138,7 @@ fn main() -> anyhow::Result<()> {
         Command::Storage { input } => storage::run(&input.path(scratch)?, scratch),
         Command::Busy { input } => busy::run(&input.path(scratch)?, scratch),
         Command::Pace { input } => pace::run(&input.path(scratch)?, scratch),
+        Command::Memory { oklog, flags } => memory::run(oklog.as_deref(), &flags, scratch),
         Command::Trickle => trickle::run(scratch),
         Command::Ui => ui::run(scratch),
         Command::Picture => picture::run(scratch),

@@ -26,9 +26,18 @@ impl Server {
     }
 
     pub(crate) fn start_as(role: &str, scratch: &Path, args: &[&str]) -> anyhow::Result<Self> {
+        Self::start_program(own("oklog")?, role, scratch, args)
+    }
+
+    /// `command` names the `oklog` to run.
+    pub(crate) fn start_program(
+        mut command: Command,
+        role: &str,
+        scratch: &Path,
+        args: &[&str],
+    ) -> anyhow::Result<Self> {
         std::fs::create_dir_all(scratch)?;
         let log = scratch.join("server.log");
-        let mut command = own("oklog")?;
         command
             .arg(role)
             .args(args)
