@@ -49,7 +49,7 @@ pub(super) async fn accept(
 
     let frame = Frame::parse(bytes).map_err(|error| refuse(&app, error))?;
     // Applying topics or the validity window makes a second copy of the text.
-    let memory = app.node.memory.decoding.reserve(2 * frame.header().body_len()).await;
+    let memory = app.node.memory.decoding.reserve_or_refuse(2 * frame.header().body_len()).await?;
     let permit = app.intake_permits.acquire().await;
     let writer = Arc::clone(&app);
     let sent_at = headers

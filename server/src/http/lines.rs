@@ -75,7 +75,7 @@ pub(super) async fn ingest(
     let mut decoder = Box::new(Decoder::new(&headers, appender)?);
     let (mut body, mut body_bytes) = (BodyReader::new(&app, body), 0);
     // The other decoders are no larger than the connection's own buffer.
-    let _decoder_memory = match *decoder {
+    let decoder_memory = match *decoder {
         Decoder::Zstd(_) => Some(body.reserve(ZSTD_DECODER_BYTES).await?),
         Decoder::Plain(_) | Decoder::Gzip(_) => None,
     };
@@ -112,19 +112,27 @@ pub(super) async fn ingest(
             gate.keep_sources();
         }
         written.map_err(|error| after(appender.records, appender.explain(&error)))?;
-        while appender.receipts.len() > if at_end { 0 } else { MAX_OPEN_RECEIPTS }
+        if at_end {
+            break;
+        }
+        while appender.receipts.len() > MAX_OPEN_RECEIPTS
             && let Some(receipt) = appender.receipts.pop_front()
         {
             receipt.wait().await.map_err(ApiError::cannot_write)?;
         }
-        if at_end {
-            let mut acknowledgement = Acknowledgement::default();
-            acknowledgement.node = appender.ingester.node();
-            acknowledgement.records = appender.records;
-            acknowledgement.split_lines = appender.cutter.packer.split_lines();
-            return Ok(Json(acknowledgement));
-        }
     }
+
+    let (appender, mut acknowledgement) = (decoder.appender(), Acknowledgement::default());
+    acknowledgement.node = appender.ingester.node();
+    acknowledgement.records = appender.records;
+    acknowledgement.split_lines = appender.cutter.packer.split_lines();
+    let receipts = std::mem::take(&mut appender.receipts);
+    // In bulk mode the receipts wait for a store, which may take long.
+    drop((decoder, decoder_memory));
+    for receipt in receipts {
+        receipt.wait().await.map_err(ApiError::cannot_write)?;
+    }
+    Ok(Json(acknowledgement))
 }
 
 fn too_large(what: &str, limit: u64, flag: &str) -> ApiError {
