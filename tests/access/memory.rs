@@ -7,6 +7,7 @@ use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::time::Duration;
 
 use reqwest::blocking::{Body, RequestBuilder};
+use rustix::process::Signal;
 use serde_json::json;
 
 use super::*;
@@ -202,15 +203,25 @@ fn tails_and_readers_that_do_not_read_give_way_to_those_that_do() {
     let (server, host, lines) = (small_server(), Host::new(), long_lines(40, 500_000));
     let stalled = ["/v1/tail", "/v1/read", "/store/stream"].repeat(4);
     let stalled: Vec<_> = stalled.into_iter().map(|route| never_read(&server, route)).collect();
-    let tail = Running::start(server.command("stream").arg("-v"));
-    tail.wait_for_log("following");
-    let reader = Running::start(&mut server.reader(&host.path("cursor"), &["--all"]));
+    let start = |cursor: &str| {
+        let tail = Running::start(server.command("stream").arg("-v"));
+        tail.wait_for_log("following");
+        [tail, Running::start(&mut server.reader(&host.path(cursor), &["--all"]))]
+    };
+    let (reading, paused) = (start("reading"), start("paused"));
+    wait_until("all follow", || server.metric("oklog_tail_subscribers") == 16);
+    paused.iter().for_each(Running::pause);
     server.ingest("", text_of(&lines));
-    for client in [&tail, &reader] {
+    for client in &reading {
         eventually(|| compare(&client.output_lines(), &lines));
     }
     wait_until("some are hung up on", || of_share(&server, "evictions_total", "tails") > 0);
-    drop((stalled, tail, reader));
+    // Whether or not these were among them, they miss nothing and repeat nothing.
+    for client in &paused {
+        client.signal(Signal::CONT);
+        eventually(|| compare(&client.output_lines(), &lines));
+    }
+    drop((stalled, reading, paused));
     wait_until_free(&server, "tails");
 }
 
@@ -277,4 +288,18 @@ fn searches_that_are_not_read_give_way_and_never_pass_for_complete() {
         |end: &String| end.contains(r#""complete":false"#) && end.contains("--limit.memory");
     assert!(ends.iter().any(is_evicted), "{ends:?}");
     wait_until_free(&server, "searches");
+}
+
+#[test]
+fn a_large_regex_is_searched_for_in_full_across_nodes_with_the_smallest_budget() {
+    let first = small_server();
+    let peer = first.api.ip().to_string();
+    let second = Server::with(&["ingeststore", "--limit.memory", "64MiB", "--peer", &peer]);
+    let lines = ["a".repeat(300), "b".repeat(300)];
+    first.ingest("", format!("short\n{}\n", lines[0]));
+    second.ingest("", format!("{}\n", lines[1]));
+    wait_for_answer(|| run(first.command("query").args(["--all", "--regex", r"\w{300}"])), &lines);
+    for server in [&first, &second] {
+        ["patterns", "searches"].iter().for_each(|share| wait_until_free(server, share));
+    }
 }
