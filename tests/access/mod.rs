@@ -3,7 +3,9 @@
 mod alerts;
 mod ceilings;
 mod limits;
+mod memory;
 mod routes;
+mod sources;
 mod tls;
 mod tokens;
 mod web;

@@ -29,6 +29,7 @@ mod syslog;
 #[cfg(test)]
 mod tests;
 mod topics;
+mod unfinished;
 mod vouch;
 
 use std::io;
@@ -45,8 +46,8 @@ use oklog_common::time::UnixMillis;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::sync::{Notify, oneshot};
 
-pub(crate) use self::census::SourceCensus;
-pub(crate) use self::connection::Cutter;
+pub(crate) use self::census::{NewSources, SourceCensus};
+pub(crate) use self::connection::{CUTTING_BYTES, Cutter};
 pub(crate) use self::format::{FORMAT, read_batches};
 pub(crate) use self::lines::LineCutter;
 use self::log::Log;
@@ -56,6 +57,7 @@ pub(crate) use self::rate::RateLimits;
 pub(crate) use self::segment::{IngestSegment, IngestView, SegmentId, Span};
 use self::skew::SkewWatch;
 pub(crate) use self::syslog::SyslogPorts;
+pub(crate) use self::unfinished::UnfinishedLine;
 pub(crate) use self::vouch::{MAX_LEAD, Promise};
 use crate::cluster::IngestFacts;
 use crate::identity::SharedId;
@@ -201,13 +203,14 @@ impl Ingester {
         {
             self.work_to_do.notify_one();
         }
+        let arrived = log.last_arrival.time;
         drop(log);
         self.is_unwritable.store(appended.is_err(), Ordering::Relaxed);
         if appended.is_ok() {
             if was_empty {
                 self.environment.records_moved.notify_one();
             }
-            self.tail_ring.publish_kept(self.own_ring.publish(frame));
+            self.tail_ring.publish_kept(self.own_ring.publish(frame, arrived), arrived);
             metrics.records_written.inc_by(frame.header().records.into());
             metrics.bytes_written.inc_by(frame.header().text_len.into());
         } else {

@@ -11,6 +11,7 @@ use futures_util::future::join_all;
 use oklog_common::codec::{Put, Reader};
 use oklog_common::frame::Frame;
 use oklog_common::id::NodeId;
+use oklog_common::time::UnixMillis;
 use parking_lot::Mutex;
 use reqwest::Method;
 use tokio::sync::Semaphore;
@@ -23,11 +24,14 @@ use super::ring::Missed;
 use super::{Bookmark, Ring};
 use crate::cluster::wire::{Messages, put_message};
 use crate::cost::Account;
+use crate::memory::{Reservation, Share};
 use crate::node::Node;
 
 const BATCH: u8 = 1;
 const POSITION: u8 = 2;
 const MISSED: u8 = 3;
+/// The arrival time of the batch that follows. Release 0.1.0 neither sends nor reads it.
+const ARRIVED: u8 = 4;
 const TEXT_BYTES_PER_CHUNK: usize = 1 << 20;
 const TICK: Duration = Duration::from_millis(250);
 const REST_PER_SUBSCRIBER: Duration = Duration::from_micros(500);
@@ -75,6 +79,25 @@ impl Relay {
         spawn_blocking(move || account.charge(work)).await
     }
 
+    /// As [`Self::scan`], for work that needs `bytes` of `share`. Subscribers that only wait for
+    /// their turn hold no memory, and those that wait for memory hold no turn.
+    pub(crate) async fn scan_with_memory<T: Send + 'static>(
+        &self,
+        account: &Arc<Account>,
+        share: &Share,
+        bytes: usize,
+        work: impl FnOnce(Reservation) -> T + Send + 'static,
+    ) -> Result<T, JoinError> {
+        let permit = self.scan_permits.acquire().await;
+        if let Some(memory) = share.try_reserve(bytes) {
+            let account = Arc::clone(account);
+            return spawn_blocking(move || account.charge(|| work(memory))).await;
+        }
+        drop(permit);
+        let memory = share.reserve(bytes).await;
+        self.scan(account, move || work(memory)).await
+    }
+
     /// For a subscriber that has caught up. The more there are, the more each takes at a time.
     pub(crate) async fn rest(node: &Node) {
         let others = (node.environment.metrics.tails.get() - 1).clamp(0, 10_000) as u32;
@@ -100,7 +123,8 @@ impl Relay {
         let mut out = Vec::new();
         match ring.read(bookmark, TEXT_BYTES_PER_CHUNK) {
             Ok(batches) => batches.iter().for_each(|batch| {
-                put_message(&mut out, BATCH, |out| out.put_bytes(batch.frame.bytes()))
+                put_message(&mut out, ARRIVED, |out| out.put_time(batch.arrived));
+                put_message(&mut out, BATCH, |out| out.put_bytes(batch.frame.bytes()));
             }),
             Err(missed) => put_message(&mut out, MISSED, |out| out.put_time(missed.since)),
         }
@@ -155,6 +179,11 @@ pub(crate) async fn keep_relaying(node: Arc<Node>) {
     }
 }
 
+/// Dates a batch whose ingester does not tell its arrival, as this node would date its own.
+fn arrival_now(node: &Node) -> UnixMillis {
+    node.environment.clock.now().max(node.environment.truncations.markers().reach())
+}
+
 async fn follow(
     node: Arc<Node>,
     ingester: NodeId,
@@ -174,13 +203,17 @@ async fn follow(
             if let Ok(response) = node.cluster.peers.call(Method::GET, api, &target, PATIENCE).await
             {
                 connecting.cancel();
-                let mut messages = Messages::new(response);
+                let (mut messages, mut arrived) = (Messages::new(response), None);
                 while let Ok(message) = messages.next().await {
                     let ring = &node.relay.ring;
                     match message.kind {
-                        BATCH => Frame::parse(message.payload)
-                            .iter()
-                            .for_each(|frame| _ = ring.publish(frame)),
+                        ARRIVED => arrived = Reader::new(&message.payload).time().ok(),
+                        BATCH => {
+                            let arrived = arrived.take().unwrap_or_else(|| arrival_now(&node));
+                            if let Ok(frame) = Frame::parse(message.payload) {
+                                ring.publish(&frame, arrived);
+                            }
+                        }
                         MISSED => Reader::new(&message.payload)
                             .time()
                             .into_iter()
