@@ -17,6 +17,7 @@ mod http;
 mod identity;
 mod ingest;
 mod inspect;
+mod joining;
 mod legacy_metrics;
 mod listen;
 mod live;

@@ -310,7 +310,7 @@ impl Node {
                 _ => None,
             },
             former_id: *self.former_id.lock(),
-            is_starting: !self.has_started.load(Relaxed),
+            is_starting: !self.has_started.load(Relaxed) || self.cluster.is_out_of_touch(),
         }
     }
 

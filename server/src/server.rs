@@ -2,7 +2,6 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use oklog_common::disk::RealDisk;
@@ -17,7 +16,7 @@ use crate::accept::Acceptor;
 use crate::access::Access;
 use crate::alerts::{self, Rules};
 use crate::bound::{Bound, IngestPort, api_port, ingest_ports};
-use crate::cluster::{Gossip, check_gossip, follow_clocks, introduce, learn_releases};
+use crate::cluster::{Gossip, check_gossip, follow_clocks, learn_releases};
 use crate::folders::Folders;
 use crate::http::{self, App};
 use crate::ingest::{SyslogPorts, serve_port_connection};
@@ -27,7 +26,7 @@ use crate::retention::Ages;
 use crate::node::{Environment, Node};
 use crate::settings::ServerSettings;
 use crate::store::consume;
-use crate::{archive, cost, health, live, old_folder, repair, retention, truncation};
+use crate::{archive, cost, health, joining, live, old_folder, repair, retention, truncation};
 
 /// How long a stop waits for requests that are under way.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
@@ -143,7 +142,7 @@ impl Server {
         .await;
         // The API comes first, because nodes that start together introduce themselves to each other.
         server.serve_api(bound.api);
-        join_cluster(&node).await?;
+        joining::join(&node).await;
         bound.ingest.into_iter().for_each(|port| server.serve_port(port));
         bound.syslog.serve(&server.app, &server.senders);
         Ok(server)
@@ -171,6 +170,7 @@ impl Server {
         self.run_until_stop("search governor", cost::govern(node(), settings.search));
         self.run_until_stop("clock", follow_clocks(node()));
         self.run_until_stop("release", learn_releases(node()));
+        self.run_until_stop("joining", joining::keep_rejoining(node()));
         self.run_until_stop("disk probe", health::probe_disks(node()));
         let alerts = alerts::keep_watch(node(), settings.node_folder().to_owned(), stop());
         self.supervise(&self.workers, "alert", alerts);
@@ -262,30 +262,6 @@ impl Server {
             );
         }
     }
-}
-
-/// Introduces the node to its peers, and then lets its ingester take and offer batches.
-async fn join_cluster(node: &Arc<Node>) -> anyhow::Result<()> {
-    let admission = introduce(node).await;
-    if let Some(ingester) = &node.ingester {
-        ingester.raise_floor(admission.floor);
-        if let Some(skipped) = admission.skipped {
-            let (moving, visibility) = (Arc::clone(ingester), node.visibility());
-            match spawn_blocking(move || moving.rearrive(skipped, &visibility)).await? {
-                Ok(0) => {}
-                Ok(records) => tracing::info!(
-                    "readers went on while this node was forgotten, so {records} records arrive again"
-                ),
-                Err(error) => tracing::error!(
-                    "cannot give the backlog a new arrival: {error}; searches find its records, but readers that went on while this node was forgotten may miss them"
-                ),
-            }
-        }
-        ingester.admit_from(admission.floor);
-    }
-    node.has_started.store(true, Ordering::Relaxed);
-    node.cluster.announce();
-    Ok(())
 }
 
 /// The settings that a reload leaves as they are, in a form that can be compared.

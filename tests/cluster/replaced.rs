@@ -115,3 +115,21 @@ fn a_node_that_returns_after_it_was_forgotten_repeats_no_line_and_revives_none()
     assert_eq!(read_once(&asked, &host, "cursor"), ["read after"]);
     assert_eq!(asked.lines(), ["read before", "read after"]);
 }
+
+#[test]
+fn a_node_that_was_forgotten_while_it_hung_gives_readers_its_records_when_it_wakes() {
+    let asked = node("ingeststore", None, &[]);
+    let hung = holding_node("ingeststore", &asked, &[]);
+    wait_until_whole(&asked, 2);
+    let (host, lines) = (Host::new(), numbered(0..100));
+    hung.ingest("mode=durable", text_of(&lines));
+    hung.process.pause();
+    wait_for_status(&asked, |status| count_in_state(status, "down") == 1);
+    run(asked.command("forget").arg(hung.api.to_string())).success();
+    wait_until_whole(&asked, 1);
+    assert!(read_once(&asked, &host, "cursor").is_empty());
+
+    hung.process.signal(rustix::process::Signal::CONT);
+    wait_until_whole(&asked, 2);
+    compare(&read_once(&asked, &host, "cursor"), &lines).unwrap();
+}

@@ -158,8 +158,9 @@ impl Gossip {
         std::mem::take(&mut *cluster.to_forget.lock())
             .into_iter()
             .for_each(|node| self.membership.forget(node, None));
-        let mut facts = self.node.facts();
         let before = cluster.roster();
+        cluster.note_lost_touch(&before);
+        let mut facts = self.node.facts();
         let is_shedding = should_shed(&before, cluster.settings.shed_above_bytes);
         let has_switched = cluster.is_shedding.swap(is_shedding, Ordering::Relaxed) != is_shedding;
         if let Some(ingest) = &mut facts.ingest {

@@ -49,6 +49,8 @@ pub(crate) struct Admission {
     pub floor: UnixMillis,
     /// Readers have passed these arrivals without this node's records.
     pub skipped: Option<TimeSpan>,
+    /// A peer answers, but has yet to count this node in, so its readers may pass more.
+    pub is_provisional: bool,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -115,10 +117,11 @@ pub(crate) async fn introduce(node: &Arc<Node>) -> Admission {
         sleep(POLL).await;
     }
     let is_welcomed = meetings.welcomes().any(|welcome| welcome.knows_newcomer);
-    node.cluster.is_welcomed.store(is_welcomed, Ordering::Relaxed);
+    node.cluster.is_welcomed.fetch_or(is_welcomed, Ordering::Relaxed);
     Admission {
         floor: meetings.floor(node.environment.clock.now()).max(floor_by_clocks(node)),
         skipped: meetings.welcomes().filter_map(|welcome| welcome.skipped).reduce(TimeSpan::union),
+        is_provisional: meetings.welcomes().any(|welcome| !welcome.knows_newcomer),
     }
 }
 

@@ -84,6 +84,21 @@ impl Knowledge {
         rivals.max_by_key(|rival| rival.version)
     }
 
+    /// The item by which `node` is forgotten, if it is.
+    pub(super) fn forgetting(&self, node: NodeId) -> Option<Item> {
+        let (version, loss) = (*self.forgotten.get(&node)?, self.losses.get(&node).copied());
+        Some(Item::Forget { node, version, loss })
+    }
+
+    /// What is known of the same node or address at a later version than these facts.
+    pub(super) fn outranking(&self, facts: &Facts) -> Option<Item> {
+        if self.forgotten.get(&facts.node) >= Some(&facts.version) {
+            return self.forgetting(facts.node);
+        }
+        let rival = self.latest_rival(facts).filter(|rival| rival.version > facts.version);
+        rival.map(|rival| Item::Facts(rival.clone().into()))
+    }
+
     pub(super) fn learn(&mut self, item: Item) -> Learnt {
         match item {
             Item::Facts(facts) => self.learn_facts(facts),

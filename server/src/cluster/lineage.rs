@@ -65,7 +65,7 @@ pub(crate) struct Lineage {
     pub emptied: Option<FolderMarks>,
     /// The ID that this process gave up because its folders had forked.
     pub former_id: Option<NodeId>,
-    /// The node has not finished introducing itself.
+    /// The node has yet to introduce itself, after its start or after it was out of touch.
     pub is_starting: bool,
 }
 

@@ -68,8 +68,8 @@ struct Learner {
 /// Facts that contradict what is known.
 #[derive(Default)]
 struct Disputes {
-    /// These outrank what a node has just said of itself, so it must hear of them.
-    outranking: Option<Facts>,
+    /// This outranks what a node has just said of itself, so that node must hear of it.
+    outranking: Option<Item>,
     /// The facts last refused for each ID. Those for this node's own ID reveal a fork.
     refused: BTreeMap<NodeId, Facts>,
 }
@@ -90,15 +90,15 @@ impl BroadcastHandler<Identity> for Learner {
             |facts: &Facts| sender.is_some_and(|sender| sender.address == facts.gossip);
         if let Item::Facts(facts) = &item
             && is_first_hand(facts)
-            && let Some(rival) =
-                knowledge.latest_rival(facts).filter(|rival| rival.version > facts.version)
+            && let Some(outranking) = knowledge.outranking(facts)
         {
-            disputes.outranking = Some(rival.clone());
+            disputes.outranking = Some(outranking);
         }
         let is_news = match knowledge.learn(item) {
             Learnt::Conflict(facts) => {
                 if is_first_hand(&facts) {
-                    disputes.outranking = knowledge.facts.get(&node).cloned();
+                    let known = knowledge.facts.get(&node).cloned();
+                    disputes.outranking = known.map(|known| Item::Facts(known.into()));
                 }
                 disputes.refused.insert(node, *facts);
                 false
@@ -220,7 +220,7 @@ impl Membership {
         }
         let _ = self.foca.handle_data(bytes, &mut self.effects);
         let outranking = self.disputes.lock().outranking.take();
-        outranking.into_iter().for_each(|facts| self.spread(&Item::Facts(facts.into())));
+        outranking.iter().for_each(|item| self.spread(item));
     }
 
     /// The process because of which this one must give its folders new IDs, if there is one.
@@ -340,11 +340,7 @@ impl Membership {
         let knowledge = self.knowledge.lock();
         let dead =
             knowledge.facts.values().filter(|facts| self.down_since.contains_key(&facts.node));
-        let forgotten = knowledge.forgotten.iter().map(|(&node, &version)| Item::Forget {
-            node,
-            version,
-            loss: knowledge.losses.get(&node).copied(),
-        });
+        let forgotten = knowledge.forgotten.keys().filter_map(|&node| knowledge.forgetting(node));
         let mut items: Vec<_> =
             dead.map(|facts| Item::Facts(facts.clone().into())).chain(forgotten).collect();
         drop(knowledge);

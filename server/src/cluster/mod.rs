@@ -40,13 +40,16 @@ pub(crate) use self::balance::{by_emptiness, place_in_draw};
 pub(crate) use self::clocks::{CLOCK_TOLERANCE, PeersClock, clock_note, follow_clocks};
 pub(crate) use self::facts::{Coverage, Facts, IngestFacts, StoreFacts};
 pub(crate) use self::gossip::Gossip;
-pub(crate) use self::introduction::{Welcome, introduce, welcome};
+pub(crate) use self::introduction::{Admission, Welcome, introduce, welcome};
 pub(crate) use self::lineage::{FolderMarks, Fork, Incarnation, Lineage, Mark};
 pub(crate) use self::members_file::MEMBERS_NAME;
 pub(crate) use self::peers::{CLUSTER_HEADER, Peers};
 pub(crate) use self::roster::{Absence, Member, Roster};
 use crate::access::Access;
 use crate::settings::ClusterSettings;
+
+/// Peers find a node down only after it has been silent for longer than this.
+const UNNOTICED_PAUSE: Duration = Duration::from_secs(2);
 
 /// This node's view of the cluster.
 #[derive(Debug)]
@@ -58,6 +61,8 @@ pub(crate) struct Cluster {
     refreshed_at: Mutex<Instant>,
     /// A peer has accepted this process's facts, so it knows of no later state of its folders.
     is_welcomed: AtomicBool,
+    /// This node has been paused or without peers since it last introduced itself.
+    was_out_of_touch: AtomicBool,
     /// The arrivals that readers passed here while each of these nodes was forgotten.
     skipped: Mutex<BTreeMap<NodeId, TimeSpan>>,
     /// Nodes that an operator has given up, which gossip has yet to spread.
@@ -82,6 +87,7 @@ impl Cluster {
             roster: Mutex::new(Arc::new(roster)),
             refreshed_at: Mutex::new(Instant::now()),
             is_welcomed: AtomicBool::new(false),
+            was_out_of_touch: AtomicBool::new(false),
             skipped: Mutex::default(),
             to_forget: Mutex::default(),
             is_shedding: AtomicBool::new(false),
@@ -96,6 +102,28 @@ impl Cluster {
     /// How long ago gossip last renewed the roster, which it does several times a second.
     pub(crate) fn roster_age(&self) -> Duration {
         self.refreshed_at.lock().elapsed()
+    }
+
+    /// Whether the others may have forgotten this node since it last introduced itself.
+    pub(crate) fn is_out_of_touch(&self) -> bool {
+        // Gossip sets the flag before it renews the roster, so in this order no pause is missed.
+        self.roster_age() >= UNNOTICED_PAUSE || self.was_out_of_touch.load(Ordering::Relaxed)
+    }
+
+    /// While this holds, the ingester neither offers segments nor vouches for them.
+    pub(crate) fn owes_introduction(&self) -> bool {
+        self.is_out_of_touch() && self.roster().peers().next().is_some()
+    }
+
+    pub(crate) fn note_introduced(&self) {
+        self.was_out_of_touch.store(false, Ordering::Relaxed);
+    }
+
+    fn note_lost_touch(&self, roster: &Roster) {
+        let is_cut_off = roster.members.len() > 1 && roster.peers().next().is_none();
+        if is_cut_off || self.roster_age() >= UNNOTICED_PAUSE {
+            self.was_out_of_touch.store(true, Ordering::Relaxed);
+        }
     }
 
     /// Notes that a reader passes these `arrivals` without the `forgotten` nodes.

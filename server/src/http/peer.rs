@@ -36,6 +36,9 @@ type Answer = Result<Response, ApiError>;
 pub(super) async fn next(State(app): State<Arc<App>>, RawQuery(raw): RawQuery) -> Answer {
     let window = parse(raw.as_deref())?.take("window")?.map(|SpanText(span)| span);
     let ingester = Arc::clone(app.ingester()?);
+    if app.node.cluster.owes_introduction() {
+        return Ok(StatusCode::NO_CONTENT.into_response());
+    }
     spawn_blocking(move || {
         let Some(view) = ingester.claim(window) else {
             return Ok(StatusCode::NO_CONTENT.into_response());

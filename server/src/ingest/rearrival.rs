@@ -12,14 +12,17 @@ use oklog_common::id::Counter;
 use oklog_common::time::TimeSpan;
 
 use super::format::{ArrivedBatch, read_batches};
+use super::log::Log;
+use super::segment::Stage;
 use super::{IngestView, Ingester};
 use crate::retention::Visibility;
 
 impl Ingester {
-    /// Returns how many records arrived again. This blocks on the disk, and must run off the runtime.
+    /// Returns how many records arrived again. The ingester must be held back. This blocks on the disk.
     pub(crate) fn rearrive(&self, skipped: TimeSpan, visibility: &Visibility) -> io::Result<u64> {
         // The new arrivals must lie past the readers, even if no peer has told a floor.
         self.raise_floor(skipped.to.just_after());
+        self.close_all_segments();
         let mut records = 0;
         for view in self.snapshot() {
             let is_skipped = view.spans().iter().any(|span| span.arrivals.overlaps(skipped));
@@ -29,6 +32,15 @@ impl Ingester {
             }
         }
         Ok(records)
+    }
+
+    /// A segment can be cut only once nothing writes to it.
+    fn close_all_segments(&self) {
+        let mut log = self.log.lock();
+        log.close_active();
+        self.work_to_do.notify_one();
+        let is_open = |log: &mut Log| log.held.values().any(|held| held.stage == Stage::Active);
+        self.work_done.wait_while(&mut log, is_open);
     }
 
     /// Moves the first skipped batch and all later ones, which no reader can have had either.

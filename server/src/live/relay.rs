@@ -142,12 +142,9 @@ impl State {
         for member in roster.peers().filter(|member| member.facts.ingest.is_some()) {
             self.followers.entry(member.node()).or_insert_with(|| {
                 let connecting = CancellationToken::new();
-                let task = tokio::spawn(follow(
-                    Arc::clone(node),
-                    member.node(),
-                    has_joined,
-                    connecting.clone(),
-                ));
+                let following =
+                    follow(Arc::clone(node), member.node(), has_joined, connecting.clone());
+                let task = tokio::spawn(node.environment.supervisor.run("relay", following));
                 Follower { connecting, _task: AbortOnDropHandle::new(task) }
             });
         }

@@ -91,7 +91,9 @@ impl Frontier {
     pub(crate) async fn vouch(node: &Node, wanted: UnixMillis) -> anyhow::Result<Vouched> {
         let promise = match node.ingester.clone() {
             // Its batches may be about to get a new arrival, and must not be listed at both.
-            Some(ingester) if ingester.is_held_back() => anyhow::bail!("it is starting"),
+            Some(ingester) if ingester.is_held_back() || node.cluster.owes_introduction() => {
+                anyhow::bail!("it is joining")
+            }
             Some(ingester) => tokio::task::spawn_blocking(move || ingester.vouch(wanted)).await??,
             None => {
                 let mut floor = node.frontier.storeside_floor.lock();

@@ -54,7 +54,9 @@ pub(super) async fn gather(node: &Node, store: &Store, stop: &CancellationToken)
         if is_quiet {
             let flushed = async {
                 match &node.ingester {
-                    Some(ingester) if claims.is_empty() => ingester.wait_for_flushed().await,
+                    Some(ingester) if claims.is_empty() && !node.cluster.owes_introduction() => {
+                        ingester.wait_for_flushed().await
+                    }
                     _ => std::future::pending().await,
                 }
             };
@@ -69,7 +71,11 @@ pub(super) async fn gather(node: &Node, store: &Store, stop: &CancellationToken)
 
 /// At most one segment from each ingester, all of one window.
 async fn claim_round(node: &Node, store: &Store, window: Option<TimeSpan>) -> Vec<Claim> {
-    let own = node.ingester.as_ref().and_then(|ingester| block_in_place(|| ingester.claim(window)));
+    let own = node
+        .ingester
+        .as_ref()
+        .filter(|_| !node.cluster.owes_introduction())
+        .and_then(|ingester| block_in_place(|| ingester.claim(window)));
 
     let mut claims = Vec::from_iter(own.map(|view| Claim { view, from: None }));
     let window = window.or(claims.first().map(Claim::window));

@@ -107,6 +107,7 @@ impl SyslogPorts {
     pub(crate) fn serve(self, app: &Arc<App>, tasks: &TaskTracker) {
         let Some(ingester) = &app.node.ingester else { return };
         let port = SyslogPort { app: Arc::clone(app), ingester: Arc::clone(ingester) };
+        let supervisor = &app.node.environment.supervisor;
         for (listener, is_plain) in [(self.tcp, true), (self.tls, false)] {
             let Some(listener) = listener else { continue };
             let acceptor = Acceptor {
@@ -114,10 +115,12 @@ impl SyslogPorts {
                 ..Acceptor::new(&app.node, listener, tasks, &app.closing_intake)
             };
             let port = port.clone();
-            tasks.spawn(acceptor.run(move |connection| port.clone().take_connection(connection)));
+            let accepting =
+                acceptor.run(move |connection| port.clone().take_connection(connection));
+            tasks.spawn(supervisor.run("syslog listener", accepting));
         }
         if let Some(socket) = self.udp {
-            tasks.spawn(port.take_datagrams(socket));
+            tasks.spawn(supervisor.run("syslog listener", port.take_datagrams(socket)));
         }
     }
 }
