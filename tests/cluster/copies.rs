@@ -1,5 +1,10 @@
 //! How many copies there are: after repairs, drains and evictions.
 
+use oklog_common::frame::BatchBuilder;
+use oklog_common::id::Counter;
+use oklog_common::source::Source;
+use oklog_common::time::{Clock, SystemClock};
+
 use super::*;
 
 fn copies_in(stores: &[&Server]) -> u64 {
@@ -115,4 +120,36 @@ fn the_spares_that_a_returning_store_brings_are_removed_unasked() {
     wait_until_whole(&first, 3);
     drop(second);
     wait_for_honest_answer(&first, &lines);
+}
+
+#[test]
+fn a_batch_that_arrived_again_in_a_later_window_ends_with_two_copies() {
+    let flags = ["--store.window", "1s", "--store.settle-after", "200ms"];
+    let ingester = node("ingest", None, &flags[..2]);
+    let [first, second] = [(); 2].map(|()| node("store", Some(&ingester), &flags));
+    wait_until_whole(&ingester, 3);
+    let mut batch = BatchBuilder::default();
+    let (source, now) = (Source::new("app".parse().unwrap(), []).unwrap(), SystemClock.now());
+    batch.push(now, &source.into(), b"sent twice", false);
+    let frame = batch.seal(Counter::new(1), now).unwrap();
+    let send = || {
+        let request = ingester.request("POST", "/v1/batches?mode=bulk");
+        assert_eq!(answer(request.body(frame.bytes().to_vec())).0, 200);
+    };
+    send();
+    let next_window = (SystemClock.now().get() / 1000 + 1) * 1000;
+    let [third, fourth] = [(); 2].map(|()| node("store", Some(&ingester), &flags));
+    let stores = [&first, &second, &third, &fourth];
+    stores.into_iter().for_each(|store| wait_until_whole(store, 5));
+    wait_until("the next window has begun", || SystemClock.now().get() >= next_window);
+    wait_until("a store that lacked the batch has it", || {
+        send();
+        copies_in(&[&third, &fourth]) > 0
+    });
+
+    wait_until("only the first copies are left", || {
+        run(&mut ingester.command("repair"));
+        stores.map(stored_records) == [1, 1, 0, 0]
+    });
+    assert_eq!(ingester.lines(), ["sent twice"]);
 }

@@ -86,12 +86,16 @@ impl Sieve {
         Ok(has_yielded)
     }
 
-    pub(crate) fn drop_where(&mut self, is_dropped: impl Fn(&BatchRow) -> bool) {
+    pub(crate) fn decide(&mut self, fate_of: impl Fn(&BatchRow) -> Fate) {
         for (row, state) in self.table.rows().iter().zip(&mut self.states) {
-            if is_dropped(row) {
-                state.fate = Fate::Dropped;
-            }
+            state.fate = state.fate.max(fate_of(row));
         }
+    }
+
+    /// Whether a rewrite would leave out the records of any batch, with or without its row.
+    pub(crate) fn removes_any(&self) -> bool {
+        self.drops_all()
+            || self.states.iter().any(|state| state.fate != Fate::Kept && !state.is_ambiguous)
     }
 
     pub(crate) fn drops_all(&self) -> bool {

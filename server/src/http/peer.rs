@@ -143,7 +143,9 @@ pub(super) async fn replicate(
 }
 
 pub(super) async fn inventory(app: State<Arc<App>>, raw: RawQuery) -> Result<Vec<u8>, ApiError> {
-    about_arrivals(app, raw, Stock::encode_of).await
+    let sealed =
+        parse(raw.0.as_deref())?.take("sealed")?.map_or(TimeSpan::ALL, |SpanText(span)| span);
+    about_arrivals(app, raw, move |store, arrivals| Stock::encode_of(store, arrivals, sealed)).await
 }
 
 pub(super) async fn offers(app: State<Arc<App>>, raw: RawQuery) -> Result<Vec<u8>, ApiError> {
@@ -173,7 +175,7 @@ pub(super) async fn notes(State(app): State<Arc<App>>) -> Json<Vec<String>> {
 async fn about_arrivals(
     State(app): State<Arc<App>>,
     RawQuery(raw): RawQuery,
-    answer: fn(&Store, TimeSpan) -> Vec<u8>,
+    answer: impl FnOnce(&Store, TimeSpan) -> Vec<u8> + Send + 'static,
 ) -> Result<Vec<u8>, ApiError> {
     let (SpanText(arrivals), store) =
         (required(&mut parse(raw.as_deref())?, "arrivals")?, Arc::clone(app.store()?));

@@ -12,7 +12,7 @@ use super::Stock;
 use super::pass::{Checked, Pass};
 use super::proof::{Challenge, Purpose, held_batches};
 use crate::cluster::{Ability, Member, by_emptiness};
-use crate::compaction::{Rewrite, Sieve};
+use crate::compaction::{Fate, Rewrite, Sieve};
 use crate::segment::{BatchKey, BatchRow};
 use crate::store::{Parcel, StoredSegment, send};
 
@@ -148,7 +148,9 @@ impl Pass<'_> {
             block_in_place(|| {
                 let inputs = std::slice::from_ref(segment);
                 let mut sieve = Sieve::of(inputs)?;
-                sieve.drop_where(|row| !batches.contains(&row.batch));
+                sieve.decide(
+                    |row| if batches.contains(&row.batch) { Fate::Kept } else { Fate::Dropped },
+                );
                 let compactor = self.node.compactor.as_ref().context("this node is no store")?;
                 compactor.rewrite(
                     Rewrite { inputs, sieve, settles: false, is_dense: false },

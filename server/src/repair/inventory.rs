@@ -44,8 +44,14 @@ impl Inventory {
 
     /// Segments that are known to be damaged, or cannot be read, do not count.
     pub(super) fn of_store(store: &Store, arrivals: TimeSpan) -> Self {
+        Self::of_sealed(store, arrivals, TimeSpan::ALL)
+    }
+
+    /// The same for those segments only that may have a batch which was sealed in this time.
+    fn of_sealed(store: &Store, arrivals: TimeSpan, sealed: TimeSpan) -> Self {
         let catalog = store.snapshot();
         let readable = Self::whole_segments(&catalog, arrivals)
+            .filter(|segment| segment.trailer.sealed.overlaps(sealed))
             .filter_map(|segment| Self::of_segment(segment).ok());
         Self::new(readable.flat_map(|own| own.0).collect())
     }
@@ -102,11 +108,11 @@ pub(crate) struct Stock {
 }
 
 impl Stock {
-    pub(crate) fn encode_of(store: &Store, arrivals: TimeSpan) -> Vec<u8> {
+    pub(crate) fn encode_of(store: &Store, arrivals: TimeSpan, sealed: TimeSpan) -> Vec<u8> {
         let mut out = Vec::new();
         // What is about to be evicted must not pass for a copy.
         store.make_room();
-        let counters = Inventory::of_store(store, arrivals);
+        let counters = Inventory::of_sealed(store, arrivals, sealed);
         // Afterwards, so that what is evicted meanwhile is not taken for missing.
         out.put_time(store.snapshot().horizon.held_from.max(store.visibility().earliest_arrival()));
         counters.encode(&mut out);

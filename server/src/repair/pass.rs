@@ -118,14 +118,15 @@ pub(super) async fn run(
     pass.finish()
 }
 
-/// Asks another store about some arrival time.
+/// Asks another store about some arrival time. `route` may have parameters of its own.
 pub(super) async fn ask_about(
     node: &Node,
     other: &Member,
     route: &str,
     arrivals: TimeSpan,
 ) -> anyhow::Result<Bytes> {
-    let target = format!("{route}?arrivals={}&{}", SpanText(arrivals), other.addressee());
+    let separator = if route.contains('?') { '&' } else { '?' };
+    let target = format!("{route}{separator}arrivals={}&{}", SpanText(arrivals), other.addressee());
     let request =
         node.cluster.peers.request(Method::GET, other.facts.api, &target).timeout(PATIENCE);
     Ok(Peers::send(request, PATIENCE).await?.bytes().await?)

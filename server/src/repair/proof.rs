@@ -44,6 +44,12 @@ pub(super) struct HeldBatch {
     digest: IdDigest,
 }
 
+impl HeldBatch {
+    pub(super) fn has_records(&self) -> bool {
+        self.digest != IdDigest::default()
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Purpose {
     /// The asking store is about to leave.
@@ -192,7 +198,10 @@ impl Challenge {
         };
         let (catalog, unerasable) = (store.snapshot(), store.unerasable());
         let mut verdicts = vec![false; asked.len()];
-        for segment in Inventory::whole_segments(&catalog, self.arrivals) {
+        let sealed = asked.iter().map(|held| TimeSpan::at(held.row.batch.sealed_at));
+        let sealed = sealed.reduce(TimeSpan::union).unwrap_or_default();
+        let segments = Inventory::whole_segments(&catalog, self.arrivals);
+        for segment in segments.filter(|segment| segment.trailer.sealed.overlaps(sealed)) {
             let is_young = store.environment.clock.uptime() < segment.added_at + LEAST_AGE;
             let is_needed = segment.batch_table().is_ok_and(|table| {
                 table.rows().iter().flat_map(|&row| answered_by(row)).any(|place| !verdicts[place])
@@ -204,7 +213,7 @@ impl Challenge {
             for own in held_batches(segment, &unerasable).ok().flatten().into_iter().flatten() {
                 for place in answered_by(own.row) {
                     verdicts[place] |=
-                        [own.digest, IdDigest::default()].contains(&asked[place].digest);
+                        own.digest == asked[place].digest || !asked[place].has_records();
                 }
             }
         }
