@@ -2,83 +2,90 @@
 
 use std::fs::File;
 use std::io::Write;
-use std::ops::Range;
 use std::path::Path;
 use std::sync::Mutex;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-/// One agent's log.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Writer {
-    pub name: &'static str,
-    pub flags: &'static str,
-    /// Its agent is run anew for each burst of lines, so that its exit is their acknowledgement.
-    pub is_once: bool,
-    /// Its acknowledged lines outlast the loss of an ingester.
-    pub is_replicated: bool,
-}
+use super::lines::{Lines, WRITERS};
 
-pub(super) const WRITERS: [Writer; 7] = [
-    Writer { name: "fast", flags: "--mode fast", is_once: false, is_replicated: false },
-    Writer { name: "durable", flags: "--mode durable", is_once: false, is_replicated: false },
-    Writer { name: "bulk", flags: "--mode bulk", is_once: false, is_replicated: true },
-    Writer { name: "twice", flags: "--copies 2", is_once: false, is_replicated: true },
-    Writer { name: "fast-once", flags: "--mode fast --once", is_once: true, is_replicated: false },
-    Writer {
-        name: "durable-once",
-        flags: "--mode durable --once",
-        is_once: true,
-        is_replicated: false,
-    },
-    Writer { name: "bulk-once", flags: "--mode bulk --once", is_once: true, is_replicated: true },
-];
+/// Microseconds since the run began, by a clock that no fault touches.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(super) struct Moment(pub u64);
 
-/// Sent after all others, to show that the tail has caught up.
-pub(super) const LAST_LINE: &str = "end";
+impl Moment {
+    pub(super) const NEVER: Self = Self(u64::MAX);
 
-/// Its end follows from its number, so that a changed line shows.
-pub(super) fn line(writer: usize, number: u32) -> String {
-    let mark = u64::from(number + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    format!("{} {number} trace={mark:016x}", WRITERS[writer].name)
-}
-
-/// Some output, in its order, as runs of each writer's numbers.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(super) struct Lines {
-    pub runs: [Vec<Range<u32>>; WRITERS.len()],
-    pub foreign: Vec<String>,
-}
-
-impl Lines {
-    pub(super) fn parse(output: &[u8]) -> Self {
-        let mut lines = Self::default();
-        for text in String::from_utf8_lossy(output).lines().filter(|text| *text != LAST_LINE) {
-            let mut words = text.split(' ');
-            let (name, number) =
-                (words.next(), words.next().and_then(|number| number.parse().ok()));
-            let writer = WRITERS.iter().position(|writer| Some(writer.name) == name);
-            match writer.zip(number).filter(|&(writer, number)| line(writer, number) == text) {
-                Some((writer, number)) => match lines.runs[writer].last_mut() {
-                    Some(run) if run.end == number => run.end += 1,
-                    _ => lines.runs[writer].push(number..number + 1),
-                },
-                None => lines.foreign.push(text.to_owned()),
-            }
-        }
-        lines
+    pub(super) fn after(self, wait: Duration) -> Self {
+        Self(self.0 + wait.as_micros() as u64)
     }
+}
 
-    pub(super) fn of(&self, writer: usize) -> impl Iterator<Item = u32> {
-        self.runs[writer].iter().cloned().flatten()
+impl std::fmt::Display for Moment {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{:.1} s", Duration::from_micros(self.0).as_secs_f64())
     }
+}
+
+/// How many of its matches a search asks for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) enum Take {
+    #[default]
+    All,
+    First(usize),
+    Last(usize),
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Search {
+    /// The one writer whose stream is searched.
+    pub only: Option<usize>,
+    pub take: Take,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Answer {
+    /// The address of the node that gave it.
+    pub node: String,
+    pub search: Search,
+    pub asked: Moment,
+    pub is_complete: bool,
+    pub lines: Lines,
+}
+
+/// A reason for which a complete answer may lack lines.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(super) enum Cause {
+    /// An ingester held them in a file that was damaged, or that a snapshot replaced.
+    Destroyed,
+    /// An ingester held them when `oklog forget` was run on it.
+    Forgotten,
+    /// Every store that held them has evicted them.
+    Evicted,
+    /// `oklog streams delete` was run on their stream while, or after, they were written.
+    Deleted,
+    /// An ingester held them, and a new node has had its address for
+    /// `--cluster.forget-replaced-after`. Nobody chose this loss: it is the one deliberate
+    /// exception to the rule that an answer is complete only when that can be shown.
+    Replaced,
+}
+
+/// What each store held at one moment, and what the archive did.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(super) struct Stock {
+    pub stores: Vec<Lines>,
+    pub archive: Lines,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) enum Event {
     Fault(String),
     Healed,
+    /// An operator's act begins.
+    Act(String),
+    /// A step of that act, for whoever reads the history.
+    Step(String),
     /// It comes before the lines are in the file.
     Written {
         writer: usize,
@@ -88,51 +95,87 @@ pub(super) enum Event {
         writer: usize,
         lines: u32,
     },
-    /// An ingester held these when it, or their file, was destroyed.
-    Destroyed(Lines),
-    /// The answer to it is the next one.
-    Asked,
-    Answer {
-        only: Option<usize>,
-        is_complete: bool,
+    /// Answers may lack these lines from a moment that can be before or after this event.
+    Lost {
+        cause: Cause,
         lines: Lines,
+        from: Moment,
     },
+    /// The node that was lost with exactly these lines is back, and every other node has seen it.
+    Returned(Lines),
+    /// A store has evicted its copy of these lines.
+    Evicted(Lines),
+    /// These lines were acknowledged before a deletion of their stream, which has now succeeded.
+    Deleted(Lines),
+    Answer(Answer),
     Read(Lines),
     Tailed {
         lines: Lines,
         told_of_gap: bool,
     },
-    /// At the end: what each store holds, and the archive.
-    Kept {
-        stores: Vec<Lines>,
-        archive: Lines,
-    },
+    /// The copies once the cluster calls itself whole, with no help from `oklog repair`.
+    Kept(Stock),
+    /// The copies once `oklog repair` has had its time to remove the spares.
+    Repaired(Stock),
     /// A process ended by itself, or something did not come about in time.
     Failed(String),
 }
 
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Entry {
+    /// The time of day, by which to find the event in the nodes' logs.
+    pub clock: String,
+    pub at: Moment,
+    pub event: Event,
+}
+
+/// How many lines a writer has written, and how many of those are known to be acknowledged.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Progress {
+    pub written: u32,
+    pub acknowledged: u32,
+}
+
 pub(super) struct History {
     file: Mutex<File>,
+    progress: Mutex<[Progress; WRITERS.len()]>,
     started: Instant,
 }
 
 impl History {
     pub(super) fn create(path: &Path) -> Self {
-        Self { file: Mutex::new(File::create(path).unwrap()), started: Instant::now() }
+        let file = Mutex::new(File::create(path).unwrap());
+        Self { file, progress: Mutex::default(), started: Instant::now() }
+    }
+
+    pub(super) fn now(&self) -> Moment {
+        Moment(0).after(self.started.elapsed())
+    }
+
+    pub(super) fn progress(&self, writer: usize) -> Progress {
+        self.progress.lock().unwrap()[writer]
     }
 
     pub(super) fn record(&self, event: Event) {
+        let mut file = self.file.lock().unwrap();
         let entry =
-            (format!("{:.3}", jiff::Timestamp::now()), self.started.elapsed().as_secs(), event);
-        self.file
-            .lock()
-            .unwrap()
-            .write_all((serde_json::to_string(&entry).unwrap() + "\n").as_bytes())
-            .unwrap();
+            Entry { clock: format!("{:.3}", jiff::Timestamp::now()), at: self.now(), event };
+        file.write_all((serde_json::to_string(&entry).unwrap() + "\n").as_bytes()).unwrap();
+        let mut progress = self.progress.lock().unwrap();
+        match entry.event {
+            Event::Written { writer, lines } => progress[writer].written = lines,
+            Event::Acknowledged { writer, lines } => progress[writer].acknowledged = lines,
+            _ => {}
+        }
     }
 
-    pub(super) fn read(path: &Path) -> Vec<Event> {
-        let parse = |line| serde_json::from_str::<(String, u64, Event)>(line).unwrap().2;
+    /// Records that answers may lack these lines from now on.
+    pub(super) fn record_loss(&self, cause: Cause, lines: Lines) {
+        self.record(Event::Lost { cause, lines, from: self.now() });
+    }
+
+    pub(super) fn read(path: &Path) -> Vec<Entry> {
+        let parse = |line| serde_json::from_str(line).unwrap();
         std::fs::read_to_string(path).unwrap().lines().map(parse).collect()
     }
 }

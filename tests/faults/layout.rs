@@ -1,17 +1,57 @@
 //! Which hosts play which roles.
 
+/// How many stores keep each line.
+pub(super) const COPIES: usize = 2;
+pub(super) const API_PORT: u16 = 7650;
+
 /// The last part of its address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Host(pub u8);
 
 /// Where the agents run.
 pub(super) const SENDER: Host = Host(6);
+/// It runs a node only during an act: a clone, or a node that returns at a new address.
+pub(super) const SPARE: Host = Host(7);
 /// It has the bridge, the name server, the bucket and the clients.
 pub(super) const SWITCH: Host = Host(9);
 
 impl Host {
     pub(super) fn ip(self) -> String {
         format!("10.78.0.{}", self.0)
+    }
+
+    pub(super) fn api(self) -> String {
+        format!("{}:{API_PORT}", self.ip())
+    }
+}
+
+/// As `--peer` and `--store` take them.
+pub(super) fn addresses(hosts: &[Host]) -> String {
+    hosts.iter().map(|host| host.ip()).collect::<Vec<_>>().join(",")
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Role {
+    Ingest,
+    Store,
+    IngestStore,
+}
+
+impl Role {
+    pub(super) fn command(self) -> &'static str {
+        match self {
+            Self::Ingest => "ingest",
+            Self::Store => "store",
+            Self::IngestStore => "ingeststore",
+        }
+    }
+
+    pub(super) fn ingests(self) -> bool {
+        self != Self::Store
+    }
+
+    pub(super) fn stores(self) -> bool {
+        self != Self::Ingest
     }
 }
 
@@ -33,7 +73,14 @@ impl Layout {
         Self::ALL[(seed % Self::ALL.len() as u64) as usize]
     }
 
-    /// They are numbered from 1, without gaps.
+    pub(super) fn role(self, host: Host) -> Role {
+        match (self.ingesters.contains(&host), self.stores.contains(&host)) {
+            (true, true) => Role::IngestStore,
+            (true, false) => Role::Ingest,
+            (false, _) => Role::Store,
+        }
+    }
+
     pub(super) fn nodes(self) -> Vec<Host> {
         let only_stores = self.stores.iter().filter(|host| !self.ingesters.contains(host));
         self.ingesters.iter().chain(only_stores).copied().collect()

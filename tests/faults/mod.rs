@@ -1,60 +1,40 @@
-//! The fault harness: a whole system under load and faults, and a checker of what it did.
+//! The fault harness: a whole system under load, faults and operators' acts, and a checker of what it did.
 //! `tests/faults/run` starts it, and `docs/reliability.md` describes it.
 
+mod admin;
 mod checker;
+mod conclusion;
 mod history;
 mod layout;
+mod lines;
 mod nemesis;
+mod node;
+mod operator;
+mod plan;
 mod soak;
 mod system;
+mod upgrade;
 mod workload;
 mod world;
 
-use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use rustix::process::Signal;
+use clap::ValueEnum;
+use fastrand::Rng;
 
-use self::history::{Event, History, LAST_LINE, Lines, WRITERS};
-use self::layout::{Layout, SWITCH};
+use self::history::History;
+use self::lines::{SCRATCH, WRITERS};
 use self::nemesis::Nemesis;
-use self::system::System;
+use self::operator::{Act, Operator};
+use self::plan::Build;
+pub(crate) use self::plan::Plan;
+use self::system::{System, Waited};
 use self::world::World;
 
-#[derive(Clone)]
-struct Plan {
-    seed: u64,
-    layout: Layout,
-    length: Duration,
-    is_soak: bool,
-    binaries: PathBuf,
-    /// It stays if the run fails.
-    folder: PathBuf,
-}
-
-impl Plan {
-    fn from_environment() -> Self {
-        let number = |name, usual| {
-            std::env::var(name).map_or(usual, |value| value.parse().expect("a whole number"))
-        };
-        let (seed, own) =
-            (number("FAULTS_SEED", 1), Path::new(env!("CARGO_BIN_EXE_oklog")).parent().unwrap());
-        Self {
-            seed,
-            layout: Layout::of_seed(seed),
-            length: Duration::from_secs(number("FAULTS_SECONDS", 45)),
-            is_soak: std::env::var_os("FAULTS_SOAK").is_some(),
-            binaries: std::env::var_os("FAULTS_BINARIES").map_or(own.to_owned(), PathBuf::from),
-            folder: tempfile::Builder::new()
-                .prefix(&format!("oklog-faults-{seed}-"))
-                .tempdir()
-                .unwrap()
-                .keep(),
-        }
-    }
-}
+const FAULT_ROUNDS_BETWEEN_ACTS: usize = 2;
+const MOST_VIOLATIONS_SHOWN: usize = 20;
 
 /// Ends the workload, also when the thread that holds it panics.
 struct Ending<'a>(&'a AtomicBool);
@@ -65,90 +45,92 @@ impl Drop for Ending<'_> {
     }
 }
 
-fn perform(system: &System<'_>) {
+/// Does all that the plan holds in store for the cluster.
+fn disturb(system: &System<'_>, mut rng: Rng) -> Waited {
+    let (plan, started) = (&system.world.plan, Instant::now());
+    let (mut nemesis, mut operator) =
+        (Nemesis::new(system, plan.seed), Operator::new(system, rng.fork()));
+    if plan.first_build() == Build::Older {
+        upgrade::node_by_node(system, &mut nemesis, &mut rng.fork())?;
+    }
+    if plan.is_soak {
+        soak::watch(system, plan.length);
+    }
+    let mut acts = Vec::from_iter(plan.acts.iter().copied().filter(|&act| act != Act::Evict));
+    rng.shuffle(&mut acts);
+    let mut turn = 0;
+    while turn < acts.len() || started.elapsed() < plan.length {
+        if plan.has_faults {
+            (0..FAULT_ROUNDS_BETWEEN_ACTS).try_for_each(|_| nemesis.round())?;
+        } else {
+            workload::search_everywhere(system, &mut rng.fork());
+        }
+        if !acts.is_empty() {
+            operator.perform(acts[turn % acts.len()])?;
+        }
+        turn += 1;
+    }
+    // An eviction leaves single copies for good, which any later wipe could rightly destroy.
+    if plan.acts.contains(&Act::Evict) {
+        operator.perform(Act::Evict)?;
+    }
+    Ok(())
+}
+
+fn perform(system: &System<'_>) -> Waited {
     let (plan, is_over) = (&system.world.plan, &AtomicBool::new(false));
-    let (mut rng, mut nemesis) =
-        (fastrand::Rng::with_seed(plan.seed), Nemesis::new(system, plan.seed));
+    let mut rng = Rng::with_seed(plan.seed);
+    let is_writing = |&writer: &usize| writer != SCRATCH || plan.acts.contains(&Act::DeleteStream);
     std::thread::scope(|scope| {
-        let (_ending, started) = (Ending(is_over), Instant::now());
-        for writer in 0..WRITERS.len() {
+        let _ending = Ending(is_over);
+        for writer in (0..WRITERS.len()).filter(is_writing) {
             let rng = rng.fork();
             scope.spawn(move || workload::write(system, writer, rng, is_over));
         }
-        scope.spawn(move || workload::keep_searching(system, rng, is_over));
-        if plan.is_soak {
-            soak::watch(system, plan.length);
-        }
-        while started.elapsed() < plan.length && nemesis.round() {}
-    });
-    if nemesis.wait_until_sound() {
-        conclude(system);
-    }
+        let searcher = rng.fork();
+        scope.spawn(move || workload::keep_searching(system, searcher, is_over));
+        disturb(system, rng)
+    })?;
+    conclusion::conclude(system)
 }
 
-/// After the healing, everything must be everywhere.
-fn conclude(system: &System<'_>) {
-    let (history, layout) = (&system.world.history, system.world.plan.layout);
-    for node in layout.nodes() {
-        system.wait_until("an answer is complete", || workload::search(system, node, None));
+/// Runs the plan, and panics if a promise was broken. The run's folder stays in that case.
+pub(crate) fn run_and_check(plan: &Plan) {
+    let prefix = format!("oklog-faults-{}-", plan.seed);
+    let folder = tempfile::Builder::new().prefix(&prefix).tempdir().unwrap().keep();
+    {
+        let world = World::new(plan.clone(), folder.clone());
+        // A wait that was given up is in the history, where the checker finds it.
+        _ = System::start(&world).and_then(|system| perform(&system));
     }
-    system.reader.stop(Signal::TERM);
-    let last = system.reader.with_flag("--once");
-    system.wait_until("the reader has caught up", || last.start().has_finished());
-    let read = |path| std::fs::read(path).unwrap();
-    history.record(Event::Read(Lines::parse(&read(last.file("out")))));
-    for ingester in layout.ingesters {
-        system
-            .world
-            .run(SWITCH, &format!("curl -fsd {LAST_LINE} http://{}:7650/v1/ingest", ingester.ip()))
-            .success();
-    }
-    system.wait_until("the tail has caught up", || {
-        String::from_utf8_lossy(&read(system.tail.file("out")))
-            .lines()
-            .filter(|line| *line == LAST_LINE)
-            .count()
-            >= layout.ingesters.len()
-    });
-    system.tail.stop(Signal::TERM);
-    let told_of_gap = String::from_utf8_lossy(&read(system.tail.file("log"))).contains("unseen");
-    history
-        .record(Event::Tailed { lines: Lines::parse(&read(system.tail.file("out"))), told_of_gap });
-    if !system.world.plan.is_soak {
-        history.record(system.take_stock());
-    }
-}
-
-#[test]
-#[ignore = "needs root, nftables, dnsmasq, libfaketime and an S3-compatible server"]
-fn no_promise_is_broken() {
-    let plan = Plan::from_environment();
-    let Plan { seed, length, folder, .. } = plan.clone();
-    perform(&System::start(&World::new(plan)));
     let mut verdict = checker::check(&History::read(&folder.join("history.jsonl")));
     for log in crate::support::files_in(&folder, "log") {
         let panicked = std::fs::read_to_string(&log).unwrap().contains("panicked");
         verdict.violations.extend(panicked.then(|| format!("{} has a panic", log.display())));
     }
-    let checker::Verdict {
-        faults,
-        lines,
-        records_checked,
-        complete_answers,
-        partial_answers,
-        violations,
-    } = verdict;
-    println!(
-        "seed {seed}: {faults} faults, {lines} lines, {complete_answers} complete and {partial_answers} other answers, \
-         {records_checked} records checked, {} violations",
-        violations.len()
-    );
+    println!("seed {}: {verdict}", plan.seed);
+    let all = folder.join("violations.txt");
+    std::fs::write(&all, verdict.violations.join("\n")).unwrap();
     assert!(
-        violations.is_empty(),
-        "{}\nThe history, logs and disks are in {}. The same faults again: tests/faults/run {seed} {}",
-        violations[..violations.len().min(20)].join("\n"),
-        folder.display(),
-        length.as_secs()
+        verdict.violations.is_empty(),
+        "{}\nAll violations are in {}, beside the history, logs and disks. To run it again: {}",
+        verdict.violations[..verdict.violations.len().min(MOST_VIOLATIONS_SHOWN)].join("\n"),
+        all.display(),
+        plan.command()
     );
     std::fs::remove_dir_all(folder).unwrap();
+}
+
+#[test]
+#[ignore = "needs root, nftables, dnsmasq, libfaketime and an S3-compatible server"]
+fn no_promise_is_broken() {
+    run_and_check(&Plan::from_environment());
+}
+
+#[test]
+#[ignore = "needs root, nftables, dnsmasq and libfaketime"]
+fn no_act_of_an_operator_breaks_a_promise() {
+    let mut plan = Plan::calm(4);
+    plan.acts = Act::value_variants().to_vec();
+    run_and_check(&plan);
 }

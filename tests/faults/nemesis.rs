@@ -1,16 +1,19 @@
 //! Injects faults, a few at a time, and heals them.
 
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 use std::time::Duration;
 
 use fastrand::Rng;
 use rustix::process::Signal;
 
-use super::history::{Event, WRITERS};
-use super::layout::{Host, SENDER, SWITCH};
-use super::system::System;
+use super::admin::DeadNode;
+use super::history::{Cause, Event};
+use super::layout::{Host, SENDER, SWITCH, addresses};
+use super::lines::WRITERS;
+use super::node::Node;
+use super::system::{System, Waited};
 use super::world::Process;
-use crate::support::Finished;
 
 const MOST_AT_ONCE: usize = 3;
 
@@ -21,7 +24,6 @@ pub(super) struct Nemesis<'a> {
     rng: Rng,
     /// Each kind comes once before any comes again, so that a short run has them all.
     deck: Vec<Kind>,
-    tables: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -66,11 +68,10 @@ impl Kind {
 
 impl<'a> Nemesis<'a> {
     pub(super) fn new(system: &'a System<'a>, seed: u64) -> Self {
-        Self { system, rng: Rng::with_seed(seed), deck: Vec::new(), tables: 0 }
+        Self { system, rng: Rng::with_seed(seed), deck: Vec::new() }
     }
 
-    /// False if the cluster did not recover.
-    pub(super) fn round(&mut self) -> bool {
+    pub(super) fn round(&mut self) -> Waited {
         if self.deck.is_empty() {
             self.deck =
                 [&Kind::PASSING[..], &Kind::PASSING, &[Kind::KillNode; 2], &Kind::DESTRUCTIVE]
@@ -82,62 +83,123 @@ impl<'a> Nemesis<'a> {
         let destructive: Vec<_> =
             kinds.extract_if(.., |kind| Kind::DESTRUCTIVE.contains(kind)).collect();
         self.deck.splice(0..0, destructive.iter().skip(1).copied());
-        if !destructive.is_empty() && !self.wait_until_sound() {
-            return false;
+        match destructive.first() {
+            Some(&kind) => self.destructive_round(kinds, kind),
+            None => {
+                self.inject_and_undo(kinds);
+                Ok(())
+            }
         }
-        kinds.extend(destructive.first());
+    }
+
+    /// A round that destroys nothing, and so also suits nodes of the first release.
+    pub(super) fn passing_round(&mut self) {
+        let count = self.rng.usize(1..=MOST_AT_ONCE);
+        let kinds = self.rng.choose_multiple(Kind::PASSING, count);
+        self.inject_and_undo(kinds);
+    }
+
+    fn inject_and_undo(&mut self, kinds: Vec<Kind>) {
+        let healings = self.inject_all(kinds);
+        self.hold();
+        self.undo(healings);
+    }
+
+    fn destructive_round(&mut self, passing: Vec<Kind>, kind: Kind) -> Waited {
+        let (system, history) = (self.system, &self.system.world.history);
+        system.wait_until_sound()?;
+        let node = system.node(self.pick_host(kind));
+        let id = system.id_of(node)?;
+        let mut healings = self.inject_all(passing);
+        healings.push(restart(node, Signal::KILL));
+        let dead = DeadNode { id, backlog: node.backlog_lines() };
+        history.record(Event::Fault(format!(
+            "{kind:?} at {}: {}",
+            node.host.0,
+            self.destroy(kind, node)
+        )));
+        self.pause(500);
+
+        let is_replaced = matches!(kind, Kind::WipeStore | Kind::WipeIngester);
+        self.hold();
+        if is_replaced {
+            system.note_replacement(&dead, history.now());
+        }
+        self.undo(healings);
+        // A wiped store needs no operator. Only an operator can accept the loss of an ingester.
+        if is_replaced && node.setup().role.ingests() {
+            if self.rng.bool() {
+                system.wait_for_possible_loss()?;
+            }
+            system.forget(&dead)?;
+        }
+        Ok(())
+    }
+
+    /// Destroys some or all of a stopped node's data, and says what it did.
+    fn destroy(&mut self, kind: Kind, node: &Node<'_>) -> String {
+        let (world, mut dice) = (self.system.world, self.rng.fork());
+        let files = match kind {
+            Kind::DamageStore => node.stored(),
+            Kind::DamageIngester => node.backlog(),
+            _ => {
+                node.wipe();
+                return "all of its data".to_owned();
+            }
+        };
+        let Some(path) = dice.choice(files) else { return "it has no segment".to_owned() };
+        if kind == Kind::DamageIngester {
+            world
+                .history
+                .record_loss(Cause::Destroyed, world.lines_in(std::slice::from_ref(&path)));
+        }
+        format!("{} {}", path.display(), damage(&path, &mut dice))
+    }
+
+    fn inject_all(&mut self, kinds: Vec<Kind>) -> Vec<Healing<'a>> {
         let mut healings = Vec::new();
         for kind in kinds {
             healings.push(self.inject(kind));
             self.pause(500);
         }
-        // Now and then for long enough that nodes give each other up.
+        healings
+    }
+
+    /// Lets the faults last, now and then for so long that nodes give each other up.
+    fn hold(&mut self) {
         let longest = if self.rng.u8(..5) == 0 { 10_000 } else { 2500 };
         self.pause(longest);
+    }
+
+    fn undo(&mut self, healings: Vec<Healing<'a>>) {
         healings.into_iter().for_each(|heal| heal());
         self.system.world.history.record(Event::Healed);
         self.pause(1500);
-        true
-    }
-
-    pub(super) fn wait_until_sound(&self) -> bool {
-        let system = self.system;
-        let is_intact = |node: &Process<'_>| {
-            let files = system.stored(node.host);
-            files.is_empty()
-                || system
-                    .world
-                    .run(SWITCH, &format!("oklog cat --verify {}", files.join(" ")))
-                    .status
-                    == Some(0)
-        };
-        system.wait_until("the damage is repaired", || system.nodes.iter().all(is_intact))
-            && system.wait_until_stored()
-            && system.wait_until_whole()
     }
 
     fn pause(&mut self, longest_millis: u64) {
         std::thread::sleep(Duration::from_millis(self.rng.u64(..longest_millis)));
     }
 
-    fn any(&mut self, hosts: &[Host]) -> Host {
-        *self.rng.choice(hosts).unwrap()
+    fn pick_host(&mut self, kind: Kind) -> Host {
+        let layout = self.system.world.plan.layout();
+        let hosts = match kind {
+            Kind::WipeIngester | Kind::DamageIngester => layout.ingesters.to_vec(),
+            Kind::WipeStore | Kind::DamageStore => layout.stores.to_vec(),
+            Kind::KillNode | Kind::Pause => layout.nodes(),
+            _ => [layout.nodes(), vec![SENDER]].concat(),
+        };
+        self.rng.choice(hosts).unwrap()
     }
 
     fn inject(&mut self, kind: Kind) -> Healing<'a> {
         let (system, world) = (self.system, self.system.world);
-        let layout = world.plan.layout;
+        let (layout, host) = (world.plan.layout(), self.pick_host(kind));
         let everyone = [layout.nodes(), vec![SENDER]].concat();
-        let host = match kind {
-            Kind::WipeIngester | Kind::DamageIngester => self.any(layout.ingesters),
-            Kind::WipeStore | Kind::DamageStore => self.any(layout.stores),
-            Kind::KillNode | Kind::Pause => self.any(&layout.nodes()),
-            _ => self.any(&everyone),
-        };
         let mut others: Vec<_> = everyone.into_iter().filter(|&other| other != host).collect();
         self.rng.shuffle(&mut others);
         others.truncate(self.rng.usize(1..=others.len()));
-        let others = others.iter().map(|other| other.ip()).collect::<Vec<_>>().join(",");
+        let others = addresses(&others);
         let note = |detail: &str| {
             world.history.record(Event::Fault(format!("{kind:?} at {}: {detail}", host.0)))
         };
@@ -182,7 +244,8 @@ impl<'a> Nemesis<'a> {
                     _ => (SWITCH, "tcp dport 9000".to_owned(), None),
                 };
                 note(&inward);
-                self.drop_packets(host, &inward, outward)
+                let filter = world.drop_packets(host, &inward, outward.as_deref());
+                Box::new(move || drop(filter))
             }
             Kind::FullDisk => {
                 note("");
@@ -216,43 +279,10 @@ impl<'a> Nemesis<'a> {
                 system.point_name_at(&answers);
                 Box::new(move || system.point_name_at(layout.ingesters))
             }
-            Kind::WipeStore | Kind::WipeIngester => {
-                note("");
-                let healing = restart(system.node(host), Signal::KILL);
-                world.history.record(Event::Destroyed(system.lines_in(&system.backlog(host))));
-                std::fs::remove_dir_all(world.disk(host).join("data")).unwrap();
-                healing
-            }
-            Kind::DamageStore | Kind::DamageIngester => {
-                let healing = restart(system.node(host), Signal::KILL);
-                let mut dice = self.rng.fork();
-                let files = match kind {
-                    Kind::DamageStore => system.stored(host),
-                    _ => system.backlog(host),
-                };
-                if let Some(path) = dice.choice(files) {
-                    if kind == Kind::DamageIngester {
-                        world
-                            .history
-                            .record(Event::Destroyed(system.lines_in(std::slice::from_ref(&path))));
-                    }
-                    note(&format!("{path} {}", damage(&path, &mut dice)));
-                }
-                healing
+            Kind::WipeStore | Kind::WipeIngester | Kind::DamageStore | Kind::DamageIngester => {
+                unreachable!("{kind:?} has a round of its own")
             }
         }
-    }
-
-    fn drop_packets(&mut self, host: Host, inward: &str, outward: Option<String>) -> Healing<'a> {
-        self.tables += 1;
-        let (world, table) = (self.system.world, format!("inet fault{}", self.tables));
-        let nft = move |line: &str| Finished::success(world.run(host, &format!("nft {line}")));
-        nft(&format!("add table {table}"));
-        for (hook, rule) in [("input", Some(inward)), ("output", outward.as_deref())] {
-            nft(&format!("add chain {table} {hook} {{ type filter hook {hook} priority 0 ; }}"));
-            rule.iter().for_each(|rule| _ = nft(&format!("add rule {table} {hook} {rule} drop")));
-        }
-        Box::new(move || _ = nft(&format!("delete table {table}")))
     }
 }
 
@@ -262,7 +292,7 @@ fn restart<'a>(process: &'a Process<'a>, signal: Signal) -> Healing<'a> {
 }
 
 /// Flips a bit or cuts the file, and says which.
-fn damage(path: &str, dice: &mut Rng) -> String {
+fn damage(path: &Path, dice: &mut Rng) -> String {
     let file = std::fs::File::options().read(true).write(true).open(path).unwrap();
     let (at, mut byte) = (dice.u64(..file.metadata().unwrap().len().max(1)), [0]);
     if dice.bool() && file.read_exact_at(&mut byte, at).is_ok() {

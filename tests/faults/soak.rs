@@ -2,7 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use super::history::{Event, WRITERS};
+use super::history::Event;
+use super::lines::WRITERS;
 use super::system::System;
 use super::world::Process;
 
@@ -57,8 +58,12 @@ pub(super) fn watch(system: &System<'_>, length: Duration) {
         .zip(WRITERS)
         .filter(|(_, writer)| !writer.is_once)
         .map(|(agent, _)| agent);
-    let processes: Vec<_> =
-        system.nodes.iter().chain(lasting).chain([&system.reader, &system.tail]).collect();
+    let processes: Vec<_> = system
+        .running()
+        .map(|node| &**node)
+        .chain(lasting)
+        .chain([&system.reader, &system.tail])
+        .collect();
     let measure = |process| GAUGES.each_ref().map(|gauge| (gauge.read)(system, process));
     let (started, mut samples) = (Instant::now(), Vec::new());
     for number in 1..=SAMPLES {

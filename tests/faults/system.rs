@@ -1,62 +1,53 @@
-//! The programs under test, on limits so small that compaction, repair and archiving never rest.
+//! The programs under test, and the conditions for which the harness waits.
 
+use std::sync::Mutex;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use oklog_common::status::ClusterStatus;
 use rustix::process::Signal;
 
-use super::history::{Event, Lines, WRITERS};
-use super::layout::{Host, SENDER, SWITCH};
+use super::history::Event;
+use super::layout::{Host, Role, SENDER, SPARE, SWITCH, addresses};
+use super::lines::{DURABLE_ONCE, Line, WRITERS};
+use super::node::Node;
 use super::world::{Process, World};
-use crate::support::{append, files_in};
+use crate::support::append;
 
 /// Longer than any of the product's own waits, with room for a busy machine.
 const HEALING_TIME: Duration = Duration::from_secs(100);
-const ARCHIVE: &str = "--archive s3://logs";
-const INGEST_LIMITS: &str = "--ingest.segment-flush-age 300ms --ingest.segment-pending-timeout 4s --ingest.drain-timeout 2s";
-const STORE_LIMITS: &str = "--archive-keep-local 20s --store.settle-after 1s --store.segment-target-age 300ms \
-    --store.repair-after 4s --store.repair-interval 10s --store.segment-purge 5s";
+/// A clock that was wrong over a restart is doubted for a day.
+const CLOCK_NOTE: &str = "clock has jumped";
+
+/// Something did not come about in time. The history says what, and the run ends.
+#[derive(Debug)]
+pub(super) struct GaveUp;
+
+pub(super) type Waited<T = ()> = Result<T, GaveUp>;
 
 pub(super) struct System<'a> {
     pub world: &'a World,
-    /// In the order of their hosts.
-    pub nodes: Vec<Process<'a>>,
+    /// Those of the layout, and the spare.
+    nodes: Vec<Node<'a>>,
     /// In the order of [`WRITERS`].
     pub agents: Vec<Process<'a>>,
     pub reader: Process<'a>,
     pub tail: Process<'a>,
     name_server: Process<'a>,
     bucket: Process<'a>,
+    /// Words of the notes that `oklog status` rightly goes on showing on a whole cluster.
+    expected_notes: Mutex<Vec<&'static str>>,
     has_given_up: AtomicBool,
 }
 
-fn addresses(hosts: &[Host]) -> String {
-    hosts.iter().map(|host| host.ip()).collect::<Vec<_>>().join(",")
-}
-
 impl<'a> System<'a> {
-    pub(super) fn start(world: &'a World) -> Self {
-        let layout = world.plan.layout;
+    pub(super) fn start(world: &'a World) -> Waited<Self> {
+        let layout = world.plan.layout();
         let (switch, all) = (SWITCH.ip(), addresses(&layout.nodes()));
         let on_switch = |name, line| Process::new(world, SWITCH, name, line);
-        let node = |host: Host| {
-            let role = match (layout.ingesters.contains(&host), layout.stores.contains(&host)) {
-                (true, true) => format!("ingeststore {INGEST_LIMITS} {ARCHIVE} {STORE_LIMITS}"),
-                (true, false) => format!("ingest {INGEST_LIMITS}"),
-                (false, _) => format!("store {ARCHIVE} {STORE_LIMITS}"),
-            };
-            let age = if world.plan.is_soak { "90s" } else { "forever" };
-            let shared = format!(
-                "--allow-anonymous --peer {all} --store.window 5s --store.segment-retain {age} --store.segment-replication-factor 2"
-            );
-            Process::new(
-                world,
-                host,
-                &format!("node-{}", host.0),
-                format!("oklog {role} {shared} --data-dir disk-{}/data", host.0),
-            )
-        };
+        let nodes =
+            layout.nodes().into_iter().map(|host| Node::new(world, host, layout.role(host)));
         let agent = |index: usize| {
             let (name, flags) = (WRITERS[index].name, WRITERS[index].flags);
             append(&world.path(&format!("{name}.lines")), "");
@@ -74,7 +65,7 @@ impl<'a> System<'a> {
         let names = "--no-daemon --conf-file=/dev/null --no-resolv --no-hosts --local=/#/";
         let system = Self {
             world,
-            nodes: layout.nodes().into_iter().map(node).collect(),
+            nodes: nodes.chain([Node::new(world, SPARE, Role::Store)]).collect(),
             agents: (0..WRITERS.len()).map(agent).collect(),
             reader: on_switch(
                 "reader",
@@ -85,31 +76,46 @@ impl<'a> System<'a> {
                 "dns",
                 format!("dnsmasq {names} --addn-hosts={}", world.path("hosts").display()),
             ),
-            has_given_up: AtomicBool::new(false),
             bucket: on_switch("bucket", format!("moto_server --host {switch} --port 9000")),
+            expected_notes: Mutex::new(vec![CLOCK_NOTE]),
+            has_given_up: AtomicBool::new(false),
         };
         system.point_name_at(layout.ingesters);
         system.name_server.start();
-        system.bucket.start();
-        system.wait_until("the bucket is made", || {
-            world.run(SWITCH, &format!("curl -fsX PUT http://{switch}:9000/logs")).status == Some(0)
-        });
-        system.nodes.iter().for_each(|node| _ = node.start());
-        system.wait_until_whole();
-        system.start_follower(&system.tail);
-        system.start_follower(&system.reader);
-        system
+        if world.plan.has_archive() {
+            system.bucket.start();
+            let make = format!("curl -fsX PUT http://{switch}:9000/logs");
+            system
+                .wait_until("the bucket is made", || world.run(SWITCH, &make).status == Some(0))?;
+        }
+        layout.nodes().into_iter().for_each(|host| _ = system.node(host).start());
+        system.wait_until_whole()?;
+        for follower in [&system.tail, &system.reader] {
+            follower.start();
+            system.wait_until("it follows", || follower.read("log").contains("following"))?;
+        }
+        Ok(system)
     }
 
-    fn start_follower(&self, follower: &Process<'_>) {
-        let log = follower.start().file("log");
-        self.wait_until("it follows", || {
-            std::fs::read_to_string(&log).unwrap().contains("following")
-        });
+    pub(super) fn node(&self, host: Host) -> &Node<'a> {
+        self.nodes.iter().find(|node| node.host == host).unwrap()
     }
 
-    pub(super) fn node(&self, host: Host) -> &Process<'a> {
-        &self.nodes[usize::from(host.0) - 1]
+    /// The nodes that were started, and have not been stopped since.
+    pub(super) fn running(&self) -> impl Iterator<Item = &Node<'a>> {
+        self.nodes.iter().filter(|node| node.id().is_some())
+    }
+
+    /// Returns once the node answers.
+    pub(super) fn start_node(&self, node: &Node<'_>) -> Waited {
+        self.step(format!("{} starts as {:?}", node.name, node.setup()));
+        node.start();
+        self.wait_until("a node has started", || self.status(node.host).is_some())
+    }
+
+    pub(super) fn stop_node(&self, node: &Node<'_>, signal: Signal) {
+        self.step(format!("{} is stopped with {signal:?}", node.name));
+        node.stop(signal);
     }
 
     pub(super) fn point_name_at(&self, hosts: &[Host]) {
@@ -119,16 +125,15 @@ impl<'a> System<'a> {
         self.name_server.signal(Signal::HUP);
     }
 
-    /// False, and a failure in the history, if it does not come about.
-    pub(super) fn wait_until(&self, what: &str, mut holds: impl FnMut() -> bool) -> bool {
+    /// From now on, a problem with these words does not keep the cluster from counting as whole.
+    pub(super) fn expect_note(&self, words: &'static str) {
+        self.expected_notes.lock().unwrap().push(words);
+    }
+
+    pub(super) fn holds_within(&self, time: Duration, mut holds: impl FnMut() -> bool) -> bool {
         let started = Instant::now();
         while !holds() {
-            if self.has_given_up.load(Relaxed) || started.elapsed() > HEALING_TIME {
-                if !self.has_given_up.swap(true, Relaxed) {
-                    self.world
-                        .history
-                        .record(Event::Failed(format!("gave up waiting until {what}")));
-                }
+            if self.has_given_up.load(Relaxed) || started.elapsed() > time {
                 return false;
             }
             std::thread::sleep(Duration::from_millis(250));
@@ -136,50 +141,47 @@ impl<'a> System<'a> {
         true
     }
 
+    /// The first wait that is given up is a failure in the history, and ends all other waits.
+    pub(super) fn wait_for<T>(
+        &self,
+        what: &str,
+        mut probe: impl FnMut() -> Option<T>,
+    ) -> Waited<T> {
+        let mut found = None;
+        let is_found = self.holds_within(HEALING_TIME, || {
+            found = probe();
+            found.is_some()
+        });
+        if !is_found && !self.has_given_up.swap(true, Relaxed) {
+            self.world.history.record(Event::Failed(format!("gave up waiting until {what}")));
+        }
+        found.ok_or(GaveUp)
+    }
+
+    pub(super) fn wait_until(&self, what: &str, mut holds: impl FnMut() -> bool) -> Waited {
+        self.wait_for(what, || holds().then_some(()))
+    }
+
     /// Until every node finds all others up, and nothing wrong. Nobody helps them to get there.
-    pub(super) fn wait_until_whole(&self) -> bool {
-        let is_whole = |host: Host| {
-            let status =
-                self.world.run(SWITCH, &format!("oklog status -o json --store {}", host.ip()));
-            std::fs::write(self.world.path("status.json"), &status.stdout).unwrap();
-            status.json_lines().pop().is_some_and(|status| {
-                let nodes = status["nodes"].as_array().unwrap();
-                // A clock that was wrong over a restart is doubted for a day.
-                status["problems"]
-                    .as_array()
-                    .unwrap()
-                    .iter()
-                    .all(|problem| problem.to_string().contains("clock has jumped"))
-                    && nodes.iter().filter(|node| node["state"] == "up").count() == self.nodes.len()
-                    && nodes.iter().all(|node| node["is_under_replicated"] == false)
-            })
+    pub(super) fn wait_until_whole(&self) -> Waited {
+        let expected = self.expected_notes.lock().unwrap().clone();
+        let is_whole = |status: ClusterStatus| {
+            let up = status.nodes.iter().filter(|node| node.state == "up");
+            let is_expected = |problem: &String| expected.iter().any(|note| problem.contains(note));
+            status.problems.iter().all(is_expected)
+                && up.count() == self.running().count()
+                && status.nodes.iter().all(|node| !node.is_under_replicated)
         };
         self.wait_until("the cluster is whole; see status.json", || {
-            self.nodes.iter().all(|node| is_whole(node.host))
+            self.running().all(|node| self.status(node.host).is_some_and(is_whole))
         })
     }
 
-    /// The paths of the segments that its ingester holds.
-    pub(super) fn backlog(&self, host: Host) -> Vec<String> {
-        self.files(host, "data/ingest", &["active", "flushed", "pending"])
-    }
-
-    /// The paths of the segments that its store holds.
-    pub(super) fn stored(&self, host: Host) -> Vec<String> {
-        self.files(host, "data/store", &["seg"])
-    }
-
-    fn files(&self, host: Host, folder: &str, extensions: &[&str]) -> Vec<String> {
-        let folder = self.world.disk(host).join(folder);
-        let paths = extensions.iter().flat_map(|extension| files_in(&folder, extension));
-        paths.map(|path| path.display().to_string()).collect()
-    }
-
     /// Until the stores have all that the ingesters hold now.
-    pub(super) fn wait_until_stored(&self) -> bool {
+    pub(super) fn wait_until_stored(&self) -> Waited {
         let stems = || {
-            let paths = self.nodes.iter().flat_map(|node| self.backlog(node.host));
-            paths.map(|path| path.rsplit_once('.').unwrap().0.to_owned()).collect::<Vec<_>>()
+            let paths = self.running().flat_map(Node::backlog);
+            paths.map(|path| path.with_extension("")).collect::<Vec<_>>()
         };
         let held = stems();
         self.wait_until("the backlog is drained", || {
@@ -187,28 +189,28 @@ impl<'a> System<'a> {
         })
     }
 
-    pub(super) fn lines_in(&self, files: &[String]) -> Lines {
-        Lines::parse(&self.world.run(SWITCH, &format!("oklog cat {}", files.join(" "))).stdout)
+    /// Until the cluster can lose any one disk.
+    pub(super) fn wait_until_sound(&self) -> Waited {
+        let is_intact = |node: &Node<'_>| {
+            let files = node.stored();
+            files.is_empty() || self.world.cat("--verify", &files).status == Some(0)
+        };
+        self.wait_until("the damage is repaired", || self.running().all(is_intact))?;
+        self.wait_until_stored()?;
+        self.wait_until_whole()
     }
 
-    /// Stops the cluster, and reads its disks, and the bucket through a new node.
-    pub(super) fn take_stock(&self) -> Event {
-        self.nodes.iter().for_each(|node| node.stop(Signal::KILL));
-        let stores = self.world.plan.layout.stores.iter();
-        let stores = stores.map(|&host| self.lines_in(&self.stored(host))).collect();
-        let fresh = Process::new(
-            self.world,
-            SWITCH,
-            "fresh",
-            format!("oklog store {ARCHIVE} --data-dir fresh"),
-        );
-        let mut archive = Lines::default();
-        fresh.start();
-        self.wait_until("a new node has read the archive", || {
-            let answer = self.world.run(SWITCH, "oklog query --all");
-            archive = Lines::parse(&answer.stdout);
-            answer.status == Some(0)
-        });
-        Event::Kept { stores, archive }
+    /// Until a few more seconds' worth of the load has been acknowledged.
+    pub(super) fn wait_for_more_lines(&self) -> Waited {
+        let progress = || self.world.history.progress(DURABLE_ONCE);
+        let wanted = progress().written + 50;
+        self.wait_until("more lines are acknowledged", || progress().acknowledged >= wanted)
+    }
+
+    /// Until the reader has caught up with what is acknowledged now.
+    pub(super) fn wait_until_read(&self) -> Waited {
+        let number = self.world.history.progress(DURABLE_ONCE).acknowledged - 1;
+        let newest = Line { writer: DURABLE_ONCE, number }.text();
+        self.wait_until("the reader has caught up", || self.reader.read("out").contains(&newest))
     }
 }

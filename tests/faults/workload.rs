@@ -2,14 +2,19 @@
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
-use super::history::{Event, Lines, WRITERS, line};
+use super::history::{Answer, Event, Search, Take};
 use super::layout::{Host, SWITCH};
+use super::lines::{Line, Lines, WRITERS};
+use super::plan::Build;
 use super::system::System;
 use crate::support::append;
+
+/// Long enough for gossip to spread a change, so that searches fall before and after that.
+const TIME_TO_SEARCH_EVERYWHERE: Duration = Duration::from_secs(2);
 
 /// Appends bursts of lines until `is_over`, and keeps their agent running.
 pub(super) fn write(system: &System<'_>, writer: usize, mut rng: Rng, is_over: &AtomicBool) {
@@ -21,12 +26,14 @@ pub(super) fn write(system: &System<'_>, writer: usize, mut rng: Rng, is_over: &
         world.history.record(Event::Written { writer, lines: written });
         append(
             &agent.file("lines"),
-            burst.map(|number| line(writer, number) + "\n").collect::<String>(),
+            burst.map(|number| Line { writer, number }.text() + "\n").collect::<String>(),
         );
         agent.has_finished();
         agent.start();
         if is_once
-            && system.wait_until("an agent has shipped its lines", || agent.start().has_finished())
+            && system
+                .wait_until("an agent has shipped its lines", || agent.start().has_finished())
+                .is_ok()
         {
             world.history.record(Event::Acknowledged { writer, lines: written });
         }
@@ -35,7 +42,9 @@ pub(super) fn write(system: &System<'_>, writer: usize, mut rng: Rng, is_over: &
     if !is_once {
         agent.stop(rustix::process::Signal::TERM);
         let last = agent.with_flag("--once");
-        if system.wait_until("an agent has shipped its last lines", || last.start().has_finished())
+        if system
+            .wait_until("an agent has shipped its last lines", || last.start().has_finished())
+            .is_ok()
         {
             world.history.record(Event::Acknowledged { writer, lines: written });
         }
@@ -43,34 +52,53 @@ pub(super) fn write(system: &System<'_>, writer: usize, mut rng: Rng, is_over: &
 }
 
 pub(super) fn keep_searching(system: &System<'_>, mut rng: Rng, is_over: &AtomicBool) {
-    let nodes = system.world.plan.layout.nodes();
+    let nodes = system.world.plan.layout().nodes();
     while !is_over.load(Relaxed) {
-        search(
-            system,
-            nodes[rng.usize(..nodes.len())],
-            rng.bool().then(|| rng.usize(..WRITERS.len())),
-        );
+        search_at_random(system, nodes[rng.usize(..nodes.len())], &mut rng);
         std::thread::sleep(Duration::from_millis(rng.u64(..800)));
     }
 }
 
+/// Asks each running node for everything, and for something at random, in one round or more.
+pub(super) fn search_everywhere(system: &System<'_>, rng: &mut Rng) {
+    let started = Instant::now();
+    while started.elapsed() < TIME_TO_SEARCH_EVERYWHERE {
+        for node in system.running() {
+            search(system, node.host, Build::Current, Search::default());
+            search_at_random(system, node.host, rng);
+        }
+        std::thread::sleep(Duration::from_millis(250));
+    }
+}
+
+fn search_at_random(system: &System<'_>, node: Host, rng: &mut Rng) {
+    let only = rng.bool().then(|| rng.usize(..WRITERS.len()));
+    // Limits of every magnitude end a search within one batch, or after many segments.
+    let magnitude = rng.u32(1..14);
+    let limit = rng.usize(1..1 << magnitude);
+    let take = rng.choice([Take::All, Take::All, Take::First(limit), Take::Last(limit)]).unwrap();
+    let client = if rng.bool() { system.world.plan.first_build() } else { Build::Current };
+    search(system, node, client, Search { only, take });
+}
+
 /// True if the answer says that it is complete.
-pub(super) fn search(system: &System<'_>, node: Host, only: Option<usize>) -> bool {
-    let (world, selection) =
-        (system.world, only.map(|writer| format!("--stream {}", WRITERS[writer].name)));
-    world.history.record(Event::Asked);
-    let line = format!(
-        "timeout 45 oklog query --all --store {} {}",
-        node.ip(),
-        selection.unwrap_or_default()
-    );
-    let mut answer = world.run(SWITCH, &line);
-    // One that is cut off may end in the middle of a line.
-    answer
-        .stdout
-        .truncate(answer.stdout.iter().rposition(|&byte| byte == b'\n').map_or(0, |end| end + 1));
+pub(super) fn search(system: &System<'_>, node: Host, client: Build, search: Search) -> bool {
+    let world = system.world;
+    let stream = search.only.map(|writer| format!("--stream {}", WRITERS[writer].name));
+    let limit = match search.take {
+        Take::All => String::new(),
+        Take::First(limit) => format!("--limit {limit}"),
+        Take::Last(limit) => format!("--last {limit}"),
+    };
+    let (node, stream) = (node.ip(), stream.unwrap_or_default());
+    let line = format!("timeout 45 oklog query --all --store {node} {stream} {limit}");
+    let asked = world.history.now();
+    let answer = world.run_build(SWITCH, client, &line);
+    // An answer that is cut off may end in the middle of a line.
+    let end = answer.stdout.iter().rposition(|&byte| byte == b'\n').map_or(0, |end| end + 1);
+    let lines = Lines::parse(&answer.stdout[..end]);
     // In a soak, records expire.
     let is_complete = answer.status == Some(0) && !world.plan.is_soak;
-    world.history.record(Event::Answer { only, is_complete, lines: Lines::parse(&answer.stdout) });
+    world.history.record(Event::Answer(Answer { node, search, asked, is_complete, lines }));
     answer.status == Some(0)
 }

@@ -4,23 +4,36 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use super::Plan;
 use super::history::{Event, History};
-use super::layout::{Host, SENDER, SWITCH};
-use crate::support::{Finished, append, run};
+use super::layout::{Host, SENDER, SPARE, SWITCH};
+use super::lines::Lines;
+use super::plan::{Build, Plan};
+use crate::support::{Finished, append, run, wait_until_stopped};
 use crate::system::sh;
 
 pub(super) struct World {
     pub plan: Plan,
     pub history: History,
+    pub folder: PathBuf,
+    /// The start of its namespaces' names, which no other run has.
+    name: String,
+}
+
+/// A number that this process gives out only once.
+fn unique_number() -> u32 {
+    static NEXT: AtomicU32 = AtomicU32::new(0);
+    NEXT.fetch_add(1, Relaxed)
 }
 
 impl World {
-    pub(super) fn new(plan: Plan) -> Self {
-        let world = Self { history: History::create(&plan.folder.join("history.jsonl")), plan };
+    pub(super) fn new(plan: Plan, folder: PathBuf) -> Self {
+        let name = format!("oklog-faults-{}-{}", std::process::id(), unique_number());
+        let world =
+            Self { history: History::create(&folder.join("history.jsonl")), plan, folder, name };
         let switch = world.namespace(SWITCH);
         sh(&format!(
             "ip netns add {switch}
@@ -29,7 +42,7 @@ impl World {
              ip -n {switch} address add {}/24 dev br0",
             SWITCH.ip()
         ));
-        for host in world.plan.layout.nodes().into_iter().chain([SENDER]) {
+        for host in world.plan.layout().nodes().into_iter().chain([SPARE, SENDER]) {
             let (own, number, disk) = (world.namespace(host), host.0, world.disk(host));
             sh(&format!(
                 "ip netns add {own}
@@ -48,11 +61,11 @@ impl World {
     }
 
     fn namespace(&self, host: Host) -> String {
-        format!("oklog-faults-{}-{}", std::process::id(), host.0)
+        format!("{}-{}", self.name, host.0)
     }
 
     pub(super) fn path(&self, name: &str) -> PathBuf {
-        self.plan.folder.join(name)
+        self.folder.join(name)
     }
 
     pub(super) fn disk(&self, host: Host) -> PathBuf {
@@ -66,12 +79,11 @@ impl World {
     }
 
     /// `line` is split at spaces, and runs in the run's folder.
-    pub(super) fn command(&self, host: Host, line: &str) -> Command {
+    fn command(&self, host: Host, build: Build, line: &str) -> Command {
         let mut command = Command::new("ip");
-        let path = format!("{}:{}", self.plan.binaries.display(), std::env::var("PATH").unwrap());
-        command
-            .args(["netns", "exec", &self.namespace(host), "env"])
-            .current_dir(&self.plan.folder);
+        let path =
+            format!("{}:{}", self.plan.binaries(build).display(), std::env::var("PATH").unwrap());
+        command.args(["netns", "exec", &self.namespace(host), "env"]).current_dir(&self.folder);
         command
             .env_clear()
             .env("PATH", path)
@@ -96,13 +108,64 @@ impl World {
     }
 
     pub(super) fn run(&self, host: Host, line: &str) -> Finished {
-        run(&mut self.command(host, line))
+        self.run_build(host, Build::Current, line)
+    }
+
+    pub(super) fn run_build(&self, host: Host, build: Build, line: &str) -> Finished {
+        run(&mut self.command(host, build, line))
+    }
+
+    pub(super) fn cat(&self, flags: &str, files: &[PathBuf]) -> Finished {
+        run(self.command(SWITCH, Build::Current, &format!("oklog cat {flags}")).args(files))
+    }
+
+    pub(super) fn lines_in(&self, files: &[PathBuf]) -> Lines {
+        Lines::parse(&self.cat("", files).stdout)
+    }
+
+    /// Has the host drop the packets that match these nftables rules.
+    pub(super) fn drop_packets(
+        &self,
+        host: Host,
+        inward: &str,
+        outward: Option<&str>,
+    ) -> Filter<'_> {
+        let filter = Filter { world: self, host, table: format!("inet fault{}", unique_number()) };
+        let table = &filter.table;
+        filter.nft(&format!("add table {table}"));
+        for (hook, rule) in [("input", Some(inward)), ("output", outward)] {
+            filter.nft(&format!(
+                "add chain {table} {hook} {{ type filter hook {hook} priority 0 ; }}"
+            ));
+            rule.iter()
+                .for_each(|rule| filter.nft(&format!("add rule {table} {hook} {rule} drop")));
+        }
+        filter
+    }
+}
+
+/// A packet filter, which is removed when this is dropped.
+pub(super) struct Filter<'a> {
+    world: &'a World,
+    host: Host,
+    table: String,
+}
+
+impl Filter<'_> {
+    fn nft(&self, line: &str) {
+        self.world.run(self.host, &format!("nft {line}")).success();
+    }
+}
+
+impl Drop for Filter<'_> {
+    fn drop(&mut self) {
+        self.nft(&format!("delete table {}", self.table));
     }
 }
 
 impl Drop for World {
     fn drop(&mut self) {
-        for host in self.plan.layout.nodes().into_iter().chain([SENDER, SWITCH]) {
+        for host in self.plan.layout().nodes().into_iter().chain([SPARE, SENDER, SWITCH]) {
             run(Command::new("ip").args(["netns", "delete", &self.namespace(host)]));
             // The disk goes, and a copy stays in its place for whoever looks into a failure.
             let disk = self.disk(host);
@@ -119,31 +182,57 @@ pub(super) struct Process<'a> {
     world: &'a World,
     pub host: Host,
     pub name: String,
-    line: String,
+    line: Mutex<String>,
+    build: Mutex<Build>,
     child: Mutex<Option<Child>>,
 }
 
 impl<'a> Process<'a> {
     pub(super) fn new(world: &'a World, host: Host, name: &str, line: String) -> Self {
-        Self { world, host, name: name.to_owned(), line, child: Mutex::default() }
+        let (line, build) = (Mutex::new(line), Mutex::new(world.plan.first_build()));
+        Self { world, host, name: name.to_owned(), line, build, child: Mutex::default() }
+    }
+
+    fn line(&self) -> String {
+        self.line.lock().unwrap().clone()
+    }
+
+    fn build(&self) -> Build {
+        *self.build.lock().unwrap()
+    }
+
+    /// For its next start.
+    pub(super) fn set_line(&self, line: String) {
+        *self.line.lock().unwrap() = line;
+    }
+
+    /// For its next start.
+    pub(super) fn set_build(&self, build: Build) {
+        *self.build.lock().unwrap() = build;
     }
 
     pub(super) fn with_flag(&self, flag: &str) -> Self {
-        Self::new(self.world, self.host, &self.name, format!("{} {flag}", self.line))
+        let other = Self::new(self.world, self.host, &self.name, format!("{} {flag}", self.line()));
+        other.set_build(self.build());
+        other
     }
 
     pub(super) fn file(&self, extension: &str) -> PathBuf {
         self.world.path(&format!("{}.{extension}", self.name))
     }
 
-    /// Unless it runs.
+    pub(super) fn read(&self, extension: &str) -> String {
+        String::from_utf8_lossy(&std::fs::read(self.file(extension)).unwrap()).into_owned()
+    }
+
+    /// Starts it, unless it runs.
     pub(super) fn start(&self) -> &Self {
         let open = |path: &Path| {
             append(path, "");
             File::options().append(true).open(path).unwrap()
         };
         self.child.lock().unwrap().get_or_insert_with(|| {
-            let mut command = self.world.command(self.host, &self.line);
+            let mut command = self.world.command(self.host, self.build(), &self.line());
             command.stdout(open(&self.file("out"))).stderr(open(&self.file("log"))).spawn().unwrap()
         });
         self
@@ -161,6 +250,13 @@ impl<'a> Process<'a> {
             .for_each(|child| kill_process(Pid::from_child(child), signal).unwrap());
     }
 
+    /// Returns once none of its threads runs.
+    pub(super) fn pause(&self) -> Paused<'_> {
+        self.signal(Signal::STOP);
+        self.id().into_iter().for_each(wait_until_stopped);
+        Paused(self)
+    }
+
     pub(super) fn stop(&self, signal: Signal) {
         self.has_finished();
         self.signal(signal);
@@ -174,12 +270,21 @@ impl<'a> Process<'a> {
             return false;
         };
         *child = None;
-        if !(status.success() && self.line.contains("--once")) {
+        if !(status.success() && self.line().contains("--once")) {
             self.world
                 .history
                 .record(Event::Failed(format!("{} ended by itself, with {status}", self.name)));
         }
         status.success()
+    }
+}
+
+/// A process that goes on when this is dropped.
+pub(super) struct Paused<'a>(&'a Process<'a>);
+
+impl Drop for Paused<'_> {
+    fn drop(&mut self) {
+        self.0.signal(Signal::CONT);
     }
 }
 

@@ -14,7 +14,9 @@ use std::time::{Duration, Instant};
 
 pub(crate) use self::agent::Host;
 pub(crate) use self::alerts::{Config, Webhook};
-pub(crate) use self::process::{Finished, Running, agent, oklog, run, run_with_input};
+pub(crate) use self::process::{
+    Finished, Running, agent, clean, oklog, run, run_with_input, wait_until_stopped,
+};
 pub(crate) use self::proxy::{Behaviour, Proxy};
 pub(crate) use self::pty::Pty;
 pub(crate) use self::server::{Server, answer, http, metric_at};

@@ -8,7 +8,7 @@ use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process, prlimit};
 
 use super::eventually;
 
-fn clean(program: &str) -> Command {
+pub(crate) fn clean(program: impl AsRef<std::ffi::OsStr>) -> Command {
     let mut command = Command::new(program);
     command.env_clear().envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
     command.env("OKLOG_CLIENT_CONFIG", "/dev/null");
@@ -60,6 +60,16 @@ pub(crate) fn run_with_input(command: &mut Command, input: impl AsRef<[u8]>) -> 
     let mut running = Running::start(command.stdin(Stdio::piped()));
     running.write(input);
     running.wait()
+}
+
+/// Waits until SIGSTOP has reached every thread of the process.
+pub(crate) fn wait_until_stopped(process: u32) {
+    super::wait_until("the process has stopped", || {
+        let mut threads = std::fs::read_dir(format!("/proc/{process}/task")).unwrap().flatten();
+        threads.all(|thread| {
+            std::fs::read_to_string(thread.path().join("stat")).map_or(true, |s| s.contains(") T "))
+        })
+    });
 }
 
 /// A process that is killed when this is dropped.
@@ -140,14 +150,7 @@ impl Running {
     /// Stops it, and waits until every one of its threads has.
     pub(crate) fn pause(&self) {
         self.signal(Signal::STOP);
-        super::wait_until("the process has stopped", || {
-            let mut threads =
-                std::fs::read_dir(format!("/proc/{}/task", self.child.id())).unwrap().flatten();
-            threads.all(|thread| {
-                std::fs::read_to_string(thread.path().join("stat"))
-                    .map_or(true, |s| s.contains(") T "))
-            })
-        });
+        wait_until_stopped(self.child.id());
     }
 
     /// It dies if it asks for more.

@@ -1,0 +1,93 @@
+//! The commands with which an operator looks after the cluster.
+
+use oklog_common::id::NodeId;
+use oklog_common::status::ClusterStatus;
+use rustix::process::Signal;
+
+use super::history::{Cause, Event, Moment};
+use super::layout::{Host, SWITCH, addresses};
+use super::lines::Lines;
+use super::node::{FORGET_REPLACED_AFTER, Node};
+use super::system::{System, Waited};
+use crate::support::Finished;
+
+/// A node that was stopped for good, with the lines that its ingester held.
+pub(super) struct DeadNode {
+    pub id: NodeId,
+    pub backlog: Lines,
+}
+
+impl System<'_> {
+    /// Runs an `oklog` command at the first running node that answers, and notes how it ended.
+    pub(super) fn administer(&self, command: &str) -> Finished {
+        let running = addresses(&Vec::from_iter(self.running().map(|node| node.host)));
+        let finished =
+            self.world.run(SWITCH, &format!("timeout 50 oklog {command} --store {running}"));
+        self.step(format!("oklog {command}: {:?}: {}", finished.status, finished.stderr.trim()));
+        finished
+    }
+
+    pub(super) fn step(&self, what: String) {
+        self.world.history.record(Event::Step(what));
+    }
+
+    /// The cluster as this host sees it. The latest answer is kept in `status.json`.
+    pub(super) fn status(&self, host: Host) -> Option<ClusterStatus> {
+        let status = self.world.run(SWITCH, &format!("oklog status -o json --store {}", host.ip()));
+        std::fs::write(self.world.path("status.json"), &status.stdout).unwrap();
+        serde_json::from_slice(&status.stdout).ok()
+    }
+
+    /// Whether some running node reports a problem with these words.
+    pub(super) fn reports(&self, words: &str) -> bool {
+        let statuses = self.running().filter_map(|node| self.status(node.host));
+        statuses.flat_map(|status| status.problems).any(|problem| problem.contains(words))
+    }
+
+    pub(super) fn id_of(&self, node: &Node<'_>) -> Waited<NodeId> {
+        self.wait_for("a node tells its ID", || {
+            let mut nodes = self.status(node.host)?.nodes.into_iter();
+            Some(nodes.find(|told| told.api == node.host.api() && told.state == "up")?.id)
+        })
+    }
+
+    /// Notes that a new node is about to start, or started at `since`, at the dead one's address.
+    pub(super) fn note_replacement(&self, dead: &DeadNode, since: Moment) {
+        let (lines, from) = (dead.backlog.clone(), since.after(FORGET_REPLACED_AFTER));
+        self.world.history.record(Event::Lost { cause: Cause::Replaced, lines, from });
+    }
+
+    /// Waits until the cluster gives up a replaced node by itself, which it must then report.
+    pub(super) fn wait_for_possible_loss(&self) -> Waited {
+        self.wait_until("status reports a possible loss", || self.reports("possible loss"))
+    }
+
+    /// The command is refused until gossip has found the node down.
+    pub(super) fn forget(&self, dead: &DeadNode) -> Waited {
+        self.world.history.record_loss(Cause::Forgotten, dead.backlog.clone());
+        self.wait_until("the node is forgotten", || {
+            self.administer(&format!("forget {}", dead.id)).status == Some(0)
+        })
+    }
+
+    /// True if `oklog drain` says that the other stores hold all that this one does.
+    pub(super) fn drain(&self, node: &Node<'_>) -> bool {
+        self.administer(&format!("drain {}", node.host.api())).status == Some(0)
+    }
+
+    /// Takes a node out as the manual says, and then wipes it. No line may be lost by that.
+    pub(super) fn retire(&self, node: &Node<'_>) -> Waited {
+        let id = self.id_of(node)?;
+        self.wait_until("the node has handed over all that it holds", || {
+            node.start();
+            if node.setup().role.stores() && !self.drain(node) {
+                return false;
+            }
+            node.stop(Signal::TERM);
+            // The harness gives an ingester only two seconds to hand over its backlog.
+            node.backlog_lines().iter().next().is_none()
+        })?;
+        node.wipe();
+        self.forget(&DeadNode { id, backlog: Lines::default() })
+    }
+}
