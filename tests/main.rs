@@ -1,6 +1,6 @@
 //! The real binaries, driven as users drive them.
 //!
-//! Those in `system` need root or other programs; `tests/system/run` runs them.
+//! Those in `system`, `faults` and `release` need root, git or other programs; `tests/system/run` runs them.
 
 mod access;
 mod agent;
@@ -10,6 +10,7 @@ mod command_line;
 mod faults;
 mod golden;
 mod manual;
+mod release;
 mod server;
 mod shippers;
 mod support;

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use reqwest::blocking::{Client, RequestBuilder};
 use tempfile::TempDir;
 
-use super::{Finished, PATIENCE, Running, compare, eventually, oklog, run, wait_until};
+use super::{Finished, PATIENCE, Running, clean, compare, eventually, oklog, run, wait_until};
 
 const LISTENER_FLAGS: [&str; 4] = ["--api", "--ingest.fast", "--ingest.durable", "--ingest.bulk"];
 
@@ -19,6 +19,8 @@ pub(crate) struct Server {
     pub fast: SocketAddr,
     pub durable: SocketAddr,
     pub bulk: SocketAddr,
+    /// The `oklog` that a restart runs.
+    pub program: PathBuf,
     folder: TempDir,
     args: Vec<String>,
 }
@@ -42,11 +44,12 @@ pub(crate) fn metric_at(address: SocketAddr, name: &str) -> u64 {
 }
 
 fn launch(
+    program: &Path,
     folder: &Path,
     args: &[String],
     addresses: [SocketAddr; 4],
 ) -> (Running, [SocketAddr; 4]) {
-    let mut command = oklog();
+    let mut command = clean(program);
     // Words such as `NAME=value` before the role are variables, as in a shell.
     let variables: Vec<_> = args.iter().map_while(|arg| arg.split_once('=')).collect();
     let args = &args[variables.len()..];
@@ -79,10 +82,14 @@ impl Server {
     }
 
     pub(crate) fn in_folder(folder: TempDir, args: &[&str]) -> Self {
+        Self::of_program(env!("CARGO_BIN_EXE_oklog").into(), folder, args)
+    }
+
+    pub(crate) fn of_program(program: PathBuf, folder: TempDir, args: &[&str]) -> Self {
         let args: Vec<_> = args.iter().map(|&arg| arg.to_owned()).collect();
         let (process, [api, fast, durable, bulk]) =
-            launch(folder.path(), &args, [own_address(); 4]);
-        Self { process, api, fast, durable, bulk, folder, args }
+            launch(&program, folder.path(), &args, [own_address(); 4]);
+        Self { process, api, fast, durable, bulk, program, folder, args }
     }
 
     /// Another address from its log, such as `syslog_udp`.
@@ -100,9 +107,13 @@ impl Server {
     /// Kills it with SIGKILL if it runs, and starts it again on the same ports.
     pub(crate) fn restart(&mut self) {
         self.process.kill();
-        self.process =
-            launch(self.folder.path(), &self.args, [self.api, self.fast, self.durable, self.bulk])
-                .0;
+        self.process = launch(
+            &self.program,
+            self.folder.path(),
+            &self.args,
+            [self.api, self.fast, self.durable, self.bulk],
+        )
+        .0;
     }
 
     pub(crate) fn restart_with(&mut self, args: &[&str]) {

@@ -52,7 +52,7 @@ impl Story {
     }
 
     #[track_caller]
-    fn is_allowed(self) -> Verdict {
+    fn passes(self) -> Verdict {
         let verdict = check(&self.0);
         assert_eq!(verdict.violations, [""; 0]);
         verdict
@@ -71,7 +71,7 @@ fn stock(stores: &[&[u32]], archive: &[u32]) -> Stock {
 
 #[test]
 fn an_answer_has_written_lines_once_and_in_order() {
-    story().partial(&[1]).is_allowed();
+    story().partial(&[1]).passes();
     story().partial(&[1, 1]).breaks("repeats");
     story().partial(&[1, 0]).breaks("out of order");
     story().partial(&[4]).breaks("never written");
@@ -80,7 +80,7 @@ fn an_answer_has_written_lines_once_and_in_order() {
 
 #[test]
 fn a_complete_answer_has_what_was_acknowledged_or_seen_before_it_began() {
-    story().complete(&[0, 1, 2]).is_allowed();
+    story().complete(&[0, 1, 2]).passes();
     story().complete(&[1, 2]).breaks("lacks: 1 lines, from fast 0");
     story().partial(&[3]).complete(&[0, 1, 2]).breaks("lacks: 1 lines, from fast 3");
 }
@@ -88,10 +88,10 @@ fn a_complete_answer_has_what_was_acknowledged_or_seen_before_it_began() {
 #[test]
 fn a_limited_answer_is_exactly_the_first_or_last_lines() {
     let limited = |take, numbers| story().answer(take, true, fast(numbers));
-    limited(Take::First(2), &[0, 1]).is_allowed();
-    limited(Take::Last(2), &[1, 2]).is_allowed();
-    limited(Take::Last(2), &[2, 3]).is_allowed();
-    limited(Take::First(9), &[0, 1, 2]).is_allowed();
+    limited(Take::First(2), &[0, 1]).passes();
+    limited(Take::Last(2), &[1, 2]).passes();
+    limited(Take::Last(2), &[2, 3]).passes();
+    limited(Take::First(9), &[0, 1, 2]).passes();
     limited(Take::First(2), &[1, 2]).breaks("lacks");
     limited(Take::Last(2), &[0, 1]).breaks("lacks");
     limited(Take::First(2), &[0]).breaks("lacks");
@@ -102,21 +102,21 @@ fn a_limited_answer_is_exactly_the_first_or_last_lines() {
         let story = story().with_a_bulk_line().answer(take, true, fast(numbers));
         story.answer(Take::All, true, whole.clone())
     };
-    among_writers(Take::Last(2), &[1, 2]).is_allowed();
+    among_writers(Take::Last(2), &[1, 2]).passes();
     among_writers(Take::First(2), &[0, 1]).breaks("lacks: 1 lines, from bulk 0");
 }
 
 #[test]
 fn a_loss_excuses_only_its_own_lines_and_only_while_it_lasts() {
     let lost = || story().lose(Cause::Forgotten, fast(&[0]));
-    lost().complete(&[1, 2]).is_allowed();
+    lost().complete(&[1, 2]).passes();
     lost().complete(&[2]).breaks("from fast 1");
     lost().then(Event::Returned(fast(&[0]))).complete(&[1, 2]).breaks("lacks");
     story().complete(&[1, 2]).lose(Cause::Destroyed, fast(&[0])).breaks("lacks");
 
     let bulk_lost = |cause| story().with_a_bulk_line().lose(cause, Lines::numbered(BULK, 0..1));
     bulk_lost(Cause::Destroyed).complete(&[0, 1, 2]).breaks("from bulk 0");
-    bulk_lost(Cause::Evicted).complete(&[0, 1, 2]).is_allowed();
+    bulk_lost(Cause::Evicted).complete(&[0, 1, 2]).passes();
     let archived = Event::Kept(stock(&[], &[0, 1, 2, 3]));
     story().lose(Cause::Evicted, fast(&[0])).complete(&[1, 2]).then(archived).breaks("lacks");
 }
@@ -126,39 +126,39 @@ fn the_exception_for_a_replaced_node_begins_at_its_time_and_is_counted() {
     let replaced =
         |from| story().then(Event::Lost { cause: Cause::Replaced, lines: fast(&[0]), from });
     replaced(Moment(100)).complete(&[1, 2]).breaks("lacks");
-    assert_eq!(replaced(Moment(0)).complete(&[1, 2]).is_allowed().excepted_answers, 1);
+    assert_eq!(replaced(Moment(0)).complete(&[1, 2]).passes().excepted_answers, 1);
     let forgotten = replaced(Moment(0)).lose(Cause::Forgotten, fast(&[0]));
-    assert_eq!(forgotten.complete(&[1, 2]).is_allowed().excepted_answers, 0);
+    assert_eq!(forgotten.complete(&[1, 2]).passes().excepted_answers, 0);
 }
 
 #[test]
 fn deleted_lines_leave_answers_and_disks() {
     let deleted = || story().lose(Cause::Deleted, fast(&[0, 1])).then(Event::Deleted(fast(&[0])));
-    deleted().complete(&[2]).complete(&[1, 2]).is_allowed();
+    deleted().complete(&[2]).complete(&[1, 2]).passes();
     deleted().complete(&[0, 2]).breaks("has what was deleted");
-    deleted().then(Event::Repaired(stock(&[&[2, 3], &[2, 3]], &[]))).is_allowed();
+    deleted().then(Event::Repaired(stock(&[&[2, 3], &[2, 3]], &[]))).passes();
     deleted().then(Event::Repaired(stock(&[&[0, 2, 3], &[2, 3]], &[]))).breaks("not erased");
 }
 
 #[test]
 fn a_reader_has_each_line_once_also_from_a_node_that_returns() {
     let read = |numbers| Event::Read(fast(numbers));
-    story().then(read(&[3, 0, 1, 2])).is_allowed();
+    story().then(read(&[3, 0, 1, 2])).passes();
     story().then(read(&[0, 1, 2])).breaks("reader lacks");
     story().then(read(&[0, 0, 1, 2, 3])).breaks("reader repeats");
     let lost = || story().lose(Cause::Replaced, fast(&[0]));
-    lost().then(read(&[1, 2, 3])).is_allowed();
+    lost().then(read(&[1, 2, 3])).passes();
     lost().then(Event::Returned(fast(&[0]))).then(read(&[1, 2, 3])).breaks("reader lacks");
 }
 
 #[test]
 fn each_line_has_neither_too_few_copies_nor_too_many() {
     let all = &[0, 1, 2, 3];
-    story().then(Event::Kept(stock(&[all, all, all], &[]))).is_allowed();
-    story().then(Event::Repaired(stock(&[all, &[0, 1], &[2]], &[3]))).is_allowed();
+    story().then(Event::Kept(stock(&[all, all, all], &[]))).passes();
+    story().then(Event::Repaired(stock(&[all, &[0, 1], &[2]], &[3]))).passes();
     story().then(Event::Repaired(stock(&[all, all, &[2]], &[]))).breaks("too many");
     story().then(Event::Kept(stock(&[&[0, 1, 1, 2, 3], &[0, 2, 3]], &[]))).breaks("too few");
     let evicted = || story().then(Event::Evicted(fast(&[0])));
-    evicted().then(Event::Kept(stock(&[all, &[1, 2, 3]], &[]))).is_allowed();
+    evicted().then(Event::Kept(stock(&[all, &[1, 2, 3]], &[]))).passes();
     evicted().then(Event::Kept(stock(&[&[1, 2, 3], &[1, 2, 3]], &[]))).breaks("too few");
 }
