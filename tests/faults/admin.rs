@@ -11,6 +11,8 @@ use super::node::{FORGET_REPLACED_AFTER, Node};
 use super::system::{System, Waited};
 use crate::support::Finished;
 
+const POSSIBLE_LOSS: &str = "possible loss";
+
 /// A node that was stopped for good, with the lines that its ingester held.
 pub(super) struct DeadNode {
     pub id: NodeId,
@@ -38,10 +40,12 @@ impl System<'_> {
         serde_json::from_slice(&status.stdout).ok()
     }
 
-    /// Whether some running node reports a problem with these words.
+    /// Whether the status of some running node has these words.
     pub(super) fn reports(&self, words: &str) -> bool {
-        let statuses = self.running().filter_map(|node| self.status(node.host));
-        statuses.flat_map(|status| status.problems).any(|problem| problem.contains(words))
+        self.running().any(|node| {
+            let line = format!("oklog status --store {}", node.host.ip());
+            self.world.run(SWITCH, &line).text().contains(words)
+        })
     }
 
     pub(super) fn id_of(&self, node: &Node<'_>) -> Waited<NodeId> {
@@ -59,7 +63,15 @@ impl System<'_> {
 
     /// Waits until the cluster gives up a replaced node by itself, which it must then report.
     pub(super) fn wait_for_possible_loss(&self) -> Waited {
-        self.wait_until("status reports a possible loss", || self.reports("possible loss"))
+        self.wait_until("status reports a possible loss", || self.reports(POSSIBLE_LOSS))
+    }
+
+    /// Leaves the cluster to heal, and forgets the replaced node only if the cluster asks for that.
+    pub(super) fn accept_any_loss(&self, dead: &DeadNode) -> Waited {
+        let is_asked = self.wait_for("the cluster is whole, or reports a possible loss", || {
+            if self.is_whole() { Some(false) } else { self.reports(POSSIBLE_LOSS).then_some(true) }
+        })?;
+        if is_asked { self.forget(dead) } else { Ok(()) }
     }
 
     /// The command is refused until gossip has found the node down.

@@ -57,7 +57,7 @@ pub(super) struct Answer {
 /// A reason for which a complete answer may lack lines.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(super) enum Cause {
-    /// An ingester held them in a file that was damaged, or that a snapshot replaced.
+    /// An ingester held them in a file that was damaged.
     Destroyed,
     /// An ingester held them when `oklog forget` was run on it.
     Forgotten,
@@ -65,7 +65,7 @@ pub(super) enum Cause {
     Evicted,
     /// `oklog streams delete` was run on their stream while, or after, they were written.
     Deleted,
-    /// An ingester held them, and a new node has had its address for
+    /// An ingester held them, and a new node, or its own snapshot, has had its address for
     /// `--cluster.forget-replaced-after`. Nobody chose this loss: it is the one deliberate
     /// exception to the rule that an answer is complete only when that can be shown.
     Replaced,

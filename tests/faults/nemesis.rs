@@ -126,14 +126,13 @@ impl<'a> Nemesis<'a> {
             system.note_replacement(&dead, history.now());
         }
         self.undo(healings);
-        // A wiped store needs no operator. Only an operator can accept the loss of an ingester.
-        if is_replaced && node.setup().role.ingests() {
-            if self.rng.bool() {
-                system.wait_for_possible_loss()?;
-            }
-            system.forget(&dead)?;
+        if !is_replaced {
+            Ok(())
+        } else if node.setup().role.ingests() && self.rng.bool() {
+            system.forget(&dead)
+        } else {
+            system.accept_any_loss(&dead)
         }
-        Ok(())
     }
 
     /// Destroys some or all of a stopped node's data, and says what it did.

@@ -144,8 +144,7 @@ impl<'a> Operator<'a> {
         system.wait_for_more_lines()?;
         system.wait_until_stored()?;
         self.search();
-        system.stop_node(node, if self.rng.bool() { Signal::TERM } else { Signal::KILL });
-        system.world.history.record_loss(Cause::Destroyed, node.backlog_lines());
+        let dead = self.kill_for_good(node)?;
         node.wipe();
         sh(&format!("mv {snapshot:?} {:?}", node.data_dir()));
         let other = self.any(&self.other_stores(node));
@@ -153,15 +152,16 @@ impl<'a> Operator<'a> {
         if self.rng.bool() {
             system.stop_node(other, Signal::TERM);
         }
+        system.note_replacement(&dead, system.world.history.now());
         system.start_node(node)?;
-        self.search_without(other)
+        self.search_without(other)?;
+        system.accept_any_loss(&dead)
     }
 
     /// Starts a second node on a copy of a live one's data. One of the two takes lines and dies.
     fn clone_folder(&mut self, node: &'a Node<'a>) -> Waited {
         let (system, twin) = (self.system, self.spare_like(node));
         node.snapshot_to(&twin.data_dir());
-        system.expect_note(CLONE_NOTE);
         system.start_node(twin)?;
         self.search();
         if !system.holds_within(TIME_TO_NOTICE_A_CLONE, || system.reports(CLONE_NOTE)) {

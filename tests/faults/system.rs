@@ -1,6 +1,5 @@
 //! The programs under test, and the conditions for which the harness waits.
 
-use std::sync::Mutex;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
@@ -36,8 +35,6 @@ pub(super) struct System<'a> {
     pub tail: Process<'a>,
     name_server: Process<'a>,
     bucket: Process<'a>,
-    /// Words of the notes that `oklog status` rightly goes on showing on a whole cluster.
-    expected_notes: Mutex<Vec<&'static str>>,
     has_given_up: AtomicBool,
 }
 
@@ -77,7 +74,6 @@ impl<'a> System<'a> {
                 format!("dnsmasq {names} --addn-hosts={}", world.path("hosts").display()),
             ),
             bucket: on_switch("bucket", format!("moto_server --host {switch} --port 9000")),
-            expected_notes: Mutex::new(vec![CLOCK_NOTE]),
             has_given_up: AtomicBool::new(false),
         };
         system.point_name_at(layout.ingesters);
@@ -125,11 +121,6 @@ impl<'a> System<'a> {
         self.name_server.signal(Signal::HUP);
     }
 
-    /// From now on, a problem with these words does not keep the cluster from counting as whole.
-    pub(super) fn expect_note(&self, words: &'static str) {
-        self.expected_notes.lock().unwrap().push(words);
-    }
-
     pub(super) fn holds_within(&self, time: Duration, mut holds: impl FnMut() -> bool) -> bool {
         let started = Instant::now();
         while !holds() {
@@ -162,19 +153,20 @@ impl<'a> System<'a> {
         self.wait_for(what, || holds().then_some(()))
     }
 
-    /// Until every node finds all others up, and nothing wrong. Nobody helps them to get there.
-    pub(super) fn wait_until_whole(&self) -> Waited {
-        let expected = self.expected_notes.lock().unwrap().clone();
+    /// Whether every node finds all others up, and nothing wrong.
+    pub(super) fn is_whole(&self) -> bool {
         let is_whole = |status: ClusterStatus| {
             let up = status.nodes.iter().filter(|node| node.state == "up");
-            let is_expected = |problem: &String| expected.iter().any(|note| problem.contains(note));
-            status.problems.iter().all(is_expected)
+            status.problems.iter().all(|problem| problem.contains(CLOCK_NOTE))
                 && up.count() == self.running().count()
                 && status.nodes.iter().all(|node| !node.is_under_replicated)
         };
-        self.wait_until("the cluster is whole; see status.json", || {
-            self.running().all(|node| self.status(node.host).is_some_and(is_whole))
-        })
+        self.running().all(|node| self.status(node.host).is_some_and(is_whole))
+    }
+
+    /// Nobody helps the nodes to get there.
+    pub(super) fn wait_until_whole(&self) -> Waited {
+        self.wait_until("the cluster is whole; see status.json", || self.is_whole())
     }
 
     /// Until the stores have all that the ingesters hold now.
