@@ -17,6 +17,7 @@ mod upgrade;
 mod workload;
 mod world;
 
+use std::sync::Mutex;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
@@ -96,6 +97,9 @@ fn perform(system: &System<'_>) -> Waited {
 
 /// Runs the plan, and panics if a promise was broken. The run's folder stays in that case.
 pub(crate) fn run_and_check(plan: &Plan) {
+    // Servers search and compact at a low priority, so runs that share two cores starve each other.
+    static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
+    let _turn = ONE_AT_A_TIME.lock();
     let prefix = format!("oklog-faults-{}-", plan.seed);
     let folder = tempfile::Builder::new().prefix(&prefix).tempdir().unwrap().keep();
     {
