@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use clap::Args;
 use oklog_common::address::{API_PORT, Address, BULK_PORT, CLUSTER_PORT, DURABLE_PORT, FAST_PORT};
-use oklog_server::{ArchiveSettings, NamespaceRate, ServerSettings, StreamAge};
+use oklog_server::{ArchiveSettings, Limits, NamespaceRate, ServerSettings, StreamAge};
 
 use super::shipper_args::ShipperArgs;
 use crate::arguments::{ConfigArg, values};
@@ -52,6 +52,9 @@ pub(crate) struct NodeArgs {
     /// Nodes with another name are turned away [default: oklog]
     #[arg(long = "cluster.name", value_name = "NAME")]
     cluster_name: Option<String>,
+    /// Give up a missing node once another has had its address for this long [default: 10m]
+    #[arg(long = "cluster.forget-replaced-after", value_name = "DURATION", value_parser = values::duration)]
+    forget_replaced_after: Option<Duration>,
     /// How many stores keep each record; give all nodes the same [default: 2, or 1 with one store]
     #[arg(long = "store.segment-replication-factor", value_name = "N", value_parser = clap::value_parser!(u8).range(1..=16))]
     replication_factor: Option<u8>,
@@ -82,6 +85,15 @@ struct LimitArgs {
     /// Give up a request that is silent, or leaves its answer unread, for this long [default: 5m]
     #[arg(long = "limit.idle", value_name = "DURATION", value_parser = values::duration)]
     idle: Option<Duration>,
+    /// Hold this much memory for all bodies, tails, patterns and searches [default: half of the machine's, or of the cgroup's limit]
+    #[arg(long = "limit.memory", value_name = "SIZE", value_parser = memory_size)]
+    memory: Option<u64>,
+}
+
+fn memory_size(text: &str) -> Result<u64, String> {
+    let (size, least) = (values::size(text)?, Limits::MIN_MEMORY_BYTES);
+    let too_small = || format!("{text:?} is too little; give at least {}MiB", least >> 20);
+    (size >= least).then_some(size).ok_or_else(too_small)
 }
 
 #[derive(Debug, Args)]
@@ -126,7 +138,7 @@ pub(crate) struct IngesterArgs {
     /// Refuse a request that decompresses to more than this [default: 16GiB]
     #[arg(long = "limit.decompressed-size", value_name = "SIZE", value_parser = values::size, help_heading = "Limits")]
     decompressed_size: Option<u64>,
-    /// Refuse new sources once this many have written in the last 10 to 20 minutes [default: 100000]
+    /// Refuse the largest stream's new sources once this many have written in the last 10 to 20 minutes [default: 100000]
     #[arg(long = "limit.sources", value_name = "N", value_parser = clap::value_parser!(u32).range(1..), help_heading = "Limits")]
     sources: Option<u32>,
     /// Take this much text a second for a namespace, as in debug=5MiB; * is each other one (repeatable)
@@ -214,6 +226,7 @@ impl NodeArgs {
         settings.listeners.host = self.listen;
         set(&mut settings.limits.connections, &self.limits.connections.map(|count| count as usize));
         set(&mut settings.limits.idle, &self.limits.idle);
+        settings.limits.memory_bytes = self.limits.memory;
         let ServerSettings { listeners, cluster, retention, .. } = &mut settings;
         retention.age = self.retain;
         retention.stream_ages.clone_from(&self.retain_stream);
@@ -225,6 +238,7 @@ impl NodeArgs {
         cluster.advertise = self.advertise.clone().flatten();
         cluster.replication_factor = self.replication_factor;
         set(&mut cluster.name, &self.cluster_name);
+        set(&mut cluster.forget_replaced_after, &self.forget_replaced_after);
         settings
     }
 }

@@ -9,6 +9,7 @@ use prometheus_client::registry::{Metric, Registry};
 
 use crate::alerts::AlertMetrics;
 use crate::legacy_metrics::LegacyMetrics;
+use crate::memory::MemoryMetrics;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, EncodeLabelSet)]
 pub(crate) struct Modality {
@@ -27,6 +28,7 @@ pub(crate) struct Metrics {
     registry: Registry,
     pub alerts: AlertMetrics,
     pub legacy: LegacyMetrics,
+    pub memory: MemoryMetrics,
     pub connected_clients: Family<Modality, Gauge>,
     pub request_seconds: Family<RequestKind, Histogram>,
     pub refused_clients: Counter,
@@ -67,6 +69,11 @@ pub(crate) struct Metrics {
     pub partial_answers: Counter,
     pub scanned_bytes: Counter,
     pub cluster_size: Gauge,
+    pub store_unwritable: Gauge,
+    pub worker_failures: Counter,
+    pub repair_copied_bytes: Counter,
+    pub spare_records_removed: Counter,
+    pub possible_losses: Gauge,
     pub tails: Gauge,
     pub tail_gaps: Counter,
 }
@@ -92,6 +99,7 @@ impl Metrics {
             request_seconds,
             alerts: AlertMetrics::new(r),
             legacy: LegacyMetrics::new(r),
+            memory: MemoryMetrics::new(r),
             connected_clients: add(r, "connected_clients", "Open connections on the ingest ports"),
             refused_clients: add(
                 r,
@@ -171,6 +179,23 @@ impl Metrics {
             partial_answers: add(r, "search_partial_answers", "Answers that may lack records"),
             scanned_bytes: add(r, "search_scanned_bytes", "Text read by searches"),
             cluster_size: add(r, "cluster_size", "Nodes that are alive, this one included"),
+            store_unwritable: add(r, "store_unwritable", "1 while the store cannot write"),
+            worker_failures: add(
+                r,
+                "worker_failures",
+                "Times that a background worker died and was restarted",
+            ),
+            repair_copied_bytes: add(r, "repair_copied_bytes", "Bytes that repair has sent"),
+            spare_records_removed: add(
+                r,
+                "repair_spare_records_removed",
+                "Records dropped here because enough other stores hold them",
+            ),
+            possible_losses: add(
+                r,
+                "cluster_possible_losses",
+                "Nodes that were given up while they may have held the only copy of records",
+            ),
             tails: add(r, "tail_subscribers", "Open live tails, exact readers and rules"),
             tail_gaps: add(r, "tail_gaps", "Times that a tail had to fetch records that it missed"),
             registry,

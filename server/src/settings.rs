@@ -62,6 +62,14 @@ pub struct Limits {
     pub sources: usize,
     /// How long a request may be silent, or leave its answer unread.
     pub idle: Duration,
+    /// The budget for all clients' bodies, tails, patterns and searches together. If not set: half
+    /// of the machine's memory, or of its cgroup's limit. It is never under [`Self::MIN_MEMORY_BYTES`].
+    pub memory_bytes: Option<u64>,
+}
+
+impl Limits {
+    /// The smallest memory budget in which each kind of work has room.
+    pub const MIN_MEMORY_BYTES: u64 = 64 << 20;
 }
 
 /// What a node does. Every node answers searches.
@@ -89,6 +97,8 @@ pub struct ClusterSettings {
     pub shed_above_bytes: u64,
     /// A store that is gone for this long has its copies made anew.
     pub repair_after: Duration,
+    /// A missing node counts as forgotten once another has had its address for this long.
+    pub forget_replaced_after: Duration,
     /// How often a store verifies all that it holds.
     pub repair_interval: Duration,
     pub repair_bytes_per_second: u64,
@@ -231,6 +241,7 @@ impl ServerSettings {
                 connections: 16_384,
                 sources: 100_000,
                 idle: Duration::from_secs(300),
+                memory_bytes: None,
             },
             ingest: IngestSettings {
                 path: data_dir.join("ingest"),
@@ -265,6 +276,7 @@ impl ServerSettings {
                 replication_factor: None,
                 shed_above_bytes: 8 << 20,
                 repair_after: Duration::from_secs(600),
+                forget_replaced_after: Duration::from_secs(600),
                 repair_interval: Duration::from_secs(24 * 3600),
                 repair_bytes_per_second: 32 << 20,
                 window: Duration::from_secs(3600),

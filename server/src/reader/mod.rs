@@ -13,6 +13,7 @@ mod ledger;
 use std::sync::Arc;
 
 use oklog_common::record::Record;
+use oklog_common::time::TimeSpan;
 
 pub(crate) use self::cursor::{Claim, Cursor, IssuedCursor};
 use self::fetch::Fetched;
@@ -21,6 +22,7 @@ pub(crate) use self::holdings::{Behind, Holdings};
 pub(crate) use self::ledger::Ledger;
 use crate::arrival::Arrival;
 use crate::cost::Account;
+use crate::memory::Reservation;
 use crate::node::Node;
 use crate::search::{Criteria, Listing, Search};
 use crate::segment::BatchRow;
@@ -37,6 +39,8 @@ pub(crate) struct Page {
     pub next: Cursor,
     /// Why some may be missing.
     pub problems: Vec<String>,
+    /// Keep it until the matches are sent.
+    pub memory: Option<Reservation>,
 }
 
 #[derive(Debug)]
@@ -109,7 +113,9 @@ impl Reader {
         if self.listed.end <= from || !self.listed.problems.is_empty() {
             self.listed = self.subject.node.ledger.list(&self.subject, from, round).await?;
         }
-        let Fetched { batches, mut matches, mut problems } = self.fetch().await?;
+        let passed = TimeSpan { from: from.time, to: self.listed.end.time };
+        self.subject.node.cluster.note_skipped(&round.forgotten, passed);
+        let Fetched { batches, mut matches, mut problems, memory } = self.fetch().await?;
         matches.retain(|found| found.cursor > self.cursor);
         problems.extend(round.waiting_for.iter().chain(&self.listed.problems).cloned());
         let next = self.listed.rows.get(batches).map_or(self.listed.end, |row| row.arrival);
@@ -118,6 +124,7 @@ impl Reader {
             matches,
             next: Cursor::before(next),
             problems,
+            memory,
         })
     }
 

@@ -132,6 +132,11 @@ impl Search {
         &self.snapshot
     }
 
+    /// Fits the search into `bytes`. Half is for matches, and the rest for blocks that are being read.
+    pub(crate) fn within_memory(self, bytes: usize) -> Self {
+        Self { budget: Budget { held_bytes: self.budget.held_bytes.min(bytes / 2) }, ..self }
+    }
+
     /// Widens the search to every node.
     pub(crate) fn in_cluster(self, node: Arc<Node>) -> Self {
         Self { peers: Some(SearchPeers::new(node, self.account.purpose.id)), ..self }
@@ -182,6 +187,8 @@ impl Search {
         if let Some(peers) = &self.peers {
             summary.nodes_missing = peers.absence().nodes;
             summary.warnings = peers.roster.problems();
+            let from = criteria.range.first.time();
+            summary.notices.extend(peers.node.store.as_ref().and_then(|s| s.hidden_in_doubt(from)));
         }
         if !criteria.is_limited() {
             self.account.charge_so_far();
