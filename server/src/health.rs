@@ -43,9 +43,11 @@ impl Node {
 pub(crate) async fn probe_disks(node: Arc<Node>) {
     loop {
         tokio::time::sleep(PROBE_INTERVAL).await;
-        block_in_place(|| {
-            node.ingester.iter().for_each(|ingester| ingester.probe_if_unwritable());
-            node.store.iter().for_each(|store| store.probe_if_unwritable());
-        });
+        if let Some(ingester) = node.ingester.as_ref().filter(|ingester| ingester.is_unwritable()) {
+            block_in_place(|| ingester.probe_disk());
+        }
+        if let Some(store) = node.store.as_ref().filter(|store| store.write_failure().is_some()) {
+            block_in_place(|| store.probe_disk());
+        }
     }
 }

@@ -13,7 +13,7 @@ use crate::cluster::{Admission, introduce};
 use crate::ingest::Ingester;
 use crate::node::Node;
 
-const POLL: Duration = Duration::from_millis(50);
+const POLL: Duration = Duration::from_millis(100);
 /// The backlog waits through this many introductions for a peer that does not count this node in.
 const MAX_ATTEMPTS: usize = 10;
 

@@ -5,6 +5,7 @@
 mod clients;
 mod data;
 mod interface;
+mod mixed;
 
 use std::path::PathBuf;
 use std::process::Command;

@@ -134,8 +134,7 @@ impl Archive {
         sieve: Sieve,
         name: ObjectName,
     ) -> anyhow::Result<()> {
-        let has_room =
-            self.store.space().is_none_or(|space| space.available_bytes / 2 >= segment.size);
+        let has_room = self.store.has_room_to_rewrite(segment);
         ensure!(has_room, "the disk has no room to prepare an upload");
         let draft = self.store.scratch();
         self.compactor.rewrite(

@@ -12,6 +12,7 @@ mod facts;
 mod gossip;
 mod introduction;
 mod knowledge;
+mod learner;
 mod lineage;
 mod members_file;
 mod membership;

@@ -73,6 +73,8 @@ const MAX_CLOSING_SEGMENTS: usize = 4;
 const ROOM_TO_BUILD_BYTES: u64 = 256 << 20;
 /// An append waits for that room for as long as the stores take a segment this often.
 const ROOM_PATIENCE: Duration = Duration::from_secs(5);
+/// With less free disk than this, a small write that succeeds does not show that a batch would.
+const LEAST_ROOM_BYTES: u64 = 1 << 20;
 
 #[derive(Debug)]
 pub(crate) struct Ingester {
@@ -246,12 +248,11 @@ impl Ingester {
     }
 
     /// A load balancer sends nothing to a node that is not ready, so the node must find out itself that it can write again.
-    pub(crate) fn probe_if_unwritable(&self) {
+    pub(crate) fn probe_disk(&self) {
         let space = self.environment.disk.space(&self.settings.path);
-        let is_full = space.is_ok_and(|space| {
-            space.total_bytes > 0 && space.available_bytes < self.settings.flush_bytes.min(1 << 20)
-        });
-        if self.is_unwritable() && !is_full && self.save_state(UnixMillis::MIN).is_ok() {
+        let is_full = space
+            .is_ok_and(|space| space.total_bytes > 0 && space.available_bytes < LEAST_ROOM_BYTES);
+        if !is_full && self.save_state(UnixMillis::MIN).is_ok() {
             self.is_unwritable.store(false, Ordering::Relaxed);
         }
     }

@@ -7,12 +7,12 @@ use std::io;
 
 use oklog_common::api::Mode;
 use oklog_common::file_format::FileFormat;
-use oklog_common::frame::{BatchBuilder, Frame};
-use oklog_common::id::Counter;
+use oklog_common::frame::Frame;
 use oklog_common::time::TimeSpan;
 
 use super::format::{ArrivedBatch, read_batches};
 use super::log::Log;
+use super::screen::frame_of;
 use super::segment::Stage;
 use super::{IngestView, Ingester};
 use crate::retention::Visibility;
@@ -79,17 +79,8 @@ fn still_visible(arrived: ArrivedBatch, visibility: &Visibility) -> io::Result<O
     if *visibility.shown_runs(&batch, arrived.arrival.time) == batch.runs {
         return Ok(Some(arrived.frame));
     }
-    let mut builder = BatchBuilder::default();
-    for record in batch.records() {
-        if visibility.of(&record.source).shows(record.id, arrived.arrival.time) {
-            builder.push_with_id(
-                record.id,
-                &record.source,
-                &record.text,
-                record.continues,
-                &record.attributes,
-            );
-        }
-    }
-    Ok(builder.seal(Counter::MIN, arrived.frame.header().sealed_at))
+    let shown = batch
+        .records()
+        .filter(|record| visibility.of(&record.source).shows(record.id, arrived.arrival.time));
+    Ok(frame_of(shown, arrived.frame.header().sealed_at))
 }

@@ -2,6 +2,7 @@
 
 use oklog_common::frame::{Batch, BatchBuilder, Frame};
 use oklog_common::id::Counter;
+use oklog_common::record::Record;
 use oklog_common::time::UnixMillis;
 use oklog_common::time_text::format_duration;
 
@@ -37,24 +38,23 @@ impl Ingester {
         let Some(reason) = ends.into_iter().find_map(|time| self.objection(time, now)) else {
             return Screened { frame: Some(frame), refused: 0, reason: None };
         };
-        let mut builder = BatchBuilder::default();
-        for record in
-            batch.records().filter(|record| self.objection(record.id.time(), now).is_none())
-        {
-            builder.push_with_id(
-                record.id,
-                &record.source,
-                &record.text,
-                record.continues,
-                &record.attributes,
-            );
-        }
-        let refused = u64::from(header.records - builder.len());
+        let is_valid = |record: &Record| self.objection(record.id.time(), now).is_none();
+        let frame = frame_of(batch.records().filter(is_valid), header.sealed_at);
+        let kept = frame.as_ref().map_or(0, |frame| frame.header().records);
+        let refused = u64::from(header.records - kept);
         self.environment.metrics.refused_records.inc_by(refused);
-        Screened {
-            frame: builder.seal(Counter::MIN, header.sealed_at),
-            refused,
-            reason: Some(reason),
-        }
+        Screened { frame, refused, reason: Some(reason) }
     }
+}
+
+/// Makes a batch of some of another's records, which keep their IDs. `None` if there are none.
+pub(super) fn frame_of(
+    records: impl Iterator<Item = Record>,
+    sealed_at: UnixMillis,
+) -> Option<Frame> {
+    let mut builder = BatchBuilder::default();
+    for Record { id, source, text, continues, attributes, .. } in records {
+        builder.push_with_id(id, &source, &text, continues, &attributes);
+    }
+    builder.seal(Counter::MIN, sealed_at)
 }

@@ -139,8 +139,7 @@ impl Pass<'_> {
         batches: &HashSet<BatchKey>,
         to: &Member,
     ) -> anyhow::Result<u64> {
-        let has_room =
-            self.store.space().is_none_or(|free| free.available_bytes / 2 >= segment.size);
+        let has_room = self.store.has_room_to_rewrite(segment);
         let extract = self.store.scratch();
         let parcel = if batches.len() == table.rows().len() || !has_room {
             Parcel::of(segment)?

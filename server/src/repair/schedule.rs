@@ -11,7 +11,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use oklog_common::id::NodeId;
-use tokio::task::block_in_place;
 use tokio::time::sleep;
 
 use super::proof::LEAST_AGE;
@@ -64,7 +63,7 @@ impl Scheduler {
         loop {
             sleep(TICK).await;
             let roster = self.node.cluster.roster();
-            block_in_place(|| self.discount_lost_stores(&roster));
+            self.discount_lost_stores(&roster);
             self.notice_restarts(&roster);
             let Some(scope) = self.due_pass(&roster) else { continue };
             let outcome = self.node.repairer.run(&self.node, &self.store, scope, &|_| {}).await;

@@ -152,8 +152,7 @@ impl Pass<'_> {
         if !sieve.removes_any() {
             return Ok(());
         }
-        let has_room =
-            self.store.space().is_none_or(|free| free.available_bytes / 2 >= segment.size);
+        let has_room = self.store.has_room_to_rewrite(segment);
         ensure!(has_room || sieve.drops_all(), "the disk has no room to write it again");
         let compactor = self.node.compactor.as_ref().context("this node is no store")?;
         let settles = segment.trailer.maturity.is_settled;

@@ -55,6 +55,10 @@ impl Store {
         self.environment.disk.space(&self.settings.path).ok().filter(|space| space.total_bytes > 0)
     }
 
+    pub(crate) fn has_room_to_rewrite(&self, segment: &StoredSegment) -> bool {
+        self.space().is_none_or(|space| space.available_bytes / 2 >= segment.size)
+    }
+
     /// Empties the trash, and then evicts, for as long as a limit is passed.
     pub(crate) fn make_room(&self) {
         let mut evictions = self.retention.evictions.lock();

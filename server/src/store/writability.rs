@@ -34,7 +34,7 @@ impl Store {
     }
 
     /// Other stores may take all new records, so one that has failed must find out itself that it can write again.
-    pub(crate) fn probe_if_unwritable(&self) {
+    pub(crate) fn probe_disk(&self) {
         let failed_at = self.write_failure.lock().as_ref().map(|failure| failure.uptime);
         if failed_at.is_some_and(|at| self.environment.clock.uptime() >= at + QUIET_BEFORE_PROBE) {
             self.note_write(self.try_raise_mark().err().as_ref());
