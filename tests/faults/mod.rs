@@ -131,10 +131,11 @@ fn no_promise_is_broken() {
     run_and_check(&Plan::from_environment());
 }
 
+/// The seed gives three `ingeststore` nodes with no archive, and lets a replaced node time out.
 #[test]
 #[ignore = "needs root, nftables, dnsmasq and libfaketime"]
 fn no_act_of_an_operator_breaks_a_promise() {
-    let mut plan = Plan::calm(4);
+    let mut plan = Plan::calm(2);
     plan.acts = Act::value_variants().to_vec();
     run_and_check(&plan);
 }

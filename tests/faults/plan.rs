@@ -47,7 +47,7 @@ impl Plan {
         Self { older_binaries: Some(older_binaries), ..Self::calm(seed) }
     }
 
-    /// The options of `tests/faults/run`. Without that script, it is 45 seconds of faults.
+    /// The options of `tests/faults/run`. Without that script, it is a minute of faults.
     pub(super) fn from_environment() -> Self {
         let variable = |name| std::env::var(name).ok();
         let number = |name, usual| {
@@ -64,7 +64,7 @@ impl Plan {
         };
         Self {
             seed: calm.seed,
-            length: Duration::from_secs(number("FAULTS_SECONDS", 45)),
+            length: Duration::from_secs(number("FAULTS_SECONDS", 60)),
             has_faults: !is_soak && variable("FAULTS_NONE").is_none(),
             acts,
             is_soak,
