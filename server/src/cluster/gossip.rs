@@ -103,7 +103,7 @@ impl Gossip {
         let (mut buffer, mut tick_at, mut seek_at) = (vec![0; 2048], self.started, self.started);
         loop {
             let now = Instant::now();
-            if now >= tick_at {
+            if self.membership.take_is_roster_stale() || now >= tick_at {
                 self.give_way_to_rival();
                 self.refresh(false);
                 let remembered = self.remembered();

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::facts::Facts;
 use super::knowledge::{Item, Knowledge, Learnt};
+use super::lineage::Incarnation;
 
 /// A process at an address. One that was declared down returns with a higher `bump`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -46,16 +47,36 @@ impl Invalidates for About {
 
 pub(super) struct Learner {
     pub knowledge: Arc<Mutex<Knowledge>>,
-    pub disputes: Arc<Mutex<Disputes>>,
+    pub inbox: Arc<Mutex<Inbox>>,
 }
 
-/// Facts that contradict what is known.
+/// What the membership must act on, of the items that have come in.
 #[derive(Default)]
-pub(super) struct Disputes {
+pub(super) struct Inbox {
     /// This outranks what a node has just said of itself, so that node must hear of it.
     pub outranking: Option<Item>,
     /// The facts last refused for each ID. Those for this node's own ID reveal a fork.
     pub refused: BTreeMap<NodeId, Facts>,
+    /// A node has started, left or been refused, which changes what answers lack.
+    pub is_roster_stale: bool,
+}
+
+/// The facts that decide whether an answer must account for a node.
+#[derive(PartialEq)]
+struct Standing {
+    incarnation: Option<Incarnation>,
+    is_ingest_drained: bool,
+    is_store_drained: bool,
+}
+
+impl Standing {
+    fn of(facts: &Facts) -> Self {
+        Self {
+            incarnation: facts.lineage.map(|lineage| lineage.incarnation),
+            is_ingest_drained: facts.ingest.is_some_and(|ingest| ingest.is_drained),
+            is_store_drained: facts.store.as_ref().is_some_and(|store| store.is_drained),
+        }
+    }
 }
 
 impl BroadcastHandler<Identity> for Learner {
@@ -69,26 +90,29 @@ impl BroadcastHandler<Identity> for Learner {
     ) -> Result<Option<About>, Self::Error> {
         let Some(item) = Item::decode(data) else { return Ok(None) };
         let (node, mut knowledge) = (item.subject(), self.knowledge.lock());
-        let mut disputes = self.disputes.lock();
+        let mut inbox = self.inbox.lock();
         let is_first_hand =
             |facts: &Facts| sender.is_some_and(|sender| sender.address == facts.gossip);
         if let Item::Facts(facts) = &item
             && is_first_hand(facts)
             && let Some(outranking) = knowledge.outranking(facts)
         {
-            disputes.outranking = Some(outranking);
+            inbox.outranking = Some(outranking);
         }
+        let standing = |knowledge: &Knowledge| knowledge.facts.get(&node).map(Standing::of);
+        let before = standing(&knowledge);
         let is_news = match knowledge.learn(item) {
             Learnt::Conflict(facts) => {
                 if is_first_hand(&facts) {
                     let known = knowledge.facts.get(&node).cloned();
-                    disputes.outranking = known.map(|known| Item::Facts(known.into()));
+                    inbox.outranking = known.map(|known| Item::Facts(known.into()));
                 }
-                disputes.refused.insert(node, *facts);
+                inbox.is_roster_stale |= inbox.refused.insert(node, *facts).is_none();
                 false
             }
             learnt => learnt == Learnt::News,
         };
+        inbox.is_roster_stale |= sender.is_some() && standing(&knowledge) != before;
         Ok((is_news || sender.is_none()).then_some(About(node)))
     }
 }

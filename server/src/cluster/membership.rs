@@ -14,7 +14,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 
 use super::facts::Facts;
 use super::knowledge::{Item, Knowledge, PossibleLoss};
-use super::learner::{Disputes, Identity, Learner};
+use super::learner::{Identity, Inbox, Learner};
 use super::lineage::Fork;
 use super::roster::{Member, Roster};
 
@@ -67,7 +67,7 @@ impl foca::Runtime<Identity> for Effects {
 pub(super) struct Membership {
     foca: Foca<Identity, PostcardCodec, Xoshiro256PlusPlus, Learner>,
     knowledge: Arc<Mutex<Knowledge>>,
-    disputes: Arc<Mutex<Disputes>>,
+    inbox: Arc<Mutex<Inbox>>,
     effects: Effects,
     own: Facts,
     /// This node's facts as they were last spread.
@@ -102,13 +102,12 @@ impl Membership {
             .max(knowledge.facts.get(&own.node).map_or(0, |last| last.version + 3_600_000));
         let identity = Identity { address: own.gossip, bump: own.version };
         let (config, knowledge) = (config(knowledge.facts.len()), Arc::new(Mutex::new(knowledge)));
-        let (rng, disputes) = (Xoshiro256PlusPlus::seed_from_u64(seed), Arc::default());
-        let learner =
-            Learner { knowledge: Arc::clone(&knowledge), disputes: Arc::clone(&disputes) };
+        let (rng, inbox) = (Xoshiro256PlusPlus::seed_from_u64(seed), Arc::default());
+        let learner = Learner { knowledge: Arc::clone(&knowledge), inbox: Arc::clone(&inbox) };
         Self {
             foca: Foca::with_custom_broadcast(identity, config, rng, PostcardCodec, learner),
             knowledge,
-            disputes,
+            inbox,
             effects: Effects::default(),
             own,
             spread: None,
@@ -135,8 +134,13 @@ impl Membership {
             );
         }
         let _ = self.foca.handle_data(bytes, &mut self.effects);
-        let outranking = self.disputes.lock().outranking.take();
+        let outranking = self.inbox.lock().outranking.take();
         outranking.iter().for_each(|item| self.spread(item));
+    }
+
+    /// Whether news has come since the last call that should not wait for the next tick.
+    pub(super) fn take_is_roster_stale(&mut self) -> bool {
+        std::mem::take(&mut self.inbox.lock().is_roster_stale)
     }
 
     /// The process because of which this one must give its folders new IDs, if there is one.
@@ -144,7 +148,7 @@ impl Membership {
     /// Of two live clones, the one that started later gives way.
     pub(super) fn take_rival(&mut self) -> Option<Rival> {
         let (own, alive) = (self.own.lineage?, self.alive_addresses());
-        let refused = std::mem::take(&mut self.disputes.lock().refused);
+        let refused = std::mem::take(&mut self.inbox.lock().refused);
         let knowledge = self.knowledge.lock();
         refused.get(&self.own.node).into_iter().chain(knowledge.facts.values()).find_map(|facts| {
             let other = facts.lineage?;

@@ -121,8 +121,7 @@ impl Cluster {
     }
 
     fn note_lost_touch(&self, roster: &Roster) {
-        let is_cut_off = roster.members.len() > 1 && roster.peers().next().is_none();
-        if is_cut_off || self.roster_age() >= UNNOTICED_PAUSE {
+        if roster.peers().next().is_none() || self.roster_age() >= UNNOTICED_PAUSE {
             self.was_out_of_touch.store(true, Ordering::Relaxed);
         }
     }

@@ -105,6 +105,10 @@ impl Scheduler {
         };
         let is_rested =
             |since: Option<Instant>, pause| since.is_none_or(|at| at.elapsed() >= pause);
+        // A node that its peers have yet to see cannot show that a lost store is covered.
+        if !node.has_started.load(Relaxed) || node.cluster.owes_introduction() {
+            return None;
+        }
         // While a store is away within its grace period, a pass would copy all that it held.
         if !dead.iter().all(is_given_up)
             || self.store.is_draining()
