@@ -131,3 +131,19 @@ fn a_batch_that_is_sent_twice_counts_once() {
     server.ingest("", "three\n");
     assert_eq!(sample_texts(&webhook.wait_for::<1>()[0]), ["one", "two", "three"]);
 }
+
+#[test]
+fn deleted_records_still_count_and_are_no_longer_shown() {
+    let webhook = Webhook::start();
+    let keys = "query = 'ERROR'\nwindow = '1h'\nthreshold = 3";
+    let server = Config::new(&webhook.rule("errors", keys)).serve();
+    server.ingest("stream=leak", "ERROR secret\nERROR secret\n");
+    server.wait_for_matches("errors", 2);
+    run(server.command("streams").args(["delete", "leak", "--yes"])).success();
+
+    server.ingest("stream=app", "ERROR kept\n");
+    let [fired] = webhook.wait_for();
+    assert_eq!(fired["matches"], 3);
+    assert_eq!(fired["samples"][0]["text"], "ERROR kept");
+    assert_eq!(fired["samples"].as_array().unwrap().len(), 1);
+}

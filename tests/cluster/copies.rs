@@ -127,7 +127,8 @@ fn a_batch_that_arrived_again_in_a_later_window_ends_with_two_copies() {
     let flags = ["--store.window", "1s", "--store.settle-after", "200ms"];
     let ingester = node("ingest", None, &flags[..2]);
     let [first, second] = [(); 2].map(|()| node("store", Some(&ingester), &flags));
-    wait_until_whole(&ingester, 3);
+    // A store that has yet to hear of the other would keep the only copy, and repair would place the second anywhere.
+    [&ingester, &first, &second].into_iter().for_each(|node| wait_until_whole(node, 3));
     let mut batch = BatchBuilder::default();
     let (source, now) = (Source::new("app".parse().unwrap(), []).unwrap(), SystemClock.now());
     batch.push(now, &source.into(), b"sent twice", false);

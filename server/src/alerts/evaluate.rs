@@ -84,6 +84,7 @@ impl Evaluator<'_> {
             tally.add(now, arrivals.matches, arrivals.earliest);
             arrivals.samples.into_iter().for_each(|sample| tally.add_sample(now, sample));
 
+            tally.drop_deleted_samples(&self.node.environment.truncations.markers());
             // The records that a node brings when it joins or returns never come live.
             let roster = self.node.cluster.roster();
             let known = std::mem::replace(&mut counted, roster.holders());

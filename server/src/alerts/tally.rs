@@ -6,6 +6,7 @@ use oklog_common::time::UnixMillis;
 
 use super::notice::Sample;
 use super::settings::AlertCondition;
+use crate::truncation::Markers;
 
 /// A match counts for its window, and for up to one part in this many longer.
 pub(super) const BUCKETS: u32 = 600;
@@ -66,6 +67,13 @@ impl Tally {
             self.shown.pop_front();
         }
         self.shown.push_back(Shown { counted_at, sample });
+    }
+
+    /// The count stays, because a consumer that truncates what it has read must not silence a rule.
+    pub(super) fn drop_deleted_samples(&mut self, markers: &Markers) {
+        self.shown.retain(|Shown { counted_at, sample }| {
+            !markers.cuts_of(&sample.stream).iter().any(|cut| cut.covers(sample.id, *counted_at))
+        });
     }
 
     pub(super) fn expire(&mut self, now: UnixMillis) {

@@ -48,7 +48,7 @@ impl Inventory {
     }
 
     /// The same for those segments only that may have a batch which was sealed in this time.
-    fn of_sealed(store: &Store, arrivals: TimeSpan, sealed: TimeSpan) -> Self {
+    pub(super) fn of_sealed(store: &Store, arrivals: TimeSpan, sealed: TimeSpan) -> Self {
         let catalog = store.snapshot();
         let readable = Self::whole_segments(&catalog, arrivals)
             .filter(|segment| segment.trailer.sealed.overlaps(sealed))

@@ -170,6 +170,15 @@ impl Challenge {
         Ok(Proof { copies: answer[0].into(), rows: proven.map(|((row, _), _)| row).collect() })
     }
 
+    /// The asking store's own copies that arrived earlier count like any other store's.
+    pub(super) fn prove_here(&self, store: &Store, copies: usize) -> Proof {
+        let proven = self.batches().zip(self.verdicts(store, self.asker));
+        Proof {
+            copies,
+            rows: proven.filter(|(_, is_proven)| *is_proven).map(|((row, _), _)| row).collect(),
+        }
+    }
+
     /// The other side. The answer is the copies that this node wants, and then a byte for each batch.
     pub(crate) async fn answer(self, node: &Node, store: Arc<Store>) -> anyhow::Result<Vec<u8>> {
         // A removal here may count on the store that is leaving, so it must end before that one counts on this.

@@ -29,7 +29,7 @@ use crate::store::StoredSegment;
 /// What the other stores' inventories suggest. Only their proofs can confirm it.
 struct Suspects<'a> {
     peers: &'a [PeerStore<'a>],
-    /// What each of them holds in earlier windows.
+    /// What each store holds in earlier windows, this one included.
     earlier: Vec<Inventory>,
     wanted: usize,
 }
@@ -57,7 +57,7 @@ impl Pass<'_> {
     ) {
         let mut suspects = Suspects { peers, earlier: Vec::new(), wanted: self.roster.copies() };
         let may_remove = self.may_remove_spares();
-        if may_remove && peers.len() >= suspects.wanted {
+        if may_remove && !peers.is_empty() {
             suspects.earlier = self.ask_about_earlier(group, arrivals, peers).await;
         }
         let is_suspect = |row: &BatchRow| suspects.fate_of(row) != Fate::Kept;
@@ -93,7 +93,8 @@ impl Pass<'_> {
         self.has_unfinished_work = true;
         let _removing = self.node.repairer.removing_spares.lock().await;
         let answers = join_all(peers.iter().map(|peer| challenge.put_to(self.node, peer.member)));
-        let proofs: Vec<_> = answers.await.into_iter().filter_map(Result::ok).collect();
+        let mut proofs: Vec<_> = answers.await.into_iter().filter_map(Result::ok).collect();
+        proofs.push(block_in_place(|| challenge.prove_here(self.store, suspects.wanted)));
         // Stores that were given different replication factors go by the highest.
         let needed = proofs.iter().map(|proof| proof.copies).fold(suspects.wanted, usize::max);
         for (index, segment) in segments.iter().enumerate() {
@@ -122,12 +123,14 @@ impl Pass<'_> {
         let Some(sealed) = sealed.reduce(TimeSpan::union) else { return Vec::new() };
         let to = arrivals.from.saturating_sub(Duration::from_millis(1));
         let route = format!("/store/_inventory?sealed={}", SpanText(sealed));
+        let earlier = TimeSpan { from: UnixMillis::MIN, to };
         let ask = async |member| {
-            let earlier = TimeSpan { from: UnixMillis::MIN, to };
             let answer = ask_about(self.node, member, &route, earlier).await.ok()?;
             Some(Stock::decode(&answer).ok()?.counters)
         };
-        join_all(peers.iter().map(|peer| ask(peer.member))).await.into_iter().flatten().collect()
+        let own = block_in_place(|| Inventory::of_sealed(self.store, earlier, sealed));
+        let others = join_all(peers.iter().map(|peer| ask(peer.member))).await;
+        others.into_iter().flatten().chain([own]).collect()
     }
 
     /// Ranks go by the stores' IDs, so these must be as they were when the pass began.
