@@ -134,7 +134,7 @@ fn a_batch_that_arrived_again_in_a_later_window_ends_with_two_copies() {
     batch.push(now, &source.into(), b"sent twice", false);
     let frame = batch.seal(Counter::new(1), now).unwrap();
     let send = || {
-        let request = ingester.request("POST", "/v1/batches?mode=bulk");
+        let request = ingester.request("POST", "/v1/batches").header("oklog-mode", "bulk");
         assert_eq!(answer(request.body(frame.bytes().to_vec())).0, 200);
     };
     send();
