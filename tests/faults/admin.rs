@@ -74,6 +74,15 @@ impl System<'_> {
         if is_asked { self.forget(dead) } else { Ok(()) }
     }
 
+    /// An ingest folder that lost its latest synced batches has gone back, so the cluster reports a
+    /// possible loss. Accepting that excuses no line beyond those of the damaged file.
+    pub(super) fn accept_damaged_backlogs(&self) {
+        self.damaged_ingesters.lock().unwrap().retain(|id| {
+            let is_asked = self.reports(&format!("accept that with `oklog forget {id}`"));
+            !(is_asked && self.administer(&format!("forget {id}")).status == Some(0))
+        });
+    }
+
     /// The command is refused until gossip has found the node down.
     pub(super) fn forget(&self, dead: &DeadNode) -> Waited {
         self.world.history.record_loss(Cause::Forgotten, dead.backlog.clone());

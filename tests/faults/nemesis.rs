@@ -118,6 +118,9 @@ impl<'a> Nemesis<'a> {
             node.host.0,
             self.destroy(kind, node)
         )));
+        if kind == Kind::DamageIngester {
+            system.damaged_ingesters.lock().unwrap().push(id);
+        }
         self.pause(500);
 
         let is_replaced = matches!(kind, Kind::WipeStore | Kind::WipeIngester);

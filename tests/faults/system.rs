@@ -1,9 +1,11 @@
 //! The programs under test, and the conditions for which the harness waits.
 
+use std::sync::Mutex;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use oklog_common::id::NodeId;
 use oklog_common::status::ClusterStatus;
 use rustix::process::Signal;
 
@@ -36,6 +38,8 @@ pub(super) struct System<'a> {
     name_server: Process<'a>,
     bucket: Process<'a>,
     has_given_up: AtomicBool,
+    /// The IDs that nodes had when a file of their backlog was damaged.
+    pub damaged_ingesters: Mutex<Vec<NodeId>>,
 }
 
 impl<'a> System<'a> {
@@ -61,6 +65,7 @@ impl<'a> System<'a> {
         };
         let names = "--no-daemon --conf-file=/dev/null --no-resolv --no-hosts --local=/#/";
         let system = Self {
+            damaged_ingesters: Mutex::default(),
             world,
             nodes: nodes.chain([Node::new(world, SPARE, Role::Store)]).collect(),
             agents: (0..WRITERS.len()).map(agent).collect(),
@@ -164,9 +169,12 @@ impl<'a> System<'a> {
         self.running().all(|node| self.status(node.host).is_some_and(is_whole))
     }
 
-    /// Nobody helps the nodes to get there.
+    /// Nobody helps the nodes to get there, except by accepting the loss of a damaged backlog.
     pub(super) fn wait_until_whole(&self) -> Waited {
-        self.wait_until("the cluster is whole; see status.json", || self.is_whole())
+        self.wait_until("the cluster is whole; see status.json", || {
+            self.accept_damaged_backlogs();
+            self.is_whole()
+        })
     }
 
     /// Until the stores have all that the ingesters hold now.
