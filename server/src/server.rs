@@ -242,6 +242,9 @@ impl Server {
             tasks.close();
             tasks.wait().await;
         }
+        if let Some(archive) = &node.archive {
+            archive.wait_for_requests().await;
+        }
     }
 
     async fn end_requests(&self) {

@@ -17,6 +17,7 @@ use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
 
 use crate::metrics::Metrics;
 use crate::settings::ArchiveSettings;
@@ -55,6 +56,8 @@ pub(super) struct Bucket {
     objects: Arc<dyn ObjectStore>,
     runtime: Handle,
     stop: CancellationToken,
+    /// The requests under way. They run on threads outside the runtime, and use its timers.
+    pub requests: TaskTracker,
     /// Objects never change, and a search asks for the same ranges each time.
     cache: Cache<Piece, Bytes, BySize>,
     failure: Mutex<Option<Failure>>,
@@ -73,6 +76,7 @@ impl Bucket {
             objects,
             runtime: Handle::current(),
             stop,
+            requests: TaskTracker::new(),
             cache: Cache::with_weighter(4096, settings.cache_bytes, BySize),
             failure: Mutex::default(),
             metrics: Arc::clone(metrics),
@@ -80,7 +84,9 @@ impl Bucket {
     }
 
     fn wait<T>(&self, request: impl Future<Output = io::Result<T>>) -> io::Result<T> {
-        let done = self.runtime.block_on(self.stop.run_until_cancelled(request));
+        let _under_way = self.requests.token();
+        let run = || self.runtime.block_on(self.stop.run_until_cancelled(request));
+        let done = (!self.stop.is_cancelled()).then(run).flatten();
         done.unwrap_or_else(|| Err(io::Error::other("the server is stopping")))
     }
 

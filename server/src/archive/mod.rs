@@ -90,6 +90,12 @@ impl Archive {
         self.listing().is_fresh
     }
 
+    /// Call once compaction is stopped. A request that outlived the runtime would panic on its timers.
+    pub(crate) async fn wait_for_requests(&self) {
+        self.bucket.requests.close();
+        self.bucket.requests.wait().await;
+    }
+
     pub(crate) fn note(&self) -> Option<String> {
         self.trouble.lock().clone()
     }
