@@ -11,20 +11,14 @@ fn golden(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/golden").join(name)
 }
 
-fn copy_folder(from: &Path, to: &Path) {
-    for path in from.read_dir().unwrap().map(|entry| entry.unwrap().path()) {
-        append(&to.join(path.file_name().unwrap()), std::fs::read(&path).unwrap());
-    }
-}
-
 #[test]
 fn version_1_data_folders_open_whole() {
     let folder = tempfile::tempdir().unwrap();
     for name in ["ingest", "store"] {
-        copy_folder(&golden("v1").join(name), &folder.path().join(name));
+        copy_tree(&golden("v1").join(name), &folder.path().join(name));
     }
     let bucket = folder.path().join("bucket");
-    copy_folder(&golden("v1/archive/segments"), &bucket.join("segments"));
+    copy_tree(&golden("v1/archive/segments"), &bucket.join("segments"));
     let server = Server::in_folder(folder, &["ingeststore", "--archive", bucket.to_str().unwrap()]);
     server.wait_until_stored();
     assert_eq!(
@@ -41,7 +35,7 @@ fn version_1_data_folders_open_whole() {
 #[test]
 fn version_1_horizon_and_listing_tell_which_object_a_search_needs() {
     let folder = tempfile::tempdir().unwrap();
-    copy_folder(&golden("v1/offloaded"), &folder.path().join("store"));
+    copy_tree(&golden("v1/offloaded"), &folder.path().join("store"));
     let variables = [
         "AWS_ENDPOINT=http://127.0.0.1:1",
         "AWS_ACCESS_KEY_ID=dummy",
@@ -64,7 +58,7 @@ fn version_1_horizon_and_listing_tell_which_object_a_search_needs() {
 #[test]
 fn version_1_agent_state_and_config_resume_exactly() {
     let (server, host) = (Server::start(), Host::new());
-    copy_folder(&golden("v1/agent"), &host.path("state"));
+    copy_tree(&golden("v1/agent"), &host.path("state"));
     let log = std::fs::read(golden("v1/app.log")).unwrap();
     host.append("app.log", [&log[..], b"\tjoins the last record\n"].concat());
     host.ship(server.fast, &["--config", golden("v1/agent.toml").to_str().unwrap()]);
@@ -81,7 +75,7 @@ fn version_1_agent_state_and_config_resume_exactly() {
 #[test]
 fn version_1_cluster_state_keeps_the_ids_and_the_members() {
     let folder = tempfile::tempdir().unwrap();
-    copy_folder(&golden("v1/cluster"), &folder.path().join("store"));
+    copy_tree(&golden("v1/cluster"), &folder.path().join("store"));
     let server = Server::in_folder(folder, &["store"]);
     let status =
         run(server.command("status").args(["-o", "json"])).success().json_lines().remove(0);
@@ -95,7 +89,7 @@ fn version_1_cluster_state_keeps_the_ids_and_the_members() {
 #[test]
 fn version_1_alert_state_is_delivered_and_carried_on() {
     let (folder, webhook) = (tempfile::tempdir().unwrap(), Webhook::start());
-    copy_folder(&golden("v1/alerts"), &folder.path().join("store"));
+    copy_tree(&golden("v1/alerts"), &folder.path().join("store"));
     let config = Config::new(&webhook.rule("errors", "query = 'ERROR'\nwindow = '1s'"));
     let _server = Server::in_folder(folder, &["ingeststore", "--config", &config.path]);
     let [fired, recovered] = webhook.wait_for();
@@ -108,7 +102,7 @@ fn version_1_alert_state_is_delivered_and_carried_on() {
 #[test]
 fn version_1_imports_truncations_and_cursors_carry_on() {
     let (folder, host) = (tempfile::tempdir().unwrap(), Host::new());
-    copy_folder(&golden("v1/imported"), &folder.path().join("store"));
+    copy_tree(&golden("v1/imported"), &folder.path().join("store"));
     host.append("cursor", std::fs::read(golden("v1/cursor")).unwrap());
     let server = Server::in_folder(folder, &["ingeststore", "--store.segment-retain", "forever"]);
     // The segment has settled, so this also pins the second kind of filter.

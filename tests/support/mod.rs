@@ -21,6 +21,7 @@ pub(crate) use self::process::{
 pub(crate) use self::proxy::{Behaviour, Proxy};
 pub(crate) use self::pty::Pty;
 pub(crate) use self::server::{Server, answer, http, metric_at};
+pub(crate) use self::snapshot::copy_tree;
 pub(crate) use self::tls::Authority;
 
 /// Only a failing test waits this long.

@@ -6,7 +6,7 @@ use tempfile::TempDir;
 
 use super::Server;
 
-fn copy_tree(from: &Path, to: &Path) {
+pub(crate) fn copy_tree(from: &Path, to: &Path) {
     std::fs::create_dir_all(to).unwrap();
     for entry in from.read_dir().unwrap().map(Result::unwrap) {
         if entry.file_type().unwrap().is_dir() {
