@@ -23,4 +23,4 @@ pub use self::control::ask_status;
 pub use self::settings::{AgentSettings, LineFormat, SourceSettings, WhenFull};
 pub use self::ship::IngesterAddress;
 pub use self::spool::inspect_file;
-pub use self::status::{FileStatus, SpoolStatus, Status, TargetStatus};
+pub use self::status::{Dating, FileStatus, SpoolStatus, Status, TargetStatus};

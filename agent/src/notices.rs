@@ -19,6 +19,8 @@ pub(crate) enum Topic {
     Encoding,
     LongLines,
     Timestamps,
+    Joins,
+    Skipped,
     Loss,
     Watch,
     Journal,

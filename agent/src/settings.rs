@@ -116,6 +116,9 @@ pub struct SourceSettings {
     /// Files, folders and globs.
     pub files: Vec<String>,
     pub excludes: Vec<String>,
+    /// Further folders that rotated files are moved to, as by logrotate's `olddir`.
+    /// A relative one is below each log's own folder.
+    pub old_dirs: Vec<PathBuf>,
     pub stdin: bool,
     pub journald: bool,
     /// Read this journal folder instead of the host's journal.
@@ -130,6 +133,8 @@ pub struct SourceSettings {
     pub format: LineFormat,
     /// A WHATWG name, such as `latin1` or `shift_jis`.
     pub encoding: Option<String>,
+    /// Remove colour codes before anything is written.
+    pub strips_ansi: bool,
     /// `read`, `auto`, or a strftime format.
     pub timestamp: String,
     pub timezone: Option<String>,
@@ -151,6 +156,7 @@ impl Default for SourceSettings {
         Self {
             files: Vec::new(),
             excludes: Vec::new(),
+            old_dirs: Vec::new(),
             stdin: false,
             journald: false,
             journal_dir: None,
@@ -160,6 +166,7 @@ impl Default for SourceSettings {
             labels: Vec::new(),
             format: LineFormat::Auto,
             encoding: None,
+            strips_ansi: false,
             timestamp: "read".to_owned(),
             timezone: None,
             multiline: None,

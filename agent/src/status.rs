@@ -29,6 +29,22 @@ pub struct FileStatus {
     /// Bytes on disk that are still to be read.
     pub lag: u64,
     pub is_deleted: bool,
+    /// Why the file is not read, if it is not.
+    pub skipped: Option<String>,
+    /// Absent under `--timestamp read`, and until a record is read.
+    pub dating: Option<Dating>,
+}
+
+/// How a log's records have got their times since the agent started.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Dating {
+    /// The form of timestamp in use, if one was found.
+    pub form: Option<String>,
+    pub records: u64,
+    /// Those whose first line gave a time. The others took the time before them.
+    pub dated_records: u64,
 }
 
 /// What waits to be acknowledged, and what never will be.

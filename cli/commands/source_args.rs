@@ -29,6 +29,9 @@ pub(crate) struct SourceArgs {
     /// Leave out files and folders that match this glob (repeatable)
     #[arg(long, value_name = "GLOB")]
     exclude: Vec<String>,
+    /// Also look for rotated files in this folder, as logrotate's olddir; a relative one is below each log's folder (repeatable)
+    #[arg(long, value_name = "DIR")]
+    olddir: Vec<PathBuf>,
     /// Read stdin; that is also done when no input is named
     #[arg(long)]
     stdin: bool,
@@ -56,6 +59,9 @@ pub(crate) struct SourceArgs {
     /// The encoding of files that are not UTF-8 or UTF-16, such as latin1 or shift_jis
     #[arg(long, value_name = "NAME")]
     encoding: Option<String>,
+    /// Remove colour codes and other terminal escapes before anything is written
+    #[arg(long)]
+    strip_ansi: bool,
     /// A record's time: when it is read, found in its line, or by a strftime format [default: read; for `up`, auto]
     #[arg(long, value_name = "read|auto|FORMAT")]
     timestamp: Option<String>,
@@ -91,6 +97,7 @@ impl SourceArgs {
         let mut source = SourceSettings::default();
         source.files = self.file;
         source.excludes = self.exclude;
+        source.old_dirs = self.olddir;
         source.stdin = self.stdin | (source.files.extract_if(.., |file| file == "-").count() > 0);
         source.journald = self.journald;
         source.journal_dir = self.journal_dir;
@@ -101,6 +108,7 @@ impl SourceArgs {
         source.format =
             if self.format == Format::Auto { LineFormat::Auto } else { LineFormat::Plain };
         source.encoding = self.encoding;
+        source.strips_ansi = self.strip_ansi;
         source.timestamp = self.timestamp.unwrap_or_else(|| default_timestamp.to_owned());
         source.timezone = self.timezone;
         source.multiline = self.multiline;

@@ -215,6 +215,8 @@ impl Files {
             position: generation.position.offset,
             lag: generation.lag(),
             is_deleted: generation.pinned_bytes() > 0,
+            skipped: None,
+            dating: self.logs.get(&generation.position.log).and_then(|log| log.shaper.dating()),
         };
         let mut files: Vec<_> = self.followed().map(status).collect();
         files.sort_by(|a, b| a.path.cmp(&b.path));

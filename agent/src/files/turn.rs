@@ -18,8 +18,6 @@ const RETRY_AFTER_ERROR: Duration = Duration::from_secs(5);
 const PATIENCE_ONCE_ROTATED: Duration = Duration::from_secs(1);
 /// A gzip file that ends early is taken to be cut short once it has not changed for this long.
 const GZIP_WRITE_PAUSE: Duration = Duration::from_secs(10);
-/// A log is said to have no timestamps once this much of it had none.
-const UNDATED_BYTES: u64 = 4096;
 
 impl Files {
     /// Reads a chunk of the next log that is ready. False if none is.
@@ -188,13 +186,6 @@ impl Files {
         if has_bad_text {
             log.has_warned_of_encoding = true;
             notices.warn(Topic::Encoding, &not_utf8_warning(&subject));
-        }
-        let read = |offset: u64| offset - position.origin >= UNDATED_BYTES;
-        if log.shaper.lacks_timestamps() && read(position.offset) && !read(before.offset) {
-            let message = format!(
-                "{subject} shows no timestamp, so its lines get the time of reading; give --timestamp its format"
-            );
-            notices.warn(Topic::Timestamps, &message);
         }
         progress
     }

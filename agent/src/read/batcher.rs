@@ -11,7 +11,7 @@ use oklog_common::time::UnixMillis;
 
 use crate::agent::Shared;
 use crate::notices::Topic;
-use crate::shape::RecordSink;
+use crate::shape::{RecordSink, Shaped};
 use crate::spool::{Key, Parcel, Positions};
 
 pub(super) struct Batcher {
@@ -72,17 +72,16 @@ impl Batcher {
 
 impl RecordSink for Batcher {
     #[inline]
-    fn record(
-        &mut self,
-        time: Option<UnixMillis>,
-        source: &Arc<Source>,
-        mut text: &[u8],
-        mut continues: bool,
-    ) {
+    fn record(&mut self, record: Shaped<'_>) {
+        let Shaped { time, source, mut text, attributes, mut continues } = record;
+        let time = time.unwrap_or(self.read_time);
         loop {
             // Decoding, joining pieces or a prefix may have made it too long.
             let piece = first_piece(text);
-            self.builder.push(time.unwrap_or(self.read_time), source, piece, continues);
+            match attributes.is_empty() || continues {
+                true => self.builder.push(time, source, piece, continues),
+                false => self.builder.push_with_attributes(time, source, piece, attributes),
+            }
             if self.builder.is_full() {
                 self.seal_frame();
             }
@@ -94,6 +93,14 @@ impl RecordSink for Batcher {
                 self.split(source);
             }
         }
+    }
+
+    fn advise(&mut self, topic: Topic, subject: &str, message: &str) {
+        self.shared.notices.raise(topic, subject, message);
+    }
+
+    fn withdraw(&mut self, topic: Topic, subject: &str) {
+        self.shared.notices.clear(topic, subject, None);
     }
 
     fn filtered(&mut self) {

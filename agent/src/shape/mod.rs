@@ -15,6 +15,7 @@ use std::time::Instant;
 
 use oklog_common::codec::{Malformed, Put, Reader};
 use oklog_common::lines::MAX_RECORD_BYTES;
+use oklog_common::record::Attribute;
 use oklog_common::source::Source;
 use oklog_common::time::UnixMillis;
 
@@ -22,20 +23,31 @@ use self::container::{Output, Wrapped};
 use self::multiline::Trace;
 pub(crate) use self::rules::Rules;
 use crate::decode::Line;
+use crate::notices::Topic;
+use crate::status::Dating;
 
 /// A record that keeps growing is ended after this many of its timeouts.
 const MAX_AGE_IN_TIMEOUTS: u32 = 30;
 
+/// A finished record.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Shaped<'a> {
+    /// Without one, the record gets the present.
+    pub time: Option<UnixMillis>,
+    pub source: &'a Arc<Source>,
+    pub text: &'a [u8],
+    pub attributes: &'a [Attribute],
+    pub continues: bool,
+}
+
 /// Takes finished records.
 pub(crate) trait RecordSink {
-    /// Without a `time`, the record gets the present.
-    fn record(
-        &mut self,
-        time: Option<UnixMillis>,
-        source: &Arc<Source>,
-        text: &[u8],
-        continues: bool,
-    );
+    fn record(&mut self, record: Shaped<'_>);
+    /// The operator should know of this. `subject` names the input, and a later advice
+    /// of the same topic and subject replaces this one.
+    fn advise(&mut self, topic: Topic, subject: &str, message: &str);
+    /// The advice of this topic and subject no longer holds.
+    fn withdraw(&mut self, topic: Topic, subject: &str);
     /// A drop pattern matched a record.
     fn filtered(&mut self);
     /// A line was too long for one record.
@@ -101,9 +113,9 @@ impl Shaper {
         &self.rules
     }
 
-    /// Whether timestamps are wanted, and no line has had one.
-    pub(crate) fn lacks_timestamps(&self) -> bool {
-        self.rules.timestamps.is_some() && self.last_time.is_none()
+    /// How the records so far got their times.
+    pub(crate) fn dating(&self) -> Option<Dating> {
+        None
     }
 
     #[inline]
@@ -116,14 +128,21 @@ impl Shaper {
             true if let Some(wrapped) = container::unwrap(line.text) => {
                 self.push_wrapped(&wrapped, sink)
             }
-            _ => self.push_line(0, line, None, sink),
+            _ => self.push_line(0, line, None, &[], sink),
         }
     }
 
     /// For an input that knows the time of each message, which may have several lines.
-    pub(crate) fn push_dated(&mut self, text: &[u8], time: UnixMillis, sink: &mut impl RecordSink) {
+    /// A joined record keeps the attributes of its first message.
+    pub(crate) fn push_dated(
+        &mut self,
+        line: Line<'_>,
+        time: UnixMillis,
+        attributes: &[Attribute],
+        sink: &mut impl RecordSink,
+    ) {
         self.has_new_line = true;
-        self.push_line(0, Line { text, continues: false, is_cut: false }, Some(time), sink);
+        self.push_line(0, line, Some(time), attributes, sink);
     }
 
     fn push_wrapped(&mut self, wrapped: &Wrapped<'_>, sink: &mut impl RecordSink) {
@@ -132,7 +151,7 @@ impl Shaper {
         let channel = &mut self.channels[index];
         if !wrapped.is_partial && channel.pieces.is_none() && !channel.is_mid_line {
             let line = Line { text: without_cr(&wrapped.text), continues: false, is_cut: false };
-            return self.push_line(index, line, time, sink);
+            return self.push_line(index, line, time, &[], sink);
         }
         let pieces = channel.pieces.get_or_insert_default();
         pieces.extend_from_slice(&wrapped.text);
@@ -148,7 +167,13 @@ impl Shaper {
         let continues = std::mem::replace(&mut channel.is_mid_line, !ends_line);
         let text = if ends_line { without_cr(&pieces) } else { &pieces };
         if !(continues && text.is_empty()) {
-            self.push_line(index, Line { text, continues, is_cut: false }, self.last_time, sink);
+            self.push_line(
+                index,
+                Line { text, continues, is_cut: false },
+                self.last_time,
+                &[],
+                sink,
+            );
         }
     }
 
@@ -158,6 +183,7 @@ impl Shaper {
         index: usize,
         line: Line<'_>,
         time: Option<UnixMillis>,
+        attributes: &[Attribute],
         sink: &mut impl RecordSink,
     ) {
         let rules = &*self.rules;
@@ -198,7 +224,8 @@ impl Shaper {
         } else if is_dropped {
             sink.filtered();
         } else {
-            sink.record(self.last_time, source, &text, line.continues);
+            let (time, continues) = (self.last_time, line.continues);
+            sink.record(Shaped { time, source, text: &text, attributes, continues });
         }
     }
 
@@ -292,7 +319,9 @@ impl Shaper {
 fn finish(joined: Option<Joined>, source: &Arc<Source>, sink: &mut impl RecordSink) {
     match joined {
         Some(joined) if joined.is_dropped => sink.filtered(),
-        Some(joined) => sink.record(joined.time, source, &joined.text, false),
+        Some(Joined { text, time, .. }) => {
+            sink.record(Shaped { time, source, text: &text, attributes: &[], continues: false })
+        }
         None => {}
     }
 }

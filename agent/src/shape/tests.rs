@@ -2,13 +2,11 @@ use super::*;
 use crate::settings::SourceSettings;
 
 impl RecordSink for Vec<String> {
-    fn record(
-        &mut self,
-        time: Option<UnixMillis>,
-        source: &Arc<Source>,
-        text: &[u8],
-        continues: bool,
-    ) {
+    fn advise(&mut self, _: Topic, _: &str, _: &str) {}
+
+    fn withdraw(&mut self, _: Topic, _: &str) {}
+
+    fn record(&mut self, Shaped { time, source, text, continues, .. }: Shaped<'_>) {
         let time = time.map(|time| format!("{time} ")).unwrap_or_default();
         let output = source.label("output").map(|name| format!("{name}: ")).unwrap_or_default();
         let mark = if continues { "…" } else { "" };
@@ -141,6 +139,6 @@ fn fuzz_container_logs_and_timestamps() {
         }
         shaper.flush(&mut records);
         assert!(!records.is_empty());
-        !shaper.lacks_timestamps()
+        shaper.last_time.is_some()
     });
 }

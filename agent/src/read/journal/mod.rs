@@ -14,6 +14,7 @@ use oklog_common::time::UnixMillis;
 
 use self::journalctl::{Entry, Journalctl, Origin, Start};
 use crate::agent::Shared;
+use crate::decode::Line;
 use crate::settings::SourceSettings;
 use crate::shape::{RecordSink, Rules, Shaper};
 use crate::spool::{Changes, Key, Positions};
@@ -142,11 +143,8 @@ impl Journal {
             .shapers
             .entry(entry.origin)
             .or_insert_with_key(|origin| new_shaper(&self.rules, origin));
-        shaper.push_dated(
-            entry.message.strip_suffix(b"\n").unwrap_or(&entry.message),
-            entry.time,
-            sink,
-        );
+        let text = entry.message.strip_suffix(b"\n").unwrap_or(&entry.message);
+        shaper.push_dated(Line { text, continues: false, is_cut: false }, entry.time, &[], sink);
         (self.cursor, self.has_unsaved) = (entry.cursor, true);
     }
 
