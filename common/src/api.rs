@@ -7,6 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::id::NodeId;
+use crate::receipt::{Custody, Receipt};
 use crate::source::Source;
 use crate::time::{TimeSpan, UnixMillis};
 
@@ -81,6 +82,18 @@ pub struct Acknowledgement {
     /// A sender that has another ingester should prefer that for a while.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub overloaded: bool,
+    /// Names a batch that the stores do not have yet.
+    #[doc(hidden)]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub receipt: Option<Receipt>,
+    /// The ingester answers questions about receipts, and takes batches that are resent with one.
+    #[doc(hidden)]
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub gives_receipts: bool,
+    /// The answer to such a question, unless the receipt's ingester is out of this one's reach.
+    #[doc(hidden)]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub custody: Option<Custody>,
 }
 
 fn is_zero(number: &u64) -> bool {

@@ -17,6 +17,8 @@ pub mod lines;
 pub mod metrics;
 pub mod pattern;
 pub mod query;
+#[doc(hidden)]
+pub mod receipt;
 pub mod record;
 pub mod retry;
 pub mod runs;

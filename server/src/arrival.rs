@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use oklog_common::codec::{Malformed, Put, Reader};
 use oklog_common::id::NodeId;
+use oklog_common::receipt::Receipt;
 use oklog_common::time::{TimeSpan, UnixMillis};
 
 /// A batch's place in the total order of arrivals.
@@ -82,5 +83,17 @@ impl Arrival {
             ingester: NodeId::from_bits(reader.u64()?),
             sequence: reader.u64()?,
         })
+    }
+}
+
+impl From<Arrival> for Receipt {
+    fn from(Arrival { time, ingester, sequence }: Arrival) -> Self {
+        Self { time, ingester, sequence }
+    }
+}
+
+impl From<Receipt> for Arrival {
+    fn from(Receipt { time, ingester, sequence }: Receipt) -> Self {
+        Self { time, ingester, sequence }
     }
 }

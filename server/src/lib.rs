@@ -29,6 +29,7 @@ mod push;
 mod quarantine;
 mod reader;
 mod repair;
+mod resend;
 mod retention;
 mod search;
 mod segment;

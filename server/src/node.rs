@@ -28,7 +28,7 @@ use crate::ingest::{IngestView, Ingester};
 use crate::live::{Relay, Ring};
 use crate::memory::MemoryBudget;
 use crate::metrics::Metrics;
-use crate::reader::{Frontier, Ledger};
+use crate::reader::{Frontier, Ledger, Passes};
 use crate::repair::Repairer;
 use crate::retention::{Ages, Horizon, Visibility};
 use crate::search::{Holder, Searcher, Snapshot};
@@ -98,6 +98,7 @@ pub(crate) struct Node {
     pub relay: Relay,
     pub frontier: Frontier,
     pub ledger: Ledger,
+    pub passes: Passes,
     pub accounts: Accounts,
     pub access: Arc<Access>,
     pub limits: Limits,
@@ -163,6 +164,7 @@ impl Node {
             ),
             frontier: Frontier::default(),
             ledger: Ledger::new(),
+            passes: Passes::load(&environment.disk, settings.node_folder(), environment.clock.now()),
             accounts: Accounts::default(),
             environment,
             ingester,

@@ -55,6 +55,8 @@ const ROUTES: &[(&str, &[&str])] = &[
     ("POST /store/_queue_repair", NODES_ONLY),
     ("POST /archive/_search", NODES_ONLY),
     ("POST /ingest/_vouch", NODES_ONLY),
+    ("GET /ingest/_custody", NODES_ONLY),
+    ("POST /node/_reserve", NODES_ONLY),
     ("POST /node/_welcome", NODES_ONLY),
     ("POST /node/_truncations", NODES_ONLY),
     ("POST /node/_searches", NODES_ONLY),

@@ -13,6 +13,8 @@ use crate::address::Address;
 use crate::api::{Acknowledgement, BATCHES_PATH, CLOCK_HEADER, MODE_HEADER, Mode};
 use crate::frame::Frame;
 use crate::id::NodeId;
+use crate::receipt::{RECEIPT_HEADER, RESEND_PREFIX, Receipt, STREAM_HEADER};
+use crate::source::StreamName;
 use crate::time::{Clock, SystemClock};
 
 const IS_IT_THERE: &str = "check that an oklog server listens there";
@@ -70,27 +72,65 @@ impl BatchSender {
         mode: Option<Mode>,
         timeout: Duration,
     ) -> Result<Acknowledgement, SendError> {
-        self.post(frame.bytes().clone(), frame.header().records, mode, timeout).await
+        let mode = mode.map(|mode| (MODE_HEADER, mode.to_string()));
+        self.post(Some(frame), mode, timeout).await
+    }
+
+    /// Sends a batch again that an ingester may have lost. `first` is its first receipt.
+    #[doc(hidden)]
+    pub async fn resend(
+        &self,
+        frame: &Frame,
+        first: Receipt,
+        mode: Option<Mode>,
+        timeout: Duration,
+    ) -> Result<Acknowledgement, SendError> {
+        let mode = format!("{RESEND_PREFIX}{}", mode.map_or("", Mode::as_str));
+        let headers = [(MODE_HEADER, mode), (RECEIPT_HEADER, first.to_string())];
+        self.post(Some(frame), headers, timeout).await
     }
 
     /// Sends no batch, to learn whether an ingester is there, and which.
     pub async fn probe(&self, timeout: Duration) -> Result<NodeId, SendError> {
-        Ok(self.post(Bytes::new(), 0, None, timeout).await?.node)
+        Ok(self.post(None, [], timeout).await?.node)
+    }
+
+    /// A probe that fails unless the sender may write to these streams.
+    #[doc(hidden)]
+    pub async fn probe_for(
+        &self,
+        streams: &[StreamName],
+        timeout: Duration,
+    ) -> Result<Acknowledgement, SendError> {
+        let headers: Vec<_> =
+            streams.iter().map(|stream| (STREAM_HEADER, stream.to_string())).collect();
+        self.post(None, headers, timeout).await
+    }
+
+    /// Asks what became of the batch with this receipt, and of its ingester's later ones.
+    #[doc(hidden)]
+    pub async fn ask_custody(
+        &self,
+        oldest: Receipt,
+        timeout: Duration,
+    ) -> Result<Acknowledgement, SendError> {
+        self.post(None, [(RECEIPT_HEADER, oldest.to_string())], timeout).await
     }
 
     async fn post(
         &self,
-        body: Bytes,
-        records: u32,
-        mode: Option<Mode>,
+        frame: Option<&Frame>,
+        headers: impl IntoIterator<Item = (&'static str, String)>,
         timeout: Duration,
     ) -> Result<Acknowledgement, SendError> {
+        let body = frame.map_or(Bytes::new(), |frame| frame.bytes().clone());
+        let records = frame.map_or(0, |frame| frame.header().records);
         let mut request = self.transport.request(reqwest::Method::POST, &self.url).timeout(timeout);
         request = request.header(CONTENT_LENGTH, body.len()).body(body);
         request = request.header(CONTENT_TYPE, "application/vnd.oklog.batch");
         request = request.header(CLOCK_HEADER, SystemClock.now().get());
-        if let Some(mode) = mode {
-            request = request.header(MODE_HEADER, mode.as_str());
+        for (name, value) in headers {
+            request = request.header(name, value);
         }
         let failed = |error: reqwest::Error| match error.is_timeout() && !error.is_connect() {
             true => SendError::failed(format!("no acknowledgement within {timeout:?}")),

@@ -22,7 +22,7 @@ use super::guard::Caller;
 use super::parameters::parse;
 use super::{App, Gate, Peer};
 use crate::access::Denial;
-use crate::ingest::{CUTTING_BYTES, Cutter, Ingester, LineCutter, Receipt, UnfinishedLine};
+use crate::ingest::{CUTTING_BYTES, Cutter, Ingester, LineCutter, Appended, UnfinishedLine};
 
 /// The most taken from a body before it is written as a batch.
 const CHUNK_BYTES: usize = 512 << 10;
@@ -67,7 +67,7 @@ pub(super) async fn ingest(
         mode,
         cutter,
         records: 0,
-        receipts: VecDeque::new(),
+        appended_batches: VecDeque::new(),
         has_failed: false,
         text_bytes: 0,
         max_text_bytes: limits.decompressed_bytes,
@@ -115,10 +115,10 @@ pub(super) async fn ingest(
         if at_end {
             break;
         }
-        while appender.receipts.len() > MAX_OPEN_RECEIPTS
-            && let Some(receipt) = appender.receipts.pop_front()
+        while appender.appended_batches.len() > MAX_OPEN_RECEIPTS
+            && let Some(appended) = appender.appended_batches.pop_front()
         {
-            receipt.wait().await.map_err(ApiError::cannot_write)?;
+            appended.wait().await.map_err(ApiError::cannot_write)?;
         }
     }
 
@@ -126,11 +126,11 @@ pub(super) async fn ingest(
     acknowledgement.node = appender.ingester.node();
     acknowledgement.records = appender.records;
     acknowledgement.split_lines = appender.cutter.packer.split_lines();
-    let receipts = std::mem::take(&mut appender.receipts);
-    // In bulk mode the receipts wait for a store, which may take long.
+    let appended_batches = std::mem::take(&mut appender.appended_batches);
+    // In bulk mode the appended_batches wait for a store, which may take long.
     drop((decoder, decoder_memory));
-    for receipt in receipts {
-        receipt.wait().await.map_err(ApiError::cannot_write)?;
+    for appended in appended_batches {
+        appended.wait().await.map_err(ApiError::cannot_write)?;
     }
     Ok(Json(acknowledgement))
 }
@@ -172,7 +172,7 @@ struct Appender {
     cutter: LineCutter,
     unfinished: UnfinishedLine,
     records: u64,
-    receipts: VecDeque<Receipt>,
+    appended_batches: VecDeque<Appended>,
     /// The error that came out of the decoder was the disk's.
     has_failed: bool,
     text_bytes: u64,
@@ -185,9 +185,9 @@ impl Appender {
             return Err(io::Error::other("an earlier write failed"));
         }
         for frame in cut(&mut self.cutter) {
-            let receipt =
+            let appended =
                 self.ingester.append(&frame, self.mode).inspect_err(|_| self.has_failed = true)?;
-            self.receipts.push_back(receipt);
+            self.appended_batches.push_back(appended);
             self.records += u64::from(frame.header().records);
         }
         Ok(())

@@ -12,6 +12,7 @@ use axum::extract::{RawQuery, State};
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use oklog_common::id::RecordId;
+use oklog_common::receipt::Custody;
 use oklog_common::time::{TimeSpan, UnixMillis};
 use tokio::task::spawn_blocking;
 
@@ -27,6 +28,7 @@ use crate::ingest::{SEGMENT_HEADER, SegmentId};
 use crate::live::{Bookmark, Relay};
 use crate::reader::{Frontier, Vouched};
 use crate::repair::{Challenge, Offer, Stock};
+use crate::resend::Reserved;
 use crate::store::{Store, file_chunks};
 
 const BOOKMARK_INTERVAL: Duration = Duration::from_secs(1);
@@ -111,6 +113,21 @@ pub(super) async fn welcome(
     let mut parameters = parse(raw.as_deref())?;
     let (newcomer, run) = (required(&mut parameters, "node")?, parameters.take("run")?);
     Ok(Json(cluster::welcome(&app.node, newcomer, run).await))
+}
+
+pub(super) async fn custody(
+    State(app): State<Arc<App>>,
+    RawQuery(raw): RawQuery,
+) -> Result<Json<Custody>, ApiError> {
+    let oldest = required(&mut parse(raw.as_deref())?, "receipt")?;
+    Ok(Json(app.ingester()?.custody_since(oldest)))
+}
+
+pub(super) async fn reserve(
+    State(app): State<Arc<App>>,
+    RawQuery(raw): RawQuery,
+) -> Result<Json<Reserved>, ApiError> {
+    Ok(Json(Reserved::at(&app.node, required(&mut parse(raw.as_deref())?, "end")?)))
 }
 
 pub(super) async fn release() -> Json<cluster::Release> {

@@ -19,7 +19,7 @@ use super::guard::Caller;
 use super::lines::{MAX_ZSTD_WINDOW_LOG, ZSTD_DECODER_BYTES};
 use super::parameters::parse;
 use super::{ApiError, App, Gate};
-use crate::ingest::{Incoming, Packer, Receipt, Unpacked};
+use crate::ingest::{Incoming, Packer, Appended, Unpacked};
 use crate::memory::{Reservation, Share};
 use crate::push::{BadPush, MAX_BODY_BYTES, Sink, Syntax, loki, otlp};
 
@@ -130,21 +130,21 @@ async fn store(
     };
     let WholeBody { bytes: body, memory } = app.read_whole(body, MAX_BODY_BYTES).await?;
     let permit = app.push_permits.acquire().await;
-    let (receipts, untimely) = tokio::task::spawn_blocking(move || {
+    let (appended_batches, untimely) = tokio::task::spawn_blocking(move || {
         let _held_until_written = memory;
         read(&decompress(body, &headers, &mut packing)?, syntax_of(&headers), &mut packing)?;
         gate.admit_all(packing.sources.iter().map(Arc::as_ref))?;
         gate.app.check_rates(packing.sources.iter().map(Arc::as_ref))?;
-        let receipts = packing.append(mode).map_err(ApiError::cannot_write)?;
-        if !receipts.is_empty() {
+        let appended_batches = packing.append(mode).map_err(ApiError::cannot_write)?;
+        if !appended_batches.is_empty() {
             gate.keep_sources();
         }
-        Ok::<_, ApiError>((receipts, packing.untimely))
+        Ok::<_, ApiError>((appended_batches, packing.untimely))
     })
     .await??;
     drop(permit);
-    for receipt in receipts {
-        receipt.wait().await.map_err(ApiError::cannot_write)?;
+    for appended in appended_batches {
+        appended.wait().await.map_err(ApiError::cannot_write)?;
     }
     Ok(untimely)
 }
@@ -192,7 +192,7 @@ struct Charge {
 }
 
 impl Packing {
-    fn append(&mut self, mode: Mode) -> std::io::Result<Vec<Receipt>> {
+    fn append(&mut self, mode: Mode) -> std::io::Result<Vec<Appended>> {
         let (frames, ingester) = (self.packer.take().seal(), &self.packer.ingester);
         self.charges.iter().for_each(|charge| ingester.rates.charge(&charge.source, charge.bytes));
         frames.iter().map(|frame| ingester.append(frame, mode)).collect()

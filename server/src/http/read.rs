@@ -23,7 +23,7 @@ use crate::cost::{Kind, Purpose};
 use crate::ingest::MAX_LEAD;
 use crate::live::Relay;
 use crate::node::Node;
-use crate::reader::{Behind, Claim, Cursor, IssuedCursor, Match, Reader, Round};
+use crate::reader::{Behind, Claim, Cursor, IssuedCursor, Match, Reader, RepeatFilter, Round};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 const SKEWED: &str = "an ingester's clock is over an hour ahead, so its records come when the others get there; `oklog status` shows which";
@@ -84,7 +84,8 @@ pub(super) async fn read(
     };
     let held = reader.holdings().check(cursor, claim);
     held.map_err(|behind| ApiError::new(StatusCode::GONE, explain(&behind)))?;
-    let work = |following| Reading { following, reader, claim, waiting_for: String::new() }.run();
+    let (repeats, waiting_for) = Default::default();
+    let work = |following| Reading { following, reader, repeats, claim, waiting_for }.run();
     following.run(work, |reason| line(&ReaderLine::Error(reason)));
     Ok(respond("application/x-ndjson", body))
 }
@@ -119,6 +120,7 @@ fn line(line: &ReaderLine) -> Vec<u8> {
 struct Reading {
     following: Following,
     reader: Reader,
+    repeats: RepeatFilter,
     claim: Claim,
     /// As the client was last told.
     waiting_for: String,
@@ -153,7 +155,9 @@ impl Reading {
 
     /// Returns why it could not get there.
     async fn read_up_to(&mut self, round: &Round) -> Option<Vec<String>> {
+        let node = Arc::clone(&self.following.app.node);
         while !self.reader.has_reached(round) {
+            self.following.during(node.passes.begin(self.reader.cursor, round)).await?;
             let mut page = self.following.during(self.reader.page(round)).await?.ok()?;
             let (holdings, claim) = (self.reader.holdings(), self.claim);
             if let Err(behind) = holdings.check(self.reader.cursor, claim) {
@@ -163,6 +167,7 @@ impl Reading {
             if !page.problems.is_empty() {
                 return Some(page.problems);
             }
+            self.repeats.apply(&mut page, round);
             let issue = move |cursor| holdings.issue(cursor, claim).to_string();
             let write = move |Match { cursor, mut record }, out: &mut Vec<u8>| {
                 record.cursor = Some(issue(cursor).into());

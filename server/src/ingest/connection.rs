@@ -14,7 +14,7 @@ use oklog_common::source::{Label, Source, StreamName};
 use tokio::io::AsyncReadExt;
 use tokio::task::{JoinHandle, spawn_blocking, unconstrained};
 
-use super::{Ingester, Packed, Receipt, UnfinishedLine};
+use super::{Ingester, Packed, Appended, UnfinishedLine};
 use crate::accept::Stream;
 use crate::http::Gate;
 use crate::memory::Reservation;
@@ -58,7 +58,7 @@ pub(super) struct Intake {
     ingester: Arc<Ingester>,
     mode: Mode,
     pub records: u64,
-    uncommitted: VecDeque<Receipt>,
+    uncommitted: VecDeque<Appended>,
 }
 
 impl Intake {
@@ -165,19 +165,19 @@ impl Intake {
     async fn try_store(&mut self, frame: &Frame) -> io::Result<()> {
         let ingester = Arc::clone(&self.ingester);
         let (frame, mode) = (frame.clone(), self.mode);
-        let receipt = spawn_blocking(move || ingester.append(&frame, mode)).await??;
+        let appended = spawn_blocking(move || ingester.append(&frame, mode)).await??;
         if mode == Mode::Bulk {
-            self.uncommitted.push_back(receipt);
+            self.uncommitted.push_back(appended);
             return Ok(());
         }
-        receipt.wait().await
+        appended.wait().await
     }
 
     async fn wait_for_commits(&mut self, may_remain: usize) -> io::Result<()> {
         while self.uncommitted.len() > may_remain
-            && let Some(receipt) = self.uncommitted.pop_front()
+            && let Some(appended) = self.uncommitted.pop_front()
         {
-            receipt.wait().await?;
+            appended.wait().await?;
         }
         Ok(())
     }

@@ -3,7 +3,6 @@
 use std::io;
 use std::sync::Arc;
 use std::thread::JoinHandle;
-use std::time::Instant;
 
 use oklog_common::disk::DiskFile;
 use parking_lot::MutexGuard;
@@ -35,9 +34,7 @@ impl Flusher<'_> {
         let ingester = self.ingester;
         let mut log = ingester.log.lock();
         loop {
-            if log.flush_deadline().is_some_and(|deadline| deadline <= Instant::now()) {
-                log.close_active();
-            }
+            log.close_overdue();
             if let Some(closed) = log.closing.pop_front() {
                 MutexGuard::unlocked(&mut log, || {
                     self.sync(&closed.segment, &*closed.file, closed.awaiting_sync);

@@ -85,13 +85,17 @@ impl Ingester {
             let mut log = self.log.lock();
             let is_closed = log.held.get(id).is_some_and(|held| held.stage != Stage::Active);
             let Some(held) = is_closed.then(|| log.held.remove(id)).flatten() else { continue };
-            drop(log);
-            held.segment.mark_committed();
-
-            if !held.segment.is_damaged() {
+            if held.segment.is_damaged() {
+                log.intact_after = log.last_arrival;
+                self.custody.note_loss(&log);
+            } else {
+                self.custody.note_stored(&held.receipts);
                 held.awaiting_commit.into_iter().for_each(|waiter| _ = waiter.send(()));
             }
+            drop(log);
+            held.segment.mark_committed();
         }
+        self.custody.save();
         self.work_done.notify_all();
         if self.log.lock().held.is_empty() {
             self.environment.records_moved.notify_one();

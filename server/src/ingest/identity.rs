@@ -31,6 +31,7 @@ impl Ingester {
         // Arrivals of one millisecond sort by ID, and must not step back.
         log.floor = log.floor.max(log.last_arrival.time.just_after());
         log.last_arrival.ingester = id;
+        log.intact_after = log.last_arrival;
         drop(log);
         self.node.set(id);
         // If this fails, the next commit saves the ID, or the next start finds the fork again.

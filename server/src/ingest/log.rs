@@ -9,9 +9,11 @@ use oklog_common::api::Mode;
 use oklog_common::disk::DiskFile;
 use oklog_common::file_format::FileFormat;
 use oklog_common::frame::Frame;
+use oklog_common::receipt::Receipts;
 use oklog_common::time::UnixMillis;
 use tokio::sync::oneshot;
 
+use super::Appended;
 use super::format::{FORMAT, write_batch};
 use super::segment::{IngestSegment, SegmentId, Stage};
 use crate::arrival::Arrival;
@@ -19,8 +21,8 @@ use crate::cluster::Mark;
 use crate::node::Environment;
 use crate::settings::IngestSettings;
 
-/// A sender in bulk mode waits for the store, so its segment closes this soon.
-const BULK_FLUSH_AGE: Duration = Duration::from_millis(200);
+/// A segment closes this soon if a sender waits for that: in bulk mode, or with a late batch.
+const SHORT_FLUSH_AGE: Duration = Duration::from_millis(200);
 
 /// A segment of this size closes early once nothing has come for this share of its age limit:
 /// the burst is over, and waiting would gather little.
@@ -30,6 +32,23 @@ const QUIET_SHARE: u32 = 12;
 /// Tells a sender that its batch is safe. Dropping it tells the opposite.
 pub(super) type Waiter = oneshot::Sender<()>;
 
+/// Which arrival a batch gets.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Placement {
+    Next,
+    /// The one that it had at an ingester which may have lost it.
+    Late(Arrival),
+}
+
+impl Placement {
+    pub(super) fn arrival(self, next: Arrival) -> Arrival {
+        match self {
+            Self::Next => next,
+            Self::Late(first) => first,
+        }
+    }
+}
+
 /// A segment that is not committed yet.
 #[derive(Debug)]
 pub(super) struct Held {
@@ -37,6 +56,14 @@ pub(super) struct Held {
     pub stage: Stage,
     pub claimed_at: Option<Instant>,
     pub awaiting_commit: Vec<Waiter>,
+    /// The receipts that were given for its batches.
+    pub receipts: Receipts,
+}
+
+impl Held {
+    pub(super) fn new(segment: Arc<IngestSegment>, stage: Stage, receipts: Receipts) -> Self {
+        Self { segment, stage, claimed_at: None, awaiting_commit: Vec::new(), receipts }
+    }
 }
 
 /// A segment whose file is still open for writing.
@@ -56,9 +83,13 @@ pub(super) struct Open {
 pub(super) struct Log {
     pub held: BTreeMap<SegmentId, Held>,
     pub active: Option<Open>,
+    /// Late batches may be of an earlier window, so they have a segment of their own.
+    late: Option<Open>,
     /// Closed, and not yet synced.
     pub closing: VecDeque<Open>,
     pub last_arrival: Arrival,
+    /// No batch that arrived here after this is lost. It moves at each start, and when a segment is given up.
+    pub intact_after: Arrival,
     /// The folder's mark as recovery found it, and as it is now.
     pub opened_at: Mark,
     pub synced: Mark,
@@ -76,70 +107,87 @@ impl Log {
         self.last_arrival.next(environment.clock.now().max(floor))
     }
 
+    /// A sender names the late arrival, so it must be one that this ingester cannot give out again.
+    /// No reader or truncation has reached any other, so the next arrival then does as well.
+    pub(super) fn check(&self, placement: Placement, environment: &Environment) -> Placement {
+        let next = self.next_arrival(environment);
+        let first = placement.arrival(next);
+        let is_past = first.time < next.time
+            && (first.ingester != next.ingester || first.sequence < next.sequence);
+        if is_past { placement } else { Placement::Next }
+    }
+
     pub(super) fn append(
         &mut self,
         frame: &Frame,
         mode: Mode,
+        placement: Placement,
         settings: &IngestSettings,
         environment: &Environment,
-    ) -> io::Result<Option<oneshot::Receiver<()>>> {
+    ) -> io::Result<Appended> {
         if self.is_closed {
             return Err(io::Error::other("the server is stopping"));
         }
-        let arrival = self.next_arrival(environment);
-        if environment.window_at(arrival.time) != environment.window_at(self.last_arrival.time) {
-            self.close_active();
-        }
-        self.last_arrival = arrival;
-        let active = match &mut self.active {
-            Some(active) => {
-                if let Err(error) = active.write(arrival, frame) {
+        // A late batch takes the next arrival too, as its receipt.
+        let next = self.next_arrival(environment);
+        self.last_arrival = next;
+        let (arrival, is_late) = (placement.arrival(next), matches!(placement, Placement::Late(_)));
+        let slot = if is_late { &mut self.late } else { &mut self.active };
+        let window = environment.window_at(arrival.time);
+        self.closing.extend(slot.take_if(|open| open.segment.window() != window));
+        let open = match slot {
+            Some(open) => {
+                if let Err(error) = open.write(arrival, frame) {
                     // Closing lets the store take what is there, which may free the disk.
-                    self.close_active();
+                    self.closing.extend(slot.take());
                     return Err(error);
                 }
-                active
+                open
             }
             None => {
-                let open = Open::create(arrival, frame, settings, environment)?;
+                let id = SegmentId::starting_with(Arrival { time: arrival.time, ..next });
+                let open = Open::create(id, arrival, frame, settings, environment)?;
                 let segment = Arc::clone(&open.segment);
-                let held = Held {
-                    segment,
-                    stage: Stage::Active,
-                    claimed_at: None,
-                    awaiting_commit: Vec::new(),
-                };
-                self.held.insert(open.segment.id, held);
-                self.active.insert(open)
+                self.held.insert(id, Held::new(segment, Stage::Active, Receipts::default()));
+                slot.insert(open)
             }
         };
+        if !is_late {
+            open.mark = Mark(next.sequence);
+        }
 
-        let receiver = (mode != Mode::Fast).then(|| {
+        let mut held = self.held.get_mut(&open.segment.id);
+        held.iter_mut().for_each(|held| held.receipts.insert(next.into()));
+        let safe = (mode != Mode::Fast).then(|| {
             let (waiter, receiver) = oneshot::channel();
             if mode == Mode::Durable {
-                active.awaiting_sync.push(waiter);
-            } else if let Some(held) = self.held.get_mut(&active.segment.id) {
+                open.awaiting_sync.push(waiter);
+            } else if let Some(held) = held {
                 held.awaiting_commit.push(waiter);
-                active.flush_deadline = active.flush_deadline.min(Instant::now() + BULK_FLUSH_AGE);
             }
             receiver
         });
-        active.quiet_deadline =
-            (active.size >= BURST_BYTES).then(|| Instant::now() + settings.flush_age / QUIET_SHARE);
-        if active.size >= settings.flush_bytes {
-            self.close_active();
+        if is_late || mode == Mode::Bulk {
+            open.flush_deadline = open.flush_deadline.min(Instant::now() + SHORT_FLUSH_AGE);
         }
-        Ok(receiver)
+        open.quiet_deadline =
+            (open.size >= BURST_BYTES).then(|| Instant::now() + settings.flush_age / QUIET_SHARE);
+        self.closing.extend(slot.take_if(|open| open.size >= settings.flush_bytes));
+        Ok(Appended { receipt: next.into(), safe })
     }
 
     pub(super) fn close_active(&mut self) {
-        self.closing.extend(self.active.take());
+        self.closing.extend([self.active.take(), self.late.take()].into_iter().flatten());
+    }
+
+    pub(super) fn close_overdue(&mut self) {
+        for slot in [&mut self.active, &mut self.late] {
+            self.closing.extend(slot.take_if(|open| open.deadline() <= Instant::now()));
+        }
     }
 
     pub(super) fn flush_deadline(&self) -> Option<Instant> {
-        self.active
-            .as_ref()
-            .map(|active| active.quiet_deadline.into_iter().fold(active.flush_deadline, Ord::min))
+        self.active.iter().chain(&self.late).map(Open::deadline).min()
     }
 
     pub(super) fn has_urgent_work(&self) -> bool {
@@ -151,12 +199,12 @@ impl Log {
 impl Open {
     /// A new segment holding `frame`. On failure no file is left.
     fn create(
+        id: SegmentId,
         arrival: Arrival,
         frame: &Frame,
         settings: &IngestSettings,
         environment: &Environment,
     ) -> io::Result<Self> {
-        let id = SegmentId::starting_with(arrival);
         let path = id.path(&settings.path, Stage::Active);
         let file: Arc<dyn DiskFile> = environment.disk.create(&path)?.into();
         let size = file
@@ -170,7 +218,7 @@ impl Open {
             file,
             awaiting_sync: Vec::new(),
             size,
-            mark: Mark(arrival.sequence),
+            mark: Mark::default(),
             flush_deadline: Instant::now() + settings.flush_age,
             quiet_deadline: None,
         })
@@ -181,7 +229,11 @@ impl Open {
         let end = write_batch(&*self.file, self.size, arrival, frame)
             .inspect_err(|_| drop(self.file.truncate(self.size)))?;
         self.segment.index_batch(self.size..end, arrival, frame.header());
-        (self.size, self.mark) = (end, Mark(arrival.sequence));
+        self.size = end;
         Ok(())
+    }
+
+    fn deadline(&self) -> Instant {
+        self.quiet_deadline.into_iter().fold(self.flush_deadline, Ord::min)
     }
 }

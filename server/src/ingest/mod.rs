@@ -10,6 +10,7 @@
 
 mod census;
 mod connection;
+mod custody;
 mod flusher;
 mod format;
 mod handover;
@@ -42,23 +43,27 @@ use oklog_common::api::Mode;
 use oklog_common::disk::FolderLock;
 use oklog_common::frame::Frame;
 use oklog_common::id::IdWriter;
+use oklog_common::receipt::Receipt;
 use oklog_common::time::UnixMillis;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::sync::{Notify, oneshot};
 
 pub(crate) use self::census::{NewSources, SourceCensus};
 pub(crate) use self::connection::{CUTTING_BYTES, Cutter};
+use self::custody::CustodyFile;
 pub(crate) use self::format::{FORMAT, read_batches};
 pub(crate) use self::lines::LineCutter;
-use self::log::Log;
+use self::log::{Log, Placement};
 pub(crate) use self::packer::{Incoming, Packed, Packer, Unpacked};
 pub(crate) use self::ports::serve_port_connection;
 pub(crate) use self::rate::RateLimits;
+pub(crate) use self::rearrival::still_visible;
 pub(crate) use self::segment::{IngestSegment, IngestView, SegmentId, Span};
 use self::skew::SkewWatch;
 pub(crate) use self::syslog::SyslogPorts;
 pub(crate) use self::unfinished::UnfinishedLine;
 pub(crate) use self::vouch::{MAX_LEAD, Promise};
+use crate::arrival::Arrival;
 use crate::cluster::IngestFacts;
 use crate::identity::SharedId;
 use crate::live::Ring;
@@ -82,6 +87,7 @@ pub(crate) struct Ingester {
     environment: Environment,
     node: SharedId,
     log: Mutex<Log>,
+    custody: CustodyFile,
     /// Wakes the flusher.
     work_to_do: Condvar,
     /// Wakes those who wait for the flusher.
@@ -103,19 +109,23 @@ pub(crate) struct Ingester {
     _lock: FolderLock,
 }
 
-/// Resolves when an appended batch is as safe as its mode promises.
+/// A batch that is written.
 #[derive(Debug)]
 #[must_use]
-pub(crate) struct Receipt(Option<oneshot::Receiver<()>>);
+pub(crate) struct Appended {
+    pub receipt: Receipt,
+    safe: Option<oneshot::Receiver<()>>,
+}
 
-impl Receipt {
+impl Appended {
+    /// Resolves when the batch is as safe as its mode promises.
     pub(crate) async fn wait(self) -> io::Result<()> {
-        let Some(receiver) = self.0 else { return Ok(()) };
+        let Some(receiver) = self.safe else { return Ok(()) };
         receiver.await.map_err(|_| Self::lost())
     }
 
     fn wait_blocking(self) -> io::Result<()> {
-        self.0.map_or(Ok(()), |receiver| receiver.blocking_recv().map_err(|_| Self::lost()))
+        self.safe.map_or(Ok(()), |receiver| receiver.blocking_recv().map_err(|_| Self::lost()))
     }
 
     fn lost() -> io::Error {
@@ -132,6 +142,7 @@ impl Ingester {
         let log = recovery::recover(&settings.path, &environment)?;
         let ingester = Arc::new(Self {
             rates: RateLimits::new(&settings.rates),
+            custody: CustodyFile::load(&environment.disk, &settings.path, &log),
             settings,
             own_ring: Arc::new(Ring::new(Arc::clone(&environment.clock))),
             tail_ring: Arc::new(Ring::new(Arc::clone(&environment.clock))),
@@ -178,17 +189,27 @@ impl Ingester {
     }
 
     /// Writes a valid frame, which is searchable from then on. Blocks on the disk.
-    pub(crate) fn append(&self, frame: &Frame, mode: Mode) -> io::Result<Receipt> {
+    pub(crate) fn append(&self, frame: &Frame, mode: Mode) -> io::Result<Appended> {
+        self.write(self.wait_for_turn(frame), frame, mode, Placement::Next)
+    }
+
+    /// As [`Self::append`], for a resent batch that keeps its first arrival. No reader may have passed that.
+    pub(crate) fn append_late(
+        &self,
+        frame: &Frame,
+        mode: Mode,
+        first: Arrival,
+    ) -> io::Result<Appended> {
+        self.write(self.wait_for_turn(frame), frame, mode, Placement::Late(first))
+    }
+
+    fn wait_for_turn(&self, frame: &Frame) -> MutexGuard<'_, Log> {
         let mut log = self.log.lock();
         self.work_done.wait_while(&mut log, |log| {
             log.is_held_back || log.closing.len() >= MAX_CLOSING_SEGMENTS
         });
         self.wait_for_room(&mut log, frame);
-        self.write(log, frame, mode)
-    }
-
-    fn append_while_held_back(&self, frame: &Frame, mode: Mode) -> io::Result<Receipt> {
-        self.write(self.log.lock(), frame, mode)
+        log
     }
 
     fn write(
@@ -196,16 +217,19 @@ impl Ingester {
         mut log: MutexGuard<'_, Log>,
         frame: &Frame,
         mode: Mode,
-    ) -> io::Result<Receipt> {
+        placement: Placement,
+    ) -> io::Result<Appended> {
         let metrics = &self.environment.metrics;
         let (deadline_before, was_empty) = (log.flush_deadline(), log.held.is_empty());
-        let appended = log.append(frame, mode, &self.settings, &self.environment);
+        let placement = log.check(placement, &self.environment);
+        let appended = log.append(frame, mode, placement, &self.settings, &self.environment);
+        appended.iter().for_each(|appended| self.custody.note_taken(appended.receipt));
         if log.has_urgent_work()
             || deadline_before.is_none_or(|before| log.flush_deadline() < Some(before))
         {
             self.work_to_do.notify_one();
         }
-        let arrived = log.last_arrival.time;
+        let arrived = placement.arrival(log.last_arrival).time;
         drop(log);
         self.is_unwritable.store(appended.is_err(), Ordering::Relaxed);
         if appended.is_ok() {
@@ -218,7 +242,7 @@ impl Ingester {
         } else {
             metrics.write_errors.inc();
         }
-        appended.map(Receipt)
+        appended
     }
 
     /// On a nearly full disk, the backlog must leave the store room to take it.

@@ -8,13 +8,15 @@ use std::io;
 use oklog_common::api::Mode;
 use oklog_common::file_format::FileFormat;
 use oklog_common::frame::Frame;
+use oklog_common::receipt::Receipts;
 use oklog_common::time::TimeSpan;
 
-use super::format::{ArrivedBatch, read_batches};
-use super::log::Log;
+use super::format::read_batches;
+use super::log::{Log, Placement};
 use super::screen::frame_of;
 use super::segment::Stage;
 use super::{IngestView, Ingester};
+use crate::arrival::Arrival;
 use crate::retention::Visibility;
 
 impl Ingester {
@@ -51,19 +53,31 @@ impl Ingester {
         visibility: &Visibility,
     ) -> io::Result<u64> {
         let file = view.segment.open()?;
-        let (mut cut, mut records, mut receipts) = (None, 0, Vec::new());
+        let (mut cut, mut records, mut moved) = (None, 0, Vec::new());
         for slot in read_batches(&*file, FileFormat::HEADER_LEN..view.size) {
             let slot = slot?;
             let batch = slot.batch.ok_or_else(|| io::Error::other("a batch fails its checksum"))?;
-            if batch.arrival.time >= skipped.from {
+            let is_skipped = batch.arrival.time >= skipped.from;
+            if is_skipped {
                 cut.get_or_insert(slot.range.start);
-                if let Some(frame) = still_visible(batch, visibility)? {
-                    records += u64::from(frame.header().records);
-                    receipts.push(self.append_while_held_back(&frame, Mode::Durable)?);
-                }
+            }
+            // Late batches are in no order, so one that keeps its arrival may lie behind the cut.
+            let (frame, placement) = match is_skipped {
+                true => (still_visible(batch.frame, batch.arrival, visibility)?, Placement::Next),
+                false => (cut.map(|_| batch.frame), Placement::Late(batch.arrival)),
+            };
+            if let Some(frame) = frame {
+                records += u64::from(frame.header().records);
+                moved.push(self.write(self.log.lock(), &frame, Mode::Durable, placement)?);
             }
         }
-        receipts.into_iter().try_for_each(super::Receipt::wait_blocking)?;
+        moved.into_iter().try_for_each(super::Appended::wait_blocking)?;
+        if cut.is_some() {
+            // The commit of this segment no longer shows that the batches are stored.
+            let mut log = self.log.lock();
+            log.held.entry(view.segment.id).and_modify(|held| held.receipts = Receipts::default());
+            self.custody.note_loss(&log);
+        }
         match cut {
             Some(FileFormat::HEADER_LEN) => self.commit(&[view.segment.id]),
             Some(offset) => view.segment.cut_at(offset)?,
@@ -74,13 +88,16 @@ impl Ingester {
 }
 
 /// Truncation and expiry go by arrival, so a new arrival must not bring their records back.
-fn still_visible(arrived: ArrivedBatch, visibility: &Visibility) -> io::Result<Option<Frame>> {
-    let batch = arrived.frame.decode().map_err(io::Error::other)?;
-    if *visibility.shown_runs(&batch, arrived.arrival.time) == batch.runs {
-        return Ok(Some(arrived.frame));
+pub(crate) fn still_visible(
+    frame: Frame,
+    arrival: Arrival,
+    visibility: &Visibility,
+) -> io::Result<Option<Frame>> {
+    let batch = frame.decode().map_err(io::Error::other)?;
+    if *visibility.shown_runs(&batch, arrival.time) == batch.runs {
+        return Ok(Some(frame));
     }
-    let shown = batch
-        .records()
-        .filter(|record| visibility.of(&record.source).shows(record.id, arrived.arrival.time));
-    Ok(frame_of(shown, arrived.frame.header().sealed_at))
+    let shown =
+        batch.records().filter(|record| visibility.of(&record.source).shows(record.id, arrival.time));
+    Ok(frame_of(shown, frame.header().sealed_at))
 }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use anyhow::{Context, bail};
 use oklog_common::file_format::{FileError, FileFormat};
 use oklog_common::id::NodeId;
+use oklog_common::receipt::Receipts;
 
 use super::format::{FORMAT, read_batches};
 use super::log::{Held, Log};
@@ -30,7 +31,8 @@ pub(super) fn save_state(
 }
 
 pub(super) fn recover(folder: &Path, environment: &Environment) -> anyhow::Result<Log> {
-    let mut log = Log { last_arrival: load_state(folder, environment)?, ..Log::default() };
+    let mut log = Log::default();
+    log.last_arrival = load_state(folder, environment)?;
     for path in environment.disk.list(folder)? {
         if let (Some(id), Some(stage)) = (SegmentId::of(&path), Stage::of(&path)) {
             recover_segment(&mut log, id, stage, &path, environment)
@@ -41,6 +43,7 @@ pub(super) fn recover(folder: &Path, environment: &Environment) -> anyhow::Resul
     log.synced = log.opened_at;
     log.last_arrival.sequence = log.last_arrival.sequence.wrapping_add(SEQUENCE_GAP);
     log.floor = log.last_arrival.time;
+    log.intact_after = Arrival { time: environment.clock.now().max(log.floor), ..log.last_arrival };
     // A full disk must not keep the node from starting and draining it.
     match save_state(folder, environment, log.last_arrival) {
         Ok(()) => log.synced = Mark(log.last_arrival.sequence),
@@ -85,7 +88,7 @@ fn recover_segment(
         Err(error) => return Err(error),
     };
 
-    let mut segment = None;
+    let (mut segment, mut receipts) = (None, Receipts::default());
     for slot in read_batches(&*file, FileFormat::HEADER_LEN..size) {
         let slot = slot?;
         if let Some(batch) = slot.batch {
@@ -98,7 +101,11 @@ fn recover_segment(
             );
             let last = &mut log.last_arrival;
             last.time = last.time.max(batch.arrival.time);
-            last.sequence = last.sequence.max(batch.arrival.sequence);
+            // A late batch bears the arrival that another ingester gave it.
+            if batch.arrival.ingester == last.ingester {
+                last.sequence = last.sequence.max(batch.arrival.sequence);
+                receipts.insert(batch.arrival.into());
+            }
         } else if slot.is_torn && stage == Stage::Active {
             tracing::info!("trimming an unfinished write from {}", path.display());
             file.truncate(slot.range.start)?;
@@ -114,16 +121,7 @@ fn recover_segment(
             }
             file.sync()?;
             segment.rename_to(Stage::Flushed);
-            let segment = Arc::new(segment);
-            log.held.insert(
-                id,
-                Held {
-                    segment,
-                    stage: Stage::Flushed,
-                    claimed_at: None,
-                    awaiting_commit: Vec::new(),
-                },
-            );
+            log.held.insert(id, Held::new(Arc::new(segment), Stage::Flushed, receipts));
         }
         None if is_damaged => set_aside(path, environment),
         None => environment.disk.remove(path)?,

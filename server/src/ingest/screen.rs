@@ -31,9 +31,9 @@ impl Ingester {
         ))
     }
 
-    /// `batch` is the decoded `frame`.
-    pub(crate) fn screen(&self, frame: Frame, batch: &Batch) -> Screened {
-        let (now, header) = (self.environment.clock.now(), *frame.header());
+    /// `batch` is the decoded `frame`, which first arrived at `now`.
+    pub(crate) fn screen(&self, frame: Frame, batch: &Batch, now: UnixMillis) -> Screened {
+        let header = *frame.header();
         let ends = [header.times.from, header.times.to];
         let Some(reason) = ends.into_iter().find_map(|time| self.objection(time, now)) else {
             return Screened { frame: Some(frame), refused: 0, reason: None };

@@ -28,7 +28,7 @@ impl Ingester {
     }
 }
 
-fn append(node: &TestNode, number: u32, mode: Mode) -> io::Result<Receipt> {
+fn append(node: &TestNode, number: u32, mode: Mode) -> io::Result<Appended> {
     let mut builder = BatchBuilder::default();
     builder.push(UnixMillis::new(1), &Arc::default(), number.to_string().as_bytes(), false);
     let frame = builder.seal(Counter::new(number.into()), UnixMillis::MIN).unwrap();
@@ -198,7 +198,7 @@ async fn a_durable_batch_is_acknowledged_only_by_a_sync_that_worked() {
 #[test]
 fn a_bulk_batch_is_acknowledged_only_by_the_commit() {
     let node = TestNode::new();
-    let mut receiver = append(&node, 0, Mode::Bulk).unwrap().0.unwrap();
+    let mut receiver = append(&node, 0, Mode::Bulk).unwrap().safe.unwrap();
     node.ingester.flush_now();
     assert!(receiver.try_recv().is_err());
     node.store_all(Layout::STANDARD);

@@ -7,6 +7,7 @@ use std::io;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use oklog_common::receipt::Receipt;
 use oklog_common::time::UnixMillis;
 use serde::{Deserialize, Serialize};
 
@@ -24,6 +25,9 @@ pub(crate) struct Promise {
     pub before: UnixMillis,
     /// The same time for the latest batch: it arrived before this.
     pub latest_before: UnixMillis,
+    /// The ingester has lost no batch that arrived after this. The first release does not say.
+    #[serde(default)]
+    pub intact_after: Option<Receipt>,
 }
 
 impl Promise {
@@ -40,7 +44,8 @@ impl Ingester {
         let latest_before = log.last_arrival.time.just_after();
         log.floor =
             log.floor.max(latest_before).max(Promise::reach(self.environment.clock.now(), wanted));
-        let promise = Promise { before: log.floor, latest_before };
+        let intact_after = Some(log.intact_after.into());
+        let promise = Promise { before: log.floor, latest_before, intact_after };
         drop(log);
         if *self.saved_floor.lock() < promise.before {
             self.save_state(promise.before.saturating_add(LEASE))?;

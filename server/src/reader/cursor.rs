@@ -37,8 +37,23 @@ impl Cursor {
         Self::before(Arrival::first_at(time))
     }
 
-    pub(super) fn after(arrival: Arrival, id: RecordId) -> Self {
+    pub(crate) fn after(arrival: Arrival, id: RecordId) -> Self {
         Self { arrival, after: Some(PlaceInBatch { counter: id.counter(), time: id.time() }) }
+    }
+}
+
+/// Nodes write a cursor to each other as a client holds it, with no claim.
+impl fmt::Display for Cursor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        IssuedCursor { cursor: *self, claim: Claim::Nothing }.fmt(f)
+    }
+}
+
+impl FromStr for Cursor {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        text.parse().map(|issued: IssuedCursor| issued.cursor)
     }
 }
 

@@ -1,5 +1,6 @@
 //! Finds the time before which nothing more will arrive anywhere in the cluster.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
+use crate::arrival::Arrival;
 use crate::cluster::{Member, Peers, Roster};
 use crate::ingest::Promise;
 use crate::node::Node;
@@ -39,6 +41,8 @@ pub(crate) struct Round {
     asked: Vec<NodeId>,
     /// These nodes were not asked, and may return with records that arrived before the round.
     pub(super) forgotten: Vec<NodeId>,
+    /// For each ingester that has promised, the arrival after which it has lost no batch.
+    pub(super) intact_after: BTreeSet<Arrival>,
     started: Instant,
 }
 
@@ -122,6 +126,7 @@ async fn ask_all(node: &Node, wanted: UnixMillis) -> Round {
         waiting_for: Vec::new(),
         asked: asked.iter().map(|member| member.node()).collect(),
         forgotten: roster.forgotten.iter().copied().collect(),
+        intact_after: BTreeSet::new(),
         started,
     };
     for (member, answer) in
@@ -131,6 +136,7 @@ async fn ask_all(node: &Node, wanted: UnixMillis) -> Round {
             Ok(vouched) => {
                 round.before = round.before.min(vouched.promise.before);
                 round.latest_before = round.latest_before.max(vouched.promise.latest_before);
+                round.intact_after.extend(vouched.promise.intact_after.map(Arrival::from));
                 round.waiting_for.extend(
                     unknown_member(&vouched, &asked, &roster)
                         .map(|id| format!("node {id} is joining or leaving")),

@@ -2,6 +2,7 @@
 
 use oklog_common::time::UnixMillis;
 use tokio::sync::{Mutex, Semaphore};
+use tokio::time::Instant;
 
 use super::{Round, Subject};
 use crate::arrival::Arrival;
@@ -18,6 +19,8 @@ struct Kept {
     start: Arrival,
     end: Arrival,
     rows: Vec<BatchRow>,
+    /// When the first of its listings began.
+    listed_at: Option<Instant>,
 }
 
 #[derive(Debug)]
@@ -51,6 +54,9 @@ impl Ledger {
             anyhow::Ok(listing)
         };
         let mut kept = self.kept.lock().await;
+        if kept.listed_at < subject.node.passes.reserved_until() {
+            *kept = Kept::default();
+        }
         if from < kept.start || !round.waiting_for.is_empty() {
             drop(kept);
             return ask.await;
@@ -59,9 +65,11 @@ impl Ledger {
             let rows = kept.rows[kept.rows.partition_point(|row| row.arrival < from)..].to_vec();
             return Ok(Listing { rows, end: kept.end, problems: Vec::new() });
         }
+        let listed_at = Instant::now();
         let listing = ask.await?;
         if listing.problems.is_empty() {
             kept.add(from, &listing);
+            kept.listed_at.get_or_insert(listed_at);
         }
         Ok(listing)
     }

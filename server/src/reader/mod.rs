@@ -9,6 +9,8 @@ mod fetch;
 mod frontier;
 mod holdings;
 mod ledger;
+mod passes;
+mod repeats;
 
 use std::sync::Arc;
 
@@ -20,6 +22,8 @@ use self::fetch::Fetched;
 pub(crate) use self::frontier::{Frontier, Round, Vouched};
 pub(crate) use self::holdings::{Behind, Holdings};
 pub(crate) use self::ledger::Ledger;
+pub(crate) use self::passes::{Passes, RESERVATION_TIME};
+pub(crate) use self::repeats::RepeatFilter;
 use crate::arrival::Arrival;
 use crate::cost::Account;
 use crate::memory::Reservation;
