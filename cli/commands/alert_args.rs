@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use clap::{Arg, Args, Command, ValueEnum};
 use oklog_common::alert::AlertName;
+use oklog_common::proxy::Proxy;
 use oklog_common::secret::Secret;
 use oklog_common::source::Label;
 use oklog_server::{AlertCondition, AlertRule, Webhook, WebhookFormat};
@@ -47,6 +48,9 @@ pub(crate) struct RuleArgs {
     /// Take the webhook's URL from this file
     #[arg(long, value_name = "FILE")]
     webhook_file: Option<PathBuf>,
+    /// Reach the webhook through this HTTP proxy [default: the server's webhook-proxy]
+    #[arg(long, value_name = "URL|env|none")]
+    proxy: Option<Proxy>,
     /// What the webhook expects
     #[arg(long, default_value = "json")]
     format: Format,
@@ -118,6 +122,7 @@ impl RuleArgs {
             (Some(_), Some(_)) => return Err("webhook excludes webhook-file; keep one".into()),
             (url, file) => url.map(Webhook::Url).or(file.map(Webhook::File)),
         };
+        rule.proxy = self.proxy;
         rule.format = match self.format {
             Format::Json => WebhookFormat::Json,
             Format::Slack => WebhookFormat::Slack,

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use clap::Args;
 use oklog_common::address::{API_PORT, Address};
 use oklog_common::client::{Client, Credentials};
+use oklog_common::proxy::Proxy;
 use oklog_common::secret::Secret;
 
 use crate::arguments::{ConfigArg, secrets, values};
@@ -52,12 +53,16 @@ pub(crate) struct CredentialArgs {
     /// The key of that certificate [default: in the same file]
     #[arg(long = "tls.key", value_name = "FILE", requires = "tls_cert")]
     tls_key: Option<PathBuf>,
+    /// Connect through this HTTP proxy, or with env through those that HTTP_PROXY, HTTPS_PROXY, ALL_PROXY and NO_PROXY choose [default: none]
+    #[arg(long, value_name = "URL|env|none")]
+    proxy: Option<Proxy>,
 }
 
 impl CredentialArgs {
     pub(crate) fn credentials(&self) -> Credentials {
         let mut credentials = Credentials::default();
         credentials.token = secrets::source("token", &self.token_file, &self.token);
+        credentials.proxy = self.proxy.clone().unwrap_or_default();
         let tls = &mut credentials.tls;
         (tls.ca, tls.cert, tls.key) =
             (self.tls_ca.clone(), self.tls_cert.clone(), self.tls_key.clone());

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use clap::Args;
 use oklog_common::address::{API_PORT, Address, BULK_PORT, CLUSTER_PORT, DURABLE_PORT, FAST_PORT};
+use oklog_common::proxy::Proxy;
 use oklog_server::{ArchiveSettings, Limits, NamespaceRate, ServerSettings, StreamAge};
 
 use super::shipper_args::ShipperArgs;
@@ -67,6 +68,9 @@ pub(crate) struct NodeArgs {
     /// Compact, expire and archive by this much arrival time; give all nodes the same [default: 1h]
     #[arg(long = "store.window", value_name = "DURATION", value_parser = values::window)]
     window: Option<Duration>,
+    /// Post alerts through this HTTP proxy, or with env through those that HTTP_PROXY, HTTPS_PROXY, ALL_PROXY and NO_PROXY choose [default: none]
+    #[arg(long, value_name = "URL|env|none")]
+    webhook_proxy: Option<Proxy>,
     /// Log in more detail
     #[arg(long)]
     pub debug: bool,
@@ -224,6 +228,7 @@ impl NodeArgs {
         settings.access.web.origins.clone_from(&self.allow_origin);
         settings.access.web.hosts.clone_from(&self.allow_host);
         settings.listeners.host = self.listen;
+        set(&mut settings.webhook_proxy, &self.webhook_proxy);
         set(&mut settings.limits.connections, &self.limits.connections.map(|count| count as usize));
         set(&mut settings.limits.idle, &self.limits.idle);
         settings.limits.memory_bytes = self.limits.memory;

@@ -16,6 +16,7 @@ pub mod id;
 pub mod lines;
 pub mod metrics;
 pub mod pattern;
+pub mod proxy;
 pub mod query;
 pub mod record;
 pub mod retry;

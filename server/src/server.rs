@@ -271,7 +271,7 @@ impl Server {
 fn fixed_part(settings: &ServerSettings) -> String {
     let mut fixed = settings.clone();
     (fixed.access.tokens, fixed.access.cluster_secrets, fixed.access.tls) = Default::default();
-    fixed.alerts.clear();
+    (fixed.alerts, fixed.webhook_proxy) = Default::default();
     format!("{fixed:?}")
 }
 

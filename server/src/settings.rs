@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use oklog_common::address::Address;
+use oklog_common::proxy::Proxy;
 use oklog_common::secret::SecretSource;
 use oklog_common::source::{Namespace, StreamName};
 use oklog_common::tls::TlsFiles;
@@ -31,6 +32,8 @@ pub struct ServerSettings {
     pub retention: RetentionSettings,
     pub archive: Option<ArchiveSettings>,
     pub alerts: Vec<AlertRule>,
+    /// For the webhooks of rules that name no proxy. Requests to other nodes never use one.
+    pub webhook_proxy: Proxy,
 }
 
 /// Who may do what. `docs/security.md` explains each.
@@ -284,6 +287,7 @@ impl ServerSettings {
             retention: RetentionSettings::default(),
             archive: None,
             alerts: Vec::new(),
+            webhook_proxy: Proxy::default(),
         }
     }
 

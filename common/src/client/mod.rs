@@ -171,7 +171,8 @@ impl Client {
     ) -> Result<ResponseLines, ClientError> {
         let mut failures = Vec::new();
         for address in &self.addresses {
-            let request = fill(self.transport.request(method.clone(), &address.url(target))).send();
+            let (transport, url) = (&self.transport, address.url(target));
+            let request = fill(transport.request(method.clone(), &url)).send();
             let failure = match tokio::time::timeout(HEADERS_TIMEOUT, request).await {
                 Ok(Ok(response)) if response.status().is_success() => {
                     return Ok(ResponseLines::new(address.clone(), response));
@@ -183,16 +184,22 @@ impl Client {
                     return Err(ClientError::Ended(error_text(response).await));
                 }
                 Ok(Ok(response)) if matches!(response.status().as_u16(), 401 | 403) => {
+                    let status = response.status();
                     return Err(ClientError::Denied {
                         address: address.clone(),
-                        reason: error_text(response).await,
+                        reason: transport.explain_answer(&url, status, error_text(response).await),
                     });
                 }
                 Ok(Ok(response)) => {
-                    format!("{}: {}", response.status(), error_text(response).await)
+                    let status = response.status();
+                    let text = format!("{status}: {}", error_text(response).await);
+                    transport.explain_answer(&url, status, text)
                 }
-                Ok(Err(error)) => root_cause(&error),
-                Err(_) => format!("silent for {} s", HEADERS_TIMEOUT.as_secs()),
+                Ok(Err(error)) => transport.explain_failure(&url, &root_cause(&error)),
+                Err(_) => {
+                    let cause = format!("silent for {} s", HEADERS_TIMEOUT.as_secs());
+                    transport.explain_failure(&url, &cause)
+                }
             };
             failures.push(format!("{address} ({failure})"));
         }

@@ -4,10 +4,11 @@ use std::error::Error;
 use std::sync::Arc;
 use std::time::Duration;
 
-use reqwest::{ClientBuilder, Method, RequestBuilder};
+use reqwest::{ClientBuilder, Method, RequestBuilder, StatusCode, Url};
 
 use super::ClientError;
 use crate::address::Address;
+use crate::proxy::Proxy;
 use crate::secret::{Secret, SecretSource};
 use crate::tls::{TlsFiles, client_config};
 use crate::visible::Visible;
@@ -18,7 +19,7 @@ const KEEPALIVE: Duration = Duration::from_secs(10);
 const ERROR_BODY_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_ERROR_BYTES: usize = 600;
 
-/// What a client proves itself with, and whom it trusts.
+/// What a client proves itself with, whom it trusts, and which proxy it goes through.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Credentials {
@@ -26,12 +27,24 @@ pub struct Credentials {
     pub token: Option<SecretSource>,
     /// With any of these, addresses without a scheme get TLS.
     pub tls: TlsFiles,
+    pub proxy: Proxy,
 }
 
 impl Credentials {
     /// Fails if one of the files cannot be used.
     pub fn check(&self) -> Result<(), ClientError> {
         Transport::new(self, self.implies_tls(), |builder| builder).map(drop)
+    }
+
+    /// Whether requests to `address` go through a proxy, which then resolves the name.
+    pub fn uses_proxy_for(&self, address: &Address) -> bool {
+        let url = Url::parse(&self.complete(address).url("/"));
+        url.is_ok_and(|url| self.proxy.is_used_for(&url))
+    }
+
+    /// Adds to the cause of a failure to reach `address` what part a proxy had, or could have had.
+    pub fn explain_failure(&self, address: &Address, cause: &str) -> String {
+        explain_failure(&self.proxy, &self.complete(address).url("/"), cause)
     }
 
     fn implies_tls(&self) -> bool {
@@ -47,6 +60,7 @@ impl Credentials {
 pub(super) struct Transport {
     http: reqwest::Client,
     token: Option<Arc<Watched<Vec<Secret>>>>,
+    proxy: Arc<Proxy>,
 }
 
 impl Transport {
@@ -55,14 +69,15 @@ impl Transport {
         uses_tls: bool,
         adjust: impl FnOnce(ClientBuilder) -> ClientBuilder,
     ) -> Result<Self, ClientError> {
-        let builder = reqwest::Client::builder()
+        let builder = credentials
+            .proxy
+            .configure(reqwest::Client::builder())
             .user_agent(concat!("oklog/", env!("CARGO_PKG_VERSION")))
-            .no_proxy()
             .redirect(reqwest::redirect::Policy::none())
             .connect_timeout(CONNECT_TIMEOUT)
             .tcp_keepalive(KEEPALIVE);
         // Loading the host's certificates takes longer than most searches.
-        let builder = match uses_tls {
+        let builder = match uses_tls || credentials.proxy.needs_tls() {
             true => builder.tls_backend_preconfigured(client_config(
                 Arc::new(credentials.tls.watch_as_client()?),
                 None,
@@ -75,7 +90,7 @@ impl Transport {
             credentials.token.as_ref().map(|source| source.watch(first_word)).transpose()?;
         let http =
             adjust(builder).build().map_err(|error| ClientError::Setup(root_cause(&error)))?;
-        Ok(Self { http, token: token.map(Arc::new) })
+        Ok(Self { http, token: token.map(Arc::new), proxy: Arc::new(credentials.proxy.clone()) })
     }
 
     pub(super) fn request(&self, method: Method, url: &str) -> RequestBuilder {
@@ -84,6 +99,26 @@ impl Transport {
             Some(token) => request.bearer_auth(token.expose()),
             None => request,
         }
+    }
+
+    /// Words a request to `url` that got no answer.
+    pub(super) fn explain_failure(&self, url: &str, cause: &str) -> String {
+        explain_failure(&self.proxy, url, cause)
+    }
+
+    /// Words an answer of failure from `url`, which may be a proxy's.
+    pub(super) fn explain_answer(&self, url: &str, status: StatusCode, text: String) -> String {
+        match Url::parse(url) {
+            Ok(url) => self.proxy.explain_answer(&url, status, text),
+            Err(_) => text,
+        }
+    }
+}
+
+fn explain_failure(proxy: &Proxy, url: &str, cause: &str) -> String {
+    match Url::parse(url) {
+        Ok(url) => proxy.explain_failure(&url, cause, "--proxy"),
+        Err(_) => cause.to_owned(),
     }
 }
 

@@ -49,7 +49,10 @@ impl Rules {
         let prepare = |rule: &AlertRule| {
             let name = &rule.name;
             ensure!(names.insert(name.clone()), "two alerts are named {name}; rename one");
-            let prepared = Rule::new(rule, &settings.cluster.name, &clients);
+            // With the server's proxy filled in, a reload that changes it changes the rule.
+            let mut rule = rule.clone();
+            rule.proxy.get_or_insert_with(|| settings.webhook_proxy.clone());
+            let prepared = Rule::new(&rule, &settings.cluster.name, &clients);
             prepared.map(Arc::new).with_context(|| format!("alert {name}"))
         };
         settings.alerts.iter().map(prepare).collect::<Result<_, _>>().map(Self)
@@ -61,12 +64,13 @@ impl Rule {
         check_tags(settings)?;
         let webhook = settings.webhook.as_ref();
         let webhook = webhook.context("it has nobody to tell; add webhook or webhook-file")?;
+        let proxy = settings.proxy.clone().unwrap_or_default();
         let search = QueryCommand::default().search(&settings.query).to_string();
         Ok(Self {
             key: format!("{cluster}/{}", settings.name),
             definition: Definition(xxh3_64(format!("{search} {}", settings.condition).as_bytes())),
             wanted: Wanted::new(&settings.query)?,
-            endpoint: Endpoint::new(webhook, settings.format, clients)?,
+            endpoint: Endpoint::new(webhook, settings.format, proxy, clients)?,
             settings: settings.clone(),
         })
     }

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use oklog_common::alert::AlertName;
+use oklog_common::proxy::Proxy;
 use oklog_common::query::Query;
 use oklog_common::secret::Secret;
 use oklog_common::time::UnixMillis;
@@ -22,6 +23,8 @@ pub struct AlertRule {
     pub condition: AlertCondition,
     /// A server refuses a rule without one.
     pub webhook: Option<Webhook>,
+    /// Without one, the server's `webhook_proxy` applies.
+    pub proxy: Option<Proxy>,
     pub format: WebhookFormat,
     /// The pause between reminders while it fires. [`Duration::MAX`] is for none.
     pub repeat: Duration,
@@ -36,6 +39,7 @@ impl AlertRule {
             query,
             condition,
             webhook: None,
+            proxy: None,
             format: WebhookFormat::Json,
             repeat: Duration::from_secs(3600),
             tags: BTreeMap::new(),

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
+use oklog_common::proxy::Proxy;
 use oklog_common::watched::{BadFile, Watched};
 use parking_lot::Mutex;
 use reqwest::header::{CONTENT_TYPE, RETRY_AFTER};
@@ -21,34 +22,42 @@ const FINAL_REFUSALS: [StatusCode; 3] =
 
 /// Shared by all rules, because loading the host's certificates is slow.
 #[derive(Debug, Default)]
-pub(super) struct Clients {
-    plain: Mutex<Option<Client>>,
-    with_tls: Mutex<Option<Client>>,
+pub(super) struct Clients(Mutex<Vec<KeptClient>>);
+
+#[derive(Debug)]
+struct KeptClient {
+    uses_tls: bool,
+    proxy: Proxy,
+    client: Client,
 }
 
 impl Clients {
-    fn suited_to(&self, url: &Url) -> anyhow::Result<Client> {
-        let uses_tls = url.scheme() == "https";
-        let mut kept = if uses_tls { &self.with_tls } else { &self.plain }.lock();
-        if let Some(client) = &*kept {
-            return Ok(client.clone());
+    fn suited_to(&self, url: &Url, proxy: &Proxy) -> anyhow::Result<Client> {
+        let uses_tls = url.scheme() == "https" || proxy.needs_tls();
+        let mut all = self.0.lock();
+        if let Some(kept) =
+            all.iter().find(|kept| kept.uses_tls == uses_tls && kept.proxy == *proxy)
+        {
+            return Ok(kept.client.clone());
         }
-        let builder = Client::builder()
+        let builder = proxy
+            .configure(Client::builder())
             .user_agent(concat!("oklog/", env!("CARGO_PKG_VERSION")))
-            .no_proxy()
             .redirect(reqwest::redirect::Policy::none())
             .timeout(TIMEOUT);
         let client = if uses_tls { builder } else { builder.tls_certs_only([]) }.build();
         let client = client.context(
             "cannot load the host's CA certificates; install them, or name a file in SSL_CERT_FILE",
         )?;
-        Ok(kept.insert(client).clone())
+        all.push(KeptClient { uses_tls, proxy: proxy.clone(), client: client.clone() });
+        Ok(client)
     }
 }
 
 #[derive(Debug)]
 pub(super) struct Endpoint {
     url: Watched<Url>,
+    proxy: Proxy,
     clients: Arc<Clients>,
 }
 
@@ -65,23 +74,27 @@ impl Endpoint {
     pub(super) fn new(
         webhook: &Webhook,
         format: WebhookFormat,
+        proxy: Proxy,
         clients: &Arc<Clients>,
     ) -> anyhow::Result<Self> {
         let paths = if let Webhook::File(path) = webhook { vec![path.clone()] } else { Vec::new() };
         let webhook = webhook.clone();
         let url = Watched::new(paths, move || read_url(&webhook, format))?;
-        clients.suited_to(&url.get())?;
-        Ok(Self { url, clients: Arc::clone(clients) })
+        clients.suited_to(&url.get(), &proxy)?;
+        Ok(Self { url, proxy, clients: Arc::clone(clients) })
     }
 
     pub(super) async fn post(&self, json: String) -> Result<(), Refusal> {
         let unanswered = |reason| Refusal { reason, is_final: false, retry_after: Duration::ZERO };
         let url = self.url.get();
         // The file may have changed the scheme since the last time.
-        let client = self.clients.suited_to(&url).map_err(|error| unanswered(error.to_string()))?;
+        let client = self.clients.suited_to(&url, &self.proxy);
+        let client = client.map_err(|error| unanswered(error.to_string()))?;
         let request = client.post(Url::clone(&url)).header(CONTENT_TYPE, "application/json");
         let response = request.body(json).send().await;
-        let response = response.map_err(|error| unanswered(describe(error, &url)))?;
+        let response = response.map_err(|error| {
+            unanswered(self.proxy.explain_failure(&url, &describe(error, &url), "--webhook-proxy"))
+        })?;
         let status = response.status();
         if status.is_success() {
             return Ok(());
@@ -90,7 +103,7 @@ impl Endpoint {
         let seconds = seconds.and_then(|value| value.to_str().ok()?.parse().ok());
         Err(Refusal {
             // Not the body, which may quote the URL.
-            reason: format!("it answers {status}"),
+            reason: self.proxy.explain_answer(&url, status, format!("it answers {status}")),
             is_final: FINAL_REFUSALS.contains(&status),
             retry_after: Duration::from_secs(seconds.unwrap_or(0)).min(MAX_RETRY_AFTER),
         })
