@@ -51,14 +51,18 @@ pub struct BatchSender {
 
 impl BatchSender {
     /// Connects to `socket`, and calls it `address` in HTTP and TLS.
+    /// If a proxy is used for `address`, `socket` is not.
     pub fn new(
         address: &Address,
         socket: SocketAddr,
         credentials: &Credentials,
     ) -> Result<Self, ClientError> {
         let address = credentials.complete(address);
-        let transport = Transport::new(credentials, address.is_tls(), |builder| {
-            builder.resolve(address.host(), socket)
+        let transport = Transport::new(credentials, address.is_tls(), |builder| match credentials
+            .uses_proxy_for(&address)
+        {
+            true => builder,
+            false => builder.resolve(address.host(), socket),
         })?;
         Ok(Self { transport, url: address.url(BATCHES_PATH) })
     }
@@ -92,9 +96,12 @@ impl BatchSender {
         if let Some(mode) = mode {
             request = request.header(MODE_HEADER, mode.as_str());
         }
-        let failed = |error: reqwest::Error| match error.is_timeout() && !error.is_connect() {
-            true => SendError::failed(format!("no acknowledgement within {timeout:?}")),
-            false => SendError::failed(format!("{}; {IS_IT_THERE}", root_cause(&error))),
+        let failed = |error: reqwest::Error| {
+            let cause = match error.is_timeout() && !error.is_connect() {
+                true => format!("no acknowledgement within {timeout:?}"),
+                false => format!("{}; {IS_IT_THERE}", root_cause(&error)),
+            };
+            SendError::failed(self.transport.explain_failure(&self.url, &cause))
         };
         let response = request.send().await.map_err(failed)?;
         match response.status() {
@@ -116,6 +123,7 @@ impl BatchSender {
                 if !OWN_REFUSALS.contains(&status) {
                     reason = format!("{reason}; {IS_IT_THERE}");
                 }
+                let reason = self.transport.explain_answer(&self.url, status, reason);
                 Err(SendError::Failed { reason, retry_after })
             }
         }
