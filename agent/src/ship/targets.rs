@@ -32,6 +32,7 @@ const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Endpoint {
     pub address: Address,
+    /// Its IP is unspecified if a proxy resolves the name.
     pub socket: SocketAddr,
     /// Lower is preferred.
     pub priority: u16,
@@ -74,7 +75,7 @@ pub(crate) struct Targets {
     /// By the position of the address that they came from.
     listed: Mutex<BTreeMap<usize, Vec<Listed>>>,
     changed: Notify,
-    credentials: Credentials,
+    pub(super) credentials: Credentials,
     shared: Arc<Shared>,
 }
 
@@ -149,7 +150,7 @@ impl Targets {
             .ok()?;
         let is_literal = address.host() == socket.ip().to_string();
         let target = Arc::new(Target {
-            name: if is_literal {
+            name: if is_literal || socket.ip().is_unspecified() {
                 address.to_string()
             } else {
                 format!("{address} ({})", socket.ip())
