@@ -80,7 +80,7 @@ impl Rules {
     }
 
     #[inline]
-    pub(super) fn redact<'a>(&self, line: &'a [u8]) -> Cow<'a, [u8]> {
+    pub(crate) fn redact<'a>(&self, line: &'a [u8]) -> Cow<'a, [u8]> {
         let mut text = Cow::Borrowed(line);
         for pattern in &self.redact {
             if pattern.is_match(&text) {
