@@ -21,6 +21,10 @@ impl Key {
     pub(crate) const FILE: u8 = b'f';
     /// A journal's cursor.
     pub(crate) const JOURNAL: u8 = b'j';
+    /// What a journal keeps besides its cursor and its files' positions.
+    pub(crate) const JOURNAL_REST: u8 = b'J';
+    /// How far one file of a journal is read.
+    pub(crate) const JOURNAL_FILE: u8 = b'k';
 
     pub(crate) fn new(kind: u8, name: &[u8]) -> Self {
         Self([&[kind], name].concat())
