@@ -10,7 +10,7 @@ use super::content::{Content, Inode};
 use super::generation::Generation;
 use super::identify::{Findings, Verdict};
 use super::position::Gone;
-use super::survey::{Family, Member};
+use super::survey::{Family, Member, Survey};
 use super::{FileKey, Files, Log};
 use crate::notices::Topic;
 
@@ -24,7 +24,8 @@ const REMEMBER_VANISHED: Duration = Duration::from_secs(7 * 24 * 3600);
 const MAX_GONE: usize = 20_000;
 
 impl Files {
-    pub(super) fn scan(&mut self) {
+    /// A scan that does not report what is missing or unreadable.
+    pub(super) fn scan_quietly(&mut self) -> Survey {
         let started = self.shared.clock.now();
         let mut survey = self.survey();
         let all = self.identify(&mut survey);
@@ -40,7 +41,11 @@ impl Files {
         self.release_pinned();
         self.forget_gone(started);
         self.wants_scan |= self.watch.set_folders(survey.listing.real_paths()) || !is_stable;
+        survey
+    }
 
+    pub(super) fn scan(&mut self) {
+        let survey = self.scan_quietly();
         let consequence = if self.settings.once { "" } else { "; it is read when one appears" };
         let message =
             |glob: &String| format!("{glob} matches no file; check the path{consequence}");
@@ -60,7 +65,7 @@ impl Files {
         })
     }
 
-    fn note_first_seen(&mut self, time: UnixMillis) {
+    pub(super) fn note_first_seen(&mut self, time: UnixMillis) {
         for glob in self.settings.sources.iter().flat_map(|source| &source.globs) {
             if !self.first_seen.contains_key(&glob.text) {
                 self.first_seen.insert(glob.text.clone(), time);
