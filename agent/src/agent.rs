@@ -9,9 +9,11 @@ use anyhow::{Context, bail, ensure};
 use oklog_common::disk::{Disk, FolderLock, RealDisk};
 use oklog_common::supervisor::Supervisor;
 use oklog_common::time::{Clock, SystemClock};
+use oklog_common::time_text::format_duration;
+use oklog_common::visible::Visible;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -20,13 +22,15 @@ use crate::metrics::Metrics;
 use crate::notices::{Notices, Topic};
 use crate::read::{Command, Inputs, Reader};
 use crate::settings::AgentSettings;
-use crate::ship::{Shipper, Targets};
+use crate::ship::Shipper;
 use crate::spool::{MemoryDisk, Queue, Spool};
 use crate::status::{SpoolStatus, Status};
 
 /// A stop waits this long for the reading thread, then this long for acknowledgements.
 const STOP_READING_TIMEOUT: Duration = Duration::from_secs(2);
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
+/// A stop waits this long to hear which batches are stored.
+const LAST_REVIEW_TIMEOUT: Duration = Duration::from_millis(400);
 const LIST_FILES_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// What the agent's threads and tasks have in common.
@@ -67,12 +71,6 @@ pub struct Progress {
     pub sent_records: u64,
 }
 
-/// Checks the settings without starting anything. Returns warnings about the files that they name.
-pub fn check(settings: &AgentSettings) -> anyhow::Result<Vec<String>> {
-    settings.credentials.check()?;
-    Ok(Inputs::new(settings)?.files.sources.iter().flat_map(|source| source.warnings()).collect())
-}
-
 /// What the status is gathered from.
 #[derive(Debug)]
 struct Parts {
@@ -85,9 +83,9 @@ struct Parts {
 /// What a reload replaces.
 #[derive(Debug)]
 struct Current {
-    targets: Arc<Targets>,
+    shipper: Arc<Shipper>,
     capacity: u64,
-    _shipper: AbortOnDropHandle<()>,
+    _shipping: AbortOnDropHandle<()>,
 }
 
 /// A running agent. It needs a tokio runtime.
@@ -95,6 +93,7 @@ struct Current {
 pub struct Agent {
     settings: AgentSettings,
     parts: Arc<Parts>,
+    started_at: Instant,
     reader: JoinHandle<()>,
     inputs_ended: CancellationToken,
     reader_stopped: CancellationToken,
@@ -137,6 +136,7 @@ impl Agent {
         Ok(Self {
             settings,
             parts,
+            started_at: Instant::now(),
             reader,
             inputs_ended,
             reader_stopped,
@@ -177,15 +177,17 @@ impl Agent {
         }
     }
 
-    /// Resolves once the inputs have ended and all is acknowledged, or a worker has died.
-    /// Inputs that are followed never end.
+    /// Resolves once the inputs have ended and all is acknowledged, the deadline has passed, or a
+    /// worker has died. Inputs that are followed never end.
     pub async fn finished(&self) {
         let all_sent = async {
             self.inputs_ended.cancelled().await;
-            self.parts.queue.wait_until_empty().await;
+            self.parts.shipper().wait_until_idle().await;
         };
+        let deadline = self.settings.deadline.and_then(|limit| self.started_at.checked_add(limit));
         tokio::select! {
             _ = self.reader_stopped.run_until_cancelled(all_sent) => {}
+            () = sleep_until(deadline.unwrap_or(self.started_at)), if deadline.is_some() => {}
             _ = self.failed() => {}
         }
     }
@@ -199,9 +201,11 @@ impl Agent {
     pub async fn stop(self) -> anyhow::Result<()> {
         let Parts { shared, queue, .. } = &*self.parts;
         let has_ended = self.inputs_ended.is_cancelled();
+        let missed = self.settings.deadline.filter(|&limit| self.started_at.elapsed() >= limit);
         // Acknowledgements that come before the positions are saved spare a resend at the next start.
         if shared.metrics.healthy_targets.get() > 0 {
-            let _ = timeout(DRAIN_TIMEOUT / 8, queue.wait_until_empty()).await;
+            let _ = timeout(DRAIN_TIMEOUT / 8, queue.wait_until_sent()).await;
+            let _ = timeout(LAST_REVIEW_TIMEOUT, self.parts.shipper().review()).await;
         }
         self.parts.tell(Command::Stop);
         if timeout(STOP_READING_TIMEOUT, self.reader_stopped.cancelled()).await.is_ok() {
@@ -211,22 +215,18 @@ impl Agent {
         if let Some(failure) = shared.supervisor.failure() {
             bail!("{failure}, which then sends what is in the spool");
         }
-        if self.settings.state_dir.is_none() || shared.metrics.healthy_targets.get() > 0 {
-            let _ = timeout(DRAIN_TIMEOUT, queue.wait_until_empty()).await;
+        let has_state = self.settings.state_dir.is_some();
+        if missed.is_none() && (!has_state || shared.metrics.healthy_targets.get() > 0) {
+            let _ = timeout(DRAIN_TIMEOUT, queue.wait_until_sent()).await;
         }
 
-        let metrics = &shared.metrics;
-        if queue.waiting_bytes() > 0 && self.settings.state_dir.is_none() {
-            let settled = metrics.sent_records.get()
-                + metrics.dropped_records.get()
-                + metrics.refused_records.get();
-            let unsent = metrics.read_records.get().saturating_sub(settled);
-            tracing::error!(
-                "{unsent} records were not acknowledged, and may be lost; --state-dir would keep them"
-            );
-        }
-        if let dropped @ 1.. = metrics.dropped_records.get() {
-            tracing::warn!("{dropped} records were dropped because the spool was full");
+        let (metrics, is_sent) = (&shared.metrics, queue.is_sent());
+        tell_what_is_left(metrics, queue, has_state);
+        if let Some(limit) = missed.filter(|_| !has_ended || !is_sent) {
+            let cause = shared.notices.standing_of([Topic::Target, Topic::Dns, Topic::Copies]);
+            let cause = cause.first().map_or(String::new(), |cause| format!(": {cause}"));
+            let rest = if has_state { "; run it again to ship the rest" } else { "" };
+            bail!("not all was shipped within --deadline {}{cause}{rest}", format_duration(limit));
         }
         if has_ended {
             let refused = metrics.refused_records.get();
@@ -248,20 +248,45 @@ impl Current {
         queue: &Arc<Queue>,
         shared: &Arc<Shared>,
     ) -> Self {
-        let targets = Targets::new(Arc::clone(shared), settings.credentials.clone());
-        let shipper = Shipper {
-            settings: settings.clone(),
-            queue: Arc::clone(queue),
-            targets: Arc::clone(&targets),
-            shared: Arc::clone(shared),
-        };
+        inputs.warnings.iter().for_each(|warning| tracing::warn!("{}", Visible::line(warning)));
+        let shipper = Arc::new(Shipper::new(settings, queue, shared));
+        let shipping = shared.supervisor.run("shipping", Arc::clone(&shipper).run());
         Self {
-            targets,
+            shipper,
             capacity: inputs.policy.capacity,
-            _shipper: AbortOnDropHandle::new(tokio::spawn(
-                shared.supervisor.run("shipping", shipper.run()),
-            )),
+            _shipping: AbortOnDropHandle::new(tokio::spawn(shipping)),
         }
+    }
+}
+
+/// Logs which records are not yet stored as the agent stops, and what becomes of them.
+fn tell_what_is_left(metrics: &Metrics, queue: &Queue, has_state: bool) {
+    let settled =
+        metrics.sent_records.get() + metrics.dropped_records.get() + metrics.refused_records.get();
+    let unsent = metrics.read_records.get().saturating_sub(settled);
+    if !has_state && unsent > 0 {
+        tracing::error!(
+            "{unsent} records were not acknowledged, and may be lost; --state-dir would keep them"
+        );
+    } else if let waiting @ 1.. = queue.waiting_bytes()
+        && (unsent > 0 || metrics.healthy_targets.get() == 0)
+    {
+        tracing::info!("{waiting} bytes of the spool are not yet sent; the next run sends them");
+    }
+    if let kept @ 1.. = metrics.kept_records.get() {
+        let fate = match has_state {
+            true => "they stay in the spool, and the next run resends any that are lost",
+            false => "their ingester holds them, and --mode bulk would wait for the stores",
+        };
+        tracing::info!("{kept} records are acknowledged, but not yet stored; {fate}");
+    }
+    if let displaced @ 1.. = metrics.displaced_records.get() {
+        tracing::info!(
+            "{displaced} acknowledged records gave way to new ones before they were stored; a larger --buffer-size would keep them"
+        );
+    }
+    if let dropped @ 1.. = metrics.dropped_records.get() {
+        tracing::warn!("{dropped} records were dropped because the spool was full");
     }
 }
 
@@ -289,6 +314,10 @@ async fn start_servers(
 }
 
 impl Parts {
+    fn shipper(&self) -> Arc<Shipper> {
+        Arc::clone(&self.current.lock().shipper)
+    }
+
     fn tell(&self, command: Command) {
         // If the reading thread is gone, `finished` says so.
         let _ = self.commands.send(command);
@@ -313,8 +342,12 @@ impl Parts {
                 dropped_records: metrics.dropped_records.get(),
                 refused_records: metrics.refused_records.get(),
                 damaged_bytes: metrics.damaged_spool_bytes.get(),
+                kept_records: metrics.kept_records.get() as u64,
+                kept_bytes: self.queue.kept_bytes(),
+                displaced_records: metrics.displaced_records.get(),
+                resent_records: metrics.resent_records.get(),
             },
-            targets: current.targets.status(),
+            targets: current.shipper.targets.status(),
             read_records: metrics.read_records.get(),
             sent_records: metrics.sent_records.get(),
             pinned_bytes: metrics.pinned_bytes.get() as u64,

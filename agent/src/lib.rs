@@ -2,7 +2,7 @@
 //!
 //! One thread reads, shapes and numbers the lines, and writes each batch to the
 //! spool together with the positions that it covers. A task sends what is in the
-//! spool until it is acknowledged. A line thus has its ID before it first leaves
+//! spool until it is acknowledged, and keeps it until it is stored. A line thus has its ID before it first leaves
 //! the host, and keeps it through any crash. `docs/agent.md` is the manual.
 
 mod agent;
@@ -18,9 +18,10 @@ mod ship;
 mod spool;
 mod status;
 
-pub use self::agent::{Agent, Progress, check};
+pub use self::agent::{Agent, Progress};
 pub use self::control::ask_status;
+pub use self::read::{Preview, PreviewRecord, check, preview};
 pub use self::settings::{AgentSettings, LineFormat, SourceSettings, WhenFull};
-pub use self::ship::IngesterAddress;
+pub use self::ship::{Connections, IngesterAddress, test_connections};
 pub use self::spool::inspect_file;
 pub use self::status::{Dating, FileStatus, SpoolStatus, Status, TargetStatus};

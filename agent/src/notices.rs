@@ -29,6 +29,7 @@ pub(crate) enum Topic {
     Dns,
     Target,
     Copies,
+    Resend,
 }
 
 #[derive(Debug)]
@@ -104,6 +105,16 @@ impl Notices {
 
     pub(crate) fn stands(&self, topic: Topic) -> bool {
         self.0.lock().standing.get(&topic).is_some_and(|standing| !standing.is_empty())
+    }
+
+    pub(crate) fn stands_for(&self, topic: Topic, subject: &str) -> bool {
+        self.0.lock().standing.get(&topic).is_some_and(|standing| standing.contains_key(subject))
+    }
+
+    pub(crate) fn standing_of(&self, topics: impl IntoIterator<Item = Topic>) -> Vec<String> {
+        let state = self.0.lock();
+        let standing = topics.into_iter().filter_map(|topic| state.standing.get(&topic));
+        standing.flat_map(BTreeMap::values).cloned().collect()
     }
 
     pub(crate) fn standing(&self) -> Vec<String> {

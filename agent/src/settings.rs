@@ -32,6 +32,8 @@ pub struct AgentSettings {
     pub own_folders: Vec<PathBuf>,
     /// Stop at the end of every source, once all is acknowledged.
     pub once: bool,
+    /// With `once`: stop after this long, and fail if not all is acknowledged by then.
+    pub deadline: Option<Duration>,
     /// Past this much unread data in deleted files, the agent lets go of them.
     pub max_pinned_bytes: u64,
 
@@ -63,6 +65,7 @@ impl Default for AgentSettings {
             sources: Vec::new(),
             own_folders: Vec::new(),
             once: false,
+            deadline: None,
             max_pinned_bytes: 4 << 30,
             state_dir: None,
             buffer_bytes: None,

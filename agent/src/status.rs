@@ -57,6 +57,13 @@ pub struct SpoolStatus {
     pub dropped_records: u64,
     pub refused_records: u64,
     pub damaged_bytes: u64,
+    /// These records are acknowledged, and kept until the stores have them.
+    pub kept_records: u64,
+    pub kept_bytes: u64,
+    /// These were let go sooner, to make room. They are lost only if their ingester is.
+    pub displaced_records: u64,
+    /// These were sent again, because their ingester had lost them or could not be reached.
+    pub resent_records: u64,
 }
 
 /// The health of one ingester's address.

@@ -164,7 +164,11 @@ impl Node {
             ),
             frontier: Frontier::default(),
             ledger: Ledger::new(),
-            passes: Passes::load(&environment.disk, settings.node_folder(), environment.clock.now()),
+            passes: Passes::load(
+                &environment.disk,
+                settings.node_folder(),
+                environment.clock.now(),
+            ),
             accounts: Accounts::default(),
             environment,
             ingester,

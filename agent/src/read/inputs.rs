@@ -1,5 +1,6 @@
 //! The agent's settings, checked and compiled for the reading thread.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -21,7 +22,9 @@ const MAX_BATCH_BYTES: usize = 2 << 20;
 pub(crate) struct Inputs {
     pub files: FileSettings,
     pub stdin: Option<Arc<Rules>>,
-    journals: Vec<Arc<Rules>>,
+    pub(super) journals: Vec<Arc<Rules>>,
+    /// What may be a mistake in the settings.
+    pub warnings: Vec<String>,
     /// The agent stops when the inputs have no more.
     pub ends: bool,
     pub policy: Policy,
@@ -36,10 +39,13 @@ impl Inputs {
             "no ingester is named; give one such as localhost:7651"
         );
         ensure!(settings.copies >= 1, "--copies must be at least 1");
+        ensure!(settings.once || settings.deadline.is_none(), "--deadline needs --once");
         ensure!(settings.batch_bytes <= MAX_BATCH_BYTES, "--batch-size must be at most 2MiB");
         let (mut sources, mut stdin, mut journals) = (Vec::new(), None, Vec::<Arc<Rules>>::new());
+        let mut warnings = BTreeSet::new();
         for source in &settings.sources {
             let rules = Rules::new(source)?;
+            warnings.extend(rules.warnings());
             ensure!(
                 source.stdin || source.journald || !source.files.is_empty(),
                 "a source names no input; give it a file, stdin or journald"
@@ -77,6 +83,7 @@ impl Inputs {
             },
             stdin,
             journals,
+            warnings: warnings.into_iter().collect(),
             policy: Policy {
                 capacity: settings.buffer_bytes.unwrap_or(default_capacity),
                 when_full: settings.when_full,

@@ -6,6 +6,7 @@
 mod batcher;
 mod inputs;
 mod journal;
+mod preview;
 mod stdin;
 
 use std::sync::Arc;
@@ -17,6 +18,7 @@ use tokio::sync::oneshot;
 use self::batcher::Batcher;
 pub(crate) use self::inputs::Inputs;
 use self::journal::Journal;
+pub use self::preview::{Preview, PreviewRecord, check, preview};
 use self::stdin::Stdin;
 use crate::agent::Shared;
 use crate::files::Files;

@@ -1,6 +1,9 @@
 //! Sends the spool's batches, several at a time, until each is acknowledged.
+//! `custody` then follows each batch until it is stored, and resends it if it is lost before that.
 
 mod address;
+mod connection_test;
+mod custody;
 mod discovery;
 mod targets;
 
@@ -10,17 +13,21 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::future::join_all;
 use futures_util::stream::FuturesOrdered;
-use oklog_common::api::Mode;
+use oklog_common::api::{Acknowledgement, Mode};
 use oklog_common::client::SendError;
 use oklog_common::frame::Frame;
 use tokio::task::spawn_blocking;
+use tokio_util::sync::CancellationToken;
 
 pub use self::address::IngesterAddress;
+pub use self::connection_test::{Connections, test_connections};
+use self::custody::Custodians;
+use self::targets::Target;
 pub(crate) use self::targets::Targets;
 use crate::agent::Shared;
 use crate::notices::Topic;
 use crate::settings::AgentSettings;
-use crate::spool::{Offset, Queue, Queued};
+use crate::spool::{BatchPlace, Offset, Queue, Queued};
 
 const MAX_ENTRIES_IN_FLIGHT: usize = 8;
 /// Bulk acknowledgements wait for the store, so more must be under way to keep it busy.
@@ -32,11 +39,15 @@ const BULK_ACK_TIMEOUT: Duration = Duration::from_secs(60);
 const TIMEOUT_PER_MEGABYTE: Duration = Duration::from_secs(10);
 const READ_RETRY: Duration = Duration::from_secs(1);
 
+#[derive(Debug)]
 pub(crate) struct Shipper {
-    pub settings: AgentSettings,
-    pub queue: Arc<Queue>,
+    settings: AgentSettings,
+    queue: Arc<Queue>,
     pub targets: Arc<Targets>,
-    pub shared: Arc<Shared>,
+    shared: Arc<Shared>,
+    custodians: Custodians,
+    /// Cancelled once the batches that an earlier run kept have been asked after.
+    first_review: CancellationToken,
 }
 
 /// An entry that needs no more sending.
@@ -45,19 +56,44 @@ struct Done {
     bytes: usize,
 }
 
+/// How one send of a batch ended.
+enum Attempt {
+    Acknowledged(Acknowledgement),
+    /// Sending it again cannot help.
+    Refused(String),
+    Failed,
+}
+
+/// Keeps the targets of all addresses up to date, for as long as they can change.
+async fn discover(settings: &AgentSettings, targets: &Arc<Targets>, shared: &Shared) {
+    let follow = |(index, address)| {
+        discovery::follow(index, address, &settings.dns_servers, targets, shared)
+    };
+    join_all(settings.ingesters.iter().enumerate().map(follow)).await;
+}
+
 impl Shipper {
+    pub(crate) fn new(settings: &AgentSettings, queue: &Arc<Queue>, shared: &Arc<Shared>) -> Self {
+        Self {
+            settings: settings.clone(),
+            queue: Arc::clone(queue),
+            targets: Targets::new(Arc::clone(shared), settings.credentials.clone()),
+            shared: Arc::clone(shared),
+            custodians: Custodians::default(),
+            first_review: CancellationToken::new(),
+        }
+    }
+
     /// Never ends. Dropping it loses nothing: the next starts at what is not delivered.
-    pub(crate) async fn run(self) {
-        let discoveries = self.settings.ingesters.iter().enumerate().map(|(index, address)| {
-            discovery::follow(
-                index,
-                address,
-                &self.settings.dns_servers,
-                &self.targets,
-                &self.shared,
-            )
-        });
-        tokio::join!(join_all(discoveries), self.send_all());
+    pub(crate) async fn run(self: Arc<Self>) {
+        let discovery = discover(&self.settings, &self.targets, &self.shared);
+        tokio::join!(discovery, self.send_all(), self.keep_reviewing(), self.keep_resending());
+    }
+
+    /// Resolves once no batch is to be sent, and none is known to need resending.
+    pub(crate) async fn wait_until_idle(&self) {
+        self.first_review.cancelled().await;
+        self.queue.wait_until_sent().await;
     }
 
     async fn send_all(&self) {
@@ -74,7 +110,7 @@ impl Shipper {
                     self.queue.mark_delivered(end);
                 }
                 () = self.queue.wait_past(next), if has_room => {
-                    if let Some(queued) = self.read(next).await {
+                    if let Some(queued) = self.read(move |queue| queue.read(next)).await.flatten() {
                         next = queued.end;
                         bytes_in_flight += size_of_frames(&queued);
                         in_flight.push_back(self.deliver(queued, self.timeout(bytes_in_flight)));
@@ -92,15 +128,19 @@ impl Shipper {
             .unwrap_or(base + TIMEOUT_PER_MEGABYTE * (bytes_in_flight >> 20) as u32)
     }
 
-    async fn read(&self, from: Offset) -> Option<Queued> {
+    /// Reads the spool off the runtime. `None`, after a pause, if that should be tried again.
+    async fn read<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&Queue) -> std::io::Result<T> + Send + 'static,
+    ) -> Option<T> {
         let queue = Arc::clone(&self.queue);
         let watched = self.shared.supervisor.watch("spool reading");
         let read = move || {
             let _watched = watched;
-            queue.read(from)
+            read(&queue)
         };
         match spawn_blocking(read).await.ok()? {
-            Ok(queued) => queued,
+            Ok(read) => Some(read),
             Err(error) => {
                 self.shared
                     .notices
@@ -112,27 +152,25 @@ impl Shipper {
     }
 
     async fn deliver(&self, queued: Queued, timeout: Duration) -> Done {
-        for frame in &queued.frames {
-            self.deliver_frame(frame, queued.end, timeout).await;
+        for (index, frame) in (0..).zip(&queued.frames) {
+            let place = BatchPlace { entry: queued.start, frame: index };
+            self.deliver_frame(frame, place, timeout).await;
         }
         Done { end: queued.end, bytes: size_of_frames(&queued) }
     }
 
-    async fn deliver_frame(&self, frame: &Frame, entry_end: Offset, timeout: Duration) {
+    async fn deliver_frame(&self, frame: &Frame, place: BatchPlace, timeout: Duration) {
         let metrics = &self.shared.metrics;
-        let (mut holders, mut taken) = (Vec::new(), 0);
+        let (mut holders, mut receipts, mut taken) = (Vec::new(), Vec::new(), 0);
         while holders.len() < self.settings.copies {
             let target = self.targets.choose(&holders, self.settings.copies).await;
-            if self.queue.delivered() >= entry_end {
+            if self.queue.delivered() > place.entry {
                 // A full spool dropped it meanwhile.
                 return;
             }
-            // When another batch finds the target dead, this one need not wait to find the same.
-            let sent =
-                target.while_healthy(target.sender.send(frame, self.settings.mode, timeout)).await;
-            match sent {
-                Some(Ok(acknowledgement)) => {
-                    target.note_success(&acknowledgement);
+            let sending = target.sender.send(frame, self.settings.mode, timeout);
+            match self.attempt(&target, sending).await {
+                Attempt::Acknowledged(acknowledgement) => {
                     if let Some(reason) =
                         acknowledgement.refusal.as_ref().filter(|_| holders.is_empty())
                     {
@@ -141,25 +179,45 @@ impl Shipper {
                     taken = acknowledgement.records;
                     if !holders.contains(&acknowledgement.node) {
                         holders.push(acknowledgement.node);
+                        receipts.extend(acknowledgement.receipt);
                     }
                 }
-                Some(Err(SendError::Refused(reason))) => {
-                    return self.set_aside(
-                        frame,
-                        frame.header().records.into(),
-                        &target.name,
-                        &reason,
-                    );
+                Attempt::Refused(reason) => {
+                    let records = frame.header().records.into();
+                    return self.set_aside(frame, records, &target.name, &reason);
                 }
-                Some(Err(error)) => {
-                    metrics.send_failures.inc();
-                    self.targets.note_failure(&target, &error);
-                }
-                None => _ = metrics.send_failures.inc(),
+                Attempt::Failed => {}
             }
         }
+        self.queue.keep(place, taken as u32, receipts);
         metrics.sent_records.inc_by(taken);
         metrics.sent_bytes.inc_by(frame.header().text_len.into());
+    }
+
+    /// Waits for one send, and notes what it shows of the target.
+    async fn attempt(
+        &self,
+        target: &Arc<Target>,
+        sending: impl Future<Output = Result<Acknowledgement, SendError>>,
+    ) -> Attempt {
+        // When another batch finds the target dead, this one need not wait to find the same.
+        match target.while_healthy(sending).await {
+            Some(Ok(acknowledgement)) => {
+                target.note_success(&acknowledgement);
+                if let Some(receipt) = acknowledgement.receipt {
+                    self.custodians.note_receipt(receipt, target);
+                }
+                Attempt::Acknowledged(acknowledgement)
+            }
+            Some(Err(SendError::Refused(reason))) => Attempt::Refused(reason),
+            failure => {
+                self.shared.metrics.send_failures.inc();
+                if let Some(Err(error)) = failure {
+                    self.targets.note_failure(target, &error);
+                }
+                Attempt::Failed
+            }
+        }
     }
 
     fn set_aside(&self, frame: &Frame, records: u64, target: &str, reason: &str) {

@@ -26,7 +26,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(600);
 /// How long an ingester that says it is overloaded is the last choice.
 const AVOIDANCE: Duration = Duration::from_secs(5);
-const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
+pub(super) const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// One address of one ingester, as DNS gave it.
 #[derive(Clone, Debug, PartialEq)]
@@ -51,6 +51,7 @@ enum Health {
 struct State {
     health: Health,
     node: Option<NodeId>,
+    gives_receipts: bool,
     backoff: Backoff,
     batches: u64,
     overloaded_at: Option<Instant>,
@@ -93,7 +94,7 @@ impl Target {
         }
     }
 
-    fn is_healthy(&self) -> bool {
+    pub(super) fn is_healthy(&self) -> bool {
         self.state.lock().health == Health::Healthy
     }
 
@@ -103,7 +104,7 @@ impl Target {
 
     pub(super) fn note_success(&self, acknowledgement: &Acknowledgement) {
         let mut state = self.state.lock();
-        state.node = Some(acknowledgement.node);
+        state.note_identity(acknowledgement);
         state.overloaded_at = acknowledgement.overloaded.then(Instant::now).or(state.overloaded_at);
         state.batches += 1;
         state.backoff.reset();
@@ -159,6 +160,7 @@ impl Targets {
             state: Mutex::new(State {
                 health: Health::Unknown,
                 node: None,
+                gives_receipts: false,
                 backoff: Backoff::new(FIRST_PAUSE, LONGEST_PAUSE),
                 batches: 0,
                 overloaded_at: None,
@@ -174,40 +176,74 @@ impl Targets {
         tokio::spawn(self.shared.supervisor.run("probing", probing));
     }
 
-    /// Waits for a healthy target that is none of `holders`.
-    pub(super) async fn choose(&self, holders: &[NodeId], copies: usize) -> Arc<Target> {
+    /// Waits for a healthy target that takes resent batches.
+    pub(super) async fn choose_for_resend(&self) -> Arc<Target> {
+        self.wait_for(|| self.pick_for_receipts(None)).await
+    }
+
+    /// A healthy target that knows of receipts, and is not this ingester.
+    pub(super) fn pick_for_receipts(&self, other_than: Option<NodeId>) -> Option<Arc<Target>> {
+        self.pick(|state| state.gives_receipts && state.node != other_than)
+    }
+
+    /// A healthy target that is this ingester.
+    pub(super) fn find(&self, ingester: NodeId) -> Option<Arc<Target>> {
+        self.pick(|state| state.node == Some(ingester))
+    }
+
+    /// Waits until each of this many addresses has been looked up, and each target has been probed.
+    pub(super) async fn wait_until_probed(&self, addresses: usize) {
+        let is_done = || self.listed.lock().len() == addresses && !self.is_probing_first();
+        self.wait_for(|| is_done().then_some(())).await;
+    }
+
+    /// Whether the address at this position has been looked up.
+    pub(super) fn has_listed(&self, index: usize) -> bool {
+        self.listed.lock().contains_key(&index)
+    }
+
+    pub(super) fn is_probing_first(&self) -> bool {
+        let is_unknown = |listed: &Listed| listed.target.state.lock().health == Health::Unknown;
+        self.listed.lock().values().flatten().any(is_unknown)
+    }
+
+    async fn wait_for<T>(&self, look: impl Fn() -> Option<T>) -> T {
         loop {
             let changed = self.changed.notified();
-            if let Some(target) = self.pick(holders) {
-                if holders.len() + 1 == copies {
-                    self.shared.notices.clear(
-                        Topic::Copies,
-                        "",
-                        Some("enough ingesters answer again"),
-                    );
-                }
-                return target;
-            }
-            let is_unknown = |listed: &Listed| listed.target.state.lock().health == Health::Unknown;
-            if !holders.is_empty() && !self.listed.lock().values().flatten().any(is_unknown) {
-                let message = format!(
-                    "--copies {copies} needs {copies} distinct ingesters, and {} answered; \
-                     batches wait for another",
-                    holders.len()
-                );
-                self.shared.notices.raise(Topic::Copies, "", &message);
+            if let Some(found) = look() {
+                return found;
             }
             changed.await;
         }
     }
 
+    /// Waits for a healthy target that is none of `holders`.
+    pub(super) async fn choose(&self, holders: &[NodeId], copies: usize) -> Arc<Target> {
+        let notices = &self.shared.notices;
+        let look = || {
+            let chosen = self.pick(|state| state.node.is_none_or(|node| !holders.contains(&node)));
+            if chosen.is_some() && holders.len() + 1 == copies {
+                notices.clear(Topic::Copies, "", Some("enough ingesters answer again"));
+            }
+            if chosen.is_none() && !holders.is_empty() && !self.is_probing_first() {
+                let message = format!(
+                    "--copies {copies} needs {copies} distinct ingesters, and {} answered; \
+                     batches wait for another",
+                    holders.len()
+                );
+                notices.raise(Topic::Copies, "", &message);
+            }
+            chosen
+        };
+        self.wait_for(look).await
+    }
+
     /// At random by weight, among the best priority that is not known to fail or be overloaded.
-    fn pick(&self, holders: &[NodeId]) -> Option<Arc<Target>> {
+    fn pick(&self, is_wanted: impl Fn(&State) -> bool) -> Option<Arc<Target>> {
         let listed = self.listed.lock();
         let is_hopeful = |listed: &&Listed| {
             let state = listed.target.state.lock();
-            !matches!(state.health, Health::Failing(_))
-                && state.node.is_none_or(|n| !holders.contains(&n))
+            !matches!(state.health, Health::Failing(_)) && is_wanted(&state)
         };
         let hopeful = || listed.values().flatten().filter(is_hopeful);
         let now = Instant::now();
@@ -270,12 +306,20 @@ impl Targets {
         self.changed.notify_waiters();
     }
 
+    pub(super) fn all(&self) -> Vec<Arc<Target>> {
+        self.listed.lock().values().flatten().map(|listed| Arc::clone(&listed.target)).collect()
+    }
+
     pub(crate) fn status(&self) -> Vec<TargetStatus> {
         self.listed.lock().values().flatten().map(|listed| listed.target.status()).collect()
     }
 }
 
 impl State {
+    fn note_identity(&mut self, answer: &Acknowledgement) {
+        (self.node, self.gives_receipts) = (Some(answer.node), answer.gives_receipts);
+    }
+
     /// Returns the pause before the next probe.
     fn fail(&mut self, error: &SendError) -> Duration {
         self.health = Health::Failing(error.to_string());
@@ -293,10 +337,13 @@ async fn probe(targets: Weak<Targets>, target: Weak<Target>, mut pause: Duration
     loop {
         tokio::time::sleep(pause).await;
         let target = target.upgrade()?;
-        let answer = target.sender.probe(PROBE_TIMEOUT).await;
+        let answer = target.sender.probe_for(&[], PROBE_TIMEOUT).await;
         let mut state = target.state.lock();
         match &answer {
-            Ok(node) => (state.health, state.node) = (Health::Healthy, Some(*node)),
+            Ok(answer) => {
+                state.note_identity(answer);
+                state.health = Health::Healthy;
+            }
             Err(error) => pause = state.fail(error),
         }
         drop(state);

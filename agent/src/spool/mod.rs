@@ -5,11 +5,15 @@
 //! behind the positions, or neither. Before a spool file is deleted, the positions
 //! are synced to a snapshot.
 //!
+//! An entry is **delivered** once it is acknowledged, and its batches are then **kept** until the
+//! stores have them. Waiting and kept batches share the capacity, and kept ones give way.
+//!
 //! The reading thread does all writing, through [`Spool`]. The shipper reads
 //! entries, and reports what is delivered, through [`Queue`].
 
 mod entry;
 mod inspect;
+mod kept;
 mod memory_disk;
 mod positions;
 mod queue;
@@ -28,6 +32,7 @@ use oklog_common::file_format::FileFormat;
 use oklog_common::frame::Frame;
 
 pub use self::inspect::inspect_file;
+pub(crate) use self::kept::{BatchPlace, Held, Kept, Lost};
 pub(crate) use self::memory_disk::MemoryDisk;
 pub(crate) use self::positions::{Changes, Key, Positions};
 pub(crate) use self::queue::{Offset, Queue, Queued};
@@ -39,6 +44,12 @@ const MIN_FILE_BYTES: u64 = 16 << 10;
 const MAX_FILE_BYTES: u64 = 16 << 20;
 /// After this long without a write, delivered entries are cleared from the disk.
 const IDLE_BEFORE_CLEARING: Duration = Duration::from_secs(30);
+/// Receipts that no entry has taken along for this long get an entry of their own.
+const RECEIPT_DELAY: Duration = Duration::from_millis(200);
+/// On a disk that refuses writes, kept batches give way at once if they take more than this.
+const KEPT_BYTES_ON_FULL_DISK: u64 = 1 << 20;
+/// The rest give way after this long, by when the stores usually have them.
+const KEEP_ON_FULL_DISK_FOR: Duration = Duration::from_secs(30);
 /// The spool counts as full until it has had room for this long.
 const FULL_FOR: Duration = Duration::from_secs(10);
 
@@ -71,12 +82,13 @@ pub(crate) struct Spool {
     pub policy: Policy,
     active: Option<ActiveFile>,
     positions: Positions,
-    /// Changes whose frames were dropped, to go with the next entry.
+    /// Changes that are in `positions` and in no entry, to go with the next one.
     unwritten: Changes,
     /// How far the snapshot on disk knows the spool to be delivered. Files before that may go.
     snapshot_delivered: Offset,
     written_at: Instant,
     full_at: Option<Instant>,
+    unwritable_since: Option<Instant>,
 }
 
 impl Spool {
@@ -97,6 +109,7 @@ impl Spool {
             snapshot_delivered: recovered.snapshot_delivered,
             written_at: Instant::now(),
             full_at: None,
+            unwritable_since: None,
         })
     }
 
@@ -138,7 +151,31 @@ impl Spool {
                 }
             }
         }
-        self.append_past_limit(parcel)
+        (bytes == 0 || self.make_room(bytes)) && self.append_past_limit(parcel)
+    }
+
+    /// Has kept batches give way to this many new bytes. False if the new ones should wait instead.
+    fn make_room(&self, bytes: u64) -> bool {
+        let (capacity, waiting) = (self.policy.capacity, self.queue.waiting_bytes());
+        let room = capacity.saturating_sub(waiting.saturating_add(bytes));
+        if self.queue.kept_bytes() <= room {
+            return true;
+        }
+        // A reader that outruns a working ingester gains nothing by a longer queue, so it leaves half to the kept batches.
+        let may_wait = self.policy.when_full == WhenFull::Block && !self.is_sending_stalled();
+        !(may_wait && waiting > capacity / 2) && self.queue.displace_kept(room, may_wait)
+    }
+
+    fn is_sending_stalled(&self) -> bool {
+        [Topic::Target, Topic::Dns].into_iter().any(|topic| self.shared.notices.stands(topic))
+    }
+
+    /// Returns how far the spool is delivered. The positions then have the receipts up to there.
+    fn take_progress(&mut self) -> Offset {
+        let (delivered, changes) = self.queue.take_progress();
+        self.positions.apply(&changes);
+        self.unwritten.extend(&changes);
+        delivered
     }
 
     /// Writes the parcel whether or not there is room. False if the disk refused it.
@@ -152,6 +189,7 @@ impl Spool {
         if self.active.as_ref().is_some_and(|active| active.size >= file_bytes) {
             self.close_active()?;
         }
+        let delivered = self.take_progress();
         let active = match &mut self.active {
             Some(active) => active,
             None => self.active.insert(self.queue.create_file()?),
@@ -159,15 +197,9 @@ impl Spool {
         let mut changes = self.unwritten.clone();
         changes.extend(&parcel.changes);
         let syncs = self.policy.syncs && !parcel.frames.is_empty();
-        let size = entry::write(
-            &*active.file,
-            active.size,
-            self.queue.delivered(),
-            &changes,
-            &parcel.frames,
-        )
-        .and_then(|size| if syncs { active.file.sync().map(|()| size) } else { Ok(size) })
-        .inspect_err(|_| drop(active.file.truncate(active.size)))?;
+        let size = entry::write(&*active.file, active.size, delivered, &changes, &parcel.frames)
+            .and_then(|size| if syncs { active.file.sync().map(|()| size) } else { Ok(size) })
+            .inspect_err(|_| drop(active.file.truncate(active.size)))?;
         active.size = size;
         self.positions.apply(&changes);
         self.unwritten = Changes::default();
@@ -181,17 +213,26 @@ impl Spool {
         self.active.take().map_or(Ok(()), |active| active.file.sync())
     }
 
-    /// Deletes the files that are delivered. Call it often.
+    /// Saves receipts, and deletes the files that are no longer needed. Call it often.
     pub(crate) fn tidy(&mut self) {
-        let is_unwritable = self.shared.metrics.spool_unwritable.get() != 0;
+        if let Some(since) = self.unwritable_since {
+            let is_brief = since.elapsed() < KEEP_ON_FULL_DISK_FOR;
+            self.queue.displace_kept(if is_brief { KEPT_BYTES_ON_FULL_DISK } else { 0 }, false);
+        } else if self.written_at.elapsed() >= RECEIPT_DELAY
+            && self.queue.inspect_kept(Kept::has_unsaved_receipts)
+        {
+            // If this fails, the receipts go with the next entry.
+            let _ = self.write(&Parcel::default());
+        }
         let has_entries = self.active.as_ref().is_some_and(|a| a.size > FileFormat::HEADER_LEN);
         if has_entries
-            && self.queue.waiting_bytes() == 0
-            && (is_unwritable || self.written_at.elapsed() >= IDLE_BEFORE_CLEARING)
+            && self.queue.waiting_bytes() + self.queue.kept_bytes() == 0
+            && (self.unwritable_since.is_some()
+                || self.written_at.elapsed() >= IDLE_BEFORE_CLEARING)
         {
             self.active = None;
         }
-        self.remove_delivered();
+        self.remove_released();
         if self.full_at.take_if(|at| at.elapsed() >= FULL_FOR).is_some() {
             let dropped = self.shared.metrics.dropped_records.get();
             let news =
@@ -200,9 +241,9 @@ impl Spool {
         }
     }
 
-    fn remove_delivered(&mut self) {
+    fn remove_released(&mut self) {
         let active_start = self.active.as_ref().map(|active| active.start);
-        let Some(end) = self.queue.end_of_delivered_files(active_start) else { return };
+        let Some(end) = self.queue.end_of_released_files(active_start) else { return };
         let is_covered = end <= self.snapshot_delivered || self.save_snapshot().is_ok();
         // If the disk has no room for the snapshot, these files are what can make
         // some. A crash in between then repeats lines, and loses none.
@@ -218,7 +259,9 @@ impl Spool {
         if let Some(active) = &self.active {
             active.file.sync()?;
         }
-        self.snapshot_delivered = snapshot::save(&self.queue, &self.positions)?;
+        let delivered = self.take_progress();
+        snapshot::save(&self.queue, delivered, &self.positions)?;
+        self.snapshot_delivered = delivered;
         Ok(())
     }
 
@@ -227,7 +270,7 @@ impl Spool {
         let saved = self.save_snapshot();
         if self.note_disk(saved) {
             self.active = None;
-            self.remove_delivered();
+            self.remove_released();
         }
     }
 
@@ -235,12 +278,7 @@ impl Spool {
         self.shared.metrics.dropped_records.inc_by(dropped);
         let consequence = match self.policy.when_full {
             // A reader that outruns a working ingester is held back all the time.
-            WhenFull::Block
-                if !self.shared.notices.stands(Topic::Target)
-                    && !self.shared.notices.stands(Topic::Dns) =>
-            {
-                return;
-            }
+            WhenFull::Block if !self.is_sending_stalled() => return,
             WhenFull::Block => "reading waits until an ingester takes some",
             WhenFull::DropOldest => "its oldest records are being dropped",
             WhenFull::DropNewest => "new records are being dropped",
@@ -251,7 +289,9 @@ impl Spool {
         self.shared.notices.raise(Topic::Full, "", &message);
     }
 
-    fn note_disk(&self, outcome: io::Result<()>) -> bool {
+    fn note_disk(&mut self, outcome: io::Result<()>) -> bool {
+        let since = self.unwritable_since.unwrap_or_else(Instant::now);
+        self.unwritable_since = outcome.is_err().then_some(since);
         let Shared { notices, metrics, .. } = &*self.shared;
         metrics.spool_unwritable.set(outcome.is_err().into());
         match &outcome {

@@ -11,9 +11,11 @@ use oklog_common::disk::Disk;
 use oklog_common::envelope::EnvelopeReader;
 use oklog_common::file_format::FileFormat;
 use oklog_common::frame::Frame;
+use oklog_common::receipt::Receipt;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use super::kept::{BatchPlace, Kept, MAX_KEPT_BATCHES};
 use super::{ActiveFile, Changes, entry};
 use crate::agent::Shared;
 use crate::notices::Topic;
@@ -48,7 +50,14 @@ impl Offset {
 #[derive(Debug)]
 pub(crate) struct Queued {
     pub frames: Vec<Frame>,
+    pub start: Offset,
     pub end: Offset,
+}
+
+impl Queued {
+    fn empty(range: Range<Offset>) -> Self {
+        Self { frames: Vec::new(), start: range.start, end: range.end }
+    }
 }
 
 #[derive(Debug, Default)]
@@ -56,6 +65,27 @@ pub(super) struct Extent {
     pub files: VecDeque<Range<Offset>>,
     pub delivered: Offset,
     pub end: Offset,
+    pub kept: Kept,
+}
+
+impl Extent {
+    /// Nothing before this is waiting or kept.
+    fn released(&self) -> Offset {
+        self.kept.oldest().map_or(self.delivered, |oldest| oldest.entry.min(self.delivered))
+    }
+
+    fn is_sent(&self) -> bool {
+        self.end == self.delivered && !self.kept.has_lost()
+    }
+
+    fn kept_bytes(&self) -> u64 {
+        self.delivered.0 - self.released().0
+    }
+
+    /// Returns how many records the oldest kept batch had.
+    fn release_oldest(&mut self) -> u64 {
+        self.kept.oldest().map_or(0, |oldest| self.kept.release(oldest))
+    }
 }
 
 #[derive(Debug)]
@@ -97,11 +127,14 @@ impl Queue {
         self.folder.join(format!("{:020}.{EXTENSION}", start.0))
     }
 
-    fn update(&self, change: impl FnOnce(&mut Extent)) {
-        let mut extent = self.extent.lock();
-        change(&mut extent);
-        self.shared.metrics.spool_bytes.set((extent.end.0 - extent.delivered.0) as i64);
+    fn update<T>(&self, change: impl FnOnce(&mut Extent) -> T) -> T {
+        let (mut extent, metrics) = (self.extent.lock(), &self.shared.metrics);
+        let outcome = change(&mut extent);
+        metrics.spool_bytes.set((extent.end.0 - extent.delivered.0) as i64);
+        metrics.kept_bytes.set(extent.kept_bytes() as i64);
+        metrics.kept_records.set(extent.kept.records() as i64);
         self.changed.notify_waiters();
+        outcome
     }
 
     pub(crate) fn delivered(&self) -> Offset {
@@ -123,13 +156,69 @@ impl Queue {
         self.shared.wake_reader();
     }
 
+    pub(crate) fn kept_bytes(&self) -> u64 {
+        self.extent.lock().kept_bytes()
+    }
+
+    /// Call this before the batch's entry is marked as delivered. With no receipt, it is not kept.
+    pub(crate) fn keep(&self, place: BatchPlace, records: u32, receipts: Vec<Receipt>) {
+        self.update(|extent| {
+            // A full spool may have dropped the entry while it was under way.
+            if place.entry >= extent.delivered {
+                extent.kept.keep(place, records, receipts);
+            }
+            if extent.kept.len() > MAX_KEPT_BATCHES {
+                self.shared.metrics.displaced_records.inc_by(extent.release_oldest());
+            }
+        });
+    }
+
+    /// Lets go of the oldest kept batches, and counts them, until the rest take at most `max_bytes`.
+    /// False if it stopped short, because `spares_lost` is set and the oldest is being resent.
+    pub(super) fn displace_kept(&self, max_bytes: u64, spares_lost: bool) -> bool {
+        self.update(|extent| {
+            while extent.kept_bytes() > max_bytes {
+                if spares_lost && extent.kept.is_oldest_lost() {
+                    return false;
+                }
+                self.shared.metrics.displaced_records.inc_by(extent.release_oldest());
+            }
+            true
+        })
+    }
+
+    pub(crate) fn inspect_kept<T>(&self, look: impl FnOnce(&Kept) -> T) -> T {
+        look(&self.extent.lock().kept)
+    }
+
+    pub(crate) fn change_kept<T>(&self, change: impl FnOnce(&mut Kept) -> T) -> T {
+        let outcome = self.update(|extent| change(&mut extent.kept));
+        self.shared.wake_reader();
+        outcome
+    }
+
+    /// How far the spool is delivered, and the changes to the kept batches that go with that.
+    pub(super) fn take_progress(&self) -> (Offset, Changes) {
+        let mut extent = self.extent.lock();
+        (extent.delivered, extent.kept.take_unsaved())
+    }
+
+    pub(crate) async fn wait_for_kept(&self, holds: impl Fn(&Kept) -> bool) {
+        self.wait_until(|extent| holds(&extent.kept)).await;
+    }
+
     /// Waits until there is an entry at or after `offset`.
     pub(crate) async fn wait_past(&self, offset: Offset) {
         self.wait_until(|extent| extent.end > offset.max(extent.delivered)).await;
     }
 
-    pub(crate) async fn wait_until_empty(&self) {
-        self.wait_until(|extent| extent.end == extent.delivered).await;
+    /// Waits until no batch is to be sent or resent.
+    pub(crate) async fn wait_until_sent(&self) {
+        self.wait_until(Extent::is_sent).await;
+    }
+
+    pub(crate) fn is_sent(&self) -> bool {
+        self.extent.lock().is_sent()
     }
 
     async fn wait_until(&self, holds: impl Fn(&Extent) -> bool) {
@@ -145,8 +234,20 @@ impl Queue {
     /// The first entry at or after `from`. Damage is reported and passed over;
     /// an error is one that may pass.
     pub(crate) fn read(&self, from: Offset) -> io::Result<Option<Queued>> {
+        self.read_at(from.max(self.delivered()))
+    }
+
+    /// The frame of a kept batch. `None` if it is damaged, or was let go.
+    pub(crate) fn read_kept(&self, place: BatchPlace) -> io::Result<Option<Frame>> {
+        let entry = self.read_at(place.entry)?.filter(|entry| entry.start == place.entry);
+        Ok(entry.and_then(|entry| entry.frames.into_iter().nth(place.frame as usize)))
+    }
+
+    fn read_at(&self, from: Offset) -> io::Result<Option<Queued>> {
         let extent = self.extent.lock();
-        let from = from.max(extent.delivered);
+        if from < extent.released() {
+            return Ok(Some(Queued::empty(from..extent.released())));
+        }
         let (file, spool_end) =
             (extent.files.iter().find(|file| file.end > from).cloned(), extent.end);
         drop(extent);
@@ -163,16 +264,16 @@ impl Queue {
             .open(&self.path(file.start))
             .and_then(|opened| EnvelopeReader::new(&*opened, within).next().transpose());
         Ok(Some(match stretch {
-            Ok(None) => Queued { frames: Vec::new(), end: file.end },
+            Ok(None) => Queued::empty(from..file.end),
             Ok(Some(stretch)) => {
                 let end = file.start.plus(stretch.range.end);
                 match entry::parse(&stretch.content) {
-                    Some(entry) => Queued { frames: entry.frames, end },
+                    Some(entry) => Queued { frames: entry.frames, start: from, end },
                     None => self.lost(from..end, "damaged"),
                 }
             }
             // Dropped and deleted since the lock was let go.
-            Err(_) if self.delivered() >= file.end => Queued { frames: Vec::new(), end: file.end },
+            Err(_) if self.extent.lock().released() >= file.end => Queued::empty(from..file.end),
             Err(error) if is_lasting(&error) => self.lost(from..file.end, "unreadable"),
             Err(error) => return Err(error),
         }))
@@ -186,7 +287,7 @@ impl Queue {
             self.folder.display()
         );
         self.shared.notices.warn(Topic::Loss, &message);
-        Queued { frames: Vec::new(), end: range.end }
+        Queued::empty(range)
     }
 
     /// Keeps a frame that an ingester refused for good, and says where.
@@ -222,11 +323,11 @@ impl Queue {
         });
     }
 
-    /// The end of the last file that is delivered and is not the active one.
-    pub(super) fn end_of_delivered_files(&self, active: Option<Offset>) -> Option<Offset> {
+    /// The end of the last file that is not the active one, and holds nothing that waits or is kept.
+    pub(super) fn end_of_released_files(&self, active: Option<Offset>) -> Option<Offset> {
         let extent = self.extent.lock();
         let is_done =
-            |file: &&Range<Offset>| file.end <= extent.delivered && Some(file.start) != active;
+            |file: &&Range<Offset>| file.end <= extent.released() && Some(file.start) != active;
         extent.files.iter().take_while(is_done).last().map(|file| file.end)
     }
 

@@ -21,9 +21,7 @@ pub(super) struct Snapshot {
     pub positions: Positions,
 }
 
-/// Returns how far the snapshot says that the spool is delivered.
-pub(super) fn save(queue: &Queue, positions: &Positions) -> io::Result<Offset> {
-    let delivered = queue.delivered();
+pub(super) fn save(queue: &Queue, delivered: Offset, positions: &Positions) -> io::Result<()> {
     let mut payload = Vec::new();
     payload.put_u64(queue.end().0);
     payload.put_u64(delivered.0);
@@ -31,7 +29,7 @@ pub(super) fn save(queue: &Queue, positions: &Positions) -> io::Result<Offset> {
     for name in NAMES {
         FORMAT.write_state(queue.disk(), &queue.folder().join(name), &payload)?;
     }
-    Ok(delivered)
+    Ok(())
 }
 
 pub(super) fn load(disk: &dyn Disk, folder: &Path) -> anyhow::Result<Snapshot> {

@@ -9,11 +9,12 @@ use oklog_agent::{AgentSettings, IngesterAddress, WhenFull};
 use oklog_common::address::{API_PORT, Address};
 use oklog_common::api::Mode;
 
+use super::check::CheckArgs;
+use super::status::StatusArgs;
 use crate::arguments::{ConfigArg, Parsed, values};
 use crate::commands::client_args::CredentialArgs;
 use crate::commands::source_args::{INPUT_FLAGS, SourceArgs, has_input};
 use crate::failure::Failure;
-use crate::output::Format;
 use crate::process::xdg_folder;
 
 /// Where the packaged service keeps its state.
@@ -32,6 +33,7 @@ Examples:
   oklog-agent srv://_oklog._tcp.example.com --config /etc/oklog/agent.toml
   myservice | oklog-agent localhost --stream prod/myservice
   oklog-agent localhost --once --timestamp auto --file old.log.gz
+  oklog-agent check --config /etc/oklog/agent.toml --preview --connect
 
 Every long flag also works with one dash, as the variable OKLOG_<FLAG>, and as a key
 in the --config file. SIGHUP reloads that file."
@@ -43,6 +45,9 @@ pub(crate) struct AgentArgs {
     /// Read to the end, wait for every acknowledgement, and exit
     #[arg(long)]
     pub once: bool,
+    /// With --once: give up after this long, keep the spool, and exit with status 1
+    #[arg(long, value_name = "DURATION", value_parser = values::duration)]
+    deadline: Option<Duration>,
     /// The folder for the spool and the positions [default: systemd's or XDG's state folder]
     #[arg(long, value_name = "DIR")]
     state_dir: Option<PathBuf>,
@@ -96,18 +101,10 @@ pub(crate) struct AgentArgs {
 
 #[derive(Clone, Debug, Subcommand)]
 pub(crate) enum Action {
-    /// Check the flags and the config, and exit
-    Check {
-        /// As for the agent itself
-        #[arg(value_name = "INGESTER", value_delimiter = ',')]
-        ingesters: Vec<IngesterAddress>,
-    },
+    /// Check the flags and the config, and exit. It ships nothing
+    Check(CheckArgs),
     /// Show the running agent's files, spool and ingesters
-    Status {
-        /// How to print it
-        #[arg(long, default_value = "text")]
-        output: Format,
-    },
+    Status(StatusArgs),
 }
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
@@ -153,7 +150,7 @@ pub(super) fn settings(parsed: &Parsed<AgentArgs>) -> Result<AgentSettings, Fail
         settings.sources.iter().all(|source| source.files.is_empty() && !source.journald);
     settings.state_dir = (args.state_dir.is_some() || !reads_only_stdin).then(|| args.state_dir());
     settings.ingesters = match &args.action {
-        Some(Action::Check { ingesters }) if !ingesters.is_empty() => ingesters.clone(),
+        Some(Action::Check(check)) if !check.ingesters.is_empty() => check.ingesters.clone(),
         _ => args.ingesters.clone(),
     };
     settings.dns_servers.clone_from(&args.dns_server);
@@ -162,6 +159,7 @@ pub(super) fn settings(parsed: &Parsed<AgentArgs>) -> Result<AgentSettings, Fail
     settings.copies = args.copies as usize;
     settings.ack_timeout = args.ack_timeout;
     settings.once = args.once;
+    settings.deadline = args.deadline;
     settings.max_pinned_bytes = args.max_pinned.unwrap_or(settings.max_pinned_bytes);
     settings.buffer_bytes = args.buffer_size;
     settings.when_full = match args.when_full {

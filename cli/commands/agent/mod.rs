@@ -1,6 +1,7 @@
 //! `oklog-agent`, which is also `oklog forward`.
 
 mod args;
+mod check;
 mod status;
 
 use std::io::IsTerminal;
@@ -13,7 +14,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use self::args::Action;
 pub(crate) use self::args::AgentArgs;
 use crate::arguments::Parsed;
-use crate::failure::{Failure, Outcome, tell};
+use crate::failure::{Failure, Outcome};
 use crate::process::{self, StopSignals};
 use crate::service::Service;
 
@@ -24,17 +25,12 @@ type Load<'a> = &'a dyn Fn() -> Result<Parsed<AgentArgs>, Failure>;
 
 pub(crate) fn run(load: Load<'_>) -> Outcome {
     let parsed = load()?;
-    if let Some(Action::Status { output }) = parsed.args.action {
-        return status::run(&parsed.args.status_dirs(), output);
+    if let Some(Action::Status(asked)) = &parsed.args.action {
+        return status::run(&parsed.args.status_dirs(), asked);
     }
     let settings = args::settings(&parsed)?;
-    if parsed.args.action.is_some() {
-        let warnings = oklog_agent::check(&settings).map_err(Failure::usage)?;
-        warnings.iter().for_each(|warning| {
-            tell(format_args!("warning: {}", oklog_common::visible::Visible::line(warning)))
-        });
-        tell("the settings are valid");
-        return Ok(());
+    if let Some(Action::Check(asked)) = &parsed.args.action {
+        return check::run(&settings, asked);
     }
     settings.validate().map_err(Failure::usage)?;
 

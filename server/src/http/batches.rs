@@ -75,7 +75,10 @@ enum Progress {
     Refused,
     Written(Appended),
     /// A resent batch waits for the other nodes' word, which must not hold up a thread.
-    Resent { frame: Frame, end: Cursor },
+    Resent {
+        frame: Frame,
+        end: Cursor,
+    },
 }
 
 pub(super) async fn accept(

@@ -22,7 +22,7 @@ use super::guard::Caller;
 use super::parameters::parse;
 use super::{App, Gate, Peer};
 use crate::access::Denial;
-use crate::ingest::{CUTTING_BYTES, Cutter, Ingester, LineCutter, Appended, UnfinishedLine};
+use crate::ingest::{Appended, CUTTING_BYTES, Cutter, Ingester, LineCutter, UnfinishedLine};
 
 /// The most taken from a body before it is written as a batch.
 const CHUNK_BYTES: usize = 512 << 10;

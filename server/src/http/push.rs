@@ -19,7 +19,7 @@ use super::guard::Caller;
 use super::lines::{MAX_ZSTD_WINDOW_LOG, ZSTD_DECODER_BYTES};
 use super::parameters::parse;
 use super::{ApiError, App, Gate};
-use crate::ingest::{Incoming, Packer, Appended, Unpacked};
+use crate::ingest::{Appended, Incoming, Packer, Unpacked};
 use crate::memory::{Reservation, Share};
 use crate::push::{BadPush, MAX_BODY_BYTES, Sink, Syntax, loki, otlp};
 

@@ -14,7 +14,7 @@ use oklog_common::source::{Label, Source, StreamName};
 use tokio::io::AsyncReadExt;
 use tokio::task::{JoinHandle, spawn_blocking, unconstrained};
 
-use super::{Ingester, Packed, Appended, UnfinishedLine};
+use super::{Appended, Ingester, Packed, UnfinishedLine};
 use crate::accept::Stream;
 use crate::http::Gate;
 use crate::memory::Reservation;

@@ -97,7 +97,8 @@ pub(crate) fn still_visible(
     if *visibility.shown_runs(&batch, arrival.time) == batch.runs {
         return Ok(Some(frame));
     }
-    let shown =
-        batch.records().filter(|record| visibility.of(&record.source).shows(record.id, arrival.time));
+    let shown = batch
+        .records()
+        .filter(|record| visibility.of(&record.source).shows(record.id, arrival.time));
     Ok(frame_of(shown, frame.header().sealed_at))
 }

@@ -1,0 +1,201 @@
+//! Follows acknowledged batches until the stores have them, and resends those that are lost before.
+//!
+//! A review asks each ingester what became of its batches. If it cannot be reached, another
+//! ingester is asked to ask it. Nothing is resent unless some ingester answers, because one that
+//! returns usually has its batches, and there would be nowhere else to send them.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use futures_util::future::join_all;
+use futures_util::{StreamExt, stream};
+use oklog_common::client::SendError;
+use oklog_common::id::NodeId;
+use oklog_common::receipt::{Custody, Receipt};
+use oklog_common::time_text::format_duration;
+use parking_lot::Mutex;
+use tokio::time::{sleep, timeout};
+
+use super::targets::{PROBE_TIMEOUT, Target};
+use super::{Attempt, MAX_BYTES_IN_FLIGHT, Shipper};
+use crate::notices::Topic;
+use crate::spool::{Held, Kept, Lost};
+
+const REVIEW_INTERVAL: Duration = Duration::from_secs(1);
+/// The first review waits this long for the targets to be found and probed.
+const STARTUP_TIMEOUT: Duration = Duration::from_secs(2);
+const MAX_RESENDS_IN_FLIGHT: usize = 16;
+
+/// An ingester that holds kept batches.
+#[derive(Clone, Debug)]
+struct Custodian {
+    /// The target that gave its latest receipt.
+    target: Weak<Target>,
+    heard_at: Instant,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Custodians(Mutex<HashMap<NodeId, Custodian>>);
+
+impl Custodians {
+    pub(super) fn note_receipt(&self, receipt: Receipt, target: &Arc<Target>) {
+        let custodian = Custodian { target: Arc::downgrade(target), heard_at: Instant::now() };
+        self.0.lock().insert(receipt.ingester, custodian);
+    }
+
+    fn note_answer(&self, ingester: NodeId) {
+        self.0.lock().entry(ingester).and_modify(|custodian| custodian.heard_at = Instant::now());
+    }
+
+    /// An ingester of an earlier run counts as silent for `age`, which is that of its latest receipt.
+    fn get(&self, ingester: NodeId, age: Duration) -> Custodian {
+        let heard_at = Instant::now().checked_sub(age).unwrap_or_else(Instant::now);
+        self.0.lock().entry(ingester).or_insert(Custodian { target: Weak::new(), heard_at }).clone()
+    }
+}
+
+/// What a review finds of one ingester's batches.
+enum Finding {
+    Told(Custody),
+    /// It runs the first release now, which cannot tell, so its acknowledgements stand.
+    Downgraded,
+    Replaced,
+    Unreachable,
+}
+
+impl Shipper {
+    pub(super) async fn keep_reviewing(&self) {
+        if self.queue.inspect_kept(|kept| kept.oldest().is_some()) {
+            let probed = self.targets.wait_until_probed(self.settings.ingesters.len());
+            let _ = timeout(STARTUP_TIMEOUT, probed).await;
+            self.review().await;
+        }
+        self.first_review.cancel();
+        loop {
+            self.queue.wait_for_kept(|kept| kept.oldest().is_some()).await;
+            sleep(REVIEW_INTERVAL).await;
+            self.review().await;
+        }
+    }
+
+    /// Lets go of the kept batches that are stored, and has those resent that are lost.
+    pub(crate) async fn review(&self) {
+        // An answer speaks only for the receipts that were given before the question.
+        let mut by_ingester = BTreeMap::<NodeId, Vec<Held>>::new();
+        for held in self.queue.inspect_kept(Kept::held) {
+            by_ingester.entry(held.receipt.ingester).or_default().push(held);
+        }
+        self.custodians.0.lock().retain(|ingester, _| by_ingester.contains_key(ingester));
+        join_all(by_ingester.values().map(async |copies| {
+            if let Some(finding) = self.inquire(copies).await {
+                self.settle(copies, &finding);
+            }
+        }))
+        .await;
+    }
+
+    /// `copies` are those of one ingester. `None` if it is too soon to say.
+    async fn inquire(&self, copies: &[Held]) -> Option<Finding> {
+        let receipts = || copies.iter().map(|held| held.receipt);
+        let (oldest, newest, patience) = (receipts().min()?, receipts().max()?, self.timeout(0));
+        let age = self.shared.clock.now().since(newest.time).min(patience);
+        let (ingester, custodian) = (oldest.ingester, self.custodians.get(oldest.ingester, age));
+        let ask = async |target: &Target| {
+            target.sender.ask_custody(oldest, PROBE_TIMEOUT.min(patience)).await.ok()
+        };
+        let told = |custody| {
+            self.custodians.note_answer(ingester);
+            Some(Finding::Told(custody))
+        };
+
+        let direct = self.targets.find(ingester).or_else(|| custodian.target.upgrade());
+        if let Some(direct) = direct.as_ref().filter(|direct| direct.is_healthy())
+            && let Some(answer) = ask(direct).await
+        {
+            match answer.custody {
+                Some(custody) => return told(custody),
+                None if answer.gives_receipts => return Some(Finding::Replaced),
+                None if answer.node == ingester => return Some(Finding::Downgraded),
+                None => {}
+            }
+        }
+        let other = self.targets.pick_for_receipts(Some(ingester))?;
+        if let Some(custody) = ask(&other).await?.custody {
+            return told(custody);
+        }
+        if custodian.heard_at.elapsed() < patience {
+            return None;
+        }
+        // The resends must not wait to find out the same.
+        if let Some(direct) = self.targets.find(ingester) {
+            let reason = format!("no answer for {}", format_duration(patience));
+            self.targets.note_failure(&direct, &SendError::Failed { reason, retry_after: None });
+        }
+        Some(Finding::Unreachable)
+    }
+
+    fn settle(&self, copies: &[Held], finding: &Finding) {
+        let settle_one = |kept: &mut Kept, held: Held| match finding {
+            Finding::Told(custody) if !custody.stored.contains(held.receipt) => {
+                if custody.safe.contains(held.receipt) { 0 } else { kept.lose(held) }
+            }
+            Finding::Told(_) | Finding::Downgraded => {
+                kept.release(held.place);
+                0
+            }
+            Finding::Replaced | Finding::Unreachable => kept.lose(held),
+        };
+        let lost: u64 =
+            self.queue.change_kept(|kept| copies.iter().map(|&held| settle_one(kept, held)).sum());
+        if let Some(first) = copies.first().filter(|_| lost > 0) {
+            let fate = match finding {
+                Finding::Unreachable => "cannot be reached",
+                Finding::Replaced => "is no longer at its address",
+                Finding::Told(_) | Finding::Downgraded => "no longer has them",
+            };
+            let message = format!(
+                "resending {lost} records that are not known to be stored: ingester {} acknowledged them, and {fate}",
+                first.receipt.ingester
+            );
+            self.shared.notices.warn(Topic::Resend, &message);
+        }
+    }
+
+    pub(super) async fn keep_resending(&self) {
+        loop {
+            self.queue.wait_for_kept(Kept::has_lost).await;
+            stream::iter(self.queue.inspect_kept(Kept::lost))
+                .for_each_concurrent(MAX_RESENDS_IN_FLIGHT, |lost| self.resend(lost))
+                .await;
+        }
+    }
+
+    /// Makes one attempt. One ingester is enough, because the batch stays kept.
+    async fn resend(&self, Lost { place, first }: Lost) {
+        let target = self.targets.choose_for_resend().await;
+        if !self.queue.inspect_kept(|kept| kept.contains(place)) {
+            return;
+        }
+        let Some(frame) = self.read(move |queue| queue.read_kept(place)).await else { return };
+        let Some(frame) = frame else {
+            // The queue has reported the damage.
+            return self.queue.change_kept(|kept| kept.note_resent(place, None));
+        };
+        let bytes_in_flight = MAX_BYTES_IN_FLIGHT.min(frame.bytes().len() * MAX_RESENDS_IN_FLIGHT);
+        let sending =
+            target.sender.resend(&frame, first, self.settings.mode, self.timeout(bytes_in_flight));
+        let receipt = match self.attempt(&target, sending).await {
+            Attempt::Acknowledged(acknowledgement) => {
+                self.shared.metrics.resent_records.inc_by(acknowledgement.records);
+                acknowledgement.receipt
+            }
+            Attempt::Refused(reason) => {
+                self.set_aside(&frame, frame.header().records.into(), &target.name, &reason);
+                None
+            }
+            Attempt::Failed => return,
+        };
+        self.queue.change_kept(|kept| kept.note_resent(place, receipt));
+    }
+}
