@@ -106,3 +106,35 @@ fn a_name_stands_for_all_its_addresses() {
     server.wait_for_lines(&["one"]);
     host.wait_for_status(|status| status["targets"].as_array().unwrap().len() == 2);
 }
+
+#[test]
+fn a_name_may_have_an_underscore() {
+    let (server, host, dns) = (Server::start(), Host::new(), DnsServer::start());
+    dns.set(Some(&[service(&server, 0, 0)]));
+    host.append("app.log", "one\n");
+    let _agent = start_agent(&host, &dns, &format!("log_server.test:{}", server.fast.port()));
+    server.wait_for_lines(&["one"]);
+}
+
+#[test]
+fn an_srv_target_of_a_dot_stops_the_sending_until_there_are_targets_again() {
+    let (server, host, dns) = (Server::start(), Host::new(), DnsServer::start());
+    dns.set(Some(&[service(&server, 0, 0)]));
+    host.append("app.log", "one\n");
+    let agent = start_agent(&host, &dns, "srv://_oklog._tcp.test");
+    server.wait_for_lines(&["one"]);
+
+    dns.set(Some(&[Service { socket: ([0, 0, 0, 0], 0).into(), priority: 0, weight: 0 }]));
+    agent.wait_for_log("there is no service");
+    dns.set(None);
+    agent.wait_for_log("cannot resolve");
+    host.append("app.log", "two\n");
+    host.wait_for_status(|status| {
+        status["files"][0]["position"] == 8 && status["targets"].as_array().unwrap().is_empty()
+    });
+    assert_eq!(server.lines(), ["one"]);
+
+    dns.set(Some(&[service(&server, 0, 0)]));
+    server.wait_for_lines(&["one", "two"]);
+    host.wait_for_status(|status| status["problems"].as_array().unwrap().is_empty());
+}

@@ -6,6 +6,8 @@ use std::sync::{Arc, Mutex};
 const A: u16 = 1;
 const SRV: u16 = 33;
 const TTL_SECONDS: u32 = 1;
+/// `all.test` and `log_server.test` have the address of every service.
+const NAMES_OF_ALL: [&[u8]; 2] = [b"\x03all\x04test\0", b"\x0alog_server\x04test\0"];
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Service {
@@ -27,7 +29,11 @@ pub(crate) struct DnsServer {
 
 impl DnsServer {
     pub(crate) fn start() -> Self {
-        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+        Self::at(([127, 0, 0, 1], 0).into())
+    }
+
+    pub(crate) fn at(address: SocketAddr) -> Self {
+        let socket = UdpSocket::bind(address).unwrap();
         let server = Self { address: socket.local_addr().unwrap(), zone: Arc::default() };
         let zone = Arc::clone(&server.zone);
         std::thread::spawn(move || {
@@ -44,8 +50,11 @@ impl DnsServer {
     }
 }
 
-/// A host's name spells its address: `127-0-0-1.test`.
+/// A host's name spells its address: `127-0-0-1.test`. That of `0.0.0.0` is `.`.
 fn host_name(socket: SocketAddr) -> Vec<u8> {
+    if socket.ip().is_unspecified() {
+        return vec![0];
+    }
     let label = socket.ip().to_string().replace('.', "-");
     [&[label.len() as u8], label.as_bytes(), b"\x04test\0"].concat()
 }
@@ -61,7 +70,7 @@ impl Zone {
                 Some([numbers.map(u16::to_be_bytes).concat(), host_name(service.socket)].concat())
             }
             (A, IpAddr::V4(ip))
-                if name == host_name(service.socket) || name.starts_with(b"\x03all") =>
+                if name == host_name(service.socket) || NAMES_OF_ALL.contains(&name) =>
             {
                 Some(ip.octets().into())
             }

@@ -3,8 +3,9 @@
 mod chaos;
 mod delivery;
 pub(crate) mod discovery;
-mod dns_server;
+pub(crate) mod dns_server;
 mod files;
 mod operation;
+mod proxies;
 mod rotation;
 mod text;

@@ -2,6 +2,7 @@
 
 mod agent;
 mod alerts;
+mod forward_proxy;
 mod process;
 mod proxy;
 mod pty;
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 
 pub(crate) use self::agent::Host;
 pub(crate) use self::alerts::{Config, Webhook};
+pub(crate) use self::forward_proxy::ForwardProxy;
 pub(crate) use self::process::{
     Finished, Running, agent, clean, oklog, run, run_with_input, wait_until_stopped,
 };
