@@ -20,7 +20,7 @@ fn release() -> PathBuf {
     std::env::var_os("SYSTEM_TEST_RELEASE").expect("run this with tests/system/run").into()
 }
 
-fn released_path(program: &str) -> PathBuf {
+pub(crate) fn released_path(program: &str) -> PathBuf {
     release().join("bin").join(program)
 }
 

@@ -1,230 +1,174 @@
-//! Runs `journalctl`, again whenever it ends, and parses what it prints.
+//! Runs `journalctl`, one process at a time, and hands on the lines that it prints.
+//!
+//! It is never given `--follow` or `--boot`, whose meanings differ between versions of systemd.
 
+use std::ffi::OsString;
 use std::io::{self, BufRead, BufReader, Read};
-use std::process::{Child, Command, Stdio};
+use std::ops::ControlFlow;
+use std::os::unix::ffi::OsStringExt;
+use std::path::Path;
+use std::process::{Child, ChildStdout, Command, Stdio};
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
-use std::time::Duration;
 
-use oklog_common::retry::Backoff;
-use oklog_common::time::UnixMillis;
 use parking_lot::Mutex;
-use serde_json::Value;
 
-use crate::agent::Shared;
-use crate::notices::Topic;
-use crate::settings::SourceSettings;
+use super::entry::FIELDS;
+use super::files::JournalFile;
 
-/// With this many entries untaken, `journalctl` waits.
-const MAX_QUEUED_ENTRIES: usize = 512;
-/// A longer entry, such as a core dump, is skipped and reported.
-const MAX_ENTRY_BYTES: u64 = 16 << 20;
-const NO_PRIORITY: u8 = u8::MAX;
-/// The first of these that an entry has is its `unit` label.
-const UNIT_FIELDS: [&str; 4] = ["UNIT", "_SYSTEMD_USER_UNIT", "_SYSTEMD_UNIT", "SYSLOG_IDENTIFIER"];
+/// It holds a message of 128 MiB of text, or of 32 MiB that `journalctl` prints as numbers.
+const MAX_LINE_BYTES: u64 = 129 << 20;
+const MAX_COMPLAINT_BYTES: u64 = 1000;
 
-#[derive(Clone, Debug)]
-pub(super) enum Start {
-    Oldest,
-    Since(UnixMillis),
-    After(String),
-}
-
-#[derive(Debug, PartialEq, Eq, Hash)]
-pub(super) struct Origin {
-    pub unit: String,
-    pub priority: u8,
-}
-
-#[derive(Debug)]
-pub(super) struct Entry {
-    pub cursor: String,
-    pub time: UnixMillis,
-    pub origin: Origin,
-    pub message: Vec<u8>,
+/// A line that `journalctl` printed.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Printed<'a> {
+    Line(&'a [u8]),
+    TooLong,
 }
 
 #[derive(Default)]
 struct Process {
     child: Option<Child>,
-    is_unwanted: bool,
+    is_cancelled: bool,
 }
 
-/// Dropping it ends the process.
+#[derive(Clone)]
 pub(super) struct Journalctl {
-    pub entries: Receiver<Entry>,
+    matches: Vec<String>,
     process: Arc<Mutex<Process>>,
-}
-
-struct Runner {
-    settings: SourceSettings,
-    start: Start,
-    once: bool,
-    sender: SyncSender<Entry>,
-    process: Arc<Mutex<Process>>,
-    shared: Arc<Shared>,
 }
 
 impl Journalctl {
-    pub(super) fn start(
-        settings: SourceSettings,
-        start: Start,
-        once: bool,
-        shared: Arc<Shared>,
-    ) -> Self {
-        let (sender, entries) = sync_channel(MAX_QUEUED_ENTRIES);
-        let process = Arc::<Mutex<Process>>::default();
-        let runner = Runner {
-            settings,
-            start,
-            once,
-            sender,
-            process: Arc::clone(&process),
-            shared: Arc::clone(&shared),
-        };
-        let waker = Arc::clone(&shared);
-        let run = move || {
-            let _watched = waker.supervisor.watch("journal");
-            runner.run();
-            waker.wake_reader();
-        };
-        if let Err(error) = std::thread::Builder::new().name("journal".into()).spawn(run) {
-            shared.notices.raise(Topic::Journal, "", &format!("cannot read the journal: {error}"));
-        }
-        Self { entries, process }
+    pub(super) fn new(matches: &[String]) -> Self {
+        Self { matches: matches.to_vec(), process: Arc::default() }
     }
-}
 
-impl Drop for Journalctl {
-    fn drop(&mut self) {
+    pub(super) fn has_matches(&self) -> bool {
+        !self.matches.is_empty()
+    }
+
+    /// Ends the process, and lets no other start.
+    pub(super) fn cancel(&self) {
         let mut process = self.process.lock();
-        process.is_unwanted = true;
+        process.is_cancelled = true;
         // It may have ended by itself.
         process.child.iter_mut().for_each(|child| _ = child.kill());
     }
-}
 
-impl Runner {
-    fn run(mut self) {
-        let mut backoff = Backoff::new(Duration::from_millis(200), Duration::from_secs(10));
-        loop {
-            let outcome = self.run_once();
-            if self.process.lock().is_unwanted {
-                return;
-            }
-            if let Err(error) = outcome {
-                let message = format!(
-                    "cannot read the journal: {error}; journalctl must be on the PATH, and the \
-                     agent's user in the group systemd-journal"
-                );
-                self.shared.notices.raise(Topic::Journal, "", &message);
-            }
-            if self.once {
-                return;
-            }
-            std::thread::sleep(backoff.next_pause());
-        }
+    pub(super) fn is_cancelled(&self) -> bool {
+        self.process.lock().is_cancelled
     }
 
-    fn command(&self) -> Command {
-        let mut command = Command::new("journalctl");
-        command.args((!self.once).then_some("--follow"));
-        // Without --merge, --follow keeps to this boot, so a reboot would lose lines. In systemd 252
-        // it does so despite --boot=all and --cursor.
-        command.args(["--output=json", "--all", "--no-pager", "--no-tail", "--merge"]);
-        command.arg(format!("--output-fields=MESSAGE,PRIORITY,{}", UNIT_FIELDS.join(",")));
-        command.args(match &self.start {
-            Start::Oldest => None,
-            Start::Since(time) => {
-                Some(format!("--since=@{}.{:03}", time.get() / 1000, time.get() % 1000))
-            }
-            // Not --after-cursor, which skips an unread entry when the cursor's own has been vacuumed.
-            Start::After(cursor) => Some(format!("--cursor={cursor}")),
-        });
-        if let Some(folder) = &self.settings.journal_dir {
-            command.arg("--directory").arg(folder);
-        }
-        command.args(&self.settings.journal_matches);
-        command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
-        command
+    /// The arguments that select the entries of one file after a sequence number.
+    pub(super) fn of_file(file: &JournalFile, after: u64) -> Vec<OsString> {
+        let mut arguments = vec!["--file".into(), without_wildcards(&file.path)];
+        // A cursor selects the first entry at or after it.
+        let cursor = format!("--cursor=s={};i={:x}", file.header.series, after.saturating_add(1));
+        arguments.extend((after > 0).then(|| cursor.into()));
+        arguments
     }
 
-    fn run_once(&mut self) -> io::Result<()> {
+    /// Gives `take` each line until it breaks off. Returns what was said on stderr.
+    pub(super) fn run(
+        &self,
+        selection: &[OsString],
+        take: impl FnMut(Printed<'_>) -> ControlFlow<()>,
+    ) -> io::Result<String> {
         let mut process = self.process.lock();
-        if process.is_unwanted {
-            return Ok(());
+        if process.is_cancelled {
+            return Err(io::ErrorKind::Interrupted.into());
         }
-        let child = process.child.insert(self.command().spawn()?);
+        let child = self.command(selection).spawn().map_err(|error| {
+            io::Error::other(format!("cannot run journalctl: {error}; it must be on the PATH"))
+        })?;
+        let child = process.child.insert(child);
         let (stdout, stderr) = (child.stdout.take(), child.stderr.take());
         drop(process);
 
-        let shared = Arc::clone(&self.shared);
-        let forwarded = std::thread::scope(|scope| {
-            let lines = stderr.map(|stderr| BufReader::new(stderr).lines().map_while(Result::ok));
-            scope.spawn(|| {
-                for line in lines.into_iter().flatten() {
-                    shared.notices.warn(Topic::Journal, &format!("journalctl: {}", line.trim()));
-                }
-            });
-            stdout.map_or(Ok(()), |stdout| self.forward(BufReader::new(stdout)))
+        let (ending, complaint) = std::thread::scope(|scope| {
+            let listen = move || stderr.map(first_words).unwrap_or_default();
+            let listener = std::thread::Builder::new().spawn_scoped(scope, listen);
+            let ending = stdout.map_or(Ok(Ending::Whole), |stdout| read_lines(stdout, take));
+            if matches!(ending, Ok(Ending::Unwanted) | Err(_)) {
+                self.process.lock().child.iter_mut().for_each(|child| _ = child.kill());
+            }
+            (ending, listener.ok().and_then(|listener| listener.join().ok()).unwrap_or_default())
         });
         let child = self.process.lock().child.take();
-        match child.map(|mut child| child.wait()).transpose()? {
-            Some(status) if !status.success() => {
-                Err(io::Error::other(format!("journalctl ended with {status}")))
+        let status = child.map(|mut child| child.wait()).transpose()?;
+        let said = if complaint.is_empty() { String::new() } else { format!(" ({complaint})") };
+        match (ending?, status) {
+            (Ending::Unwanted, _) => Ok(complaint),
+            (_, Some(status)) if !status.success() => {
+                Err(io::Error::other(format!("journalctl ended with {status}{said}")))
             }
-            _ => forwarded,
+            (Ending::MidLine, _) => {
+                Err(io::Error::other(format!("journalctl stopped in the middle of a line{said}")))
+            }
+            (Ending::Whole, _) => Ok(complaint),
         }
     }
 
-    fn forward(&mut self, mut output: impl BufRead) -> io::Result<()> {
-        let mut line = Vec::new();
-        loop {
-            line.clear();
-            if (&mut output).take(MAX_ENTRY_BYTES).read_until(b'\n', &mut line)? == 0 {
-                return Ok(());
-            }
-            if line.len() as u64 == MAX_ENTRY_BYTES {
+    fn command(&self, selection: &[OsString]) -> Command {
+        let mut command = Command::new("journalctl");
+        command.args(["--output=json", "--all", "--no-pager", "--no-tail", "--merge"]);
+        command.arg(format!("--output-fields={FIELDS}")).args(selection).args(&self.matches);
+        command.env("SYSTEMD_COLORS", "0");
+        // With the agent's socket it would report to systemd, which logs its refusal of each report.
+        for name in ["NOTIFY_SOCKET", "SYSTEMD_LOG_LEVEL", "SYSTEMD_LOG_TARGET"] {
+            command.env_remove(name);
+        }
+        command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        command
+    }
+}
+
+/// How the reading of the output ended.
+enum Ending {
+    Whole,
+    MidLine,
+    Unwanted,
+}
+
+fn read_lines(
+    stdout: ChildStdout,
+    mut take: impl FnMut(Printed<'_>) -> ControlFlow<()>,
+) -> io::Result<Ending> {
+    let (mut output, mut line) = (BufReader::with_capacity(64 << 10, stdout), Vec::new());
+    loop {
+        line.clear();
+        line.shrink_to(1 << 20);
+        let len = (&mut output).take(MAX_LINE_BYTES).read_until(b'\n', &mut line)?;
+        let printed = match line.last() {
+            None => return Ok(Ending::Whole),
+            Some(b'\n') if line.trim_ascii().is_empty() => continue,
+            Some(b'\n') => Printed::Line(&line),
+            Some(_) if len as u64 == MAX_LINE_BYTES => {
                 output.skip_until(b'\n')?;
-                self.shared.notices.warn(Topic::Loss, "a journal entry over 16 MiB was skipped");
+                Printed::TooLong
             }
-            let Some(entry) = parse(&line) else { continue };
-            if matches!(&self.start, Start::After(cursor) if *cursor == entry.cursor) {
-                continue;
-            }
-            self.start = Start::After(entry.cursor.clone());
-            self.shared.notices.clear(Topic::Journal, "", None);
-            if self.sender.send(entry).is_err() {
-                return Ok(());
-            }
-            self.shared.wake_reader();
+            Some(_) => return Ok(Ending::MidLine),
+        };
+        if take(printed).is_break() {
+            return Ok(Ending::Unwanted);
         }
     }
 }
 
-fn parse(line: &[u8]) -> Option<Entry> {
-    let fields: serde_json::Map<String, Value> = serde_json::from_slice(line).ok()?;
-    let text = |name: &str| fields.get(name)?.as_str();
-    let priority = text("PRIORITY").and_then(|priority| priority.parse().ok());
-    Some(Entry {
-        cursor: text("__CURSOR")?.to_owned(),
-        time: UnixMillis::new(text("__REALTIME_TIMESTAMP")?.parse::<u64>().ok()? / 1000),
-        origin: Origin {
-            unit: UNIT_FIELDS.into_iter().find_map(text).unwrap_or_default().to_owned(),
-            priority: priority.unwrap_or(NO_PRIORITY),
-        },
-        message: fields.get("MESSAGE").map(bytes_of).unwrap_or_default(),
-    })
+/// Reads to the end, so that the writer never waits.
+fn first_words(mut stderr: impl Read) -> String {
+    let mut start = Vec::new();
+    _ = (&mut stderr).take(MAX_COMPLAINT_BYTES).read_to_end(&mut start);
+    _ = io::copy(&mut stderr, &mut io::sink());
+    String::from_utf8_lossy(&start).trim().replace('\n', " ")
 }
 
-/// A value is a string, an array of bytes if it is not text, or an array of values if it is repeated.
-fn bytes_of(value: &Value) -> Vec<u8> {
-    match value {
-        Value::String(text) => text.clone().into_bytes(),
-        Value::Array(items) if items.iter().all(Value::is_number) => {
-            items.iter().filter_map(Value::as_u64).map(|byte| byte as u8).collect()
-        }
-        Value::Array(items) => items.iter().map(bytes_of).collect::<Vec<_>>().join(&b'\n'),
-        _ => Vec::new(),
+/// `--file` takes a glob.
+fn without_wildcards(path: &Path) -> OsString {
+    let mut escaped = Vec::new();
+    for &byte in path.as_os_str().as_encoded_bytes() {
+        escaped.extend(br"\*?[]{}".contains(&byte).then_some(b'\\'));
+        escaped.push(byte);
     }
+    OsString::from_vec(escaped)
 }

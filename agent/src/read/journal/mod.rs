@@ -1,37 +1,59 @@
-//! The systemd journal, read through `journalctl`. Its cursor is saved with the records.
+//! The systemd journal, read through `journalctl`.
+//!
+//! `journalctl` merges files by date, and skips what is older than the last entry that it printed.
+//! Only within one file is the order certain. So each file is read by itself, and has its own
+//! position, which is saved with the records.
+//!
+//! A thread (`follower`) watches the files' headers (`files`), and reads what is new (`pass`). It
+//! leaves out what was shipped from another file (`copies`) or under an earlier release's single
+//! cursor (`boundary`). The reading thread takes the entries (`queue`), makes records of them
+//! (`assembly`), and saves how far it has come (`saved`).
 
+mod assembly;
+mod boundary;
+mod copies;
+mod cursor;
+mod entry;
+mod files;
+mod follower;
 mod journalctl;
+mod merged;
+mod pass;
+mod position;
+mod queue;
+mod saved;
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::mpsc::TryRecvError;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::ensure;
-use oklog_common::codec::Put;
-use oklog_common::source::Label;
 use oklog_common::time::UnixMillis;
 
-use self::journalctl::{Entry, Journalctl, Origin, Start};
+use self::assembly::Assembly;
+use self::boundary::Boundary;
+use self::files::{Local, Scanner};
+use self::follower::{Follower, Start};
+use self::journalctl::Journalctl;
+use self::merged::Merged;
+use self::position::{FilePositions, Position};
+use self::queue::{Event, Inbox};
+use self::saved::{Saved, last_read_at};
 use crate::agent::Shared;
-use crate::decode::Line;
+use crate::notices::Topic;
 use crate::settings::SourceSettings;
-use crate::shape::{RecordSink, Rules, Shaper};
-use crate::spool::{Changes, Key, Positions};
+use crate::shape::{RecordSink, Rules};
+use crate::spool::{Changes, Positions};
 
-const ENTRIES_PER_TURN: usize = 1024;
-/// Transient units come and go, so idle ones are forgotten past this many.
-const MAX_SHAPERS: usize = 4096;
-const PRIORITIES: [&str; 8] =
-    ["emerg", "alert", "crit", "err", "warning", "notice", "info", "debug"];
+const EVENTS_PER_TURN: usize = 1024;
+const BYTES_PER_TURN: usize = 1 << 20;
+const PREVIEW_TIMEOUT: Duration = Duration::from_secs(5);
+const PREVIEW_PAUSE: Duration = Duration::from_millis(5);
 
 pub(super) struct Journal {
-    rules: Arc<Rules>,
-    journalctl: Journalctl,
-    shapers: HashMap<Origin, Shaper>,
-    /// Where nothing was read yet, `--from-end` starts here.
-    first_seen: UnixMillis,
-    cursor: String,
+    inbox: Inbox,
+    assembly: Assembly,
+    saved: Saved,
     has_unsaved: bool,
     deadline: Option<Instant>,
     has_ended: bool,
@@ -42,10 +64,6 @@ impl Journal {
     pub(super) fn name(rules: &Rules) -> String {
         let folder = rules.settings.journal_dir.as_deref().unwrap_or("".as_ref());
         format!("{}\n{}", folder.display(), rules.settings.journal_matches.join("\n"))
-    }
-
-    fn key(rules: &Rules) -> Key {
-        Key::new(Key::JOURNAL, Self::name(rules).as_bytes())
     }
 
     pub(super) fn check(settings: &SourceSettings) -> anyhow::Result<()> {
@@ -70,37 +88,73 @@ impl Journal {
         positions: &Positions,
         shared: &Arc<Shared>,
     ) -> Self {
-        let mut shapers = HashMap::new();
-        let saved = positions.get(&Self::key(rules)).and_then(|mut reader| {
-            let (first_seen, cursor) = (reader.time().ok()?, reader.text().ok()?.to_owned());
-            for _ in 0..reader.count().ok()? {
-                let origin =
-                    Origin { unit: reader.text().ok()?.to_owned(), priority: reader.u8().ok()? };
-                let mut shaper = new_shaper(rules, &origin);
-                shaper.restore(&mut reader).ok()?;
-                shapers.insert(origin, shaper);
-            }
-            Some((first_seen, cursor))
-        });
-        let has_unsaved = saved.is_none();
-        let (first_seen, cursor) = saved.unwrap_or_else(|| (shared.clock.now(), String::new()));
-        let start = match rules.settings.from_end {
-            _ if !cursor.is_empty() => Start::After(cursor.clone()),
-            true => Start::Since(first_seen),
-            false => Start::Oldest,
-        };
-        let journalctl = Journalctl::start(rules.settings.clone(), start, once, Arc::clone(shared));
-        let rules = Arc::clone(rules);
-        Self {
-            rules,
-            journalctl,
-            shapers,
-            first_seen,
-            cursor,
-            has_unsaved,
-            deadline: None,
-            has_ended: false,
+        let (settings, local) = (&rules.settings, Local::find());
+        let mut scanner = Scanner::new(settings.journal_dir.clone(), local);
+        let mut saved = Saved::new(Self::name(rules), shared.clock.now());
+        let (mut assembly, mut files) = (Assembly::new(rules), FilePositions::new());
+        let is_new = !saved.exists(positions);
+        if let Err(fault) = saved.load(positions, &mut assembly, &mut files) {
+            let message = format!(
+                "part of the journal's saved state cannot be used, as {fault}; some entries may \
+                 be sent again, and a record that was being joined may be lost"
+            );
+            shared.notices.warn(Topic::Loss, &message);
         }
+        if is_new {
+            // This is done here, so that no entry that comes after the start is skipped.
+            let present = if settings.from_end { scanner.scan().files } else { Vec::new() };
+            let at_end = present
+                .iter()
+                .zip(0..)
+                .map(|(file, serial)| (file.header.id, Position::at_end(file, serial)));
+            files.extend(at_end);
+            saved.moved.extend(files.iter().map(|(&id, &position)| (id, Some(position))));
+            saved.is_adopted = true;
+        }
+
+        let since = settings.from_end.then_some(saved.first_seen);
+        let boundary = match saved.cursor.parse() {
+            _ if saved.is_adopted => saved.boundary.clone(),
+            Ok(cursor) => {
+                Some(Boundary::after(cursor, last_read_at(positions).unwrap_or(UnixMillis::MAX)))
+            }
+            Err(_) => since.map(Boundary::since),
+        };
+        let merged = Merged {
+            folder: settings.journal_dir.clone(),
+            cursor: saved.cursor.clone(),
+            since,
+            is_in_use: false,
+            skipped_lines: 0,
+        };
+        let start = Start { positions: files, boundary, must_adopt: !saved.is_adopted, merged };
+        let journalctl = Journalctl::new(&settings.journal_matches);
+        let (outbox, inbox) = queue::connect(Self::name(rules), &journalctl, shared);
+        spawn(Follower::new(start, scanner, local, journalctl, outbox), once, shared);
+        Self { inbox, assembly, saved, has_unsaved: is_new, deadline: None, has_ended: false }
+    }
+
+    /// Shapes the first entries that a run with no saved state would ship.
+    pub(super) fn preview(
+        rules: &Arc<Rules>,
+        max_entries: usize,
+        shared: &Arc<Shared>,
+        sink: &mut impl RecordSink,
+    ) {
+        let mut journal = Self::start(rules, true, &Positions::default(), shared);
+        let (deadline, mut entries) = (Instant::now() + PREVIEW_TIMEOUT, 0);
+        while entries < max_entries && Instant::now() < deadline {
+            match journal.inbox.take() {
+                Ok(event) => {
+                    entries +=
+                        usize::from(matches!(event, Event::Entry(..) | Event::MergedEntry(_)));
+                    journal.take(event, Instant::now(), sink);
+                }
+                Err(TryRecvError::Empty) => std::thread::sleep(PREVIEW_PAUSE),
+                Err(TryRecvError::Disconnected) => break,
+            }
+        }
+        journal.flush(sink);
     }
 
     pub(super) fn has_ended(&self) -> bool {
@@ -117,12 +171,21 @@ impl Journal {
 
     /// False if nothing had arrived.
     pub(super) fn take_turn(&mut self, now: Instant, sink: &mut impl RecordSink) -> bool {
-        for taken in 0..ENTRIES_PER_TURN {
-            match self.journalctl.entries.try_recv() {
-                Ok(entry) => self.take(entry, sink),
+        let mut bytes = 0;
+        for taken in 0..EVENTS_PER_TURN {
+            match self.inbox.take() {
+                Ok(event) => {
+                    bytes += event.message_len();
+                    self.take(event, now, sink);
+                    if bytes >= BYTES_PER_TURN {
+                        break;
+                    }
+                }
                 Err(_) if taken > 0 => break,
                 Err(TryRecvError::Empty) => {
-                    self.idle(now, sink);
+                    let idled = self.assembly.idle(now, sink);
+                    self.has_unsaved |= idled.has_changed;
+                    self.deadline = idled.deadline;
                     return false;
                 }
                 Err(TryRecvError::Disconnected) => {
@@ -135,58 +198,55 @@ impl Journal {
         true
     }
 
-    fn take(&mut self, entry: Entry, sink: &mut impl RecordSink) {
-        if self.shapers.len() >= MAX_SHAPERS {
-            self.shapers.retain(|_, shaper| shaper.is_holding());
+    fn take(&mut self, event: Event, now: Instant, sink: &mut impl RecordSink) {
+        let saved = &mut self.saved;
+        match event {
+            Event::Entry(entry, id, position) => {
+                saved.moved.insert(id, Some(position));
+                saved.cursor.clone_from(&entry.cursor);
+                self.assembly.push(entry, now, sink);
+            }
+            Event::MergedEntry(entry) => {
+                saved.is_adopted = false;
+                saved.cursor.clone_from(&entry.cursor);
+                self.assembly.push(entry, now, sink);
+            }
+            Event::Moved(id, position) => _ = saved.moved.insert(id, Some(position)),
+            Event::Forgotten(id) => _ = saved.moved.insert(id, None),
+            Event::Adopted(boundary, positions) => {
+                saved
+                    .moved
+                    .extend(positions.into_iter().map(|(id, position)| (id, Some(position))));
+                (saved.boundary, saved.is_adopted) = (boundary, true);
+            }
         }
-        let shaper = self
-            .shapers
-            .entry(entry.origin)
-            .or_insert_with_key(|origin| new_shaper(&self.rules, origin));
-        let text = entry.message.strip_suffix(b"\n").unwrap_or(&entry.message);
-        shaper.push_dated(Line { text, continues: false, is_cut: false }, entry.time, &[], sink);
-        (self.cursor, self.has_unsaved) = (entry.cursor, true);
-    }
-
-    fn idle(&mut self, now: Instant, sink: &mut impl RecordSink) {
-        self.deadline = None;
-        for shaper in self.shapers.values_mut().filter(|shaper| shaper.is_holding()) {
-            let deadline = shaper.idle(now, sink);
-            self.has_unsaved |= deadline.is_none();
-            self.deadline = self.deadline.into_iter().chain(deadline).min();
-        }
+        self.has_unsaved = true;
     }
 
     pub(super) fn flush(&mut self, sink: &mut impl RecordSink) {
-        for shaper in self.shapers.values_mut().filter(|shaper| shaper.is_holding()) {
-            shaper.flush(sink);
-            self.has_unsaved = true;
-        }
+        self.has_unsaved |= self.assembly.flush(sink);
         self.deadline = None;
     }
 
     pub(super) fn save(&mut self, changes: &mut Changes) {
-        if !std::mem::take(&mut self.has_unsaved) {
-            return;
+        if std::mem::take(&mut self.has_unsaved) {
+            self.saved.save(&self.assembly, changes);
         }
-        changes.set(Self::key(&self.rules), |out| {
-            out.put_time(self.first_seen);
-            out.put_blob(self.cursor.as_bytes());
-            let holding = || self.shapers.iter().filter(|(_, shaper)| shaper.is_holding());
-            out.put_len(holding().count());
-            for (origin, shaper) in holding() {
-                out.put_blob(origin.unit.as_bytes());
-                out.put_u8(origin.priority);
-                shaper.encode(out);
-            }
-        });
     }
 }
 
-fn new_shaper(rules: &Arc<Rules>, origin: &Origin) -> Shaper {
-    let unit = Label::new("unit", &origin.unit).ok().filter(|_| !origin.unit.is_empty());
-    let priority = PRIORITIES
-        .get(usize::from(origin.priority))
-        .and_then(|name| Label::new("priority", name).ok());
-    Shaper::new(rules, rules.source(unit.into_iter().chain(priority)))
+fn spawn(follower: Follower, once: bool, shared: &Arc<Shared>) {
+    let own = Arc::clone(shared);
+    let run = move || {
+        let _watched = own.supervisor.watch("journal");
+        if once {
+            follower.read_once()
+        } else {
+            follower.follow()
+        }
+        own.wake_reader();
+    };
+    if let Err(error) = std::thread::Builder::new().name("journal".into()).spawn(run) {
+        shared.notices.raise(Topic::Journal, "", &format!("cannot read the journal: {error}"));
+    }
 }

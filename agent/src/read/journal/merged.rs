@@ -1,0 +1,77 @@
+//! Reads under one cursor, for as long as the agent itself sees no journal file.
+//!
+//! `journalctl` may be a wrapper that looks elsewhere, as into the host from a container.
+
+use std::ffi::OsString;
+use std::io;
+use std::ops::ControlFlow::{Break, Continue};
+use std::path::PathBuf;
+
+use oklog_common::time::UnixMillis;
+
+use super::entry::Entry;
+use super::files::{Local, Scanner};
+use super::journalctl::{Journalctl, Printed};
+use super::queue::{Event, Outbox};
+
+pub(super) struct Merged {
+    pub folder: Option<PathBuf>,
+    /// Of the last entry that was read, or empty.
+    pub cursor: String,
+    /// Where to start without a cursor.
+    pub since: Option<UnixMillis>,
+    /// An entry has been read in this way since the agent started.
+    pub is_in_use: bool,
+    /// Lines after the cursor that are no entries, and have been counted.
+    pub skipped_lines: u64,
+}
+
+impl Merged {
+    fn selection(&self) -> Vec<OsString> {
+        let start = match self.since {
+            // Not --after-cursor, which skips an unread entry when the cursor's own has been vacuumed.
+            _ if !self.cursor.is_empty() => Some(format!("--cursor={}", self.cursor)),
+            since => {
+                since.map(|time| format!("--since=@{}.{:03}", time.get() / 1000, time.get() % 1000))
+            }
+        };
+        let folder = self.folder.iter().flat_map(|folder| ["--directory".into(), folder.into()]);
+        start.map(OsString::from).into_iter().chain(folder).collect()
+    }
+
+    pub(super) fn read(
+        &mut self,
+        journalctl: &Journalctl,
+        scanner: &mut Scanner,
+        local: Local,
+        outbox: &mut Outbox,
+    ) -> io::Result<()> {
+        let mut unparsed = 0;
+        let complaint = journalctl.run(&self.selection(), |printed| {
+            let entry = match printed {
+                Printed::Line(line) => Entry::parse(line, None, local),
+                Printed::TooLong => None,
+            };
+            let Some(entry) = entry else {
+                unparsed += 1;
+                if unparsed > self.skipped_lines {
+                    self.skipped_lines = unparsed;
+                    outbox.skip_line(printed, "the journal");
+                }
+                return Continue(());
+            };
+            if entry.cursor == self.cursor {
+                return Continue(());
+            }
+            // The first file may have appeared since the last scan.
+            if !self.is_in_use && !scanner.scan().files.is_empty() {
+                return Break(());
+            }
+            (self.is_in_use, self.skipped_lines, unparsed) = (true, 0, 0);
+            self.cursor.clone_from(&entry.cursor);
+            outbox.send(Event::MergedEntry(entry))
+        })?;
+        outbox.pass_on(complaint);
+        Ok(())
+    }
+}

@@ -1,0 +1,163 @@
+//! What the journal's thread tells the reading thread, in order, and what it tells the operator.
+
+use std::ops::ControlFlow;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::mpsc::{Receiver, SyncSender, TryRecvError, sync_channel};
+use std::time::{Duration, Instant};
+
+use super::boundary::Boundary;
+use super::entry::Entry;
+use super::files::FileId;
+use super::journalctl::{Journalctl, Printed};
+use super::position::{FilePositions, Position};
+use crate::agent::Shared;
+use crate::notices::Topic;
+
+/// With this many events or bytes of messages untaken, `journalctl` waits.
+const MAX_QUEUED_EVENTS: usize = 512;
+const MAX_QUEUED_BYTES: usize = 4 << 20;
+const FULL_RETRY: Duration = Duration::from_millis(10);
+/// The status lists skipped entries for this long after the last.
+const SKIP_NOTICE_TIME: Duration = Duration::from_secs(3600);
+
+pub(super) enum Event {
+    /// An entry of a file, and the file's position after it.
+    Entry(Entry, FileId, Position),
+    /// An entry that was read under one cursor, as no file is to be seen.
+    MergedEntry(Entry),
+    Moved(FileId, Position),
+    Forgotten(FileId),
+    /// The single cursor, if there was one, has become these positions.
+    Adopted(Option<Boundary>, FilePositions),
+}
+
+impl Event {
+    pub(super) fn message_len(&self) -> usize {
+        match self {
+            Self::Entry(entry, ..) | Self::MergedEntry(entry) => entry.message.len(),
+            _ => 0,
+        }
+    }
+}
+
+/// What may be wrong with one source. Each has at most one notice.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Problem {
+    Access,
+    Journalctl,
+    Skipped,
+}
+
+/// Dropping it ends the journal's thread and its process.
+pub(super) struct Inbox {
+    events: Receiver<Event>,
+    queued_bytes: Arc<AtomicUsize>,
+    journalctl: Journalctl,
+}
+
+pub(super) struct Outbox {
+    events: SyncSender<Event>,
+    queued_bytes: Arc<AtomicUsize>,
+    journalctl: Journalctl,
+    source_name: String,
+    shared: Arc<Shared>,
+    last_skip: Option<Instant>,
+    last_complaint: String,
+}
+
+pub(super) fn connect(
+    source_name: String,
+    journalctl: &Journalctl,
+    shared: &Arc<Shared>,
+) -> (Outbox, Inbox) {
+    let (sender, events) = sync_channel(MAX_QUEUED_EVENTS);
+    let inbox = Inbox { events, queued_bytes: Arc::default(), journalctl: journalctl.clone() };
+    let outbox = Outbox {
+        events: sender,
+        queued_bytes: Arc::clone(&inbox.queued_bytes),
+        journalctl: journalctl.clone(),
+        source_name,
+        shared: Arc::clone(shared),
+        last_skip: None,
+        last_complaint: String::new(),
+    };
+    (outbox, inbox)
+}
+
+impl Inbox {
+    pub(super) fn take(&self) -> Result<Event, TryRecvError> {
+        let event = self.events.try_recv()?;
+        self.queued_bytes.fetch_sub(event.message_len(), Ordering::Relaxed);
+        Ok(event)
+    }
+}
+
+impl Drop for Inbox {
+    fn drop(&mut self) {
+        self.journalctl.cancel();
+    }
+}
+
+impl Outbox {
+    /// Waits for room. Breaks off if nobody reads any longer.
+    pub(super) fn send(&self, event: Event) -> ControlFlow<()> {
+        while self.queued_bytes.load(Ordering::Relaxed) > MAX_QUEUED_BYTES
+            && !self.journalctl.is_cancelled()
+        {
+            std::thread::sleep(FULL_RETRY);
+        }
+        self.queued_bytes.fetch_add(event.message_len(), Ordering::Relaxed);
+        let sent = self.events.send(event);
+        self.shared.wake_reader();
+        sent.map_or(ControlFlow::Break(()), ControlFlow::Continue)
+    }
+
+    /// Lists a problem in the status, or with `None` ends it.
+    pub(super) fn report(&self, problem: Problem, message: Option<String>) {
+        let subject = format!("{problem:?} {}", self.source_name);
+        match message {
+            _ if self.journalctl.is_cancelled() => {}
+            Some(message) => self.shared.notices.raise(Topic::Journal, &subject, &message),
+            None => self.shared.notices.clear(Topic::Journal, &subject, None),
+        }
+    }
+
+    pub(super) fn warn(&self, topic: Topic, message: &str) {
+        self.shared.notices.warn(topic, message);
+    }
+
+    /// Passes on what `journalctl` said, unless it said the same before.
+    pub(super) fn pass_on(&mut self, complaint: String) {
+        if !complaint.is_empty() && complaint != self.last_complaint {
+            self.warn(Topic::Journal, &format!("journalctl: {complaint}"));
+            self.last_complaint = complaint;
+        }
+    }
+
+    /// Counts a line that is no entry. It is not quoted, since it may hold what `--redact` hides.
+    pub(super) fn skip_line(&mut self, printed: Printed<'_>, place: &str) {
+        let why = match printed {
+            Printed::TooLong => "its message is over 128 MiB of text or 32 MiB of other bytes",
+            Printed::Line(_) => "journalctl printed a line that is not an entry in JSON",
+        };
+        self.skip_entries(1, place, why);
+    }
+
+    pub(super) fn skip_entries(&mut self, count: u64, place: &str, why: &str) {
+        let counter = &self.shared.metrics.unparsed_journal_entries;
+        let total = counter.inc_by(count).saturating_add(count);
+        let message = format!(
+            "a journal entry of {place} could not be parsed, and was skipped ({total} so far): {why}"
+        );
+        self.report(Problem::Skipped, Some(message));
+        self.last_skip = Some(Instant::now());
+    }
+
+    /// Takes skipped entries off the status once they are old news.
+    pub(super) fn expire_skips(&mut self) {
+        if self.last_skip.is_none_or(|at| at.elapsed() > SKIP_NOTICE_TIME) {
+            self.report(Problem::Skipped, None);
+        }
+    }
+}
