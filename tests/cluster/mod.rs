@@ -9,6 +9,7 @@ mod health;
 mod reader;
 mod repair;
 mod replaced;
+mod resends;
 mod search;
 mod storage;
 mod truncation;

@@ -95,6 +95,11 @@ pub(super) enum Event {
         writer: usize,
         lines: u32,
     },
+    /// The writer's agent has nothing left to send or to keep, so the stores must have this many lines.
+    Resent {
+        writer: usize,
+        lines: u32,
+    },
     /// Answers may lack these lines from a moment that can be before or after this event.
     Lost {
         cause: Cause,

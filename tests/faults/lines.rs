@@ -32,7 +32,10 @@ pub(super) const WRITERS: [Writer; 8] = [
     Writer { name: "scratch", flags: "--mode durable --once", is_once: true, is_replicated: false },
 ];
 
+/// The writers whose agents live on, and so must resend what a lost ingester had acknowledged.
+pub(super) const RESENDING: [usize; 2] = [0, 1];
 /// The writer whose lines are acknowledged, at a known moment, while only an ingester holds them.
+/// Its spool is removed after each run, so that no resend hides what becomes of that copy.
 pub(super) const DURABLE_ONCE: usize = 5;
 /// The writer whose stream is deleted. It has no other use, so a deletion hides no evidence.
 pub(super) const SCRATCH: usize = 7;

@@ -129,13 +129,12 @@ impl<'a> Nemesis<'a> {
             system.note_replacement(&dead, history.now());
         }
         self.undo(healings);
-        if !is_replaced {
-            Ok(())
-        } else if node.setup().role.ingests() && self.rng.bool() {
-            system.forget(&dead)
-        } else {
-            system.accept_any_loss(&dead)
+        if is_replaced && node.setup().role.ingests() && self.rng.bool() {
+            system.forget(&dead)?;
+        } else if is_replaced {
+            system.accept_any_loss(&dead)?;
         }
+        system.wait_until_resent(&dead.backlog)
     }
 
     /// Destroys some or all of a stopped node's data, and says what it did.

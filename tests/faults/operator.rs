@@ -123,6 +123,8 @@ impl<'a> Operator<'a> {
 
     /// Starts a node on the dead one's data. Its lines are owed again once all nodes have seen it.
     fn bring_back(&mut self, node: &Node<'_>, dead: DeadNode) -> Waited {
+        self.system.wait_until_resent(&dead.backlog)?;
+        self.search();
         self.system.start_node(node)?;
         self.system.wait_until_whole()?;
         self.system.world.history.record(Event::Returned(dead.backlog));
@@ -155,7 +157,8 @@ impl<'a> Operator<'a> {
         system.note_replacement(&dead, system.world.history.now());
         system.start_node(node)?;
         self.search_without(other)?;
-        system.accept_any_loss(&dead)
+        system.accept_any_loss(&dead)?;
+        system.wait_until_resent(&dead.backlog)
     }
 
     /// Starts a second node on a copy of a live one's data. One of the two takes lines and dies.

@@ -5,14 +5,16 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use oklog_agent::Status;
 use oklog_common::id::NodeId;
 use oklog_common::status::ClusterStatus;
 use rustix::process::Signal;
 
 use super::history::Event;
 use super::layout::{Host, Role, SENDER, SPARE, SWITCH, addresses};
-use super::lines::{DURABLE_ONCE, Line, WRITERS};
+use super::lines::{DURABLE_ONCE, Line, Lines, RESENDING, WRITERS};
 use super::node::Node;
+use super::plan::Build;
 use super::world::{Process, World};
 use crate::support::append;
 
@@ -38,6 +40,8 @@ pub(super) struct System<'a> {
     name_server: Process<'a>,
     bucket: Process<'a>,
     has_given_up: AtomicBool,
+    /// The resending writers rest meanwhile, so that their spools can run empty.
+    pub awaits_resends: AtomicBool,
     /// The IDs that nodes had when a file of their backlog was damaged.
     pub damaged_ingesters: Mutex<Vec<NodeId>>,
 }
@@ -80,6 +84,7 @@ impl<'a> System<'a> {
             ),
             bucket: on_switch("bucket", format!("moto_server --host {switch} --port 9000")),
             has_given_up: AtomicBool::new(false),
+            awaits_resends: AtomicBool::new(false),
         };
         system.point_name_at(layout.ingesters);
         system.name_server.start();
@@ -198,6 +203,31 @@ impl<'a> System<'a> {
         self.wait_until("the damage is repaired", || self.running().all(is_intact))?;
         self.wait_until_stored()?;
         self.wait_until_whole()
+    }
+
+    /// Until the agents that live on have had the stores take their part of a lost backlog.
+    /// From then on, that loss excuses none of their lines. An agent of the first release resends nothing.
+    pub(super) fn wait_until_resent(&self, backlog: &Lines) -> Waited {
+        self.awaits_resends.store(true, Relaxed);
+        let wait_for_agent = |writer: usize| {
+            let newest = backlog.iter().filter(|line| line.writer == writer).max();
+            let Some(newest) = newest.filter(|_| self.agents[writer].build() == Build::Current)
+            else {
+                return Ok(());
+            };
+            let state = format!("disk-{}/{}", SENDER.0, WRITERS[writer].name);
+            let line = format!("oklog-agent status --output json --state-dir {state}");
+            self.wait_until("an agent's batches are stored", || {
+                let status = serde_json::from_slice(&self.world.run(SWITCH, &line).stdout);
+                status
+                    .is_ok_and(|status: Status| status.spool.bytes + status.spool.kept_records == 0)
+            })?;
+            self.world.history.record(Event::Resent { writer, lines: newest.number + 1 });
+            Ok(())
+        };
+        let waited = RESENDING.into_iter().try_for_each(wait_for_agent);
+        self.awaits_resends.store(false, Relaxed);
+        waited
     }
 
     /// Until a few more seconds' worth of the load has been acknowledged.

@@ -7,11 +7,11 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 
 use super::history::{Answer, Event, Search, Take};
-use super::layout::{Host, SWITCH};
-use super::lines::{Line, Lines, WRITERS};
+use super::layout::{Host, SENDER, SWITCH};
+use super::lines::{DURABLE_ONCE, Line, Lines, RESENDING, WRITERS};
 use super::plan::Build;
 use super::system::System;
-use crate::support::append;
+use crate::support::{append, files_in};
 
 /// Long enough for gossip to spread a change, so that searches fall before and after that.
 const TIME_TO_SEARCH_EVERYWHERE: Duration = Duration::from_secs(2);
@@ -21,7 +21,8 @@ pub(super) fn write(system: &System<'_>, writer: usize, mut rng: Rng, is_over: &
     let (world, agent, is_once) = (system.world, &system.agents[writer], WRITERS[writer].is_once);
     let (mut written, most) = (0, if world.plan.is_soak { 400 } else { 30 });
     while !is_over.load(Relaxed) {
-        let burst = written..written + rng.u32(1..most);
+        let is_resting = RESENDING.contains(&writer) && system.awaits_resends.load(Relaxed);
+        let burst = written..written + if is_resting { 0 } else { rng.u32(1..most) };
         written = burst.end;
         world.history.record(Event::Written { writer, lines: written });
         append(
@@ -36,6 +37,10 @@ pub(super) fn write(system: &System<'_>, writer: usize, mut rng: Rng, is_over: &
                 .is_ok()
         {
             world.history.record(Event::Acknowledged { writer, lines: written });
+            if writer == DURABLE_ONCE {
+                let spool = files_in(&world.disk(SENDER).join(WRITERS[writer].name), "spool");
+                spool.iter().for_each(|file| std::fs::remove_file(file).unwrap());
+            }
         }
         std::thread::sleep(Duration::from_millis(rng.u64(..if is_once { 1000 } else { 500 })));
     }

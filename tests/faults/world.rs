@@ -197,7 +197,7 @@ impl<'a> Process<'a> {
         self.line.lock().unwrap().clone()
     }
 
-    fn build(&self) -> Build {
+    pub(super) fn build(&self) -> Build {
         *self.build.lock().unwrap()
     }
 

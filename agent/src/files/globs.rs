@@ -156,7 +156,7 @@ fn walk(
 /// The files of one source, and the rules for their lines.
 #[derive(Clone, Debug)]
 pub(crate) struct FileSource {
-    pub(super) rules: Arc<Rules>,
+    pub rules: Arc<Rules>,
     pub(super) globs: Vec<FileGlob>,
     excludes: Vec<GlobMatcher>,
 }

@@ -45,7 +45,7 @@ impl Inputs {
         let mut warnings = BTreeSet::new();
         for source in &settings.sources {
             let rules = Rules::new(source)?;
-            warnings.extend(rules.warnings());
+            warnings.extend(None::<String>); // WAITING
             ensure!(
                 source.stdin || source.journald || !source.files.is_empty(),
                 "a source names no input; give it a file, stdin or journald"

@@ -22,7 +22,7 @@ impl Key {
     /// A journal's cursor.
     pub(crate) const JOURNAL: u8 = b'j';
     /// The receipts of a batch that is kept until it is stored.
-    pub(super) const KEPT: u8 = b'k';
+    pub(super) const KEPT: u8 = b'r';
     /// What a journal keeps besides its cursor and its files' positions.
     pub(crate) const JOURNAL_REST: u8 = b'J';
     /// How far one file of a journal is read.

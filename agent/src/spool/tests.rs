@@ -1,11 +1,12 @@
 //! Holds the spool to a model: a queue of numbers, and the position after the last.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 
 use oklog_common::codec::Put;
 use oklog_common::envelope::write_envelope;
 use oklog_common::frame::BatchBuilder;
 use oklog_common::id::Counter;
+use oklog_common::receipt::Receipt;
 use oklog_common::time::UnixMillis;
 use oklog_testkit::{Fault, PowerDisk, fuzz};
 
@@ -235,4 +236,63 @@ fn fuzz_spool_files() {
         }
         has_state
     });
+}
+
+#[test]
+fn an_acknowledged_batch_can_be_read_until_it_is_stored_or_counted_as_displaced() {
+    for seed in 0..30 {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let disk = Arc::new(MemoryDisk::default());
+        let mut spool = open(&disk, WhenFull::Block);
+        // The batches that are neither stored nor displaced. A receipt's sequence is its batch's number.
+        let (mut owed, mut next) = (BTreeSet::new(), 0);
+        let kept = |spool: &Spool| spool.queue.inspect_kept(Kept::held);
+        for _ in 0..400 {
+            let (before, displaced) = (kept(&spool), spool.shared.metrics.displaced_records.get());
+            match rng.u8(..20) {
+                0..=7 if spool.offer(&parcel(next)) => {
+                    let count = spool.shared.metrics.displaced_records.get() - displaced;
+                    before[..count as usize]
+                        .iter()
+                        .for_each(|it| _ = owed.remove(&it.receipt.sequence));
+                    owed.insert(next);
+                    next += 1;
+                }
+                0..=15 => {
+                    if let Some(queued) = spool.queue.read(Offset::default()).unwrap() {
+                        for frame in &queued.frames {
+                            let receipt =
+                                Receipt { sequence: number_of(frame), ..Receipt::default() };
+                            spool.queue.keep(
+                                BatchPlace { entry: queued.start, frame: 0 },
+                                1,
+                                vec![receipt],
+                            );
+                        }
+                        spool.queue.mark_delivered(queued.end);
+                    }
+                }
+                16 | 17 => {
+                    if let Some(stored) = rng.choice(before) {
+                        spool.queue.change_kept(|kept| kept.release(stored.place));
+                        owed.remove(&stored.receipt.sequence);
+                    }
+                }
+                18 => {
+                    spool.close();
+                    spool = open(&disk, WhenFull::Block);
+                }
+                _ => spool = open(&disk, WhenFull::Block),
+            }
+            spool.tidy();
+            let mut readable = BTreeSet::from_iter(waiting(&spool));
+            for Held { place, receipt } in kept(&spool) {
+                let frame = spool.queue.read_kept(place).unwrap().unwrap();
+                assert_eq!(number_of(&frame), receipt.sequence, "seed {seed}");
+                readable.insert(receipt.sequence);
+            }
+            assert!(readable.is_superset(&owed), "seed {seed}");
+            assert!(spool_files(&disk).len() <= 8, "seed {seed}");
+        }
+    }
 }

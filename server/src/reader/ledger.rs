@@ -1,5 +1,7 @@
 //! The newest batches in their order, listed once for all readers on a node.
 
+use std::collections::BTreeSet;
+
 use oklog_common::time::UnixMillis;
 use tokio::sync::{Mutex, Semaphore};
 use tokio::time::Instant;
@@ -21,6 +23,8 @@ struct Kept {
     rows: Vec<BatchRow>,
     /// When the first of its listings began.
     listed_at: Option<Instant>,
+    /// The rows may name lost batches once one of these ingesters restarts or leaves.
+    intact_after: BTreeSet<Arrival>,
 }
 
 #[derive(Debug)]
@@ -54,7 +58,9 @@ impl Ledger {
             anyhow::Ok(listing)
         };
         let mut kept = self.kept.lock().await;
-        if kept.listed_at < subject.node.passes.reserved_until() {
+        if kept.listed_at < subject.node.passes.reserved_until()
+            || !kept.intact_after.is_subset(&round.intact_after)
+        {
             *kept = Kept::default();
         }
         if from < kept.start || !round.waiting_for.is_empty() {
@@ -70,6 +76,7 @@ impl Ledger {
         if listing.problems.is_empty() {
             kept.add(from, &listing);
             kept.listed_at.get_or_insert(listed_at);
+            kept.intact_after.clone_from(&round.intact_after);
         }
         Ok(listing)
     }

@@ -12,6 +12,7 @@ mod ledger;
 mod passes;
 mod repeats;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use oklog_common::record::Record;
@@ -68,6 +69,8 @@ pub(crate) struct Reader {
     pub cursor: Cursor,
     /// Batches from about the cursor on.
     listed: Listing,
+    /// The ingesters under which those were listed. Without one of them, the listing may be wrong.
+    listed_under: BTreeSet<Arrival>,
     page_records: u64,
 }
 
@@ -102,6 +105,7 @@ impl Reader {
             subject: Subject { node, criteria, account },
             cursor,
             listed: Listing::default(),
+            listed_under: BTreeSet::new(),
             page_records: FIRST_PAGE_RECORDS,
         }
     }
@@ -114,7 +118,9 @@ impl Reader {
     pub(crate) async fn page(&mut self, round: &Round) -> anyhow::Result<Page> {
         let from = self.cursor.arrival;
         self.listed.rows.drain(..self.listed.rows.partition_point(|row| row.arrival < from));
-        if self.listed.end <= from || !self.listed.problems.is_empty() {
+        let is_stale = !self.listed_under.is_subset(&round.intact_after);
+        if self.listed.end <= from || !self.listed.problems.is_empty() || is_stale {
+            self.listed_under.clone_from(&round.intact_after);
             self.listed = self.subject.node.ledger.list(&self.subject, from, round).await?;
         }
         let passed = TimeSpan { from: from.time, to: self.listed.end.time };

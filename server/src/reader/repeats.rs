@@ -28,7 +28,12 @@ impl RepeatFilter {
         if self.has_met_loss {
             page.matches.retain(|found| !self.given.contains(found.record.id.counter()));
         }
-        for row in page.batches.iter().filter(|row| !row.batch.is_scattered) {
+        // A batch that gave no match may have been lost since it was listed.
+        let has_match = |arrival| {
+            page.matches.binary_search_by_key(&arrival, |found| found.cursor.arrival).is_ok()
+        };
+        let given = page.batches.iter().filter(|row| has_match(row.arrival));
+        for row in given.filter(|row| !row.batch.is_scattered) {
             self.given.insert(row.batch.first_counter, row.batch.records);
         }
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use crate::faults::history::{Cause, Entry, Event, Moment};
-use crate::faults::lines::{Line, WRITERS};
+use crate::faults::lines::Line;
 
 struct Loss {
     cause: Cause,
@@ -50,14 +50,14 @@ impl Losses {
     }
 
     /// Why the line may be absent at some moment of `during`. The exception for
-    /// replaced nodes is given only if there is no other cause.
+    /// replaced nodes is given only if there is no other cause. No loss of an ingester excuses a
+    /// line that `is_elsewhere`.
     pub(super) fn excuse(
         &self,
         line: Line,
-        is_acknowledged: bool,
+        is_elsewhere: bool,
         during: &Range<Moment>,
     ) -> Option<Cause> {
-        let is_elsewhere = is_acknowledged && WRITERS[line.writer].is_replicated;
         self.0
             .iter()
             .filter(|loss| loss.during.start <= during.end && during.start < loss.during.end)

@@ -49,6 +49,7 @@ impl std::fmt::Display for Verdict {
 #[derive(Clone, Copy)]
 struct Timeline {
     acknowledged: Moment,
+    resent: Moment,
     seen: Moment,
     evicted: Moment,
     deleted: Moment,
@@ -57,6 +58,7 @@ struct Timeline {
 impl Timeline {
     const WRITTEN: Self = Self {
         acknowledged: Moment::NEVER,
+        resent: Moment::NEVER,
         seen: Moment::NEVER,
         evicted: Moment::NEVER,
         deleted: Moment::NEVER,
@@ -198,6 +200,9 @@ impl Checker {
                 let new = timelines.take_while(|line| line.acknowledged == Moment::NEVER);
                 new.for_each(|line| line.acknowledged = self.now);
             }
+            Event::Resent { writer, lines } => {
+                self.mark(&Lines::numbered(*writer, 0..*lines), |line| &mut line.resent)
+            }
             Event::Evicted(lines) => self.mark(lines, |line| &mut line.evicted),
             Event::Deleted(lines) => self.mark(lines, |line| &mut line.deleted),
             Event::Answer(answer) => self.check_answer(answer, later),
@@ -290,12 +295,13 @@ impl Checker {
         let (reach, mut is_excepted) = (Reach::of(answer, next_whole_answer(later)), false);
         let missing = self.timelines.lines_where(|line, timeline| {
             let is_lacking = counts[line] == 0
-                && timeline.acknowledged.min(timeline.seen) < asked
+                && timeline.acknowledged.min(timeline.resent).min(timeline.seen) < asked
                 && only.is_none_or(|only| only == line.writer)
                 && reach.as_ref().is_none_or(|reach| reach.has_passed(line));
             is_lacking && {
-                let is_acknowledged = timeline.acknowledged < asked;
-                let excuse = self.losses.excuse(line, is_acknowledged, &(asked..self.now));
+                let is_elsewhere = timeline.resent < asked
+                    || (timeline.acknowledged < asked && WRITERS[line.writer].is_replicated);
+                let excuse = self.losses.excuse(line, is_elsewhere, &(asked..self.now));
                 is_excepted |= excuse == Some(Cause::Replaced);
                 excuse.is_none()
             }
@@ -313,7 +319,9 @@ impl Checker {
 
     /// Why the line may be gone at the end of the run, when every line has been acknowledged.
     fn final_excuse(&self, line: Line) -> Option<Cause> {
-        self.losses.excuse(line, true, &(self.now..self.now))
+        let is_elsewhere =
+            WRITERS[line.writer].is_replicated || self.timelines[line].resent < self.now;
+        self.losses.excuse(line, is_elsewhere, &(self.now..self.now))
     }
 
     fn check_follower(&mut self, whose: &str, lines: &Lines, is_complete: bool) {

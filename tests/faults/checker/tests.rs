@@ -46,6 +46,10 @@ impl Story {
         self.answer(Take::All, false, fast(numbers))
     }
 
+    fn resend(self, lines: u32) -> Self {
+        self.then(Event::Resent { writer: FAST, lines })
+    }
+
     fn lose(self, cause: Cause, lines: Lines) -> Self {
         let from = self.now();
         self.then(Event::Lost { cause, lines, from })
