@@ -112,3 +112,21 @@ fn version_1_imports_truncations_and_cursors_carry_on() {
         numbered(90..100)
     );
 }
+
+/// Two journal files that were read to their ends, of which only the headers are kept. A joined
+/// record of this machine, one of another, and a container's split line are held back.
+#[test]
+fn version_1_journal_positions_and_held_lines_carry_on() {
+    let (server, host) = (Server::start(), Host::new());
+    copy_tree(&golden("journal-v1"), &host.path(""));
+    let mut agent = host.command(&["--journald", "--journal-dir", "journal"]);
+    // If a position were not understood, the missing `journalctl` would fail the run.
+    agent.args(["--once", &server.fast.to_string()]).env("PATH", "/dev/null");
+    assert_eq!(run(&mut agent).success().stderr, "");
+    assert_eq!(
+        server.lines(),
+        ["local one", "local two", "remote one", "remote two", "a split line"]
+    );
+    let split = &server.records()[4];
+    assert_eq!([&split["labels"]["host"], &split["attributes"]["container"]], ["web-1", "shop"]);
+}

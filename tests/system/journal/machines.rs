@@ -86,6 +86,24 @@ fn copies_of_shipped_entries_are_left_out_and_their_neighbours_are_not() {
 
 #[test]
 #[ignore = "needs systemd"]
+fn a_machine_that_uploads_to_itself_ships_each_entry_once() {
+    following_and_restarting(|host, expect| {
+        let name = rustix::system::uname().nodename().to_str().unwrap().to_owned();
+        let mut local = Sender { name, ..Sender::local(host) };
+        for line in ["one", "two"] {
+            let export = local.add(line, &[]).export.clone();
+            local.write();
+            Sender { export, ..Sender::remote(host, "localhost") }.write();
+            expect(vec![line.into()]);
+        }
+        let mut twin = Sender { file: "journal/remote-twin.journal".into(), ..local };
+        twin.reboot();
+        expect(twin.log(&["from a clone"]));
+    });
+}
+
+#[test]
+#[ignore = "needs systemd"]
 fn random_machines_clocks_rotations_and_kills_ship_each_entry_once() {
     for seed in 0..3 {
         let (server, host, mut random) =

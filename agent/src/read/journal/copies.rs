@@ -2,8 +2,9 @@
 //!
 //! A copy gets a new sequence number. journald makes copies at every boot, when it flushes `/run`
 //! to `/var`. It writes to only one of the two at a time, so whatever lies within the monotonic
-//! times read from a runtime file is a copy. Other copies, as from an export that is imported
-//! twice, may mingle with new entries, so they must be proved by their digest.
+//! times read from a runtime file is a copy. A machine that uploads its journal to itself makes
+//! copies of all that it logs. Other copies, as from an export that is imported twice, may mingle
+//! with new entries, so they must be proved by their digest.
 
 use std::collections::HashMap;
 
@@ -14,14 +15,18 @@ use super::position::{Digest, FilePositions, Span};
 /// What has been read of other files, as it bears on one file.
 pub(super) struct Originals {
     flushed: Vec<Span>,
+    /// Of this machine's own files, if this one was received.
+    local: Vec<Span>,
     by_first_entry: HashMap<Identity, Vec<Digest>>,
 }
 
 impl Originals {
     pub(super) fn of(file: &JournalFile, positions: &FilePositions) -> Self {
         let takes_flushes = !file.is_runtime && file.name_starts_with("system");
-        let mut originals = Self { flushed: Vec::new(), by_first_entry: HashMap::new() };
+        let mut originals =
+            Self { flushed: Vec::new(), local: Vec::new(), by_first_entry: HashMap::new() };
         for other in positions.values() {
+            originals.local.extend((other.is_local && file.is_received()).then_some(other.span));
             if other.is_runtime
                 && takes_flushes
                 && (file.is_local || other.machine == file.header.machine)
@@ -40,6 +45,12 @@ impl Originals {
         let ties = spans().filter(|span| span.to == read.to).map(|span| span.ties);
         spans().any(|span| (span.from..span.to).contains(&read.to))
             || read.ties <= ties.fold(0, u64::saturating_add)
+    }
+
+    /// Whether an entry with this machine's ID is its own upload, of what is read from its own files.
+    pub(super) fn was_uploaded(&self, host: &str, entry: &Identity) -> bool {
+        self.local.iter().any(|span| span.boot == entry.boot && span.from <= entry.monotonic)
+            && rustix::system::uname().nodename().to_bytes() == host.as_bytes()
     }
 
     /// The runs of entries that begin with this one. Each is given only once, as proving is slow.

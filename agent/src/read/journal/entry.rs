@@ -38,6 +38,7 @@ pub(super) struct Entry {
     pub message: Vec<u8>,
     /// A container runtime split a long line, and this is not its last piece.
     pub is_partial: bool,
+    pub has_local_machine_id: bool,
 }
 
 #[derive(Default, Deserialize)]
@@ -88,19 +89,21 @@ impl Entry {
             attributes: attributes.collect(),
             is_partial: fields.container_partial_message.text() == Some("true")
                 && fields.container_partial_last.text() != Some("true"),
+            has_local_machine_id: fields.has_machine_id_of(local),
             message: fields.message.into_bytes(),
         })
     }
 }
 
 impl Fields {
+    fn has_machine_id_of(&self, local: Local) -> bool {
+        local.machine.is_some() && self.machine.text().and_then(Id128::parse) == local.machine
+    }
+
     fn origin(&self, file: Option<&JournalFile>, local: Local) -> Origin {
-        let machine = self.machine.text().and_then(Id128::parse);
         // Cloned machines share an ID, so what `systemd-journal-remote` received is never local.
         let is_local = file.is_some_and(|file| file.is_local)
-            || machine.is_some()
-                && machine == local.machine
-                && !file.is_some_and(|file| file.name_starts_with("remote-"));
+            || self.has_machine_id_of(local) && !file.is_some_and(JournalFile::is_received);
         let host = self.hostname.name().or(self.machine.name()).filter(|_| !is_local);
         let units = [&self.unit, &self.user_unit, &self.system_unit, &self.syslog_identifier];
         let unit = units.into_iter().find_map(Value::text);

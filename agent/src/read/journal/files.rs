@@ -126,6 +126,17 @@ impl JournalFile {
             .is_some_and(|name| name.as_encoded_bytes().starts_with(prefix.as_bytes()))
     }
 
+    /// Whether it is named as `systemd-journal-remote` names its files.
+    pub(super) fn is_received(&self) -> bool {
+        self.name_starts_with("remote-")
+    }
+
+    /// journald names an archived file after its content, so no other file takes its place.
+    fn has_final_name(&self) -> bool {
+        let mark = format!("@{}-", self.header.series);
+        self.header.is_archived && self.path.to_string_lossy().contains(&mark)
+    }
+
     /// False once it has been rotated or removed.
     pub(super) fn is_in_place(&self) -> bool {
         matches!(Header::read(&self.path), Ok(Some(header)) if header.id == self.header.id)
@@ -135,7 +146,7 @@ impl JournalFile {
 /// What one look at the folders found.
 #[derive(Debug, Default)]
 pub(super) struct Scan {
-    /// Runtime files first, and then the oldest.
+    /// Runtime files first, then this machine's, and of each kind the oldest first.
     pub files: Vec<Arc<JournalFile>>,
     /// What could not be read, and why.
     pub problems: Vec<String>,
@@ -221,7 +232,7 @@ impl Scanner {
                     Ok(None) => {}
                     Ok(Some(file)) => {
                         self.archived
-                            .extend(file.header.is_archived.then(|| (key, Arc::clone(&file))));
+                            .extend(file.has_final_name().then(|| (key, Arc::clone(&file))));
                         scan.files.push(file);
                     }
                     Err(error) if error.kind() == ErrorKind::NotFound && !key.0.is_symlink() => {
@@ -259,7 +270,7 @@ fn sort_oldest_first(files: &mut [Arc<JournalFile>]) {
     }
     files.sort_by_key(|file| {
         let Header { series, first_seqnum, .. } = file.header;
-        (!file.is_runtime, starts.get(&series).copied(), series, first_seqnum)
+        (!file.is_runtime, !file.is_local, starts.get(&series).copied(), series, first_seqnum)
     });
 }
 

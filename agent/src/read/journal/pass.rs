@@ -27,7 +27,7 @@ pub(super) struct Pass<'a> {
 
 /// What a line is to a pass.
 enum Found {
-    Entry(Entry, Cursor),
+    Entry(Box<Entry>, Cursor),
     AlreadyRead,
     PastTheEnd,
     Unparsed,
@@ -46,7 +46,7 @@ impl Pass<'_> {
                         if cursor.seqnum > self.position.copies_through {
                             suspects = self.originals.take_runs_from(&cursor.identity);
                         }
-                        if suspects.is_some() { Break(()) } else { self.take(entry, &cursor) }
+                        if suspects.is_some() { Break(()) } else { self.take(*entry, &cursor) }
                     }
                     Found::AlreadyRead => Continue(()),
                     Found::PastTheEnd => Break(()),
@@ -85,7 +85,7 @@ impl Pass<'_> {
                 Found::PastTheEnd
             }
             Ok(cursor) if cursor.seqnum <= after => Found::AlreadyRead,
-            Ok(cursor) => Found::Entry(entry, cursor),
+            Ok(cursor) => Found::Entry(Box::new(entry), cursor),
         }
     }
 
@@ -98,6 +98,8 @@ impl Pass<'_> {
         if boundary.is_some()
             || cursor.seqnum <= position.copies_through
             || self.originals.was_flushed(&position.span)
+            || entry.has_local_machine_id
+                && self.originals.was_uploaded(&entry.origin.host, &cursor.identity)
         {
             return Continue(());
         }

@@ -61,6 +61,7 @@ pub(super) struct Position {
     pub digest: Digest,
     pub span: Span,
     pub is_runtime: bool,
+    pub is_local: bool,
     /// Its first entries were skipped, so those that were read cannot be compared with the count.
     pub has_skipped: bool,
     /// The next entries may have been shipped under the single cursor of an earlier release.
@@ -79,6 +80,7 @@ impl Position {
             series: header.series,
             seqnum_at_end: if header.entries == 0 { header.last_seqnum } else { 0 },
             is_runtime: file.is_runtime,
+            is_local: file.is_local,
             ..Self::default()
         }
     }
@@ -122,6 +124,7 @@ impl Position {
             self.is_before_boundary,
             self.is_finished,
             self.is_gone,
+            self.is_local,
         ];
         out.put_u8(VERSION);
         out.put_u8(flags.iter().rev().fold(0, |bits, &flag| bits << 1 | u8::from(flag)));
@@ -174,6 +177,7 @@ impl Position {
             is_before_boundary: flags & 4 != 0,
             is_finished: flags & 8 != 0,
             is_gone: flags & 16 != 0,
+            is_local: flags & 32 != 0,
         })
     }
 }
