@@ -23,6 +23,19 @@ fn globs_excludes_and_files_that_appear_later() {
 }
 
 #[test]
+fn braces_may_hold_folders_and_other_braces() {
+    let (server, host) = (Server::start(), Host::new());
+    let wanted = ["x/a/b/1.log", "x/c/2.log", "x/d/e/3.log", "y/{kept}/4.log"];
+    for name in wanted.iter().chain(&["x/a/5.log", "x/c/6.log", "x/d/f/7.log"]) {
+        host.append(name, format!("{name}\n"));
+    }
+    let globs = ["--file", "x/{a/b,c,d/{e,f},none}/*.log", "--file", "y/{kept}/*.log"];
+    let args = [&globs[..], &["--exclude", "{c/6.log,d/{f,g}}"]].concat();
+    assert_eq!(host.ship(server.fast, &args).stderr, "");
+    assert_eq!(server.lines(), wanted);
+}
+
+#[test]
 fn from_end_skips_only_what_was_there_at_first() {
     let (server, host) = (Server::start(), Host::new());
     let args = ["--file", "*.log", "--from-end", "--partial-line-timeout", "1h"];

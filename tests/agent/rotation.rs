@@ -5,17 +5,13 @@ use std::os::unix::fs::{FileExt, symlink};
 
 use rustix::process::Signal;
 
+use super::compressed::compress;
 use crate::support::*;
 
 const APP: [&str; 2] = ["--file", "app.log"];
 
 fn truncate(host: &Host, name: &str) {
     File::options().write(true).open(host.path(name)).unwrap().set_len(0).unwrap();
-}
-
-fn compress(host: &Host, name: &str, to: &str) {
-    host.append(to, gzip(std::fs::read(host.path(name)).unwrap()));
-    host.remove(name);
 }
 
 #[test]

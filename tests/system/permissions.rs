@@ -35,3 +35,25 @@ fn an_unreadable_file_is_named_once_with_the_remedy_and_read_once_it_can_be() {
     let log = agent.terminate().stderr;
     assert!(log.lines().count() == 1 && log.contains("group adm"), "{log}");
 }
+
+#[test]
+#[ignore = "needs root"]
+fn once_fails_on_a_folder_or_a_links_target_that_is_closed_to_the_agent() {
+    let (server, host) = (Server::start(), Host::new());
+    for name in ["logs/open.log", "logs/closed/a.log", "links/open.log"] {
+        host.append(name, "line\n");
+    }
+    sh(&format!(
+        "cd {} && chmod 777 . && chmod 700 logs/closed && ln -s ../logs/closed/a.log links && cp {} agent",
+        host.path("").display(),
+        env!("CARGO_BIN_EXE_oklog-agent")
+    ));
+    for (glob, named) in [("logs/**/*.log", "logs/closed"), ("links/*.log", "links/a.log")] {
+        let mut command = Command::new(host.path("agent"));
+        command.current_dir(host.path("")).uid(NOBODY).gid(NOBODY).arg(server.fast.to_string());
+        let ran = run(command.args(["--state-dir", "state", "--once", "--file", glob]));
+        let warning = format!("{named}: Permission denied");
+        assert!(ran.status == Some(1) && ran.stderr.contains(&warning), "{}", ran.stderr);
+    }
+    assert_eq!(server.count(), 2);
+}

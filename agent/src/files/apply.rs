@@ -1,15 +1,19 @@
 //! The last step of a scan: brings the state into line with what was found.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
+use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use oklog_common::time::UnixMillis;
 
-use super::content::{Content, Inode};
+use super::content::{Content, Inode, since};
+use super::copies::SETTLE_TIME;
 use super::generation::Generation;
 use super::identify::{Findings, Verdict};
-use super::position::Gone;
+use super::position::{Gone, Position};
+use super::siblings::have_overlapped;
+use super::skipped::{Ignored, Skip};
 use super::survey::{Family, Member, Survey};
 use super::{FileKey, Files, Log};
 use crate::notices::Topic;
@@ -28,13 +32,16 @@ impl Files {
     pub(super) fn scan_quietly(&mut self) -> Survey {
         let started = self.shared.clock.now();
         let mut survey = self.survey();
-        let all = self.identify(&mut survey);
-        self.ignored.clear();
+        let mut all = self.identify(&mut survey);
+        let has_new_siblings = self.note_siblings(&survey.families, &mut all);
+        let mut was_ignored = std::mem::take(&mut self.ignored);
         self.awaited.clear();
-        let is_stable = all.iter().all(|findings| findings.is_stable);
+        self.has_waiting_files = false;
+        let is_stable = !has_new_siblings && all.iter().all(|findings| findings.is_stable);
         for (family, findings) in survey.families.iter().zip(all) {
-            self.apply(family, findings);
+            self.apply(family, findings, &mut was_ignored);
         }
+        self.problems = std::mem::take(&mut survey.listing.problems);
         if is_stable {
             self.note_first_seen(started);
         }
@@ -53,7 +60,7 @@ impl Files {
         let unmatched =
             survey.unmatched.iter().filter(is_new).map(|glob| (glob.clone(), message(glob)));
         self.shared.notices.replace(Topic::NoMatch, &unmatched.collect::<BTreeMap<_, _>>());
-        self.shared.notices.replace(Topic::Unreadable, &survey.listing.problems);
+        self.shared.notices.replace(Topic::Unreadable, &self.problems);
     }
 
     /// Between two steps of a rotation a glob matches nothing, which is no news.
@@ -65,16 +72,39 @@ impl Files {
         })
     }
 
-    pub(super) fn note_first_seen(&mut self, time: UnixMillis) {
-        for glob in self.settings.sources.iter().flat_map(|source| &source.globs) {
-            if !self.first_seen.contains_key(&glob.text) {
-                self.first_seen.insert(glob.text.clone(), time);
-                self.unsaved.first_seen = true;
+    /// Notes which files are siblings. True if one is new: the next scan gives it its own log.
+    fn note_siblings(&mut self, families: &[Family], all: &mut [Findings]) -> bool {
+        let mut new = HashMap::new();
+        for (family, findings) in families.iter().zip(&*all).filter(|(_, f)| f.is_stable) {
+            for (member, verdict) in family.members.iter().zip(&findings.verdicts) {
+                let has_own_writer = || {
+                    !member.is_live
+                        && family.live().is_some_and(|l| have_overlapped(&l.stat, &member.stat))
+                        && self.may_be_sibling(family, member)
+                };
+                if matches!(verdict, Verdict::Sibling)
+                    || (matches!(verdict, Verdict::Same(_)) && has_own_writer())
+                {
+                    new.insert(family.as_named(member), member.stat.inode);
+                }
             }
         }
+        let has_new = !new.is_empty();
+        for (family, findings) in families.iter().zip(all).filter(|(f, _)| f.is_sibling) {
+            // Its live file was not among its members this time.
+            findings.is_stable &= !new.contains_key(&*family.name);
+            new.extend(family.live().map(|live| (family.name.to_path_buf(), live.stat.inode)));
+        }
+        self.siblings = new;
+        has_new
     }
 
-    fn apply(&mut self, family: &Family, mut findings: Findings) {
+    fn apply(
+        &mut self,
+        family: &Family,
+        mut findings: Findings,
+        was_ignored: &mut HashMap<PathBuf, Ignored>,
+    ) {
         let source = &self.settings.sources[family.source];
         let log = self
             .logs
@@ -82,6 +112,9 @@ impl Files {
             .or_insert_with(|| Log::new(&family.name, source));
         let was_unsettled = std::mem::replace(&mut log.is_unsettled, !findings.is_stable);
         if !findings.is_stable {
+            let members = family.members.iter();
+            self.ignored
+                .extend(members.filter_map(|member| was_ignored.remove_entry(&member.path)));
             return;
         }
         let newest = log.generations.last().copied();
@@ -91,8 +124,11 @@ impl Files {
             match std::mem::replace(&mut findings.verdicts[index], Verdict::Undecided) {
                 Verdict::Same(key) => self.place(key, family, member),
                 Verdict::Moved(key, position) => {
-                    self.handles.close(key);
-                    self.generations.insert(key, Generation::new(*position));
+                    self.move_generation(key, *position, Vec::new());
+                    self.place(key, family, member);
+                }
+                Verdict::Edited(key, position, lines) => {
+                    self.move_generation(key, *position, lines);
                     self.place(key, family, member);
                 }
                 Verdict::New(position) => {
@@ -102,14 +138,12 @@ impl Files {
                     self.place(key, family, member);
                     has_new = true;
                 }
-                Verdict::Ignored => {
-                    self.ignored.insert(member.path.clone(), member.stat);
-                    if member.is_live || member.stat.size == 0 {
-                        self.by_path.remove(&member.path);
-                        self.awaited.insert(member.path.clone());
-                    }
+                Verdict::Ignored(reason) => {
+                    let before = was_ignored.remove(&member.path);
+                    let has_warned = before.is_some_and(|b| b.has_warned && b.stat == member.stat);
+                    self.ignore(family, member, Ignored { stat: member.stat, reason, has_warned });
                 }
-                Verdict::Skipped | Verdict::Undecided => {}
+                Verdict::Sibling | Verdict::Skipped | Verdict::Undecided => {}
             }
         }
         for key in findings.orphans {
@@ -133,6 +167,42 @@ impl Files {
         }
     }
 
+    /// The generation goes on in another file.
+    fn move_generation(&mut self, key: FileKey, position: Position, edited_lines: Vec<u8>) {
+        self.handles.close(key);
+        let mut moved = Generation::new(position);
+        moved.edited_lines = self.generations.remove(&key).map_or(Vec::new(), |g| g.edited_lines);
+        moved.edited_lines.extend(edited_lines);
+        self.generations.insert(key, moved);
+        self.unsaved.generations.insert(key);
+    }
+
+    fn ignore(&mut self, family: &Family, member: &Member, mut file: Ignored) {
+        self.has_waiting_files |= file.reason == Skip::Waiting;
+        if member.is_live || member.stat.size == 0 {
+            self.by_path.remove(&member.path);
+            self.awaited.insert(member.path.clone());
+        }
+        if let (Skip::Copy(original), false) = (&file.reason, file.has_warned) {
+            // A copy that rotation is making is no news.
+            let has_settled = since(member.stat.changed) > SETTLE_TIME;
+            file.has_warned = match self.is_asked_for(family, member) {
+                true => has_settled || self.settings.once,
+                false => has_settled && !self.is_history(family, member, false),
+            };
+            if file.has_warned {
+                let message = format!(
+                    "{} is skipped as a copy of {}, which has the same text; if it is a log of \
+                     its own, name it alone in an earlier [[source]]",
+                    member.path.display(),
+                    original.display()
+                );
+                self.shared.notices.warn(Topic::Skipped, &message);
+            }
+        }
+        self.ignored.insert(member.path.clone(), file);
+    }
+
     /// Notes that `member` is the generation's file.
     fn place(&mut self, key: FileKey, family: &Family, member: &Member) {
         let Some(generation) = self.generations.get_mut(&key) else { return };
@@ -145,7 +215,7 @@ impl Files {
         {
             return;
         }
-        generation.unnamed_at = None;
+        (generation.unnamed_at, generation.replaced_at) = (None, None);
         let before = position.clone();
         (position.path, position.inode, position.gone) =
             (member.path.clone(), member.stat.inode, None);
@@ -184,8 +254,12 @@ impl Files {
     fn orphan(&mut self, key: FileKey, family: &Family, was_newest: bool) {
         let Some(generation) = self.generations.get_mut(&key) else { return };
         let now = Instant::now();
+        let has_successor = family.live().is_some();
+        if has_successor && generation.unnamed_at.is_none() {
+            generation.replaced_at = Some(SystemTime::now());
+        }
         let whole = self.handles.get(key).and_then(|content| {
-            let is_whole = content.is_gzip() || generation.position.is_in(content).ok()?;
+            let is_whole = content.is_compressed() || generation.position.is_in(content).ok()?;
             content.stat().ok().filter(|_| is_whole)
         });
         if let Some(stat) = whole {
@@ -204,7 +278,6 @@ impl Files {
             // It was truncated: that inode is another generation's from now on.
             generation.position.inode = Inode::default();
         }
-        let has_successor = family.members.iter().any(|member| member.is_live);
         if generation.stat.is_none() && was_newest && has_successor {
             let message = format!(
                 "the file that was {} is gone; any lines added to it while the agent was stopped are lost",
@@ -234,6 +307,7 @@ impl Files {
         }
         generation.position.gone = Some(Gone { since: self.shared.clock.now(), is_replaced });
         (generation.stat, generation.unnamed_at, generation.has_news) = (None, None, false);
+        generation.edited_lines.clear();
         self.unsaved.generations.insert(key);
     }
 

@@ -1,20 +1,18 @@
-//! An open file's text. In a gzip file, offsets count the decompressed bytes.
+//! An open file's text. In a compressed file, offsets count the decompressed bytes.
 
 use std::fs::{File, Metadata};
-use std::io::{self, Read};
+use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
-use flate2::read::MultiGzDecoder;
 use oklog_common::time::UnixMillis;
 use rustix::fs::{OFlags, SeekFrom};
 
-use crate::decode::GZIP_MAGIC;
+use super::compression::{Compression, Decompressor, MAGIC_BYTES};
+use super::rotation::is_named_compressed;
 
-/// This many NULs at the end of a gzip file are padding, as tapes and `dd` leave.
-const PADDING_BYTES: usize = 16;
 const STEP_BYTES: usize = 64 << 10;
 
 /// A file, whatever its name. The time of birth tells a reused inode number from its last use.
@@ -26,12 +24,27 @@ pub(super) struct Inode {
     pub born: u64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug)]
 pub(super) struct Stat {
     pub inode: Inode,
     pub size: u64,
     pub modified: SystemTime,
+    /// When the file was last written, renamed or deleted: its ctime.
+    pub changed: SystemTime,
     pub is_deleted: bool,
+}
+
+/// A rename alone makes no difference, because it leaves the text as it is.
+impl PartialEq for Stat {
+    fn eq(&self, other: &Self) -> bool {
+        let compared = |stat: &Self| (stat.inode, stat.size, stat.modified, stat.is_deleted);
+        compared(self) == compared(other)
+    }
+}
+
+/// How long ago `time` was. A time in the future, from another host's clock, counts as long ago.
+pub(super) fn since(time: SystemTime) -> Duration {
+    time.elapsed().unwrap_or(Duration::MAX)
 }
 
 impl Stat {
@@ -51,12 +64,30 @@ impl Stat {
             },
             size: metadata.len(),
             modified: metadata.modified()?,
+            changed: SystemTime::UNIX_EPOCH
+                + Duration::from_secs(metadata.ctime().clamp(0, u32::MAX.into()) as u64)
+                + Duration::from_nanos(metadata.ctime_nsec() as u64),
             is_deleted: metadata.nlink() == 0,
         })
     }
 
     pub(super) fn of(path: &Path) -> io::Result<Self> {
         Self::new(&path.metadata()?)
+    }
+
+    pub(super) fn born(&self) -> Option<SystemTime> {
+        (self.inode.born > 0)
+            .then(|| SystemTime::UNIX_EPOCH + Duration::from_nanos(self.inode.born))
+    }
+
+    /// The time since the file was made, or failing that since it was changed.
+    pub(super) fn age(&self) -> Duration {
+        since(self.born().unwrap_or(self.changed))
+    }
+
+    /// Whether the file was renamed after it was last written. A `chmod` looks the same.
+    pub(super) fn was_renamed(&self) -> bool {
+        self.changed > self.modified
     }
 
     pub(super) fn modified_at(&self) -> UnixMillis {
@@ -72,60 +103,32 @@ pub(super) fn explain(path: &Path, error: &io::Error) -> String {
         io::ErrorKind::PermissionDenied => {
             "; give the agent's user access (system logs are often open to group adm), or --exclude it"
         }
+        _ if error.raw_os_error() == Some(rustix::io::Errno::LOOP.raw_os_error()) => {
+            "; repair the link, or --exclude it"
+        }
         _ => "",
     };
     format!("cannot read {}: {error}{remedy}", path.display())
 }
 
-#[derive(Debug)]
-struct Compressed {
-    file: Arc<File>,
-    offset: u64,
-}
-
-impl Read for Compressed {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let read = self.file.read_at(buffer, self.offset)?;
-        self.offset += read as u64;
-        Ok(read)
-    }
-}
-
-/// Gzip can only be read forwards, so the text from the last offset asked for is kept.
-#[derive(Debug)]
-struct Inflater {
-    decoder: MultiGzDecoder<Compressed>,
-    window: Vec<u8>,
-    window_start: u64,
-    has_ended: bool,
-    /// Why the text ended before the file said so.
-    fault: Option<io::Error>,
-}
-
-impl Inflater {
-    fn read_at(&mut self, offset: u64, len: usize) -> io::Result<&[u8]> {
-        loop {
-            let passed = (offset - self.window_start).min(self.window.len() as u64);
-            self.window.drain(..passed as usize);
-            self.window_start += passed;
-            if self.has_ended || (self.window_start == offset && self.window.len() >= len) {
-                return Ok(&self.window[..len.min(self.window.len())]);
-            }
-            match (&mut self.decoder).take(STEP_BYTES as u64).read_to_end(&mut self.window) {
-                Ok(read) => self.has_ended = read == 0,
-                Err(error) if error.raw_os_error().is_some() => return Err(error),
-                // The text up to there is good.
-                Err(error) => (self.has_ended, self.fault) = (true, Some(error)),
-            }
-        }
+/// The error for a link that leads to no file.
+pub(super) fn broken_link(link: &Path) -> io::Error {
+    match (link.metadata(), link.read_link()) {
+        (Err(error), _) if error.kind() != io::ErrorKind::NotFound => error,
+        (Err(_), Ok(target)) => io::Error::other(format!(
+            "it is a link to {}, which does not exist; repair the link, or --exclude it",
+            target.display()
+        )),
+        // The link has changed since it was looked at.
+        _ => io::ErrorKind::NotFound.into(),
     }
 }
 
 #[derive(Debug)]
 pub(super) struct Content {
     file: Arc<File>,
-    is_gzip: bool,
-    inflater: Option<Box<Inflater>>,
+    compression: Option<Compression>,
+    decompressor: Option<Box<Decompressor>>,
 }
 
 impl Content {
@@ -134,13 +137,15 @@ impl Content {
         let file =
             File::options().read(true).custom_flags(OFlags::NONBLOCK.bits() as i32).open(path)?;
         Stat::new(&file.metadata()?)?;
-        let mut start = [0; 2];
+        let mut start = [0; MAGIC_BYTES];
         let read = file.read_at(&mut start, 0)?;
-        Ok(Self {
-            file: Arc::new(file),
-            is_gzip: read > 0 && GZIP_MAGIC.starts_with(&start[..read]),
-            inflater: None,
-        })
+        let compression = Compression::of(&start[..read], is_named_compressed(path));
+        Ok(Self { file: Arc::new(file), compression, decompressor: None })
+    }
+
+    /// Another reader of the same open file.
+    pub(super) fn share(&self) -> Self {
+        Self { file: Arc::clone(&self.file), compression: self.compression, decompressor: None }
     }
 
     /// Fails with `NotFound` if the name now means another file.
@@ -157,23 +162,18 @@ impl Content {
         Stat::new(&self.file.metadata()?)
     }
 
-    pub(super) fn is_gzip(&self) -> bool {
-        self.is_gzip
+    pub(super) fn is_compressed(&self) -> bool {
+        self.compression.is_some()
     }
 
-    /// How much of a gzip file has been decompressed, if that is under way.
-    pub(super) fn inflated_input(&self) -> Option<u64> {
-        self.inflater.as_ref().map(|inflater| inflater.decoder.get_ref().offset)
+    /// How much of a compressed file has been decompressed, if that is under way.
+    pub(super) fn compressed_read(&self) -> Option<u64> {
+        self.decompressor.as_ref().map(|decompressor| decompressor.compressed_read)
     }
 
-    /// What is wrong at the end of a gzip file that is read that far. `UnexpectedEof` may pass.
-    pub(super) fn gzip_fault(&self) -> Option<&io::Error> {
-        let mut last = [1; PADDING_BYTES];
-        let start = self.stat().ok()?.size.saturating_sub(PADDING_BYTES as u64);
-        let is_padded =
-            self.file.read_exact_at(&mut last, start).is_ok() && last == [0; PADDING_BYTES];
-        let is_only_padding = |fault: &io::Error| is_padded && fault.to_string().contains("header");
-        self.inflater.as_ref()?.fault.as_ref().filter(|fault| !is_only_padding(fault))
+    /// What is wrong at the end of a compressed file that is read that far. `UnexpectedEof` may pass.
+    pub(super) fn fault(&self) -> Option<&io::Error> {
+        self.decompressor.as_ref()?.fault.as_ref()
     }
 
     /// Up to `len` bytes; fewer only at the end. `buffer` is scratch space.
@@ -183,20 +183,12 @@ impl Content {
         len: usize,
         buffer: &'a mut Vec<u8>,
     ) -> io::Result<&'a [u8]> {
-        if self.is_gzip {
-            self.inflater.take_if(|inflater| inflater.window_start > offset);
-            let inflater = self.inflater.get_or_insert_with(|| {
-                let decoder =
-                    MultiGzDecoder::new(Compressed { file: Arc::clone(&self.file), offset: 0 });
-                Box::new(Inflater {
-                    decoder,
-                    window: Vec::new(),
-                    window_start: 0,
-                    has_ended: false,
-                    fault: None,
-                })
-            });
-            return inflater.read_at(offset, len);
+        if let Some(compression) = self.compression {
+            let decompressor = match self.decompressor.take() {
+                Some(decompressor) if decompressor.window_start <= offset => decompressor,
+                _ => Box::new(Decompressor::new(compression, Arc::clone(&self.file))?),
+            };
+            return self.decompressor.insert(decompressor).read_at(offset, len);
         }
         if buffer.len() < len {
             buffer.resize(len, 0);
@@ -211,13 +203,13 @@ impl Content {
         self.read_at(offset, len, &mut Vec::new()).map(<[u8]>::to_vec)
     }
 
-    /// The length of the text. For gzip, that takes decompressing all of it.
+    /// The length of the text. For a compressed file, that takes decompressing all of it.
     pub(super) fn text_len(&mut self) -> io::Result<u64> {
-        if !self.is_gzip {
+        if !self.is_compressed() {
             return Ok(self.stat()?.size);
         }
         self.read_vec(u64::MAX, 0)?;
-        Ok(self.inflater.as_ref().map_or(0, |inflater| inflater.window_start))
+        Ok(self.decompressor.as_ref().map_or(0, |decompressor| decompressor.window_start))
     }
 
     /// The offset of the first byte from `offset` on that is not NUL, if there is one.
@@ -232,7 +224,7 @@ impl Content {
                 None => offset += step as u64,
             }
             step = STEP_BYTES;
-            if !self.is_gzip {
+            if !self.is_compressed() {
                 // The file system knows where a sparse hole ends.
                 match rustix::fs::seek(&*self.file, SeekFrom::Data(offset)) {
                     Ok(data) => offset = data,

@@ -8,7 +8,7 @@ use memchr::memmem;
 
 use super::content::{Content, Stat};
 use super::position::{HEAD_BYTES, Mark, Position};
-use crate::decode::{ENOUGH_FOR_A_LINE, Line};
+use crate::decode::{Decoder, ENOUGH_FOR_A_LINE, Line};
 
 /// A log's turn is this long, so that a busy one starves no other.
 const CHUNK_BYTES: usize = 256 << 10;
@@ -35,10 +35,14 @@ pub(super) struct Generation {
     pub has_news: bool,
     /// When it lost its name or, since then, last grew. It is read through its descriptor.
     pub unnamed_at: Option<Instant>,
+    /// When it was first seen to be truncated or deleted, with a file under the log's name.
+    pub replaced_at: Option<SystemTime>,
+    /// Lines before the position that an editor changed, and that are still to be read.
+    pub edited_lines: Vec<u8>,
     /// When to read again even with no news.
     pub recheck_at: Option<Instant>,
-    /// How much of a gzip file is read, in its own bytes.
-    inflated_input: u64,
+    /// How much of a compressed file is read, in its own bytes.
+    compressed_read: u64,
     fragment: Option<Fragment>,
     has_checked_encoding: bool,
 }
@@ -62,13 +66,17 @@ pub(super) enum Progress {
 
 impl Generation {
     pub(super) fn new(position: Position) -> Self {
+        let replaced = position.gone.filter(|gone| gone.is_replaced);
         Self {
             position,
             stat: None,
             has_news: true,
             unnamed_at: None,
+            replaced_at: replaced
+                .map(|gone| SystemTime::UNIX_EPOCH + Duration::from_millis(gone.since.get())),
+            edited_lines: Vec::new(),
             recheck_at: None,
-            inflated_input: 0,
+            compressed_read: 0,
             fragment: None,
             has_checked_encoding: false,
         }
@@ -93,10 +101,15 @@ impl Generation {
     pub(super) fn lag(&self) -> u64 {
         let read = match self.position.done_at_size {
             Some(size) => size,
-            None if self.inflated_input > 0 => self.inflated_input,
+            None if self.compressed_read > 0 => self.compressed_read,
             None => self.position.offset,
         };
         self.stat.map_or(0, |stat| stat.size.saturating_sub(read))
+    }
+
+    /// Whether it is a compressed file that was done with before any of it was read.
+    pub(super) fn was_passed_over(&self) -> bool {
+        self.position.done_at_size.is_some() && self.position.offset == self.position.origin
     }
 
     /// The disk that it holds although it is deleted.
@@ -115,7 +128,11 @@ impl Generation {
         emit: &mut impl FnMut(Line<'_>),
     ) -> io::Result<Progress> {
         self.recheck_at = None;
-        let size_before = if content.is_gzip() { Some(content.stat()?.size) } else { None };
+        if !self.edited_lines.is_empty() {
+            let lines = std::mem::take(&mut self.edited_lines);
+            Decoder::new(&lines, reading.encoding).split(&lines, true, &mut *emit);
+        }
+        let size_before = if content.is_compressed() { Some(content.stat()?.size) } else { None };
         if !std::mem::replace(&mut self.has_checked_encoding, true)
             && self.position.offset > self.position.origin
         {
@@ -128,7 +145,7 @@ impl Generation {
         if progress.is_none() {
             progress = self.read_chunk(content, buffer, ENOUGH_FOR_A_LINE, reading, emit)?;
         }
-        self.inflated_input = content.inflated_input().unwrap_or(0);
+        self.compressed_read = content.compressed_read().unwrap_or(0);
         if progress == Some(Progress::AtEnd) {
             self.position.done_at_size = size_before.filter(|_| self.fragment.is_none());
         }

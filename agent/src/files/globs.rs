@@ -1,9 +1,10 @@
 //! Which files a source names.
 //!
 //! As in a shell, `*` stays within one folder and skips hidden names, and `**`
-//! crosses folders. A plain path names a file, or all that is under a folder.
+//! crosses folders. Braces list alternatives. A plain path names a file, or all that is under a folder.
 
 use std::ffi::{OsStr, OsString};
+use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -11,7 +12,10 @@ use std::sync::Arc;
 use anyhow::{Context, anyhow};
 use globset::{GlobBuilder, GlobMatcher};
 
+use super::braces::{self, MAX_ALTERNATIVES};
+use super::content::{Content, broken_link, explain};
 use super::listing::{Kind, Listing};
+use super::skipped::Skip;
 use crate::shape::Rules;
 
 /// Also ends a walk through a loop of links or mounts.
@@ -42,44 +46,84 @@ impl Part {
 pub(super) struct FileGlob {
     /// Made absolute.
     pub text: String,
-    parts: Vec<Part>,
+    /// One for each way to spell out the braces.
+    alternatives: Vec<Vec<Part>>,
+    /// How many names, from the root on, are written out.
+    spelled: usize,
 }
 
-fn compile(flag: &str, glob: &str) -> anyhow::Result<GlobMatcher> {
-    let built = GlobBuilder::new(glob).literal_separator(true).build();
+/// Compiles `part`, a piece of the flag's value `typed`.
+fn compile(flag: &str, typed: &str, part: &str) -> anyhow::Result<GlobMatcher> {
+    let built = GlobBuilder::new(part).literal_separator(true).build();
     let bad = |error: globset::Error| {
         anyhow!(
-            "{flag} {glob:?} is not a glob: {}; write one such as '/var/log/**/*.log'",
+            "{flag} {typed:?} is not a glob: {}; write one such as '/var/log/**/*.log'",
             error.kind()
         )
     };
     Ok(built.map_err(bad)?.compile_matcher())
 }
 
+fn spell_out(flag: &str, typed: &str, part: &str) -> anyhow::Result<Vec<String>> {
+    braces::expand(part).with_context(|| {
+        format!("{flag} {typed:?} has over {MAX_ALTERNATIVES} alternatives; use * for some braces")
+    })
+}
+
+/// The parts of `glob`, which is an alternative of the `--file` value `typed`.
+fn parse(typed: &str, glob: &str) -> anyhow::Result<Vec<Part>> {
+    let absolute = std::path::absolute(glob).with_context(|| format!("--file {typed:?}"))?;
+    let (mut parts, mut so_far) = (Vec::new(), PathBuf::from("/"));
+    for name in absolute.iter().skip(1) {
+        so_far.push(name);
+        let text = name.to_string_lossy();
+        let is_wild = text.contains(['*', '?', '[', '{']) || (glob != typed && text.contains('\\'));
+        // A name that exists as it is typed, brackets and all, is no glob.
+        parts.push(if text == "**" {
+            Part::AnyDepth
+        } else if !is_wild || so_far.exists() {
+            Part::Literal(name.to_owned())
+        } else {
+            Part::Wild {
+                matcher: compile("--file", typed, &text)?,
+                takes_hidden: text.starts_with('.'),
+            }
+        });
+    }
+    // `**` matches no name too, so that this also names the file itself.
+    if parts.iter().all(|part| matches!(part, Part::Literal(_))) {
+        parts.push(Part::AnyDepth);
+    }
+    Ok(parts)
+}
+
+fn literal_names(parts: &[Part]) -> impl Iterator<Item = &OsStr> {
+    parts.iter().map_while(|part| match part {
+        Part::Literal(name) => Some(name.as_os_str()),
+        _ => None,
+    })
+}
+
 impl FileGlob {
     fn new(text: &str) -> anyhow::Result<Self> {
         let absolute = std::path::absolute(text).with_context(|| format!("--file {text:?}"))?;
-        let (mut parts, mut so_far) = (Vec::new(), PathBuf::from("/"));
-        for name in absolute.iter().skip(1) {
-            so_far.push(name);
-            let glob = name.to_string_lossy();
-            // A name that exists as it is typed, brackets and all, is no glob.
-            parts.push(if glob == "**" {
-                Part::AnyDepth
-            } else if !glob.contains(['*', '?', '[', '{']) || so_far.exists() {
-                Part::Literal(name.to_owned())
-            } else {
-                Part::Wild {
-                    matcher: compile("--file", &glob)?,
-                    takes_hidden: glob.starts_with('.'),
-                }
-            });
-        }
-        // `**` matches no name too, so that this also names the file itself.
-        if parts.iter().all(|part| matches!(part, Part::Literal(_))) {
-            parts.push(Part::AnyDepth);
-        }
-        Ok(Self { text: so_far.to_string_lossy().into_owned(), parts })
+        // Braces in the name of something that exists are a part of that name.
+        let existing = Path::new(text).ancestors().find(|path| path.exists());
+        let existing_len = existing.map_or(0, |path| path.as_os_str().len());
+        let (existing, rest) = text.split_at_checked(existing_len).unwrap_or(("", text));
+        let alternatives = spell_out("--file", text, rest)?
+            .iter()
+            .map(|rest| parse(text, &format!("{existing}{rest}")))
+            .collect::<anyhow::Result<Vec<_>>>()?;
+        let shared_names = |parts: &Vec<Part>| {
+            let pairs = literal_names(parts).zip(literal_names(&alternatives[0]));
+            pairs.take_while(|(own, first)| own == first).count()
+        };
+        Ok(Self {
+            text: absolute.iter().collect::<PathBuf>().to_string_lossy().into_owned(),
+            spelled: alternatives.iter().map(shared_names).min().unwrap_or(0),
+            alternatives,
+        })
     }
 
     pub(super) fn matches(&self, path: &Path) -> bool {
@@ -93,62 +137,91 @@ impl FileGlob {
                 _ => false,
             }
         }
-        rest_matches(&self.parts, &path.iter().skip(1).collect::<Vec<_>>())
+        let names: Vec<_> = path.iter().skip(1).collect();
+        self.alternatives.iter().any(|parts| rest_matches(parts, &names))
     }
 
-    /// Every path that matches and is no folder. What `is_excluded` is not even opened.
-    fn expand(&self, listing: &mut Listing, is_excluded: &dyn Fn(&Path) -> bool) -> Vec<PathBuf> {
-        let mut found = Vec::new();
-        walk(PathBuf::from("/"), &self.parts, listing, is_excluded, &mut found);
-        found.retain(|path| !is_excluded(path));
-        found
+    /// Whether the glob writes out this very path, with no wildcard.
+    pub(super) fn spells(&self, path: &Path) -> bool {
+        self.alternatives.iter().any(|parts| literal_names(parts).eq(path.iter().skip(1)))
+    }
+
+    /// The files that match, and the links that should lead to one. `pass_over` gets
+    /// the other matches. What `is_excluded` is not even opened.
+    fn expand(
+        &self,
+        listing: &mut Listing,
+        is_excluded: &dyn Fn(&Path) -> bool,
+        pass_over: &mut dyn FnMut(PathBuf, Skip),
+    ) -> Vec<PathBuf> {
+        let mut walk = Walk { listing, is_excluded, pass_over, found: Vec::new() };
+        self.alternatives.iter().for_each(|parts| walk.visit(PathBuf::from("/"), parts));
+        walk.found
     }
 }
 
-fn walk(
-    mut path: PathBuf,
-    mut parts: &[Part],
-    listing: &mut Listing,
-    is_excluded: &dyn Fn(&Path) -> bool,
-    found: &mut Vec<PathBuf>,
-) {
-    while let [Part::Literal(name), later @ ..] = parts {
-        path.push(name);
-        parts = later;
-    }
-    if !path.is_dir() {
-        // Listed so that it is watched: that is where the path will appear.
-        path.ancestors()
-            .skip(1)
-            .find(|folder| folder.is_dir())
-            .map(|folder| listing.folder(folder));
-        if matches!(parts, [] | [Part::AnyDepth]) && path.symlink_metadata().is_ok() {
-            found.push(path);
-        } else if let Err(error) = path.metadata() {
-            listing.note_error(&path, &error);
+/// A walk through the folders that a glob leads to.
+struct Walk<'a> {
+    listing: &'a mut Listing,
+    is_excluded: &'a dyn Fn(&Path) -> bool,
+    pass_over: &'a mut dyn FnMut(PathBuf, Skip),
+    found: Vec<PathBuf>,
+}
+
+impl Walk<'_> {
+    fn visit(&mut self, mut path: PathBuf, mut parts: &[Part]) {
+        while let [Part::Literal(name), later @ ..] = parts {
+            path.push(name);
+            parts = later;
         }
-        return;
-    }
-    let [part, later @ ..] = parts else { return };
-    if path.iter().count() > MAX_DEPTH {
-        return;
-    }
-    let is_any_depth = matches!(part, Part::AnyDepth);
-    if is_any_depth && !later.is_empty() {
-        walk(path.clone(), later, listing, is_excluded, found);
-    }
-    let Some(folder) = listing.folder(&path) else { return };
-    for entry in folder.entries().filter(|entry| part.matches(&entry.name)) {
-        let child = path.join(&entry.name);
-        match entry.kind {
-            Kind::Folder if is_excluded(&child) => {}
-            Kind::Folder if is_any_depth => walk(child, parts, listing, is_excluded, found),
-            Kind::File if later.is_empty() => found.push(child),
-            Kind::Link if later.is_empty() && child.is_file() => found.push(child),
-            Kind::Folder | Kind::Link if !is_any_depth && !later.is_empty() => {
-                walk(child, later, listing, is_excluded, found)
+        if !path.is_dir() {
+            // Listed so that it is watched: that is where the path will appear.
+            let nearest = path.ancestors().skip(1).find(|folder| folder.is_dir());
+            nearest.map(|folder| self.listing.folder(folder));
+            if matches!(parts, [] | [Part::AnyDepth]) && path.symlink_metadata().is_ok() {
+                self.take(path);
+            } else if let Err(error) = path.metadata() {
+                self.listing.note_error(&path, &error);
             }
-            _ => {}
+            return;
+        }
+        let [part, later @ ..] = parts else { return (self.pass_over)(path, Skip::Folder) };
+        if path.iter().count() > MAX_DEPTH {
+            let error = format!("it is over {MAX_DEPTH} folders deep; --exclude it");
+            return self.listing.note_error(&path, &io::Error::other(error));
+        }
+        let is_any_depth = matches!(part, Part::AnyDepth);
+        if is_any_depth && !later.is_empty() {
+            self.visit(path.clone(), later);
+        }
+        let Some(folder) = self.listing.folder(&path) else { return };
+        for entry in folder.entries().filter(|entry| part.matches(&entry.name)) {
+            let child = path.join(&entry.name);
+            match entry.kind {
+                Kind::Folder if (self.is_excluded)(&child) => {
+                    (self.pass_over)(child, Skip::Excluded)
+                }
+                Kind::Folder if is_any_depth => self.visit(child, parts),
+                Kind::Folder | Kind::Link if !is_any_depth && !later.is_empty() => {
+                    self.visit(child, later)
+                }
+                _ if !later.is_empty() => {}
+                Kind::File => self.take(child),
+                Kind::Folder => (self.pass_over)(child, Skip::Folder),
+                Kind::Other => (self.pass_over)(child, Skip::NotRegular),
+                Kind::Link => match child.metadata() {
+                    Ok(target) if target.is_dir() => (self.pass_over)(child, Skip::LinkToFolder),
+                    Ok(target) if !target.is_file() => (self.pass_over)(child, Skip::NotRegular),
+                    _ => self.take(child),
+                },
+            }
+        }
+    }
+
+    fn take(&mut self, path: PathBuf) {
+        match (self.is_excluded)(&path) {
+            true => (self.pass_over)(path, Skip::Excluded),
+            false => self.found.push(path),
         }
     }
 }
@@ -164,28 +237,33 @@ pub(crate) struct FileSource {
 impl FileSource {
     pub(crate) fn new(rules: Arc<Rules>) -> anyhow::Result<Self> {
         let globs = rules.settings.files.iter().map(|text| FileGlob::new(text));
-        // One that is not absolute applies in every folder.
-        let exclude = |text: &String| match text.trim_start_matches("./").trim_end_matches('/') {
-            absolute if absolute.starts_with('/') => compile("--exclude", absolute),
-            relative => compile("--exclude", &format!("**/{relative}")),
-        };
-        Ok(Self {
-            globs: globs.collect::<anyhow::Result<_>>()?,
-            excludes: rules.settings.excludes.iter().map(exclude).collect::<anyhow::Result<_>>()?,
-            rules,
-        })
+        let mut excludes = Vec::new();
+        for typed in &rules.settings.excludes {
+            for text in spell_out("--exclude", typed, typed)? {
+                // One that is not absolute applies in every folder.
+                let text = text.trim_start_matches("./").trim_end_matches('/');
+                let anywhere = if text.starts_with('/') { "" } else { "**/" };
+                excludes.push(compile("--exclude", typed, &format!("{anywhere}{text}"))?);
+            }
+        }
+        Ok(Self { globs: globs.collect::<anyhow::Result<_>>()?, excludes, rules })
     }
 
     /// The folders that `glob` spells out are wanted, whatever they are called.
     pub(super) fn excludes(&self, glob: &FileGlob, path: &Path) -> bool {
-        let spelled = glob.parts.iter().take_while(|part| matches!(part, Part::Literal(_))).count();
         let found =
-            || path.ancestors().take((path.iter().count() - 1).saturating_sub(spelled).max(1));
+            || path.ancestors().take((path.iter().count() - 1).saturating_sub(glob.spelled).max(1));
         self.excludes.iter().any(|exclude| found().any(|path| exclude.is_match(path)))
     }
 
-    pub(super) fn expand(&self, glob: &FileGlob, listing: &mut Listing) -> Vec<PathBuf> {
-        glob.expand(listing, &|path| self.excludes(glob, path))
+    /// The files that `glob` names. `pass_over` gets its other matches.
+    pub(super) fn expand(
+        &self,
+        glob: &FileGlob,
+        listing: &mut Listing,
+        pass_over: &mut dyn FnMut(PathBuf, Skip),
+    ) -> Vec<PathBuf> {
+        glob.expand(listing, &|path| self.excludes(glob, path), pass_over)
     }
 
     pub(super) fn glob_of(&self, path: &Path) -> Option<&FileGlob> {
@@ -196,19 +274,29 @@ impl FileSource {
         self.glob_of(path).is_some()
     }
 
-    /// A sentence for each glob that matches no file, and each file that cannot be opened.
+    /// A sentence for each glob that matches no file, and each file or folder that cannot be opened.
     pub(crate) fn warnings(&self) -> Vec<String> {
-        let mut warnings = Vec::new();
+        let (mut warnings, mut listing) = (Vec::new(), Listing::default());
         for glob in &self.globs {
-            let paths = self.expand(glob, &mut Listing::default());
+            let paths = self.expand(glob, &mut listing, &mut |_, _| {});
             if paths.is_empty() {
                 warnings.push(format!("{} matches no file yet", glob.text));
             }
             for path in paths {
-                let failure = super::content::Content::open(&path).err();
-                warnings.extend(failure.map(|error| super::content::explain(&path, &error)));
+                match Content::open(&path) {
+                    Err(_) if path.is_symlink() && !path.exists() => {
+                        listing.note_error(&path, &broken_link(&path))
+                    }
+                    Err(error) => listing.note_error(&path, &error),
+                    Ok(_) => {}
+                }
             }
         }
+        for folder in self.rules.settings.old_dirs.iter().filter(|folder| folder.is_absolute()) {
+            let failure = folder.read_dir().err();
+            warnings.extend(failure.map(|error| format!("--olddir: {}", explain(folder, &error))));
+        }
+        warnings.extend(listing.problems.into_values());
         warnings
     }
 }
@@ -235,10 +323,12 @@ mod tests {
             ("{a,b}.*", &["a.log", "b.txt"]),
             ("q[1].log", &["q[1].log"]),
             (".*.log", &[".hidden.log"]),
+            ("{x/y,x}/*.log", &["x/c.log", "x/y/d.log"]),
+            ("{a.log,x/{y,z}}", &["a.log", "x/y/d.log"]),
             ("none/*", &[]),
         ] {
             let glob = FileGlob::new(root.path().join(glob).to_str().unwrap()).unwrap();
-            let mut found = glob.expand(&mut Listing::default(), &|_| false);
+            let mut found = glob.expand(&mut Listing::default(), &|_| false, &mut |_, _| {});
             found.sort();
             assert_eq!(
                 found,

@@ -64,8 +64,8 @@ impl Handles {
         self.open.retain(|key, _| keep(*key));
     }
 
-    /// How many gzip files are being decompressed.
-    pub(super) fn inflating(&self) -> usize {
-        self.open.values().filter(|handle| handle.content.inflated_input().is_some()).count()
+    /// How many files are being decompressed.
+    pub(super) fn decompressing(&self) -> usize {
+        self.open.values().filter(|handle| handle.content.compressed_read().is_some()).count()
     }
 }

@@ -2,26 +2,29 @@
 //!
 //! In order, a file is:
 //! 1. the generation with its inode, if it still has that one's content;
-//! 2. a generation that has lost its file, if it has that one's content: its copy or its gzip;
-//! 3. nothing yet, if it is a copy of a file that is still there: a rotation under way;
-//! 4. a new generation.
+//! 2. a generation that has lost its file, if it has that one's content (`adopt`, `rewrites`);
+//! 3. nothing yet, if it is a copy of a file that is still there: a rotation under way (`copies`);
+//! 4. a log of its own, if it is only named like a rotated file (`siblings`);
+//! 5. a new generation (`unknown`).
 //!
 //! Files move while they are examined. So a log with any such news is listed
 //! and checked once more, and its verdicts count only if nothing has moved.
 
-use std::cmp::Reverse;
 use std::collections::{HashMap, HashSet};
 use std::io;
-use std::sync::Arc;
 
-use super::content::{Content, Inode};
+use super::compression::COMPRESSOR_PAUSE;
+use super::content::{Content, Inode, since};
+use super::copies::{SETTLE_TIME, is_twin};
 use super::listing::Listing;
 use super::position::{HEAD_BYTES, Mark, Position, Start};
-use super::rotation::has_inner_count;
+use super::rotation::is_named_compressed;
+use super::skipped::Skip;
 use super::survey::{Family, Member, Survey};
 use super::{FileKey, Files};
 
-/// The first bytes of files that are not text: xz, bzip2, zstd, LZ4, zip, a systemd journal, SQLite.
+/// The first bytes of what is not text: xz, bzip2 or zstd inside another compression, LZ4, zip,
+/// a systemd journal, SQLite.
 const BINARY_STARTS: [&[u8]; 7] = [
     b"\xfd7zXZ\0",
     b"BZh91AY&SY",
@@ -38,9 +41,12 @@ pub(super) enum Verdict {
     Same(FileKey),
     /// The generation's text is in this file now.
     Moved(FileKey, Box<Position>),
+    /// So it is here, but for these lines before the position, which an editor changed.
+    Edited(FileKey, Box<Position>, Vec<u8>),
     New(Box<Position>),
-    /// Empty, or a copy: nothing to read for as long as it stays as it is.
-    Ignored,
+    /// It is a log of its own.
+    Sibling,
+    Ignored(Skip),
     /// Another name of a file that is read already, or one that cannot be read.
     Skipped,
 }
@@ -54,13 +60,15 @@ pub(super) struct Findings {
     pub is_stable: bool,
 }
 
-struct Examiner<'a> {
-    files: &'a mut Files,
+pub(super) struct Examiner<'a> {
+    pub files: &'a mut Files,
     listing: &'a mut Listing,
-    claimed: HashSet<FileKey>,
+    pub claimed: HashSet<FileKey>,
     seen: HashSet<Inode>,
+    /// Generations whose file was found to be whole, under a name that the scan has not seen.
+    pub out_of_sight: HashSet<FileKey>,
     /// Unclaimed generations by their full head, for a file that moved to another log's name.
-    by_head: HashMap<Mark, FileKey>,
+    pub by_head: HashMap<Mark, FileKey>,
 }
 
 impl Files {
@@ -78,22 +86,33 @@ impl Files {
             listing,
             claimed: HashSet::new(),
             seen: HashSet::new(),
+            out_of_sight: HashSet::new(),
             by_head: HashMap::new(),
         };
         examiner.claim_by_inode(families, &mut all);
+        // A file may be a member of two families. The one that is missing it goes first.
         for (family, findings) in families.iter().zip(&mut all) {
-            findings.is_stable &= examiner.examine(family, findings).is_ok();
+            if !examiner.unclaimed(family, false).is_empty() {
+                findings.is_stable &= examiner.adopt_all(family, &mut findings.verdicts).is_ok();
+            }
+        }
+        for (family, findings) in families.iter().zip(&mut all) {
+            findings.is_stable &= examiner.examine(family, &mut findings.verdicts).is_ok();
         }
 
         let mut second_listing = Listing::default();
         for (family, findings) in families.iter().zip(&mut all) {
             findings.orphans = examiner.unclaimed(family, false);
-            let is_news =
-                |verdict: &Verdict| matches!(verdict, Verdict::Moved(..) | Verdict::New(_));
+            let is_news = |verdict: &Verdict| {
+                !matches!(verdict, Verdict::Same(_) | Verdict::Ignored(_) | Verdict::Skipped)
+            };
             if findings.is_stable
                 && (!findings.orphans.is_empty() || findings.verdicts.iter().any(is_news))
             {
-                findings.is_stable = examiner.has_held_still(family, findings, &mut second_listing);
+                findings.is_stable = examiner.has_held_still(family, findings, &mut second_listing)
+                    && findings.orphans.iter().all(|key| {
+                        !examiner.out_of_sight.contains(key) || examiner.is_open_elsewhere(*key)
+                    });
             }
         }
         all
@@ -101,7 +120,7 @@ impl Files {
 }
 
 /// A file that moved under the scan. The log is looked at again.
-struct Moving;
+pub(super) struct Moving;
 
 impl Examiner<'_> {
     fn claim_by_inode(&mut self, families: &[Family], all: &mut [Findings]) {
@@ -150,7 +169,7 @@ impl Examiner<'_> {
     }
 
     /// The log's generations that no file is known to hold.
-    fn unclaimed(&self, family: &Family, with_gone: bool) -> Vec<FileKey> {
+    pub(super) fn unclaimed(&self, family: &Family, with_gone: bool) -> Vec<FileKey> {
         let keys = self.files.logs.get(&family.name).map_or(&[][..], |log| &log.generations);
         let is_wanted = |key: &&FileKey| {
             !self.claimed.contains(key)
@@ -159,75 +178,151 @@ impl Examiner<'_> {
         keys.iter().filter(is_wanted).copied().collect()
     }
 
-    fn examine(&mut self, family: &Family, findings: &mut Findings) -> Result<(), Moving> {
-        let verdicts = &mut findings.verdicts;
+    fn examine(&mut self, family: &Family, verdicts: &mut [Verdict]) -> Result<(), Moving> {
         if verdicts.iter().all(|verdict| !matches!(verdict, Verdict::Undecided)) {
             return Ok(());
         }
-        let has_orphans = !self.unclaimed(family, false).is_empty();
-        let mut starts: Vec<Option<Start>> = vec![None; verdicts.len()];
-        let mut open = Vec::new();
-        for index in family.oldest_first() {
+        let mut starts = self.adopt_all(family, verdicts)?;
+        // The live file comes first, and a plain file before its compressed form.
+        let mut order = family.oldest_first();
+        order.sort_by_key(|&index| {
             let member = &family.members[index];
-            if !matches!(verdicts[index], Verdict::Undecided) {
+            (!member.is_live, is_named_compressed(&member.path))
+        });
+        for index in order {
+            let (member, Verdict::Undecided) = (&family.members[index], &verdicts[index]) else {
                 continue;
-            }
+            };
+            let start = starts[index].clone().unwrap_or_default();
             verdicts[index] = if !self.seen.insert(member.stat.inode) {
                 Verdict::Skipped
-            } else if member.stat.size == 0
-                || (!has_orphans && self.files.ignored.get(&member.path) == Some(&member.stat))
+            } else if member.is_live
+                && let Some(verdict) = self.resume_saved(family, &start, verdicts)?
             {
-                Verdict::Ignored
+                verdict
             } else {
-                match self.attempt(family, member, |content| read_start(member, content))? {
-                    None => Verdict::Skipped,
-                    Some(start) if start.bytes.is_empty() => Verdict::Ignored,
-                    Some(start) => {
-                        starts[index] = Some(start);
-                        open.push(index);
-                        Verdict::Undecided
-                    }
-                }
+                self.judge_unknown(family, index, verdicts, &mut starts)?
             };
-        }
-        // A plain file comes before its gzip, which may be unfinished.
-        open.sort_by_key(|&index| {
-            (family.members[index].is_live, is_named_gz(&family.members[index]))
-        });
-
-        for is_exact in [true, false] {
-            for &index in &open {
-                if let (Verdict::Undecided, Some(start)) = (&verdicts[index], &starts[index])
-                    && let Some(verdict) =
-                        self.adopt(family, &family.members[index], start, is_exact)?
-                {
-                    verdicts[index] = verdict;
-                }
-            }
-        }
-        open.sort_by_key(|&index| !family.members[index].is_live);
-        for index in open {
-            if matches!(verdicts[index], Verdict::Undecided) {
-                verdicts[index] = self.judge_unknown(family, index, verdicts, &mut starts)?;
-            }
         }
         Ok(())
     }
 
+    /// Decides the members that have no text, or a lost generation's. Returns the starts of the others.
+    fn adopt_all(
+        &mut self,
+        family: &Family,
+        verdicts: &mut [Verdict],
+    ) -> Result<Vec<Option<Start>>, Moving> {
+        let has_orphans = !self.unclaimed(family, false).is_empty();
+        let mut starts: Vec<Option<Start>> = vec![None; verdicts.len()];
+        let mut open = Vec::new();
+        for index in family.oldest_first() {
+            if matches!(verdicts[index], Verdict::Undecided) {
+                match self.read_start(family, &family.members[index], has_orphans)? {
+                    Ok(start) => {
+                        starts[index] = Some(start);
+                        open.push(index);
+                    }
+                    Err(verdict) => verdicts[index] = verdict,
+                }
+            }
+        }
+        // A plain file comes before its compressed form, which may be unfinished.
+        open.sort_by_key(|&index| {
+            (family.members[index].is_live, is_named_compressed(&family.members[index].path))
+        });
+        for is_exact in [true, false] {
+            for &index in &open {
+                let member = &family.members[index];
+                if let (Verdict::Undecided, Some(start)) = (&verdicts[index], &starts[index])
+                    && !self.seen.contains(&member.stat.inode)
+                    && let Some(verdict) = self.adopt(family, member, start, is_exact)?
+                {
+                    self.seen.insert(member.stat.inode);
+                    verdicts[index] = verdict;
+                }
+            }
+        }
+        Ok(starts)
+    }
+
+    /// The start of the member's text, or the verdict on one that has none worth examining.
+    fn read_start(
+        &mut self,
+        family: &Family,
+        member: &Member,
+        has_orphans: bool,
+    ) -> Result<Result<Start, Verdict>, Moving> {
+        if self.seen.contains(&member.stat.inode) {
+            return Ok(Err(Verdict::Skipped));
+        }
+        if member.stat.size == 0 {
+            return Ok(Err(Verdict::Ignored(Skip::Empty)));
+        }
+        if let Some(reason) = self.earlier_reason(member).filter(|_| !has_orphans) {
+            return Ok(Err(Verdict::Ignored(reason)));
+        }
+        let may_grow = !self.files.settings.once && since(member.stat.modified) < COMPRESSOR_PAUSE;
+        let outcome = self.attempt(family, member, |content| {
+            let start = Start::read(content)?;
+            if BINARY_STARTS.iter().any(|magic| start.bytes.starts_with(magic)) {
+                return Err(unreadable("it is neither text nor gzip, zstd, xz or bzip2 of text"));
+            }
+            if !start.bytes.is_empty() {
+                return Ok(Ok(start));
+            }
+            let Some(fault) = content.fault() else {
+                return Ok(Err(Verdict::Ignored(Skip::Empty)));
+            };
+            match family.members.iter().find(|original| is_twin(member, original)) {
+                Some(_) => Ok(Err(Verdict::Skipped)),
+                None if may_grow && fault.kind() == io::ErrorKind::UnexpectedEof => {
+                    Ok(Err(Verdict::Skipped))
+                }
+                None => Err(unreadable(&format!(
+                    "it is cut short, damaged or too big to unpack ({fault})"
+                ))),
+            }
+        })?;
+        Ok(outcome.unwrap_or(Err(Verdict::Skipped)))
+    }
+
+    /// Why the last scan ignored the member, if it has not changed since.
+    pub(super) fn earlier_reason(&self, member: &Member) -> Option<Skip> {
+        let ignored = self.files.ignored.get(&member.path)?;
+        (ignored.stat == member.stat && ignored.reason != Skip::Waiting)
+            .then(|| ignored.reason.clone())
+    }
+
     /// Runs `work` on the member's content. `None` if that cannot be read.
-    fn attempt<T>(
+    pub(super) fn attempt<T>(
         &mut self,
         family: &Family,
         member: &Member,
         work: impl FnOnce(&mut Content) -> io::Result<T>,
     ) -> Result<Option<T>, Moving> {
-        match Content::open_expecting(&member.path, member.stat.inode)
-            .and_then(|mut content| work(&mut content))
-        {
+        let content = Content::open_expecting(&member.path, member.stat.inode);
+        self.report(family, member, content.and_then(|mut content| work(&mut content)))
+    }
+
+    /// Notes the failure to read a member, if the operator wants its lines.
+    pub(super) fn report<T>(
+        &mut self,
+        family: &Family,
+        member: &Member,
+        outcome: io::Result<T>,
+    ) -> Result<Option<T>, Moving> {
+        match outcome {
             Ok(value) => Ok(Some(value)),
             Err(error) if error.kind() == io::ErrorKind::NotFound => Err(Moving),
             Err(error) => {
-                if self.files.is_asked_for(family, member) {
+                let files = &self.files;
+                // A compressor's output gets its permissions last.
+                let is_finished = files.settings.once || since(member.stat.changed) > SETTLE_TIME;
+                let is_rotated_since_start = is_finished
+                    && !files.is_history(family, member, false)
+                    && files.why_unwanted(family, member, false).is_none();
+                if files.is_asked_for(family, member) || is_rotated_since_start {
                     self.listing.note_error(&member.path, &error);
                 }
                 Ok(None)
@@ -235,136 +330,8 @@ impl Examiner<'_> {
         }
     }
 
-    /// Rule 2. Unless `is_exact`, the file may end before the generation's offset:
-    /// lines written between a copy and its truncation were read, and are in no file.
-    fn adopt(
-        &mut self,
-        family: &Family,
-        member: &Member,
-        start: &Start,
-        is_exact: bool,
-    ) -> Result<Option<Verdict>, Moving> {
-        let mut keys = self.unclaimed(family, is_exact);
-        let generations = &self.files.generations;
-        keys.sort_by_key(|key| {
-            (generations[key].position.gone.is_some(), Reverse(generations[key].position.offset))
-        });
-        keys.extend(
-            self.by_head
-                .get(&Mark::of(&start.bytes))
-                .filter(|key| is_exact && !self.claimed.contains(key)),
-        );
-        for key in keys {
-            let mut position = self.files.generations[&key].position.clone();
-            let is_barred = match member.is_live {
-                true => !is_exact || self.has_made_way(key, family, member),
-                // Only a truncation leaves a copy that is short, and the inode stays.
-                false => {
-                    !is_exact
-                        && family.members.iter().all(|other| other.stat.inode != position.inode)
-                }
-            };
-            let has_its_start = position.opening.starts(&start.bytes)
-                && (position.head.starts(&start.bytes)
-                    || (!is_exact && start.bytes.len() < position.head.len));
-            if is_barred
-                || position.origin != start.origin
-                || !has_its_start
-                || self.is_open_elsewhere(key)
-            {
-                continue;
-            }
-            let adopted = self.attempt(family, member, |content| {
-                if is_exact {
-                    position.done_at_size.take_if(|_| !content.is_gzip() && position.tail.len > 0);
-                    return position.is_in(content);
-                }
-                let len = content.text_len()?;
-                let is_shorter =
-                    len < position.offset.max(position.origin + position.head.len as u64);
-                position.mark_head(&start.bytes);
-                position.move_to(position.offset.min(len), content).map(|()| is_shorter)
-            })?;
-            if adopted == Some(true) {
-                self.claimed.insert(key);
-                return Ok(Some(Verdict::Moved(key, Box::new(position))));
-            }
-        }
-        Ok(None)
-    }
-
-    /// Whether the generation was seen to leave the live name, so that a file there is a new
-    /// one even if it starts with the same lines, as each run of a job does.
-    fn has_made_way(&self, key: FileKey, family: &Family, live: &Member) -> bool {
-        let generation = &self.files.generations[&key];
-        let position = &generation.position;
-        generation.unnamed_at.is_some()
-            || position.gone.is_some_and(|gone| gone.is_replaced)
-            || (position.log == family.name && position.path.file_name() != live.path.file_name())
-    }
-
-    /// Whether the generation's own file is whole, and only moved out of sight.
-    fn is_open_elsewhere(&mut self, key: FileKey) -> bool {
-        let position = &self.files.generations[&key].position;
-        self.files.handles.get(key).is_some_and(|content| {
-            content.stat().is_ok_and(|stat| !stat.is_deleted)
-                && position.is_in(content).unwrap_or(false)
-        })
-    }
-
-    /// Rules 3 and 4.
-    fn judge_unknown(
-        &mut self,
-        family: &Family,
-        index: usize,
-        verdicts: &[Verdict],
-        starts: &mut [Option<Start>],
-    ) -> Result<Verdict, Moving> {
-        let member = &family.members[index];
-        let start = starts[index].clone().unwrap_or_default();
-        for (other, original) in family.members.iter().enumerate().filter(|_| !member.is_live) {
-            if !matches!(verdicts[other], Verdict::Same(_) | Verdict::Moved(..) | Verdict::New(_)) {
-                continue;
-            }
-            if starts[other].is_none() {
-                starts[other] = self.attempt(family, original, Start::read)?;
-            }
-            if starts[other].as_ref().is_some_and(|its| its.bytes.starts_with(&start.bytes))
-                && self.attempt(family, member, |copy| is_copy(member, copy, original))?
-                    == Some(true)
-            {
-                return Ok(Verdict::Ignored);
-            }
-        }
-
-        // `worker.1.log` may be another program's, unless a generation has gone to such a name.
-        let has_inner_count =
-            |member: &Member| has_inner_count(member.path.file_name().unwrap_or_default());
-        let mut known = family.members.iter().zip(verdicts);
-        let is_their_style = known.any(|(other, verdict)| {
-            has_inner_count(other) && matches!(verdict, Verdict::Same(_) | Verdict::Moved(..))
-        });
-        let is_doubtful = has_inner_count(member) && !is_their_style;
-        if !self.files.is_asked_for(family, member)
-            && (is_doubtful || self.files.is_excluded(family, member))
-        {
-            return Ok(Verdict::Ignored);
-        }
-
-        let rules = &self.files.settings.sources[family.source].rules;
-        let mut position = Position::new(Arc::clone(&family.name), &start, rules.encoding);
-        if self.files.is_history(family, member)
-            && self
-                .attempt(family, member, |content| position.skip_to_end(content, member.is_live))?
-                .is_none()
-        {
-            return Ok(Verdict::Skipped);
-        }
-        Ok(Verdict::New(Box::new(position)))
-    }
-
     fn has_held_still(&self, family: &Family, findings: &Findings, listing: &mut Listing) -> bool {
-        let now = self.files.named_members(&family.name, listing);
+        let now = self.files.named_members(family, listing);
         let is_known = |now: &Member| {
             family
                 .members
@@ -377,7 +344,9 @@ impl Examiner<'_> {
                 _ if stat.inode != member.stat.inode => return false,
                 _ if stat == member.stat && !member.is_live => return true,
                 Verdict::Same(key) => &self.files.generations[key].position,
-                Verdict::Moved(_, position) | Verdict::New(position) => position,
+                Verdict::Moved(_, position)
+                | Verdict::Edited(_, position, _)
+                | Verdict::New(position) => position,
                 // It may by now be the copy that an orphan is missing.
                 _ => return member.is_live || findings.orphans.is_empty(),
             };
@@ -388,43 +357,16 @@ impl Examiner<'_> {
     }
 }
 
-/// Whether the member has the position's text. With `trusts_gzip`, the head of a gzip file is enough.
-fn holds(position: &Position, member: &Member, trusts_gzip: bool) -> io::Result<bool> {
+/// Whether the member has the position's text. With `trusts_head`, the head of a compressed file is enough.
+fn holds(position: &Position, member: &Member, trusts_head: bool) -> io::Result<bool> {
     let mut content = Content::open_expecting(&member.path, member.stat.inode)?;
-    if trusts_gzip && content.is_gzip() {
+    if trusts_head && content.is_compressed() {
         return Ok(position.head.starts(&content.read_vec(position.origin, position.head.len)?));
     }
     position.is_in(&mut content)
 }
 
-fn read_start(member: &Member, content: &mut Content) -> io::Result<Start> {
-    let start = Start::read(content)?;
-    if member.is_live && BINARY_STARTS.iter().any(|magic| start.bytes.starts_with(magic)) {
-        return Err(io::Error::new(
-            io::ErrorKind::InvalidData,
-            "it is neither text nor gzip; --exclude it, or pipe its text to stdin",
-        ));
-    }
-    Ok(start)
-}
-
-fn is_named_gz(member: &Member) -> bool {
-    member.path.extension().is_some_and(|extension| extension == "gz")
-}
-
-/// Whether `copy`, which starts as `original` does, is a part of it from the start.
-fn is_copy(member: &Member, copy: &mut Content, original: &Member) -> io::Result<bool> {
-    if copy.is_gzip() && !original.is_live && member.path.with_extension("") == original.path {
-        return Ok(true);
-    }
-    let (born, original_born) = (member.stat.inode.born, original.stat.inode.born);
-    if born != 0 && member.stat.modified_at().get() + 1000 < original_born / 1_000_000 {
-        // It was finished before the other was made.
-        return Ok(false);
-    }
-    let len = copy.text_len()?;
-    let from = len.saturating_sub(HEAD_BYTES as u64);
-    let mut original = Content::open_expecting(&original.path, original.stat.inode)?;
-    Ok(copy.read_vec(from, (len - from) as usize)?
-        == original.read_vec(from, (len - from) as usize)?)
+fn unreadable(reason: &str) -> io::Error {
+    let message = format!("{reason}; --exclude it, or pipe its text to stdin");
+    io::Error::new(io::ErrorKind::InvalidData, message)
 }

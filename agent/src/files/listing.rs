@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use super::content::explain;
-use super::rotation::live_names;
+use super::rotation::related_names;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -31,7 +31,7 @@ pub(super) struct Folder {
     pub real_path: PathBuf,
     /// By name.
     entries: Vec<Entry>,
-    /// The positions of the entries that look like rotated files, by each name that they may have had.
+    /// The positions of the entries that look like rotated files or backups, by each name that they may have had.
     rotated: HashMap<OsString, Vec<usize>>,
 }
 
@@ -54,7 +54,7 @@ impl Folder {
         for (index, entry) in
             entries.iter().enumerate().filter(|(_, entry)| entry.kind == Kind::File)
         {
-            live_names(&entry.name)
+            related_names(&entry.name)
                 .into_iter()
                 .for_each(|name| rotated.entry(name).or_default().push(index));
         }
@@ -70,7 +70,7 @@ impl Folder {
         self.entries.get(index)
     }
 
-    /// The files whose names say that they were rotated from `name`.
+    /// The files whose names say that they were rotated from `name`, or are its backups.
     pub(super) fn rotated_from(&self, name: &OsStr) -> impl Iterator<Item = &Entry> {
         self.rotated.get(name).into_iter().flatten().map(|&index| &self.entries[index])
     }
@@ -99,6 +99,16 @@ impl Listing {
         if !matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) {
             self.problems.insert(path.to_string_lossy().into_owned(), explain(path, error));
         }
+    }
+
+    /// What the last part of `path` is, if its folder can be listed.
+    pub(super) fn kind_of(&mut self, path: &Path) -> Option<Kind> {
+        Some(self.folder(path.parent()?)?.entry(path.file_name()?)?.kind)
+    }
+
+    /// `path` with no links among its folders.
+    pub(super) fn in_real_folder(&mut self, path: &Path) -> Option<PathBuf> {
+        Some(self.folder(path.parent()?)?.real_path.join(path.file_name()?))
     }
 
     pub(super) fn real_paths(&self) -> impl Iterator<Item = &Path> {

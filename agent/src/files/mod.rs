@@ -9,8 +9,13 @@
 //! generation. Reading (`turn`, `generation`) checks the bytes before its position
 //! every time, and asks for a scan when they are not the ones that it left.
 
+mod adopt;
 mod apply;
+mod braces;
+mod compression;
 mod content;
+mod copies;
+mod edits;
 mod generation;
 mod globs;
 mod handles;
@@ -18,10 +23,14 @@ mod identify;
 mod listing;
 mod position;
 mod preview;
+mod rewrites;
 mod rotation;
 mod saved;
+mod siblings;
+mod skipped;
 mod survey;
 mod turn;
+mod unknown;
 mod wanted;
 mod watch;
 
@@ -33,11 +42,12 @@ use std::time::{Duration, Instant};
 use oklog_common::source::Label;
 use oklog_common::time::UnixMillis;
 
-use self::content::Stat;
+use self::content::Inode;
 use self::generation::Generation;
 pub(crate) use self::globs::FileSource;
 use self::handles::Handles;
 pub(crate) use self::preview::preview;
+use self::skipped::{Ignored, Skip};
 use self::watch::Watch;
 use crate::agent::Shared;
 use crate::shape::Shaper;
@@ -51,6 +61,8 @@ const POLL_PAUSE_FACTOR: u32 = 800;
 /// The same for scans that events ask for.
 const RESCAN_PAUSE_FACTOR: u32 = 4;
 const MIN_RESCAN_PAUSE: Duration = Duration::from_millis(5);
+/// The pause between scans while it is open what a file is.
+const WAITING_RESCAN_PAUSE: Duration = Duration::from_millis(200);
 
 /// Names a generation. Within a log, a later one has a greater key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -112,7 +124,13 @@ pub(crate) struct Files {
     /// When each glob was first scanned. Older rotated files are not its business.
     first_seen: HashMap<String, UnixMillis>,
     /// Files that hold nothing new, for as long as they stay as they are.
-    ignored: HashMap<PathBuf, Stat>,
+    ignored: HashMap<PathBuf, Ignored>,
+    /// What one of those files is will show in a moment.
+    has_waiting_files: bool,
+    /// The logs that are named like rotated files, each with its live file.
+    siblings: HashMap<PathBuf, Inode>,
+    /// What the last scan could not read, by path.
+    problems: BTreeMap<String, String>,
     /// Where the generations are, for events.
     by_path: HashMap<PathBuf, FileKey>,
     /// Files whose first bytes call for a scan.
@@ -158,6 +176,9 @@ impl Files {
     fn scan_due(&self) -> Option<Instant> {
         let pause = match self.wants_scan {
             true => (self.scan_time * RESCAN_PAUSE_FACTOR).max(MIN_RESCAN_PAUSE),
+            false if self.has_waiting_files => {
+                (self.scan_time * RESCAN_PAUSE_FACTOR).max(WAITING_RESCAN_PAUSE)
+            }
             false => {
                 (self.scan_time * POLL_PAUSE_FACTOR).clamp(MIN_POLL_INTERVAL, MAX_POLL_INTERVAL)
             }
@@ -188,7 +209,16 @@ impl Files {
 
     /// Whether every file has been read to its end.
     pub(crate) fn is_exhausted(&self) -> bool {
-        self.ready.is_empty() && !self.wants_scan
+        self.ready.is_empty() && !self.wants_scan && !self.has_waiting_files
+    }
+
+    /// The generations of a log, oldest first.
+    fn generations_of(
+        &self,
+        log: &Path,
+    ) -> impl DoubleEndedIterator<Item = (FileKey, &Generation)> + use<'_> {
+        let keys = self.logs.get(log).map_or(&[][..], |log| &log.generations);
+        keys.iter().filter_map(|key| Some((*key, self.generations.get(key)?)))
     }
 
     /// The generations that are there and belong to a log that is followed.
@@ -217,10 +247,11 @@ impl Files {
             position: generation.position.offset,
             lag: generation.lag(),
             is_deleted: generation.pinned_bytes() > 0,
-            skipped: None,
+            skipped: generation.was_passed_over().then(|| Skip::Older.to_string()),
             dating: self.logs.get(&generation.position.log).and_then(|log| log.shaper.dating()),
         };
         let mut files: Vec<_> = self.followed().map(status).collect();
+        files.extend(self.skipped_rows());
         files.sort_by(|a, b| a.path.cmp(&b.path));
         files
     }

@@ -90,12 +90,14 @@ pub(super) struct Position {
     /// From the origin: the first two lines (one may be a mere header), and up to [`HEAD_BYTES`]. Both grow with the file.
     pub opening: Mark,
     pub head: Mark,
+    /// The first line of the opening. It is not saved, and is empty until the head is marked again.
+    pub first_line: Mark,
     /// Of the next byte to read.
     pub offset: u64,
     /// The bytes just before the offset.
     pub tail: Mark,
     pub decoder: Decoder,
-    /// A gzip file needs no reading while it has this size.
+    /// A compressed file needs no reading while it has this size.
     pub done_at_size: Option<u64>,
     pub gone: Option<Gone>,
 }
@@ -111,6 +113,7 @@ impl Position {
             origin: start.origin,
             opening: empty,
             head: empty,
+            first_line: empty,
             offset: start.origin,
             tail: empty,
             decoder: Decoder::new(&start.bytes, encoding),
@@ -127,8 +130,9 @@ impl Position {
         // NULs near the end may be space that is yet to be filled.
         let head = &head[..head.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)];
         self.head = Mark::of(head);
-        let second_newline = memchr::memchr_iter(b'\n', head).nth(1);
-        self.opening = Mark::of(&head[..second_newline.map_or(head.len(), |at| at + 1)]);
+        let mut line_ends = memchr::memchr_iter(b'\n', head).map(|at| at + 1);
+        self.first_line = Mark::of(&head[..line_ends.next().unwrap_or(head.len())]);
+        self.opening = Mark::of(&head[..line_ends.next().unwrap_or(head.len())]);
     }
 
     pub(super) fn move_to(&mut self, offset: u64, content: &mut Content) -> io::Result<()> {
@@ -145,7 +149,7 @@ impl Position {
         keep_fragment: bool,
     ) -> io::Result<()> {
         let size = content.stat()?.size;
-        if content.is_gzip() {
+        if content.is_compressed() {
             self.done_at_size = Some(size);
             return Ok(());
         }
@@ -165,7 +169,7 @@ impl Position {
             return Ok(false);
         }
         if let Some(size) = self.done_at_size {
-            if content.is_gzip() && content.stat()?.size == size {
+            if content.is_compressed() && content.stat()?.size == size {
                 return Ok(true);
             }
             if self.tail.len == 0 {
@@ -173,6 +177,11 @@ impl Position {
             }
         }
         Ok(self.tail.starts(&content.read_vec(self.tail_start(), self.tail.len)?))
+    }
+
+    /// The end of the text that the position knows of.
+    pub(super) fn known_end(&self) -> u64 {
+        self.offset.max(self.origin + self.head.len as u64)
     }
 
     pub(super) fn tail_start(&self) -> u64 {
@@ -211,6 +220,7 @@ impl Position {
             offset: reader.varint()?,
             opening: Mark::decode(reader)?,
             head: Mark::decode(reader)?,
+            first_line: Mark::of(&[]),
             tail: Mark::decode(reader)?,
             decoder: Decoder::decode(reader)?,
             done_at_size: Some(reader.varint()?).filter(|&size| size > 0),

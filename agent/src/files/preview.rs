@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use super::content::{Content, explain};
 use super::generation::{Generation, Progress, Reading};
-use super::{FileSettings, Files, Log};
+use super::{FileSettings, Files, Log, WAITING_RESCAN_PAUSE};
 use crate::decode::{Line, is_not_utf8, not_utf8_warning};
 use crate::notices::Topic;
 use crate::shape::{RecordSink, Shaper};
@@ -32,8 +32,10 @@ pub(crate) fn preview(
     files.note_first_seen(files.shared.clock.now());
     for _ in 0..MAX_SCANS {
         files.scan_quietly();
-        if !std::mem::take(&mut files.wants_scan) {
-            break;
+        match std::mem::take(&mut files.wants_scan) {
+            true => {}
+            false if files.has_waiting_files => std::thread::sleep(WAITING_RESCAN_PAUSE),
+            false => break,
         }
     }
 

@@ -2,14 +2,82 @@
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
 const SEPARATORS: &[u8] = b".-_";
 /// A date has at least this many digits; a rotation count has fewer.
 const DATE_DIGITS: usize = 6;
 const MAX_COUNT_DIGITS: usize = 4;
+const COMPRESSED_SUFFIXES: [&str; 6] = [".gz", ".zst", ".zstd", ".xz", ".bz2", ".bz"];
+/// Only editors make files with these endings, as backups or on the way to a save.
+const EDITOR_SUFFIXES: [&str; 3] = ["~", "___jb_old___", "___jb_tmp___"];
+/// Scripts and people give these endings to backups and drafts, and also to rotated files.
+const BACKUP_SUFFIXES: [&str; 5] = [".bak", ".orig", ".save", ".new", ".tmp"];
 
-fn without_gz(name: &[u8]) -> &[u8] {
-    name.strip_suffix(b".gz").unwrap_or(name)
+fn strip_any<'a>(name: &'a [u8], suffixes: &[&str]) -> Option<&'a [u8]> {
+    suffixes.iter().find_map(|suffix| name.strip_suffix(suffix.as_bytes()))
+}
+
+fn without_compression(name: &[u8]) -> &[u8] {
+    strip_any(name, &COMPRESSED_SUFFIXES).unwrap_or(name)
+}
+
+fn name_of(path: &Path) -> &[u8] {
+    path.file_name().unwrap_or_default().as_bytes()
+}
+
+/// The file's name without what a compressor adds to it.
+pub(super) fn plain_name(path: &Path) -> &OsStr {
+    let name = name_of(path);
+    OsStr::from_bytes(without_compression(name.strip_suffix(b".tmp").unwrap_or(name)))
+}
+
+pub(super) fn is_named_compressed(path: &Path) -> bool {
+    let name = name_of(path);
+    strip_any(name.strip_suffix(b".tmp").unwrap_or(name), &COMPRESSED_SUFFIXES).is_some()
+}
+
+/// Whether the name ends as one of zstd, xz or bzip2 does.
+pub(super) fn is_named_compressed_but_not_gzip(path: &Path) -> bool {
+    is_named_compressed(path) && !name_of(path).ends_with(b".gz")
+}
+
+/// The `app.log` of `app.log~`, `app.log.~2~` or `#app.log#`.
+fn edited_name(name: &[u8]) -> Option<&[u8]> {
+    let autosaved = name.strip_prefix(b"#").and_then(|name| name.strip_suffix(b"#"));
+    let edited = autosaved.or_else(|| strip_any(name, &EDITOR_SUFFIXES))?;
+    let digits = edited.iter().rev().take_while(|byte| byte.is_ascii_digit()).count();
+    Some(edited[..edited.len() - digits].strip_suffix(b".~").unwrap_or(edited))
+}
+
+/// Whether only an editor would give a file this name.
+pub(super) fn is_editors_file(path: &Path) -> bool {
+    edited_name(name_of(path)).is_some()
+}
+
+/// The name of the file that this one is a backup or a draft of.
+pub(super) fn backed_up_name(name: &OsStr) -> Option<&OsStr> {
+    let name = name.as_bytes();
+    let original = edited_name(name).or_else(|| strip_any(name, &BACKUP_SUFFIXES))?;
+    (!original.is_empty()).then(|| OsStr::from_bytes(original))
+}
+
+/// Whether `path` is named as a backup or a draft of `log`.
+pub(super) fn is_backup_of(path: &Path, log: &Path) -> bool {
+    path.file_name().and_then(backed_up_name).is_some_and(|name| Some(name) == log.file_name())
+}
+
+/// Whether the name is like that of the draft which `sed -i` renames over a file.
+pub(super) fn is_seds_draft(path: &Path) -> bool {
+    let random = name_of(path).strip_prefix(b"sed").unwrap_or_default();
+    random.len() == 6 && random.iter().all(u8::is_ascii_alphanumeric)
+}
+
+/// The names of the logs that a file may belong to, as a rotated file or as a backup.
+pub(super) fn related_names(name: &OsStr) -> Vec<OsString> {
+    let mut names = live_names(name);
+    names.extend(backed_up_name(name).map(OsStr::to_owned));
+    names
 }
 
 fn is_count(text: &[u8]) -> bool {
@@ -31,13 +99,13 @@ fn is_date(text: &[u8]) -> bool {
 ///
 /// For `app.log` these are taken as rotated: `app.log.1`, `app.1.log`, `app.log.old`,
 /// `app.log-20260115`, `app-2026-01-15T10-30-00.log`, and each of them and the
-/// name itself with `.gz`. `app-1.log` is not: that is likelier another program's.
+/// name itself with a compressor's suffix. `app-1.log` is not: that is likelier another program's.
 pub(super) fn live_names(name: &OsStr) -> Vec<OsString> {
     // A compressor's unfinished output, as the kubelet names it.
     if let Some(finished) = name.as_bytes().strip_suffix(b".tmp") {
         return live_names(OsStr::from_bytes(finished));
     }
-    let plain = without_gz(name.as_bytes());
+    let plain = without_compression(name.as_bytes());
     let extension_start = plain.iter().rposition(|&byte| byte == b'.').unwrap_or(plain.len());
     let mut names = Vec::new();
     for at in (1..plain.len()).filter(|&at| SEPARATORS.contains(&plain[at])) {
@@ -59,13 +127,13 @@ pub(super) fn live_names(name: &OsStr) -> Vec<OsString> {
 
 /// Whether the name is like `app.2.log`.
 pub(super) fn has_inner_count(name: &OsStr) -> bool {
-    let mut parts = without_gz(name.as_bytes()).rsplit(|&byte| byte == b'.');
+    let mut parts = without_compression(name.as_bytes()).rsplit(|&byte| byte == b'.');
     parts.next().is_some_and(|last| !is_count(last)) && parts.next().is_some_and(is_count)
 }
 
 /// The 2 of `app.log.2.gz` or `app.2.log`, where `live` is `app.log`. Higher is older.
 pub(super) fn rotation_count(name: &OsStr, live: &OsStr) -> Option<u32> {
-    let (name, live) = (without_gz(name.as_bytes()), live.as_bytes());
+    let (name, live) = (without_compression(name.as_bytes()), live.as_bytes());
     let between =
         |at: usize| name.strip_prefix(&live[..at])?.strip_suffix(&live[at..])?.strip_prefix(b".");
     let count =
@@ -89,6 +157,9 @@ mod tests {
             "app.log.20260115-103000.tmp",
             "app.log.12.gz",
             "app.log.gz",
+            "app.log.1.xz",
+            "app.2.log.zst",
+            "app.log-20260115.bz2",
             "app.log.old",
             "app.log-20260115",
             "app.log-20260115-1768442400.gz",
@@ -105,7 +176,7 @@ mod tests {
             "app.log.tmp",
             "app.log-1",
             "app.log.err",
-            "app.log.1.xz",
+            "app.log.1.zip",
             "app-8123456.log",
         ] {
             assert!(!is_rotated(name), "{name}");

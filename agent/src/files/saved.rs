@@ -36,6 +36,9 @@ impl Files {
             next_key: FileKey(0),
             first_seen: HashMap::new(),
             ignored: HashMap::new(),
+            has_waiting_files: false,
+            siblings: HashMap::new(),
+            problems: BTreeMap::new(),
             by_path: HashMap::new(),
             awaited: Default::default(),
             handles: Handles::new(),
@@ -112,6 +115,8 @@ impl Files {
         let unsaved = std::mem::take(&mut self.unsaved);
         for key in unsaved.generations {
             match self.generations.get(&key) {
+                // Its position is past lines that are not read yet. Reading them has it saved.
+                Some(generation) if !generation.edited_lines.is_empty() => {}
                 Some(generation) => {
                     changes.set(file_key(key), |out| generation.position.encode(out))
                 }

@@ -2,15 +2,16 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashSet};
+use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
-use super::content::{Inode, Stat};
+use super::content::{Inode, Stat, broken_link};
 use super::listing::{Kind, Listing};
-use super::rotation::{live_names, rotation_count};
+use super::rotation::{is_backup_of, plain_name, related_names, rotation_count};
 use super::{Files, LogName};
 
-/// Login records: binary, with no magic to tell by.
-const BINARY_NAMES: [&str; 6] = ["wtmp", "btmp", "utmp", "lastlog", "faillog", "tallylog"];
+/// As many links in a row as Linux follows.
+const MAX_LINKS: usize = 40;
 
 /// A file that may be a generation.
 #[derive(Clone, Debug)]
@@ -20,6 +21,14 @@ pub(super) struct Member {
     pub stat: Stat,
     /// It has the log's own name.
     pub is_live: bool,
+    /// The `--olddir` that it lies in, as the log's path leads to it.
+    pub old_dir: Option<PathBuf>,
+}
+
+impl Member {
+    pub(super) fn name(&self) -> &OsStr {
+        self.path.file_name().unwrap_or_default()
+    }
 }
 
 /// A log, and its files.
@@ -28,6 +37,8 @@ pub(super) struct Family {
     pub name: LogName,
     /// Its position in the settings.
     pub source: usize,
+    /// It is named like a rotated file of another log, as `worker.1.log` is.
+    pub is_sibling: bool,
     pub members: Vec<Member>,
 }
 
@@ -42,58 +53,125 @@ pub(super) struct Survey {
 impl Files {
     pub(super) fn survey(&self) -> Survey {
         let mut survey = Survey::default();
-        let mut matched: BTreeMap<PathBuf, usize> = BTreeMap::new();
+        let listing = &mut survey.listing;
+        let mut logs: BTreeMap<PathBuf, usize> = BTreeMap::new();
         for (index, source) in self.settings.sources.iter().enumerate() {
             for glob in &source.globs {
                 let mut has_match = false;
-                for path in source.expand(glob, &mut survey.listing) {
-                    if !self.is_off_limits(&path) {
+                for path in source.expand(glob, listing, &mut |_, _| {}) {
+                    if self.off_limits(&path).is_none() {
                         has_match = true;
-                        matched.entry(path).or_insert(index);
+                        logs.entry(path).or_insert(index);
                     }
                 }
                 survey.unmatched.extend((!has_match).then(|| glob.text.clone()));
             }
         }
+        for name in self.logs.keys() {
+            if !logs.contains_key(&**name) {
+                let source = self.settings.sources.iter().position(|source| source.matches(name));
+                logs.extend(source.map(|source| (name.to_path_buf(), source)));
+            }
+        }
 
         // A rotated file that a glob matches too is no log of its own.
-        let is_log = |path: &Path| matched.contains_key(path) || self.logs.contains_key(path);
-        let is_rotated = |path: &Path| {
-            let name = path.file_name().unwrap_or_default();
-            let mut logs = live_names(name).into_iter().map(|live| path.with_file_name(live));
-            logs.any(|log| is_log(&log) && !self.is_another_sources(&log, name))
-        };
-        let found = matched.iter().filter(|(path, _)| !is_rotated(path));
-        let mut names: Vec<(LogName, usize)> =
-            found.map(|(path, &source)| (path.as_path().into(), source)).collect();
-        for name in
-            self.logs.keys().filter(|name| !matched.contains_key(&***name) && !is_rotated(name))
-        {
-            let source = self.settings.sources.iter().position(|source| source.matches(name));
-            names.extend(source.map(|source| (name.clone(), source)));
+        for (path, &source) in &logs {
+            let related = related_names(path.file_name().unwrap_or_default());
+            let mut parents = related.iter().map(|name| path.with_file_name(name));
+            let is_rotated = parents
+                .any(|log| logs.contains_key(&log) && !self.is_another_sources(&log, path))
+                && listing.kind_of(path).is_none_or(|kind| kind == Kind::File);
+            if !is_rotated || self.has_stood_alone(path) {
+                let name = path.as_path().into();
+                let mut family = Family { name, source, is_sibling: is_rotated, members: vec![] };
+                family.members = self.named_members(&family, listing);
+                survey.families.push(family);
+            }
         }
-        for (name, source) in names {
-            let members = self.named_members(&name, &mut survey.listing);
-            survey.families.push(Family { name, source, members });
-        }
+        drop_logs_in_old_dirs(&mut survey);
         self.add_strays(&mut survey);
         survey
     }
 
-    pub(super) fn named_members(&self, log: &Path, listing: &mut Listing) -> Vec<Member> {
-        let mut members = files_named_after(log, listing);
+    /// The file under the log's name, and those named as rotated from it or from its link's target.
+    pub(super) fn named_members(&self, family: &Family, listing: &mut Listing) -> Vec<Member> {
+        let mut members: Vec<Member> = Vec::new();
+        let mut rotated = Vec::new();
+        let target = link_target(&family.name, listing);
+        let homes = [Some(&*family.name), target.as_deref()];
+        for home in homes.into_iter().flatten() {
+            self.list_rotated(family, home, listing, &mut rotated);
+        }
+        let home = target.as_deref().unwrap_or(&family.name);
+        let live = match listing.kind_of(home) {
+            Some(Kind::File | Kind::Other) => listing.in_real_folder(home),
+            Some(Kind::Folder) => None,
+            // A folder that cannot be listed may still let its files be opened.
+            Some(Kind::Link) | None => home.canonicalize().ok(),
+        };
+        // Between two steps of a rotation a link leads nowhere, which is no news.
+        if live.is_none()
+            && target.is_some()
+            && (self.settings.once || !self.is_reading(&family.name))
+        {
+            listing.note_error(&family.name, &broken_link(&family.name));
+        }
+        rotated.sort();
+        rotated.dedup_by(|a, b| a.0 == b.0);
+        rotated.retain(|(path, _)| Some(path) != live.as_ref());
+
+        let live = live.map(|path| (path, None, true));
+        let rotated = rotated.into_iter().map(|(path, old_dir)| (path, old_dir, false));
+        for (path, old_dir, is_live) in live.into_iter().chain(rotated) {
+            match Stat::of(&path) {
+                Ok(stat) => members.push(Member { path, stat, is_live, old_dir }),
+                Err(error) => listing.note_error(&path, &error),
+            }
+        }
         members.retain(|member| {
-            member.is_live
-                || !self.is_another_sources(log, member.path.file_name().unwrap_or_default())
+            member.is_live || !self.is_another_sources(&family.name, &family.as_named(member))
         });
+
+        // A compressor's output goes with the file that it is made from.
+        let foreign = members.extract_if(.., |member| self.is_another_logs(family, member));
+        let foreign: HashSet<PathBuf> = foreign.map(|member| member.path).collect();
+        if !foreign.is_empty() {
+            members.retain(|m| !foreign.contains(&m.path.with_file_name(plain_name(&m.path))));
+        }
         members
     }
 
-    fn is_off_limits(&self, path: &Path) -> bool {
-        let stem = path.file_prefix().unwrap_or_default();
-        self.settings.own_folders.iter().any(|own| path.starts_with(own))
-            || (BINARY_NAMES.iter().any(|name| stem == *name)
-                && path.extension().is_none_or(|e| e != "log"))
+    /// Adds the real path of each file named as rotated from `home`, with its `--olddir` if it lies in one.
+    fn list_rotated(
+        &self,
+        family: &Family,
+        home: &Path,
+        listing: &mut Listing,
+        rotated: &mut Vec<(PathBuf, Option<PathBuf>)>,
+    ) {
+        let (Some(own_folder), Some(name)) = (home.parent(), home.file_name()) else { return };
+        let sources = &self.settings.sources;
+        let old_dirs = &sources[family.source].rules.settings.old_dirs;
+        for old_dir in [None].into_iter().chain(old_dirs.iter().map(|d| Some(own_folder.join(d)))) {
+            let Some(folder) = listing.folder(old_dir.as_deref().unwrap_or(own_folder)) else {
+                continue;
+            };
+            // In another folder a rotated file may keep its name, unless it is a log there.
+            let is_log = |path: &Path| sources.iter().any(|source| source.matches(path));
+            let namesake = old_dir.as_ref().and_then(|old_dir| {
+                let entry = folder.entry(name).filter(|entry| entry.kind == Kind::File)?;
+                let is_below = old_dir.starts_with(own_folder) && old_dir != own_folder;
+                let is_below = is_below && old_dir.iter().all(|name| name != "..");
+                (is_below || !is_log(&folder.real_path.join(name))).then_some(entry)
+            });
+            let entries = folder.rotated_from(name).chain(namesake);
+            rotated.extend(entries.map(|e| (folder.real_path.join(&e.name), old_dir.clone())));
+        }
+    }
+
+    /// Whether a file of this log is open or in sight.
+    fn is_reading(&self, log: &Path) -> bool {
+        self.generations_of(log).any(|(_, generation)| generation.position.gone.is_none())
     }
 
     /// Finds the generations that no name leads to: renamed freely, or left behind by a link.
@@ -101,66 +179,77 @@ impl Files {
         let members = survey.families.iter().flat_map(|family| &family.members);
         let found: HashSet<Inode> = members.map(|member| member.stat.inode).collect();
         for family in &mut survey.families {
-            let keys = self.logs.get(&family.name).map_or(&[][..], |log| &log.generations);
-            for position in
-                keys.iter().filter_map(|key| self.generations.get(key)).map(|g| &g.position)
-            {
+            let old_dirs = &self.settings.sources[family.source].rules.settings.old_dirs;
+            for position in self.generations_of(&family.name).map(|(_, g)| &g.position) {
                 if position.gone.is_some() || found.contains(&position.inode) {
                     continue;
                 }
-                let folder =
-                    position.path.parent().and_then(|folder| survey.listing.folder(folder));
-                let renamed = folder.and_then(|folder| {
-                    let entry = folder
-                        .entries()
-                        .find(|entry| entry.inode_number == position.inode.number)?;
-                    Some(folder.real_path.join(&entry.name))
-                });
-                let path = renamed.unwrap_or_else(|| position.path.clone());
-                let stat = Stat::of(&path).ok().filter(|stat| stat.inode == position.inode);
-                family.members.extend(stat.map(|stat| Member { path, stat, is_live: false }));
+                let Some(home) = position.path.parent() else { continue };
+                let folders = [home.to_owned()].into_iter();
+                let mut paths = Vec::new();
+                for folder in folders.chain(old_dirs.iter().map(|old_dir| home.join(old_dir))) {
+                    let Some(folder) = survey.listing.folder(&folder) else { continue };
+                    let entry = folder.entries().find(|e| e.inode_number == position.inode.number);
+                    paths.extend(entry.map(|entry| folder.real_path.join(&entry.name)));
+                }
+                paths.push(position.path.clone());
+                family.members.extend(paths.into_iter().find_map(|path| {
+                    let stat = Stat::of(&path).ok().filter(|stat| stat.inode == position.inode)?;
+                    Some(Member { path, stat, is_live: false, old_dir: None })
+                }));
             }
         }
     }
 }
 
-/// The file under the log's name, and those named as rotated from it or from its link's target.
-fn files_named_after(log: &Path, listing: &mut Listing) -> Vec<Member> {
-    let mut live = None;
-    let mut rotated = Vec::new();
-    let mut home = Some(log.to_owned());
-    while let Some(path) = home.take() {
-        let name = path.file_name().unwrap_or_default();
-        let Some(folder) = path.parent().and_then(|folder| listing.folder(folder)) else {
-            // A folder that cannot be listed may still let its files be opened.
-            live = path.canonicalize().ok();
-            break;
-        };
-        rotated.extend(folder.rotated_from(name).map(|entry| folder.real_path.join(&entry.name)));
-        match folder.entry(name).map(|entry| entry.kind) {
-            Some(Kind::Link) if path == log => home = path.canonicalize().ok(),
-            Some(Kind::File | Kind::Other) => live = Some(folder.real_path.join(name)),
-            _ => {}
-        }
+/// Where the last link leads, if `log` is a link. Nothing need be there.
+fn link_target(log: &Path, listing: &mut Listing) -> Option<PathBuf> {
+    if listing.kind_of(log).is_some_and(|kind| kind != Kind::Link) {
+        return None;
     }
-    rotated.retain(|path| Some(path) != live.as_ref());
+    let follow = |link: &PathBuf| Some(link.parent()?.join(link.read_link().ok()?));
+    let target = std::iter::successors(follow(&log.to_owned()), follow).take(MAX_LINKS).last()?;
+    // With its real folder, the many links into one folder share one listing of it.
+    let folder = target.parent().and_then(|folder| folder.canonicalize().ok());
+    Some(folder.zip(target.file_name()).map_or(target.clone(), |(folder, name)| folder.join(name)))
+}
 
-    let paths = live
-        .iter()
-        .map(|path| (path.clone(), true))
-        .chain(rotated.into_iter().map(|path| (path, false)));
-    let member = |(path, is_live): (PathBuf, bool)| {
-        let stat = Stat::of(&path).inspect_err(|error| listing.note_error(&path, error)).ok()?;
-        Some(Member { path, stat, is_live })
-    };
-    paths.filter_map(member).collect()
+/// A glob may also match what lies in another log's `--olddir`.
+fn drop_logs_in_old_dirs(survey: &mut Survey) {
+    let members = survey.families.iter().flat_map(|family| &family.members);
+    let rotated: HashSet<PathBuf> =
+        members.filter(|m| m.old_dir.is_some()).map(|member| member.path.clone()).collect();
+    if !rotated.is_empty() {
+        let Survey { families, listing, .. } = survey;
+        families.retain(|f| listing.in_real_folder(&f.name).is_none_or(|p| !rotated.contains(&p)));
+    }
 }
 
 impl Family {
+    /// The member's path as a glob would find it.
+    pub(super) fn as_named(&self, member: &Member) -> PathBuf {
+        match &member.old_dir {
+            Some(old_dir) => old_dir.join(member.name()),
+            None => self.name.with_file_name(member.name()),
+        }
+    }
+
+    pub(super) fn live(&self) -> Option<&Member> {
+        self.members.first().filter(|member| member.is_live)
+    }
+
+    /// Whether `path` is named as a backup or a draft of the live file.
+    pub(super) fn is_backup(&self, path: &Path) -> bool {
+        is_backup_of(path, &self.name) || self.live().is_some_and(|l| is_backup_of(path, &l.path))
+    }
+
+    pub(super) fn count_of(&self, member: &Member) -> Option<u32> {
+        rotation_count(member.name(), self.name.file_name()?)
+    }
+
     /// The positions of the members in the order in which they were written.
     pub(super) fn oldest_first(&self) -> Vec<usize> {
-        let live_name = self.name.file_name().unwrap_or_default();
-        let count = |member: &Member| rotation_count(member.path.file_name()?, live_name);
+        let count = |member: &Member| self.count_of(member);
         let mut order: Vec<usize> = (0..self.members.len()).collect();
         order.sort_by_key(|&index| {
             let member = &self.members[index];

@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::compression::COMPRESSOR_PAUSE;
 use super::content::{Content, explain};
 use super::generation::{Progress, Reading};
 use super::{FileKey, Files, LogName};
@@ -11,13 +12,11 @@ use crate::decode::{Line, is_not_utf8, not_utf8_warning};
 use crate::notices::Topic;
 use crate::shape::RecordSink;
 
-/// Each takes about half a megabyte.
-const MAX_INFLATING: usize = 4;
+/// Each takes half a megabyte for gzip, and up to 128 MiB for xz and zstd.
+const MAX_DECOMPRESSING: usize = 4;
 const RETRY_AFTER_ERROR: Duration = Duration::from_secs(5);
 /// The next generation waits for an unfinished line in the last one, but only this long.
 const PATIENCE_ONCE_ROTATED: Duration = Duration::from_secs(1);
-/// A gzip file that ends early is taken to be cut short once it has not changed for this long.
-const GZIP_WRITE_PAUSE: Duration = Duration::from_secs(10);
 
 impl Files {
     /// Reads a chunk of the next log that is ready. False if none is.
@@ -108,7 +107,7 @@ impl Files {
             generation.doubt();
         }
         if progress != Progress::More
-            && self.handles.get(key).is_some_and(|content| content.is_gzip())
+            && self.handles.get(key).is_some_and(|content| content.is_compressed())
         {
             self.handles.close(key);
         }
@@ -124,10 +123,10 @@ impl Files {
         sink: &mut impl RecordSink,
     ) -> io::Result<Progress> {
         self.open(key)?;
-        let is_waiting_gzip =
-            |content: &mut Content| content.is_gzip() && content.inflated_input().is_none();
-        if self.handles.get(key).is_some_and(is_waiting_gzip)
-            && self.handles.inflating() >= MAX_INFLATING
+        let awaits_decoder =
+            |content: &mut Content| content.is_compressed() && content.compressed_read().is_none();
+        if self.handles.get(key).is_some_and(awaits_decoder)
+            && self.handles.decompressing() >= MAX_DECOMPRESSING
         {
             return Ok(Progress::More);
         }
@@ -139,7 +138,9 @@ impl Files {
         let rules = log.shaper.rules();
         let patience = match rules.settings.partial_line_timeout {
             _ if self.settings.once => Duration::ZERO,
-            patience if has_successor && !content.is_gzip() => patience.min(PATIENCE_ONCE_ROTATED),
+            patience if has_successor && !content.is_compressed() => {
+                patience.min(PATIENCE_ONCE_ROTATED)
+            }
             patience => patience,
         };
         let reading = Reading { now, patience, encoding: rules.encoding };
@@ -147,6 +148,7 @@ impl Files {
             generation.stat.map_or_else(|| self.shared.clock.now(), |stat| stat.modified_at());
 
         let before = generation.position.clone();
+        let had_edited_lines = !generation.edited_lines.is_empty();
         let mut checks_utf8 = before.decoder.is_utf8() && !log.has_warned_of_encoding;
         let mut has_bad_text = false;
         let progress =
@@ -159,28 +161,28 @@ impl Files {
 
         let (notices, position, subject) =
             (&self.shared.notices, &generation.position, name.to_string_lossy());
-        if *position != before {
+        if *position != before || had_edited_lines {
             self.shared.metrics.read_bytes.inc_by(position.offset - before.offset);
             self.unsaved.generations.insert(key);
             self.unsaved.logs.insert(Arc::clone(name));
             notices.clear(Topic::Read, &subject, None);
         }
-        if content.is_gzip()
+        if content.is_compressed()
             && matches!(progress, Ok(Progress::AtEnd))
-            && let Some(fault) = content.gzip_fault()
+            && let Some(fault) = content.fault()
         {
             let lain = generation
                 .stat
                 .and_then(|stat| stat.modified.elapsed().ok())
-                .unwrap_or(GZIP_WRITE_PAUSE);
-            if self.settings.once || lain >= GZIP_WRITE_PAUSE {
+                .unwrap_or(COMPRESSOR_PAUSE);
+            if self.settings.once || lain >= COMPRESSOR_PAUSE {
                 let message = format!(
                     "{} is cut short or damaged ({fault}); its text up to there is shipped",
                     position.path.display()
                 );
                 notices.raise(Topic::Read, &subject, &message);
             } else {
-                generation.recheck_at = generation.recheck_at.or(Some(now + GZIP_WRITE_PAUSE));
+                generation.recheck_at = generation.recheck_at.or(Some(now + COMPRESSOR_PAUSE));
             }
         }
         if has_bad_text {

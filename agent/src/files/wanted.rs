@@ -1,47 +1,93 @@
 //! Which of a log's rotated files the operator wants.
 
-use std::ffi::OsStr;
 use std::path::Path;
 use std::time::Duration;
 
+use oklog_common::time::UnixMillis;
+
 use super::Files;
+use super::globs::{FileGlob, FileSource};
+use super::rotation::is_named_compressed_but_not_gzip;
 use super::survey::{Family, Member};
 
+/// The name under which the time is kept at which a glob's `--olddir` was first searched.
+fn old_dir_name(glob: &FileGlob, old_dir: &Path) -> String {
+    format!("{}\0{}", glob.text, old_dir.display())
+}
+
+/// The same for its rotated files in zstd, xz and bzip2, which older agents passed over.
+fn compressors_name(glob: &FileGlob) -> String {
+    format!("{}\0", glob.text)
+}
+
 impl Files {
-    /// Whether a file that looks rotated from `log` is in fact another source's.
+    pub(super) fn note_first_seen(&mut self, time: UnixMillis) {
+        for source in &self.settings.sources {
+            for glob in &source.globs {
+                let old_dirs = source.rules.settings.old_dirs.iter();
+                let names = [glob.text.clone(), compressors_name(glob)].into_iter();
+                for name in names.chain(old_dirs.map(|old_dir| old_dir_name(glob, old_dir))) {
+                    self.unsaved.first_seen |= !self.first_seen.contains_key(&name);
+                    self.first_seen.entry(name).or_insert(time);
+                }
+            }
+        }
+    }
+
+    /// Whether the file at `path`, which looks rotated from `log`, is in fact another source's.
     /// A source that takes the live name too is only a catch-all.
-    pub(super) fn is_another_sources(&self, log: &Path, name: &OsStr) -> bool {
-        let path = log.with_file_name(name);
+    pub(super) fn is_another_sources(&self, log: &Path, path: &Path) -> bool {
         let mut sources = self.settings.sources.iter();
         self.settings.sources.len() > 1
             && sources
-                .find(|source| source.matches(&path))
+                .find(|source| source.matches(path))
                 .is_some_and(|source| !source.matches(log))
     }
 
+    fn source_of(&self, family: &Family) -> &FileSource {
+        &self.settings.sources[family.source]
+    }
+
+    /// Only the name counts, since an `--olddir` is wanted whatever it is called.
     pub(super) fn is_excluded(&self, family: &Family, member: &Member) -> bool {
-        let source = &self.settings.sources[family.source];
-        let as_named = family.name.with_file_name(member.path.file_name().unwrap_or_default());
-        source.glob_of(&family.name).is_some_and(|glob| source.excludes(glob, &as_named))
+        let (source, path) = (self.source_of(family), family.name.with_file_name(member.name()));
+        source.glob_of(&family.name).is_some_and(|glob| source.excludes(glob, &path))
     }
 
     /// Whether a glob names the file, and not only the log that it was rotated from.
     pub(super) fn is_asked_for(&self, family: &Family, member: &Member) -> bool {
-        let as_named = family.name.with_file_name(member.path.file_name().unwrap_or_default());
-        member.is_live || self.settings.sources[family.source].matches(&as_named)
+        let source = self.source_of(family);
+        member.is_live
+            || source.matches(&family.as_named(member))
+            || (member.old_dir.is_some() && source.matches(&member.path))
     }
 
-    /// Whether what a newly found file holds dates from before the agent was told of it, and is unwanted.
-    pub(super) fn is_history(&self, family: &Family, member: &Member) -> bool {
-        let source = &self.settings.sources[family.source];
-        let first_seen =
-            source.glob_of(&family.name).and_then(|glob| self.first_seen.get(&glob.text));
+    /// Whether a `--file` writes out the file's path, with no wildcard.
+    pub(super) fn is_spelled_out(&self, family: &Family, member: &Member) -> bool {
+        let path = family.as_named(member);
+        self.source_of(family).globs.iter().any(|glob| glob.spells(&path))
+    }
+
+    /// Whether what a newly found file holds dates from before the agent was told of it, and is
+    /// unwanted. `follows_known` says that it was written after a file that the agent knows.
+    pub(super) fn is_history(&self, family: &Family, member: &Member, follows_known: bool) -> bool {
+        let source = self.source_of(family);
+        let glob = source.glob_of(&family.name);
+        let first_seen = glob.and_then(|glob| self.first_seen.get(&glob.text));
         if self.is_asked_for(family, member) {
-            first_seen.is_none() && source.rules.settings.from_end
-        } else {
-            // File times lag the clock by a tick, and gzip rounds them down to a second.
-            let modified = member.stat.modified_at().saturating_add(Duration::from_secs(1));
-            first_seen.is_none_or(|&first_seen| modified < first_seen)
+            return first_seen.is_none() && source.rules.settings.from_end;
         }
+        let (Some(glob), Some(first_seen)) = (glob, first_seen) else { return true };
+        // File times lag the clock by a tick, and gzip rounds them down to a second.
+        let modified = member.stat.modified_at().saturating_add(Duration::from_secs(1));
+
+        // A file that the agent could not find until now was most likely shipped before it was rotated.
+        let old_dirs = source.rules.settings.old_dirs.iter().filter(|_| member.old_dir.is_some());
+        let mut searches: Vec<_> = old_dirs.map(|old_dir| old_dir_name(glob, old_dir)).collect();
+        searches
+            .extend(is_named_compressed_but_not_gzip(&member.path).then(|| compressors_name(glob)));
+        let was_out_of_sight =
+            |name: &String| self.first_seen.get(name).is_none_or(|&since| modified < since);
+        modified < *first_seen || (!follows_known && searches.iter().any(was_out_of_sight))
     }
 }

@@ -1,0 +1,99 @@
+//! Tells a copy of a file from another file that happens to have the same text.
+//!
+//! Rotation makes copies, which must not be shipped, and two runs of a job write the same few
+//! lines, which must. Names and times decide where they can. Otherwise much equal text is a
+//! copy, and so is a little of it under a name that rotation gives to copies of the live file.
+
+use std::io;
+use std::time::{Duration, SystemTime};
+
+use super::Files;
+use super::content::{Content, Stat};
+use super::position::HEAD_BYTES;
+use super::rotation::{is_named_compressed, live_names, plain_name};
+use super::siblings::keeps_extension;
+use super::survey::{Family, Member};
+
+/// Up to this much text may well be the same by chance.
+pub(super) const SMALL_BYTES: u64 = 4096;
+/// By this long after rotation has copied a small file, it has truncated or deleted the original.
+pub(super) const SETTLE_TIME: Duration = Duration::from_secs(2);
+
+/// What a file is to another one that starts alike. A later one outweighs an earlier one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Likeness {
+    Distinct,
+    /// It is distinct, unless the other one is truncated or deleted within [`SETTLE_TIME`].
+    Unsettled,
+    Copy,
+    /// It is the other one, being compressed or moved to another file system.
+    Twin,
+}
+
+/// Whether the names say that `member` is made from the rotated file `original`.
+pub(super) fn is_twin(member: &Member, original: &Member) -> bool {
+    !original.is_live && member.path != original.path && plain_name(&member.path) == original.name()
+}
+
+/// Whether `part`, which starts as `whole` does, also ends as the text there does. Gives its length.
+pub(super) fn prefix_len(part: &mut Content, whole: &mut Content) -> io::Result<Option<u64>> {
+    let len = part.text_len()?;
+    let from = len.saturating_sub(HEAD_BYTES as u64);
+    let count = (len - from) as usize;
+    Ok((part.read_vec(from, count)? == whole.read_vec(from, count)?).then_some(len))
+}
+
+/// Whether `file` was finished before `other` was made.
+fn precedes(file: &Stat, other: &Stat) -> bool {
+    // Some compressors and file systems round times down to a second.
+    let since_epoch = file.modified.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+    let rounding = Duration::from_secs((since_epoch.subsec_nanos() == 0).into());
+    let gap = other.born().and_then(|born| born.duration_since(file.modified).ok());
+    file.born().is_some() && gap.is_some_and(|gap| gap > rounding)
+}
+
+impl Files {
+    /// What `member` is to `original`, whose text starts with the member's first bytes.
+    /// `has_rotated` says that the original is a new file of a log that had others.
+    pub(super) fn likeness(
+        &self,
+        family: &Family,
+        member: &Member,
+        original: &Member,
+        has_rotated: bool,
+    ) -> io::Result<Likeness> {
+        if is_twin(member, original) {
+            return Ok(Likeness::Twin);
+        }
+        let is_backup = family.is_backup(&member.path) && !self.is_spelled_out(family, member);
+        if !is_backup && precedes(&member.stat, &original.stat) {
+            return Ok(Likeness::Distinct);
+        }
+        let open = |member: &Member| Content::open_expecting(&member.path, member.stat.inode);
+        let Some(len) = prefix_len(&mut open(member)?, &mut open(original)?)? else {
+            return Ok(Likeness::Distinct);
+        };
+        if is_backup || len > SMALL_BYTES {
+            return Ok(Likeness::Copy);
+        }
+
+        if original.is_live {
+            // A file that only grows cannot be written again and keep its length.
+            let was_rewritten =
+                original.stat.size == len && original.stat.modified > member.stat.modified;
+            let is_named_as_log = self.is_spelled_out(family, member)
+                || (keeps_extension(&member.path, &family.name)
+                    && self.may_be_sibling(family, member));
+            if !(was_rewritten || has_rotated || is_named_as_log) {
+                return Ok(Likeness::Copy);
+            }
+        } else if member.path.parent() == original.path.parent()
+            && is_named_compressed(&member.path) == is_named_compressed(&original.path)
+            && !live_names(original.name()).is_empty()
+        {
+            // No rotation copies one rotated file to another beside it.
+            return Ok(Likeness::Distinct);
+        }
+        Ok(if member.stat.age() < SETTLE_TIME { Likeness::Unsettled } else { Likeness::Distinct })
+    }
+}
