@@ -8,3 +8,4 @@ mod files;
 mod operation;
 mod rotation;
 mod text;
+mod times;

@@ -72,6 +72,7 @@ impl Stdin {
 
     pub(super) fn set_rules(&mut self, rules: &Arc<Rules>, sink: &mut impl RecordSink) {
         self.shaper.flush(sink);
+        self.shaper.withdraw_advice(sink);
         self.shaper = Shaper::new(rules, rules.source([]));
     }
 

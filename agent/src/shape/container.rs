@@ -6,15 +6,19 @@
 //! ```
 //!
 //! Both split long lines: Docker leaves the newline off all but the last piece,
-//! and CRI tags those pieces `P`.
+//! and CRI tags those pieces `P`. Docker adds an object `attrs` when it is told to log labels,
+//! variables or a tag.
 
 use std::borrow::Cow;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use oklog_common::record::Attribute;
 use oklog_common::source::{Label, Source};
 use oklog_common::time::UnixMillis;
 use serde::Deserialize;
-use serde::de::{Deserializer, IgnoredAny, Visitor};
+use serde::de::{Deserializer, Visitor};
+use serde_json::Value;
 
 /// Which of its outputs a container wrote to. The number is its channel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -43,6 +47,7 @@ pub(super) struct Wrapped<'a> {
     pub output: Output,
     /// The next piece on this output continues it.
     pub is_partial: bool,
+    pub attributes: Vec<Attribute>,
     time: &'a str,
 }
 
@@ -72,8 +77,7 @@ struct DockerLine<'a> {
     log: Vec<u8>,
     stream: Output,
     time: &'a str,
-    #[serde(default, rename = "attrs")]
-    _attributes: IgnoredAny,
+    attrs: Option<BTreeMap<String, Value>>,
 }
 
 /// Takes a string that is not valid UTF-8 too, as a piece cut inside a character is not.
@@ -94,9 +98,14 @@ fn string_as_bytes<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<u8>
 }
 
 fn docker(line: &[u8]) -> Option<Wrapped<'_>> {
-    let DockerLine { mut log, stream, time, .. } = serde_json::from_slice(line).ok()?;
+    let DockerLine { mut log, stream, time, attrs } = serde_json::from_slice(line).ok()?;
     let is_partial = log.pop_if(|last| *last == b'\n').is_none();
-    Some(Wrapped { text: Cow::Owned(log), output: stream, is_partial, time })
+    let attribute = |(key, value)| match value {
+        Value::String(value) => Attribute { key, value },
+        other => Attribute { key, value: other.to_string() },
+    };
+    let attributes = attrs.into_iter().flatten().map(attribute).collect();
+    Some(Wrapped { text: Cow::Owned(log), output: stream, is_partial, attributes, time })
 }
 
 fn cri(line: &[u8]) -> Option<Wrapped<'_>> {
@@ -113,5 +122,11 @@ fn cri(line: &[u8]) -> Option<Wrapped<'_>> {
         _ => return None,
     };
     let text = Cow::Borrowed(fields.next().unwrap_or_default());
-    Some(Wrapped { text, output, is_partial, time: str::from_utf8(time).ok()? })
+    Some(Wrapped {
+        text,
+        output,
+        is_partial,
+        attributes: Vec::new(),
+        time: str::from_utf8(time).ok()?,
+    })
 }

@@ -5,14 +5,18 @@ use std::sync::Arc;
 
 use anyhow::{Context, anyhow, ensure};
 use encoding_rs::Encoding;
+use oklog_common::record::Attribute;
 use oklog_common::source::{Label, Source};
 use regex::bytes::{Regex, RegexBuilder};
 
+use super::ansi;
 use super::multiline::Multiline;
 use super::timestamp::Timestamps;
 use crate::settings::{LineFormat, SourceSettings};
 
 const REDACTED: &[u8] = b"[REDACTED]";
+/// The most that the attributes of one record may take, counted as `key=value` lines.
+pub(super) const MAX_ATTRIBUTE_BYTES: usize = 64 << 10;
 /// `host`, and up to three that an input adds.
 const OWN_LABELS: [&str; 4] = ["host", "file", "output", "priority"];
 
@@ -23,7 +27,7 @@ pub(crate) struct Rules {
     pub(super) unwraps: bool,
     pub(super) timestamps: Option<Timestamps>,
     pub(super) multiline: Option<Multiline>,
-    prefix: Vec<u8>,
+    pub(super) prefix: Vec<u8>,
     drop: Vec<Regex>,
     redact: Vec<Regex>,
     host: String,
@@ -58,12 +62,17 @@ impl Rules {
             encoding: settings.encoding.as_deref().map(find_encoding).transpose()?,
             unwraps: settings.format == LineFormat::Auto,
             timestamps: Timestamps::new(&settings.timestamp, settings.timezone.as_deref())?,
-            multiline: settings.multiline.as_deref().map(Multiline::new).transpose()?,
+            multiline: settings.multiline.as_deref().map(Multiline::new).transpose()?.flatten(),
             prefix: prefix.into_bytes(),
             drop: compile_all("--drop", &settings.drop)?,
             redact: compile_all("--redact", &settings.redact)?,
             host: rustix::system::uname().nodename().to_string_lossy().into_owned(),
         }))
+    }
+
+    /// What the operator should know of settings that work, but perhaps not as meant.
+    pub(crate) fn warnings(&self) -> Vec<String> {
+        self.settings.multiline.as_deref().and_then(Multiline::warning).into_iter().collect()
     }
 
     /// The source of an input with these labels. The operator's own labels win.
@@ -72,6 +81,11 @@ impl Rules {
         let labels = host.chain(labels).chain(self.settings.labels.iter().cloned());
         // `new` has checked that there is room for the labels.
         Arc::new(Source::new(self.settings.stream.clone(), labels).unwrap_or_default())
+    }
+
+    #[inline]
+    pub(super) fn strip<'a>(&self, line: &'a [u8]) -> Cow<'a, [u8]> {
+        if self.settings.strips_ansi { ansi::strip(line) } else { Cow::Borrowed(line) }
     }
 
     #[inline]
@@ -90,10 +104,42 @@ impl Rules {
         text
     }
 
-    #[inline]
-    pub(super) fn prefix<'a>(&self, text: Cow<'a, [u8]>) -> Cow<'a, [u8]> {
-        if self.prefix.is_empty() { text } else { Cow::Owned([&self.prefix, &*text].concat()) }
+    /// Strips and redacts attributes as it would a line.
+    pub(super) fn clean_attributes<'a>(&self, attributes: &'a [Attribute]) -> Cow<'a, [Attribute]> {
+        if self.redact.is_empty() && !self.settings.strips_ansi {
+            return Cow::Borrowed(attributes);
+        }
+        attributes.iter().map(|attribute| self.clean_attribute(attribute)).collect()
     }
+
+    /// A pattern may be meant for the value, or for `key=value`, which is how it is searched.
+    fn clean_attribute(&self, Attribute { key, value }: &Attribute) -> Attribute {
+        let (key, value) = (self.strip(key.as_bytes()), self.strip(value.as_bytes()));
+        let key = self.redact(&key);
+        let start = [&key, &b"="[..]].concat();
+        let pair = [&start, &*value].concat();
+        let value = match self.redact(&pair) {
+            Cow::Borrowed(_) => self.redact(&value),
+            Cow::Owned(pair) => {
+                Cow::Owned(self.redact(pair.strip_prefix(&*start).unwrap_or(REDACTED)).into_owned())
+            }
+        };
+        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+        Attribute { key: text(&key), value: text(&value) }
+    }
+}
+
+/// Leaves out the attributes that do not fit [`MAX_ATTRIBUTE_BYTES`], and tells whether there were any.
+pub(super) fn bound_attributes(attributes: &mut Cow<'_, [Attribute]>) -> bool {
+    let len = |attribute: &Attribute| attribute.key.len() + attribute.value.len() + 2;
+    if attributes.iter().map(len).sum::<usize>() <= MAX_ATTRIBUTE_BYTES {
+        return false;
+    }
+    let mut room = MAX_ATTRIBUTE_BYTES;
+    attributes
+        .to_mut()
+        .retain(|attribute| room.checked_sub(len(attribute)).map(|left| room = left).is_some());
+    true
 }
 
 /// Replaces each group of each match, or the whole match if no group took part.

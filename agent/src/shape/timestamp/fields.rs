@@ -1,120 +1,263 @@
-//! Chooses where in a line its time is: at the start, in a time field, or wherever one is first written.
+//! Finds the time among the fields of a JSON object or a logfmt line.
 
-use oklog_common::time::UnixMillis;
+use std::time::Duration;
 
-use super::{Stamp, written};
+use xxhash_rust::xxh3::xxh3_64;
 
-const KEYS: [&[u8]; 10] = [
-    b"time",
-    b"ts",
-    b"timestamp",
-    b"@timestamp",
-    b"@t",
-    b"t",
-    b"date",
-    b"datetime",
-    b"asctime",
-    b"timeMillis",
-];
-/// A written time further in than this is part of the message.
-const REACH: usize = 160;
-const MAX_VALUE_BYTES: usize = 64;
+use super::cursor::{Cursor, millis};
+use super::place::{KeyHash, Place, Position, Word};
+use super::{Candidate, Form, Stamp, epoch, written, zones};
 
-pub(super) fn find(line: &[u8]) -> Option<Stamp> {
-    let start = &line[..line.len().min(REACH)];
-    let first_word = start.split(|&byte| byte == b' ').next().unwrap_or_default();
-    let field = if line.trim_ascii_start().starts_with(b"{") {
-        json_field(line)
-    } else if first_word.contains(&b'=') {
-        logfmt_field(line)
-    } else {
-        // Without a fraction, a long number is likelier an ID.
-        epoch(line).filter(|_| first_word.get(10) == Some(&b'.'))
-    };
-    field.or_else(|| written::find(start).map(Stamp::Written)).or_else(|| logfmt_field(line))
+const MAX_VALUE_BYTES: usize = 80;
+
+/// How surely a key names the time of its line, surest first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Rank {
+    /// Loggers use it for that, and little else does.
+    Usual,
+    /// Loggers use it for that, and so do the things that they log.
+    Shared,
+    /// One of the above, whose value looks like a time and cannot be read.
+    Unreadable,
+    /// It has a word such as `time` in it, or is one of the above in a nested object.
+    Likely,
+    Other,
 }
 
-fn is_key(name: &[u8]) -> bool {
-    KEYS.iter().any(|key| key.eq_ignore_ascii_case(name))
+impl Rank {
+    /// `None` for a key that names the time of something else.
+    #[inline]
+    fn of(key: &[u8]) -> Option<Self> {
+        let (mut letters, mut len) = ([0; 24], 0);
+        for (letter, byte) in
+            letters.iter_mut().zip(key.iter().filter(|b| b.is_ascii_alphanumeric()))
+        {
+            (*letter, len) = (byte.to_ascii_lowercase(), len + 1);
+        }
+        if key == b"@t" {
+            Some(Self::Usual)
+        } else {
+            Self::by_name(&letters[..len]).or_else(|| Self::by_words(key))
+        }
+    }
+
+    /// `name` has only the letters and digits of a key, in lower case.
+    #[rustfmt::skip]
+    fn by_name(name: &[u8]) -> Option<Self> {
+        match name {
+            b"time" | b"ts" | b"timestamp" | b"asctime" | b"timemillis" | b"instant" | b"logtime"
+            | b"realtimetimestamp" | b"timeunixnano" | b"timelocal" | b"timeiso8601"
+            | b"timestampms" | b"timestampns" | b"timegenerated" => Some(Self::Usual),
+            b"t" | b"date" | b"datetime" | b"dt" | b"eventtime" | b"timeutc" | b"utctime"
+            | b"timestampseconds" | b"epoch" | b"unixtime" | b"msec" | b"startutc" => {
+                Some(Self::Shared)
+            }
+            _ => None,
+        }
+    }
+
+    /// Judges the words of `snake_case` or `camelCase`.
+    fn by_words(key: &[u8]) -> Option<Self> {
+        let is_in_word = |a: &u8, b: &u8| a.is_ascii_alphabetic() && b.is_ascii_lowercase();
+        let mut rank = Self::Other;
+        for word in key.chunk_by(is_in_word) {
+            match Word::of(word) {
+                Word::OtherTime => return None,
+                Word::OwnTime | Word::At => rank = Self::Likely,
+                _ if word == b"created" => rank = Self::Likely,
+                _ => {}
+            }
+        }
+        Some(rank)
+    }
 }
 
-/// The first time field of the outermost object.
-fn json_field(line: &[u8]) -> Option<Stamp> {
-    let (mut at, mut depth) = (0, 0);
-    while let Some(&byte) = line.get(at) {
-        at += 1;
-        match byte {
-            b'{' | b'[' => depth += 1,
-            b'}' | b']' => depth -= 1,
-            b'"' => {
-                let string = quoted(&line[at..])?;
-                at += string.len() + 1;
-                if depth == 1
-                    && is_key(string)
-                    && let Some(rest) = line[at..].trim_ascii_start().strip_prefix(b":")
-                    && let Some(stamp) = value(rest.trim_ascii_start())
-                {
-                    return Some(stamp);
+#[derive(Clone, Copy)]
+struct Field<'a> {
+    key: &'a [u8],
+    /// A string without its quotes, or else the rest of the line from the value on.
+    value: &'a [u8],
+    is_nested: bool,
+}
+
+/// What precedes the closing quote, or all of a string that is cut short.
+#[inline]
+fn quoted<'a>(text: &mut Cursor<'a>) -> &'a [u8] {
+    let mut at = 0;
+    while let Some(next) = text.0.get(at..).and_then(|rest| memchr::memchr2(b'"', b'\\', rest)) {
+        at += next;
+        if text.0[at] == b'"' {
+            return text.take(at + 1).map_or(&[], |string| &string[..at]);
+        }
+        at += 2;
+    }
+    std::mem::take(&mut text.0)
+}
+
+#[inline]
+fn field_value<'a>(text: &mut Cursor<'a>) -> &'a [u8] {
+    if text.one_of(b"\"").is_some() { quoted(text) } else { text.0 }
+}
+
+/// The fields, at any depth, of the object that `text` starts with.
+fn json_fields(text: &[u8]) -> impl Iterator<Item = Field<'_>> {
+    let (mut text, mut depth) = (Cursor(text), 0);
+    std::iter::from_fn(move || {
+        loop {
+            match text.take(1)? {
+                b"{" | b"[" => depth += 1,
+                b"}" | b"]" if depth <= 1 => return None,
+                b"}" | b"]" => depth -= 1,
+                b"\"" => {
+                    let key = quoted(&mut text);
+                    text.spaces();
+                    if text.one_of(b":").is_some() {
+                        text.spaces();
+                        let value = field_value(&mut text);
+                        return Some(Field { key, value, is_nested: depth > 1 });
+                    }
                 }
+                _ => {}
+            }
+        }
+    })
+}
+
+fn logfmt_fields(text: &[u8]) -> impl Iterator<Item = Field<'_>> {
+    let mut text = Cursor(text);
+    std::iter::from_fn(move || {
+        let before = text.take(memchr::memchr(b'=', text.0)?)?;
+        text.take(1);
+        let key = before.rsplit(|byte| matches!(byte, b' ' | b'\t' | b',' | b'|')).next()?;
+        Some(Field { key, value: field_value(&mut text), is_nested: false })
+    })
+}
+
+/// The time of the JSON object that `text` starts with. `usual` is the key that the log has used.
+#[inline]
+pub(super) fn in_json(text: &[u8], before: Place, usual: Option<KeyHash>) -> Option<Candidate> {
+    choose(|| json_fields(text), before, usual)
+}
+
+#[inline]
+pub(super) fn in_logfmt(text: &[u8], before: Place, usual: Option<KeyHash>) -> Option<Candidate> {
+    choose(|| logfmt_fields(text), before, usual)
+}
+
+#[inline]
+fn choose<'a, Fields: Iterator<Item = Field<'a>>>(
+    fields: impl Fn() -> Fields,
+    before: Place,
+    usual: Option<KeyHash>,
+) -> Option<Candidate> {
+    let mut best: Option<(Rank, KeyHash, Option<(Stamp, Form)>)> = None;
+    for field in fields() {
+        let found = scalar_time(field.value);
+        if found.is_none() && !field.value.starts_with(b"{") && !seems_a_time(field.value) {
+            continue;
+        }
+        let Some(rank) = Rank::of(field.key) else { continue };
+        let (rank, found) = match (rank, found) {
+            (Rank::Usual | Rank::Shared, found) if field.is_nested => match found {
+                Some(_) => (Rank::Likely, found),
+                None => continue,
+            },
+            (Rank::Usual | Rank::Shared, None) if field.value.starts_with(b"{") => {
+                let Some(found) = object_time(field.value) else { continue };
+                (rank, Some(found))
+            }
+            (Rank::Usual | Rank::Shared, None) => match split_time(fields()) {
+                Some(found) => (rank, Some(found)),
+                None => (Rank::Unreadable, None),
+            },
+            // Under any other key, a long number is likelier an ID.
+            (Rank::Other, Some((Stamp::Exact(_), _))) | (_, None) => continue,
+            ranked => ranked,
+        };
+        let key = KeyHash(xxh3_64(field.key) as u32 ^ u32::from(field.is_nested));
+        let is_usual = usual == Some(key);
+        if best.as_ref().is_none_or(|best| rank < best.0 || (rank == best.0 && is_usual)) {
+            best = Some((rank, key, found));
+            if (rank <= Rank::Shared && is_usual) || (rank == Rank::Usual && usual.is_none()) {
+                break;
+            }
+        }
+    }
+    let (rank, key, found) = best?;
+    let position = match (before.position, rank) {
+        (Position::Leading | Position::AfterHeader, Rank::Usual | Rank::Unreadable) => {
+            Position::Leading
+        }
+        (position, Rank::Usual | Rank::Shared) if position <= Position::AfterWord => {
+            Position::AfterWord
+        }
+        (Position::InMessage, Rank::Likely | Rank::Other) => Position::InMessage,
+        _ => Position::InText,
+    };
+    let place = Place { position, words: 0, key: Some(key), is_doubtful: rank == Rank::Other };
+    Some(Candidate { found, place, end: usize::MAX })
+}
+
+/// Whether a value starts with three numbers that have marks between them, or with many digits.
+fn seems_a_time(value: &[u8]) -> bool {
+    let mut value = Cursor(value);
+    let first = value.digits().len();
+    let mut has_next = || value.one_of(b":/-.").is_some() && !value.digits().is_empty();
+    first >= 12 || (first > 0 && has_next() && has_next())
+}
+
+#[inline]
+fn scalar_time(value: &[u8]) -> Option<(Stamp, Form)> {
+    let read = |value: &[u8]| {
+        let mut value = Cursor(value);
+        value.one_of(b"[");
+        let written = written::read(&mut value).map(|(time, form)| (Stamp::Written(time), form));
+        written.or_else(|| Some((Stamp::Exact(epoch::read(&mut value)?.time), Form::Epoch)))
+    };
+    read(value).or_else(|| {
+        // PHP and nginx write a slash as `\/`.
+        value.get(..5)?.contains(&b'\\').then_some(())?;
+        let mut buffer = [0; MAX_VALUE_BYTES];
+        read(fill(&mut buffer, value.iter().filter(|&&byte| byte != b'\\')))
+    })
+}
+
+fn fill<'b, 'a>(buffer: &'b mut [u8], bytes: impl Iterator<Item = &'a u8>) -> &'b [u8] {
+    let len = buffer.iter_mut().zip(bytes).map(|(slot, byte)| *slot = *byte).count();
+    &buffer[..len]
+}
+
+/// The time in an object such as MongoDB, Log4j, Monolog and Protocol Buffers make of one.
+fn object_time(object: &[u8]) -> Option<(Stamp, Form)> {
+    let (mut stamp, form) = json_fields(object).find_map(|field| scalar_time(field.value))?;
+    for Field { key, value, .. } in json_fields(object) {
+        match &mut stamp {
+            Stamp::Exact(time) if key.starts_with(b"nano") => {
+                let digits = Cursor(value).digits();
+                let mut nanos = [b'0'; 9];
+                nanos[9usize.checked_sub(digits.len())?..].copy_from_slice(digits);
+                *time = time.saturating_add(Duration::from_millis(millis(&nanos) as u64));
+            }
+            Stamp::Written(written) if key == b"timezone" && written.zone.is_none() => {
+                let mut buffer = [0; MAX_VALUE_BYTES];
+                let name = fill(&mut buffer, value.iter().filter(|&&byte| byte != b'\\'));
+                written.zone = zones::read(&mut Cursor(name));
             }
             _ => {}
         }
     }
-    None
+    Some((stamp, form))
 }
 
-/// What precedes the closing quote.
-fn quoted(text: &[u8]) -> Option<&[u8]> {
-    let mut at = 0;
-    loop {
-        at += memchr::memchr2(b'"', b'\\', text.get(at..)?)?;
-        if text[at] == b'"' {
-            return Some(&text[..at]);
-        }
-        at += 2;
-    }
-}
-
-fn logfmt_field(line: &[u8]) -> Option<Stamp> {
-    let mut at = 0;
-    loop {
-        let equals = at + memchr::memchr(b'=', line.get(at..)?)?;
-        let key = line[at..equals].rsplit(|&byte| byte == b' ').next()?;
-        at = equals + 1;
-        if is_key(key)
-            && let Some(stamp) = value(&line[at..])
-        {
-            return Some(stamp);
-        }
-        if let Some(string) = line[at..].strip_prefix(b"\"").and_then(quoted) {
-            at += string.len() + 2;
+/// The time of a line that has it in two or three fields: `date=2026-01-15 time=09:30:05 tz=+0100`.
+fn split_time<'a>(fields: impl Iterator<Item = Field<'a>>) -> Option<(Stamp, Form)> {
+    let mut parts = [None; 3];
+    for field in fields.filter(|field| !field.is_nested) {
+        let names = [&b"date"[..], b"time", b"tz"];
+        if let Some(index) = names.iter().position(|name| name.eq_ignore_ascii_case(field.key)) {
+            parts[index] = field.value.split(|&byte| byte == b' ').next();
         }
     }
-}
-
-/// The time in the value at the start of `text`.
-fn value(text: &[u8]) -> Option<Stamp> {
-    let text = match text {
-        [b'"', rest @ ..] => quoted(rest)?,
-        // MongoDB wraps it in an object.
-        [b'{', ..] => text.split(|&byte| byte == b'}').next()?,
-        _ => text.split(|byte| b" ,}".contains(byte)).next()?,
-    };
-    epoch(text)
-        .or_else(|| written::find(&text[..text.len().min(MAX_VALUE_BYTES)]).map(Stamp::Written))
-}
-
-/// Seconds, milliseconds, microseconds or nanoseconds, told apart by their digits.
-fn epoch(text: &[u8]) -> Option<Stamp> {
-    let digits = |text: &[u8]| text.iter().take_while(|byte| byte.is_ascii_digit()).count();
-    let (whole, rest) = text.split_at(digits(text));
-    let fraction = rest.strip_prefix(b".").map_or(&[][..], |rest| &rest[..digits(rest)]);
-    if !matches!(whole.len(), 10 | 13 | 16 | 19) || !matches!(whole[0], b'1'..=b'3') {
-        return None;
-    }
-    // In each unit, the first 13 digits are the milliseconds.
-    let millis = whole.iter().chain(fraction).chain(b"000").take(13);
-    Some(Stamp::Exact(UnixMillis::new(
-        millis.fold(0, |sum, digit| sum * 10 + u64::from(digit - b'0')),
-    )))
+    let parts = [parts[0]?, b" ", parts[1]?, b" ", parts[2].unwrap_or_default()];
+    scalar_time(fill(&mut [0; MAX_VALUE_BYTES], parts.into_iter().flatten()))
 }

@@ -1,158 +1,197 @@
-//! Reads a written date and time: finds `HH:MM:SS`, then the date before it and the zone after it.
-//!
-//! A date counts only if its month is a name, or its year comes first. So day
-//! and month are never guessed.
+//! Reads a written timestamp: a date, a clock, and perhaps a zone and a year after it.
 
 use jiff::civil::Time;
-use jiff::tz::Offset;
 
-use super::Written;
+use super::cursor::{Cursor, millis, value};
+use super::date::{self, WrittenDay};
+use super::zones::{self, Zone};
+use super::{Form, Written};
 
-const MONTHS: [&[u8; 3]; 12] = [
-    b"jan", b"feb", b"mar", b"apr", b"may", b"jun", b"jul", b"aug", b"sep", b"oct", b"nov", b"dec",
-];
+/// The most bytes between a date and its clock, as in `] [`.
+const MAX_SEPARATOR_BYTES: usize = 4;
 
-/// Abbreviations with one meaning in logs, and their hours. CST, IST and BST have
-/// several, so they count as no zone.
-const ZONES: [(&[u8], i8); 15] = [
-    (b"WET", 0),
-    (b"WEST", 1),
-    (b"CET", 1),
-    (b"CEST", 2),
-    (b"EET", 2),
-    (b"EEST", 3),
-    (b"MSK", 3),
-    (b"JST", 9),
-    (b"KST", 9),
-    (b"EST", -5),
-    (b"EDT", -4),
-    (b"MST", -7),
-    (b"MDT", -6),
-    (b"PST", -8),
-    (b"PDT", -7),
-];
-
-struct Day {
-    year: Option<i16>,
-    month: i8,
-    day: i8,
+/// Reads the timestamp that `text` starts with, and moves past it.
+#[inline]
+pub(super) fn read(text: &mut Cursor<'_>) -> Option<(Written, Form)> {
+    text.attempt(date_first).or_else(|| text.attempt(clock_first))
 }
 
-pub(super) fn find(text: &[u8]) -> Option<Written> {
-    memchr::memchr_iter(b':', text).find_map(|colon| at_clock(text, colon.checked_sub(2)?))
-}
-
-fn number<T: TryFrom<u32>>(digits: &[u8]) -> Option<T> {
-    let add =
-        |sum: u32, digit: &u8| digit.is_ascii_digit().then(|| sum * 10 + u32::from(digit - b'0'));
-    digits.iter().try_fold(0, add).filter(|_| !digits.is_empty())?.try_into().ok()
-}
-
-fn month(name: &[u8]) -> Option<i8> {
-    MONTHS.iter().position(|month| month.eq_ignore_ascii_case(name)).map(|index| index as i8 + 1)
-}
-
-fn at_clock(text: &[u8], start: usize) -> Option<Written> {
-    let (before, clock) = text.split_at(start);
-    let &[h0, h1, b':', m0, m1, b':', s0, s1, ref after @ ..] = clock else { return None };
-    let (separator, date) = before.split_last()?;
-    let day = day_ending(date).filter(|_| b" Tt:_".contains(separator))?;
-
-    let fraction_len = match after {
-        [b'.' | b',', rest @ ..] => rest.iter().take_while(|byte| byte.is_ascii_digit()).count(),
-        _ => 0,
+#[inline]
+fn date_first(text: &mut Cursor<'_>) -> Option<(Written, Form)> {
+    let has_weekday = text.0.first()?.is_ascii_alphabetic() && date::weekday(text).is_some();
+    let (mut day, mut form) = date::read(text, has_weekday)?;
+    let separator = separator(text)?;
+    let has_year = !matches!(day, WrittenDay::Numbers(_, _, None)) && form != Form::Syslog;
+    let time = match text.attempt(|text| clock(text, form != Form::Numbers || has_year)) {
+        Some(time) => time,
+        None if has_year => colonless_clock(text, separator, form)?,
+        None => return None,
     };
-    let (fraction, after) = after.split_at(if fraction_len > 0 { fraction_len + 1 } else { 0 });
-    let digit = |index| fraction.get(index).copied().unwrap_or(b'0');
-    let millis: i32 = number(&[digit(1), digit(2), digit(3)])?;
-    // A leap second counts as the one before it.
-    let second = number::<i8>(&[s0, s1]).filter(|&second| second <= 60)?.min(59);
-    let (hour, after) = match (number::<i8>(&[h0, h1])?, after) {
-        (hour @ 1..=12, [b' ', half @ (b'A' | b'P'), b'M', rest @ ..]) if ends_word(rest) => {
-            (hour % 12 + if *half == b'P' { 12 } else { 0 }, rest)
-        }
-        other => other,
-    };
-    let time = Time::new(hour, number(&[m0, m1])?, second, millis * 1_000_000).ok()?;
-
-    // `ctime` and Apache's error log put the year last.
-    let late_year = || match after.strip_prefix(b" UTC").unwrap_or(after) {
-        [b' ', year @ ..] if year.get(4).is_none_or(|byte| b"] :,".contains(byte)) => {
-            number(year.get(..4)?).filter(|year| (1970..2200).contains(year))
-        }
-        _ => None,
-    };
-    let year = day.year.or_else(late_year);
-    Some(Written { year, month: day.month, day: day.day, time, offset: offset(after) })
-}
-
-fn day_ending(text: &[u8]) -> Option<Day> {
-    let day = |year: Option<&[u8]>, month: Option<i8>, day: &[u8]| {
-        let year = match year {
-            Some(digits) => Some(number(digits)?),
-            None => None,
-        };
-        Some(Day { year, month: month?, day: number(day.trim_ascii_start())? })
-    };
-    let ending = |len: usize| text.get(text.len().checked_sub(len)?..);
-    // 2026-01-15
-    let year_first = ending(10).filter(|e| e[4] == e[7] && b"-/.".contains(&e[4]));
-    // 15/Jan/2026
-    let named = ending(11).filter(|e| e[2] == e[6] && b"-/ ".contains(&e[2]));
-    // Jan 15, 2026
-    let american = ending(12).filter(|e| e[3] == b' ' && e[6..8] == *b", ");
-    // Jan 15, Jan  5, Jan 5
-    let syslog =
-        |len| ending(len).filter(|e| e[3] == b' ').and_then(|e| day(None, month(&e[..3]), &e[4..]));
-    let glog = || match text {
-        [b'I' | b'W' | b'E' | b'F', d @ ..] if d.len() == 4 => day(None, number(&d[..2]), &d[2..]),
-        [b'I' | b'W' | b'E' | b'F', d @ ..] if d.len() == 8 => {
-            day(Some(&d[..4]), number(&d[4..6]), &d[6..])
-        }
-        _ => None,
-    };
-    year_first
-        .and_then(|e| day(Some(&e[..4]), number(&e[5..7]), &e[8..]))
-        .or_else(|| named.and_then(|e| day(Some(&e[7..]), month(&e[3..6]), &e[..2])))
-        .or_else(|| american.and_then(|e| day(Some(&e[8..]), month(&e[..3]), &e[4..6])))
-        .or_else(|| syslog(6))
-        .or_else(|| syslog(5))
-        .or_else(glog)
-}
-
-fn ends_word(rest: &[u8]) -> bool {
-    rest.first().is_none_or(|byte| !byte.is_ascii_alphanumeric())
-}
-
-fn offset(after: &[u8]) -> Option<Offset> {
-    let spaced = after.strip_prefix(b" ");
-    let is_named = |(name, _): &&(&[u8], i8)| {
-        spaced.and_then(|word| word.strip_prefix(*name)).is_some_and(ends_word)
-    };
-    if let Some((_, hours)) = ZONES.iter().find(is_named) {
-        return Offset::from_hours(*hours).ok();
+    let time = in_half_of_day(text, time);
+    let mut zone = zones::read(text);
+    if let WrittenDay::Known(day) = &mut day
+        && day.year.is_none()
+        && form != Form::Glog
+    {
+        day.year = late_year(text, &mut zone, has_weekday);
+        form = if day.year.is_some() { Form::YearLast } else { form };
     }
-    let (sign, hours, minutes) = match spaced.unwrap_or(after) {
-        [b'Z' | b'z', rest @ ..] if ends_word(rest) && spaced.is_none() => {
-            return Some(Offset::UTC);
-        }
-        [b'U', b'T', b'C', rest @ ..] | [b'G', b'M', b'T', rest @ ..] if ends_word(rest) => {
-            return offset(rest).or(Some(Offset::UTC));
-        }
-        &[sign @ (b'+' | b'-'), h0, h1, ref rest @ ..] => match rest {
-            &[b':', m0, m1, ref rest @ ..] | &[m0 @ b'0'..=b'5', m1, ref rest @ ..]
-                if ends_word(rest) =>
-            {
-                (sign, [h0, h1], [m0, m1])
-            }
-            _ if ends_word(rest) => (sign, [h0, h1], *b"00"),
-            _ => return None,
-        },
-        _ => return None,
+    Some((Written { day, time, zone }, form))
+}
+
+/// `09:30:05 2026-01-15`, and Cisco's `09:30:05.250 UTC Thu Jan 15 2026`.
+fn clock_first(text: &mut Cursor<'_>) -> Option<(Written, Form)> {
+    let time = clock(text, false)?;
+    let time = in_half_of_day(text, time);
+    let zone = zones::read(text);
+    text.one_of(b",");
+    text.spaces().then_some(())?;
+    // A date with a clock of its own makes the first clock a duration.
+    if date_first(&mut { *text }).is_some() {
+        return None;
+    }
+    let has_weekday = date::weekday(text).is_some();
+    let (day, form) = date::read(text, has_weekday)?;
+    let has_year = match day {
+        WrittenDay::Known(day) => day.year.is_some() && form != Form::Compact,
+        WrittenDay::Numbers(_, _, year) => year.is_some_and(|year| year > 99),
     };
-    let hours = number::<i32>(&hours).filter(|&hours| hours <= 14)?;
-    // No zone has other minutes, so such a number is part of the message.
-    let minutes = number::<i32>(&minutes).filter(|minutes| [0, 30, 45].contains(minutes))?;
-    let seconds = hours * 3600 + minutes * 60;
-    Offset::from_seconds(if sign == b'-' { -seconds } else { seconds }).ok()
+    let zone = zone.or_else(|| zones::read(text));
+    has_year.then_some((Written { day, time, zone }, Form::ClockFirst))
+}
+
+#[inline]
+fn separator<'a>(text: &mut Cursor<'a>) -> Option<&'a [u8]> {
+    let separator = text.take_while(|byte| {
+        matches!(byte, b' ' | b'\t' | b':' | b'_' | b'-' | b',' | b';' | b'|' | b'.' | b'/')
+            || matches!(byte, b'[' | b']' | b'"' | b'@')
+    });
+    match text.0 {
+        [b'0'..=b'9', ..] => {}
+        [b'T' | b't', b'0'..=b'9', ..] => return text.take(1),
+        _ => text.literal("at ").or_else(|| date::weekday(text))?,
+    }
+    (separator.len() <= MAX_SEPARATOR_BYTES).then_some(separator)
+}
+
+#[inline]
+fn time_of(hour: i16, minute: i16, second: i16, millis: i16) -> Option<Time> {
+    // A leap second counts as the one before it.
+    let second = if second == 60 { 59 } else { second };
+    Time::new(hour as i8, minute as i8, second as i8, i32::from(millis) * 1_000_000).ok()
+}
+
+#[inline]
+fn fraction(text: &mut Cursor<'_>) -> i16 {
+    match text.0 {
+        [b'.' | b',', b'0'..=b'9', ..] => {
+            text.take(1);
+            millis(text.digits())
+        }
+        _ => 0,
+    }
+}
+
+/// `9:30:05`, with any fraction.
+#[inline]
+pub(super) fn clock(text: &mut Cursor<'_>, may_lack_seconds: bool) -> Option<Time> {
+    let hour = text.number(1, 2)?;
+    text.one_of(b":")?;
+    let minute = text.digits();
+    let [b':', b'0'..=b'9', ..] = text.0 else {
+        return time_of(hour, value(minute), 0, 0)
+            .filter(|_| may_lack_seconds && minute.len() == 2);
+    };
+    text.take(1);
+    let second = text.number(1, 2).filter(|_| matches!(minute.len(), 1 | 2))?;
+    let after_colon = text.attempt(|text| {
+        text.one_of(b":")?;
+        match text.digits() {
+            digits if matches!(digits.len(), 3 | 6 | 9) => Some(millis(digits)),
+            // Java's `S` pattern counts milliseconds without padding.
+            digits @ ([_] | [_, _]) if matches!(text.0, [] | [b' ' | b'|' | b']', ..]) => {
+                Some(value(digits))
+            }
+            _ => None,
+        }
+    });
+    time_of(hour, value(minute), second, after_colon.unwrap_or_else(|| fraction(text)))
+}
+
+/// `093005`, `09.30.05` or `09-30-05`.
+fn colonless_clock(text: &mut Cursor<'_>, separator: &[u8], form: Form) -> Option<Time> {
+    match text.digits() {
+        [h0, h1, m0, m1, s0, s1, rest @ ..]
+            if (form == Form::Compact || matches!(separator, b"T" | b"_"))
+                && matches!(rest.len(), 0 | 3) =>
+        {
+            let millis = if rest.is_empty() { fraction(text) } else { millis(rest) };
+            time_of(value(&[*h0, *h1]), value(&[*m0, *m1]), value(&[*s0, *s1]), millis)
+        }
+        hour @ ([_] | [_, _]) => {
+            let mark = text.one_of(b".-_")?;
+            let minute = text.number(2, 2)?;
+            text.one_of(&[mark])?;
+            let second = text.number(2, 2)?;
+            // After a date and a space, four dotted numbers are an address.
+            let is_address = mark == b'.'
+                && separator.last().is_some_and(|byte| b" \t,;|".contains(byte))
+                && text.0.starts_with(b".");
+            time_of(value(hour), minute, second, fraction(text)).filter(|_| !is_address)
+        }
+        _ => None,
+    }
+}
+
+/// Takes `AM`, `pm` or `p.m.`, and tells whether it is after noon.
+#[inline]
+pub(super) fn half_of_day(text: &mut Cursor<'_>) -> Option<bool> {
+    text.attempt(|text| {
+        text.one_of(b" ");
+        let half = text.one_of(b"APap")?;
+        match half.is_ascii_uppercase() {
+            true => text.literal("M").or_else(|| text.literal(".M."))?,
+            false => text.literal("m").or_else(|| text.literal(".m."))?,
+        }
+        text.is_at_word_end().then_some(half.eq_ignore_ascii_case(&b'p'))
+    })
+}
+
+#[inline]
+fn in_half_of_day(text: &mut Cursor<'_>, time: Time) -> Time {
+    match half_of_day(text) {
+        Some(is_after_noon) if (1..=12).contains(&time.hour()) => {
+            let hour = time.hour() % 12 + if is_after_noon { 12 } else { 0 };
+            time.with().hour(hour).build().unwrap_or(time)
+        }
+        _ => time,
+    }
+}
+
+/// The year that `ctime`, `date` and Java put after the clock, with a zone before or after it.
+fn late_year(text: &mut Cursor<'_>, zone: &mut Option<Zone>, has_weekday: bool) -> Option<i16> {
+    let (year, has_other_word) = text.attempt(|text| {
+        text.one_of(b",");
+        text.spaces().then_some(())?;
+        let word = text.take_while(|byte| byte.is_ascii_uppercase());
+        let is_zone = matches!(word, [_, _, .., b'T']) && (has_weekday || zone.is_some());
+        (word.is_empty() || (is_zone && text.spaces())).then_some(())?;
+        // Without a weekday this may be syslog, whose message starts with a size such as 2048.
+        let years = if has_weekday { 1970..2200 } else { 1970..2048 };
+        let year = text.number(4, 4).filter(|year| years.contains(year))?;
+        let goes_on = match text.0 {
+            [b'-' | b'.' | b'/', next, ..] => next.is_ascii_digit(),
+            [b':', rest @ ..] => {
+                let mut rest = Cursor(rest);
+                rest.take_while(|byte| byte.is_ascii_hexdigit());
+                rest.0.starts_with(b":")
+            }
+            _ => !text.is_at_word_end(),
+        };
+        (!goes_on).then_some((year, !word.is_empty()))
+    })?;
+    if zone.is_none() {
+        *zone = if has_other_word { Some(Zone::Unknown) } else { zones::read(text) };
+    }
+    Some(year)
 }

@@ -1,0 +1,120 @@
+//! A record that further lines may join.
+
+use oklog_common::lines::MAX_RECORD_BYTES;
+use oklog_common::record::Attribute;
+use oklog_common::time::UnixMillis;
+
+use super::multiline::{Open, Trace};
+use super::timestamp::Finding;
+
+/// No more lines than this wait for a later one to show that they belong to a record.
+pub(super) const MAX_HELD_LINES: usize = 64;
+
+/// A line that has been redacted, and may be written anywhere.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Cleaned<'a> {
+    pub text: &'a [u8],
+    /// The time that its input gave it.
+    pub time: Option<UnixMillis>,
+    pub attributes: &'a [Attribute],
+    pub is_dropped: bool,
+}
+
+/// A line that belongs to the record only if a later line does.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Held {
+    pub text: Vec<u8>,
+    pub time: Option<UnixMillis>,
+    pub attributes: Vec<Attribute>,
+    pub is_dropped: bool,
+    pub is_blank: bool,
+    /// The record's state if it does belong.
+    pub trace: Trace,
+}
+
+impl Held {
+    /// Nothing of a dropped line is saved but whether it is blank.
+    pub(super) fn to_save(&self) -> Cleaned<'_> {
+        let stand_in: &[u8] = if self.is_blank { b"" } else { b"-" };
+        match self.is_dropped {
+            true => Cleaned { text: stand_in, attributes: &[], ..self.line() },
+            false => self.line(),
+        }
+    }
+
+    pub(super) fn line(&self) -> Cleaned<'_> {
+        let Self { text, time, attributes, is_dropped, .. } = self;
+        Cleaned { text, time: *time, attributes, is_dropped: *is_dropped }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(super) struct Joined {
+    /// It starts with `--prefix`.
+    pub text: Vec<u8>,
+    pub time: Option<UnixMillis>,
+    /// What its first line said of its time. That is not saved.
+    pub finding: Option<Finding>,
+    pub attributes: Vec<Attribute>,
+    pub trace: Trace,
+    /// The text of a dropped record is kept only to follow its trace, and is never saved.
+    pub is_dropped: bool,
+    pub held: Vec<Held>,
+}
+
+impl Joined {
+    #[inline]
+    pub(super) fn as_open(&self, prefix: &[u8]) -> Open<'_> {
+        Open {
+            text: self.text.strip_prefix(prefix).unwrap_or(&self.text),
+            trace: self.held.last().map_or(self.trace, |held| held.trace),
+            holds_text: self.held.iter().any(|held| !held.is_blank),
+        }
+    }
+
+    pub(super) fn has_room_for(&self, line: Cleaned<'_>) -> bool {
+        let held: usize = self.held.iter().map(|held| held.text.len() + 1).sum();
+        self.text.len() + held + line.text.len() < MAX_RECORD_BYTES
+    }
+
+    /// Adds the held lines, and then this one.
+    pub(super) fn join(&mut self, line: Cleaned<'_>, trace: Trace) {
+        self.keep_held(self.held.len());
+        self.add(line);
+        self.trace = trace;
+    }
+
+    pub(super) fn hold(&mut self, line: Cleaned<'_>, is_blank: bool, trace: Trace) {
+        let Cleaned { text, time, attributes, is_dropped } = line;
+        let (text, attributes) = (text.to_vec(), attributes.to_vec());
+        self.held.push(Held { text, time, attributes, is_dropped, is_blank, trace });
+    }
+
+    /// Gives up the held lines. The blank ones that end a trace stay with it, as do lines of spaces.
+    pub(super) fn release(&mut self) -> Vec<Held> {
+        let stays = |held: &&Held| {
+            held.is_blank
+                && !held.is_dropped
+                && (self.trace != Trace::None || !held.text.is_empty())
+        };
+        self.keep_held(self.held.iter().take_while(stays).count());
+        std::mem::take(&mut self.held)
+    }
+
+    fn keep_held(&mut self, count: usize) {
+        let mut held = std::mem::take(&mut self.held);
+        // A pattern that drops blank lines is not meant to drop the traces that have one.
+        for line in held.drain(..count).filter(|line| !(line.is_blank && line.is_dropped)) {
+            self.add(line.line());
+        }
+        self.held = held;
+    }
+
+    fn add(&mut self, line: Cleaned<'_>) {
+        self.is_dropped |= line.is_dropped;
+        if !self.is_dropped {
+            self.text.push(b'\n');
+            self.text.extend_from_slice(line.text);
+        }
+    }
+}

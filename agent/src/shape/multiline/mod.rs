@@ -1,0 +1,78 @@
+//! Decides whether a line belongs to the record before it.
+
+mod lines;
+#[cfg(test)]
+mod tests;
+mod traces;
+
+use regex::bytes::Regex;
+
+pub(super) use self::traces::Trace;
+use super::rules::compile;
+
+#[derive(Debug)]
+pub(super) enum Multiline {
+    Auto,
+    /// Each record starts with a line that matches.
+    StartsWith(Regex),
+}
+
+/// What becomes of a line. Each has the state that the record is in after it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Step {
+    /// It belongs to the open record, and so do the held lines before it.
+    Join(Trace),
+    /// It belongs to the open record if a later line joins.
+    Hold(Trace),
+    Start(Trace),
+}
+
+/// The record that a line may join.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Open<'a> {
+    /// Its lines so far, without those that are held.
+    pub text: &'a [u8],
+    /// The state after its last line, held or not.
+    pub trace: Trace,
+    /// Some of the held lines are not blank.
+    pub holds_text: bool,
+}
+
+impl Multiline {
+    /// `None` if lines are not joined. A config's `true` and `false` arrive as those words.
+    pub(super) fn new(setting: &str) -> anyhow::Result<Option<Self>> {
+        Ok(match setting {
+            "false" => None,
+            "auto" | "true" => Some(Self::Auto),
+            pattern => Some(Self::StartsWith(compile("--multiline", pattern)?)),
+        })
+    }
+
+    /// A warning about a setting that works, but is not written as it should be.
+    pub(super) fn warning(setting: &str) -> Option<String> {
+        let advice = match setting {
+            "true" => "auto, which joins stack traces; write auto",
+            "false" => "off; leave the setting out",
+            _ => return None,
+        };
+        Some(format!("--multiline takes auto or a regex, so {setting} is taken to mean {advice}"))
+    }
+
+    /// `plain` is `line` without colour codes and odd spaces.
+    #[inline]
+    pub(super) fn step(&self, line: &[u8], plain: &[u8], open: Option<Open<'_>>) -> Step {
+        match self {
+            Self::Auto => traces::step(plain, open),
+            Self::StartsWith(start)
+                if start.is_match(line) || (plain != line && start.is_match(plain)) =>
+            {
+                Step::Start(Trace::None)
+            }
+            Self::StartsWith(_) => Step::Join(Trace::None),
+        }
+    }
+}
+
+pub(super) fn is_blank(line: &[u8]) -> bool {
+    lines::Kind::of(line) == lines::Kind::Blank
+}

@@ -1,0 +1,335 @@
+//! Follows a stack trace from line to line.
+//!
+//! Some lines show what they are only by what follows them: a blank line, the second line of
+//! an exception's message, the name of a Go function. Such a line is held. It joins if a frame
+//! follows, and is otherwise a record of its own.
+
+use super::lines::{Kind, contains, split_name, starts_with_any};
+use super::{Open, Step};
+use crate::shape::ansi;
+use crate::shape::timestamp::{
+    after_leading_time, has_header, has_leading_time, starts_with_padded_level,
+};
+
+/// A record shows within this many bytes whether it reports an error.
+const HEAD_BYTES: usize = 256;
+
+/// The part of a stack trace that a record has reached. The numbers are saved.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(in crate::shape) enum Trace {
+    #[default]
+    None = 0,
+    /// After `Traceback`; the first line that is not indented names the exception.
+    PythonFrames = 1,
+    /// After the exception; another may be chained to it.
+    PythonEnd = 2,
+    /// After `panic:`, and before the frames.
+    Go = 3,
+    /// After `panicked at`; the next line is the message.
+    RustMessage = 4,
+    Rust = 5,
+    /// Between two chained exceptions.
+    PythonChain = 6,
+    /// In the message of an exception, before its frames.
+    Exception = 7,
+    /// In the frames of Java, .NET, Node or Ruby.
+    Frames = 8,
+    /// After Node's `file:line`; the next line quotes the source.
+    NodeSource = 9,
+    /// After the quoted source; the next line that is not indented is what was thrown.
+    NodeThrown = 10,
+    Php = 11,
+    /// After an exception whose message may have more lines.
+    PythonMessage = 12,
+    /// After the name of a function, which its file must follow.
+    GoFunction = 13,
+    GoFrames = 14,
+    /// In the further lines of a logger's message, which a trace may follow.
+    Message = 15,
+}
+
+impl Trace {
+    pub(in crate::shape) fn from_byte(byte: u8) -> Self {
+        use Trace::*;
+        let all = [
+            PythonFrames,
+            PythonEnd,
+            Go,
+            RustMessage,
+            Rust,
+            PythonChain,
+            Exception,
+            Frames,
+            NodeSource,
+            NodeThrown,
+            Php,
+            PythonMessage,
+            GoFunction,
+            GoFrames,
+            Message,
+        ];
+        all.into_iter().find(|&trace| trace as u8 == byte).unwrap_or_default()
+    }
+
+    fn is_after_python_exception(self) -> bool {
+        matches!(self, Self::PythonEnd | Self::PythonMessage | Self::PythonChain)
+    }
+}
+
+#[inline]
+pub(super) fn step(line: &[u8], open: Option<Open<'_>>) -> Step {
+    let kind = Kind::of(line);
+    let continued = open.and_then(|open| match open.trace {
+        // Most lines are the start of a record, and show it at once.
+        Trace::None if kind == Kind::Other && matches!(line[0], b'0'..=b'9' | b'{') => None,
+        _ => expected(line, kind, open).or_else(|| continued(line, kind, open)),
+    });
+    continued.unwrap_or_else(|| Step::Start(started(line, kind)))
+}
+
+/// The state of a record that starts with this line.
+fn started(line: &[u8], kind: Kind) -> Trace {
+    match kind {
+        Kind::PythonStart | Kind::PrefixedPythonStart | Kind::PythonFile => Trace::PythonFrames,
+        Kind::Exception | Kind::BareError | Kind::Uncaught | Kind::RailsError => Trace::Exception,
+        Kind::RubyError => Trace::Exception,
+        Kind::GoPanic | Kind::Goroutine => Trace::Go,
+        // Before Rust 1.73 the message was on the same line.
+        Kind::RustPanic
+            if line.trim_ascii_end().ends_with(b":") || contains(line, " overflowed ") =>
+        {
+            Trace::RustMessage
+        }
+        Kind::RustPanic => Trace::Rust,
+        Kind::NodeLocation => Trace::NodeSource,
+        Kind::PhpStart | Kind::PhpFrame => Trace::Php,
+        _ => Trace::None,
+    }
+}
+
+/// Takes a line that the trace so far leads one to expect, whatever it is by itself.
+fn expected(line: &[u8], kind: Kind, open: Open<'_>) -> Option<Step> {
+    let starts = |starts: &[&str]| starts_with_any(line, starts);
+    let is_indented = line.first().is_some_and(u8::is_ascii_whitespace);
+    let is_caret = || line.trim_ascii().iter().all(|&byte| byte == b'^');
+    Some(match open.trace {
+        Trace::RustMessage if !has_leading_time(line) => Step::Join(Trace::Rust),
+        _ if kind == Kind::Blank => return None,
+        Trace::NodeSource if is_caret() => Step::Join(Trace::NodeThrown),
+        Trace::NodeSource if !open.holds_text => Step::Hold(Trace::NodeSource),
+        Trace::NodeThrown if !is_indented && !has_leading_time(line) => {
+            Step::Join(Trace::Exception)
+        }
+        _ if is_indented => return None,
+        Trace::PythonFrames => Step::Join(after_python_exception(line)?),
+        Trace::Rust if starts(&["note: ", "fatal runtime error: "]) => Step::Join(Trace::Rust),
+        Trace::Go | Trace::GoFrames if is_go_aside(line) => Step::Join(open.trace),
+        Trace::Go | Trace::GoFrames if matches!(kind, Kind::Exception | Kind::ClassName) => {
+            Step::Hold(Trace::GoFunction)
+        }
+        Trace::Php if starts(&["Next "]) && contains(line, ": ") => Step::Join(Trace::Exception),
+        Trace::Php if matches!(line, [b'#', b'0'..=b'9', ..]) => Step::Join(Trace::Php),
+        Trace::Exception | Trace::Frames
+            if starts(&["Node.js v", "(Use `node ", "ClientConnectionId:", "Error Number:"]) =>
+        {
+            Step::Join(Trace::Frames)
+        }
+        Trace::None if is_second_line_of_jul(line, open.text) => Step::Join(Trace::None),
+        _ => return None,
+    })
+}
+
+/// Takes a line that shows by itself that it continues another.
+fn continued(line: &[u8], kind: Kind, open: Open<'_>) -> Option<Step> {
+    use Step::{Hold, Join};
+    let Open { trace, holds_text, .. } = open;
+    let is_before_trace = matches!(trace, Trace::None | Trace::Message);
+    let is_in_message = matches!(trace, Trace::Message | Trace::Exception);
+    // The lines that are held must be such as this one vouches for.
+    let join = |next, vouches: bool| (vouches || !holds_text).then_some(Join(next));
+    match kind {
+        Kind::Blank => Some(Hold(trace)),
+        Kind::Indented if starts_indented_record(line, open.text) => None,
+        Kind::Frame | Kind::PythonFile if trace == Trace::PythonFrames => Some(Join(trace)),
+        Kind::Frame if matches!(trace, Trace::Rust | Trace::Php) => Some(Join(trace)),
+        Kind::Frame => join(Trace::Frames, is_in_message),
+        Kind::Indented if holds_text => Some(Hold(trace)),
+        Kind::Indented => Some(Join(trace)),
+        Kind::Link if trace.is_after_python_exception() => join(Trace::PythonEnd, true),
+        Kind::Link if trace == Trace::Rust => Some(Join(trace)),
+        Kind::Link => join(Trace::Exception, is_in_message),
+        Kind::Closer if holds_text => Some(Hold(trace)),
+        Kind::Closer => Some(Join(trace)),
+
+        // A logger prints its message, and then the exception.
+        Kind::Exception if is_before_trace => Some(Join(Trace::Exception)),
+        Kind::ClassName if is_before_trace && !has_leading_time(line) => {
+            Some(Hold(Trace::Exception))
+        }
+        Kind::BareError if trace == Trace::None && reports_error(open.text) => {
+            Some(Hold(Trace::Exception))
+        }
+        Kind::BareError if is_before_trace || !is_logged(open.text) => None,
+        Kind::Uncaught
+        | Kind::PrefixedPythonStart
+        | Kind::GoPanic
+        | Kind::RustPanic
+        | Kind::NodeLocation => None,
+
+        Kind::PythonStart if is_before_trace || trace == Trace::PythonChain => {
+            Some(Join(Trace::PythonFrames))
+        }
+        Kind::PythonStart => None,
+        Kind::PythonFile => join(Trace::PythonFrames, false),
+        Kind::PythonChain => Some(Join(Trace::PythonChain)),
+        Kind::PythonGroupEnd => join(Trace::PythonEnd, false),
+
+        Kind::Goroutine if matches!(trace, Trace::Go | Trace::GoFrames) => Some(Join(Trace::Go)),
+        Kind::Goroutine => (is_before_trace && reports_error(open.text)).then_some(Join(Trace::Go)),
+        Kind::GoFunction if is_before_trace || matches!(trace, Trace::Go | Trace::GoFrames) => {
+            Some(Hold(Trace::GoFunction))
+        }
+        Kind::GoFile => {
+            join(Trace::GoFrames, matches!(trace, Trace::GoFunction | Trace::Exception))
+        }
+        Kind::RustNote => Some(Join(Trace::Rust)),
+        Kind::PhpStart | Kind::PhpFrame => join(Trace::Php, is_in_message),
+
+        Kind::RailsError if is_before_trace && reports_error(open.text) => {
+            Some(Join(Trace::Exception))
+        }
+        Kind::RailsError => None,
+        Kind::RubyError => is_ruby_cause(line, open).then_some(Join(Trace::Exception)),
+        Kind::RubyFrame if !has_leading_time(line) => join(Trace::Frames, is_in_message),
+        _ if has_header(line) && !(trace == Trace::Exception && kind == Kind::BareError) => None,
+        _ => in_message(line, open),
+    }
+}
+
+/// Takes an ordinary line that may be a further line of a message.
+fn in_message(line: &[u8], open: Open<'_>) -> Option<Step> {
+    match open.trace {
+        Trace::None => reports_error(open.text).then_some(Step::Hold(Trace::Message)),
+        // `console.error("failed:", error)` starts a trace of its own.
+        Trace::Exception if contains(line, "Error: ") && !is_logged(open.text) => None,
+        Trace::Message | Trace::Exception | Trace::Go | Trace::Rust => Some(Step::Hold(open.trace)),
+        // A wrapped error has its message between two lists of frames.
+        Trace::GoFrames => Some(Step::Hold(Trace::Message)),
+        // Nothing ends a Python message but the logger's next record.
+        Trace::PythonMessage if is_logged(open.text) || is_database_detail(line) => {
+            Some(Step::Join(open.trace))
+        }
+        Trace::PythonMessage => Some(Step::Hold(open.trace)),
+        _ => None,
+    }
+}
+
+/// The state after the line under Python's frames, if that names an exception.
+fn after_python_exception(line: &[u8]) -> Option<Trace> {
+    let line = line.trim_ascii_end();
+    // The class of a function is `run.<locals>.Oops`.
+    let local = memchr::memmem::rfind(&line[..line.len().min(HEAD_BYTES)], b"<locals>.");
+    let is_local = |at: &usize| !line[..*at].contains(&b' ');
+    let (name, rest) = split_name(&line[local.filter(is_local).map_or(0, |at| at + 9)..]);
+    let is_class = name.iter().any(u8::is_ascii_lowercase)
+        && name.iter().any(|&byte| byte.is_ascii_uppercase() || byte == b'.');
+    match rest {
+        _ if !is_class => None,
+        // A `KeyError` quotes its key, and that is all of it.
+        [] | [b':', b' ', b'\'', .., b'\''] => Some(Trace::PythonEnd),
+        [b':'] | [b':', b' ', ..] => Some(Trace::PythonMessage),
+        _ => None,
+    }
+}
+
+/// What SQLAlchemy and PostgreSQL's drivers add to a message.
+fn is_database_detail(line: &[u8]) -> bool {
+    starts_with_any(
+        line,
+        &["[SQL: ", "[parameters: ", "(Background on ", "DETAIL: ", "HINT: ", "LINE "],
+    )
+}
+
+/// What Go's runtime prints between and after the frames.
+fn is_go_aside(line: &[u8]) -> bool {
+    let register = line.get(..7).filter(|_| line[7..].starts_with(b"0x"));
+    register.is_some_and(|name| name.ends_with(b" "))
+        || starts_with_any(
+            line,
+            &["[signal ", "runtime stack:", "exit status ", "...", "PC=0x", "[originating "],
+        )
+}
+
+/// The start of a record, without colour codes and odd spaces.
+fn head(record: &[u8]) -> std::borrow::Cow<'_, [u8]> {
+    ansi::plain(&record[..record.len().min(HEAD_BYTES)])
+}
+
+/// Whether a logger wrote the record's first line, and not a runtime.
+fn is_logged(record: &[u8]) -> bool {
+    let head = head(record);
+    let first = head.split(|&byte| byte == b'\n').next().unwrap_or_default();
+    first.starts_with(b"PHP ")
+        || (Kind::of(first) != Kind::BareError && has_header(first.trim_ascii_start()))
+}
+
+/// Whether a logger wrote the record, to report something that may come with a trace.
+fn reports_error(record: &[u8]) -> bool {
+    let words = [
+        "err",
+        "fatal",
+        "severe",
+        "warn",
+        "crit",
+        "exception",
+        "panic",
+        "fail",
+        "emerg",
+        "ftl",
+        "wrn",
+    ];
+    let starts_error = |word: &[u8]| {
+        let starts = |start: &&str| {
+            word.get(..start.len())
+                .is_some_and(|found| found.eq_ignore_ascii_case(start.as_bytes()))
+        };
+        words.iter().any(starts)
+    };
+    is_logged(record) && head(record).split(|byte| !byte.is_ascii_alphabetic()).any(starts_error)
+}
+
+/// Some loggers align their level to the right, or indent every record.
+fn starts_indented_record(line: &[u8], record: &[u8]) -> bool {
+    let indent = |text: &[u8]| text.len() - text.trim_ascii_start().len();
+    let may_be_indented = record.first().is_some_and(|byte| !byte.is_ascii_alphanumeric());
+    starts_with_padded_level(line)
+        || (may_be_indented
+            && indent(line) <= indent(&head(record))
+            && has_leading_time(line.trim_ascii_start()))
+}
+
+/// `java.util.logging` puts the time, class and method on one line, and `LEVEL: message` on the next.
+fn is_second_line_of_jul(line: &[u8], record: &[u8]) -> bool {
+    let levels = ["SEVERE: ", "WARNING: ", "INFO: ", "CONFIG: ", "FINE: ", "FINER: ", "FINEST: "];
+    let is_origin = |rest: &[u8]| {
+        let mut words = rest.trim_ascii().split(|&byte| byte == b' ');
+        words.next().is_some_and(|class| split_name(class).1.is_empty()) && words.count() <= 1
+    };
+    starts_with_any(line, &levels)
+        && !record.contains(&b'\n')
+        && record.contains(&b',')
+        && after_leading_time(&head(record)).is_some_and(is_origin)
+}
+
+/// Ruby prints the cause of an exception as it would another crash.
+fn is_ruby_cause(line: &[u8], open: Open<'_>) -> bool {
+    let head = head(open.text);
+    let was_rescuing = contains(&head, "rescue in ") || contains(&head, "ensure in ");
+    // From 3.4, which has new quotes, Ruby no longer says so, and only a repeat is surely a crash.
+    let may_have_been =
+        contains(line, ":in '") && !head.starts_with(&line[..line.len().min(head.len())]);
+    open.trace == Trace::Frames
+        && !has_leading_time(line)
+        && Kind::of(head.split(|&byte| byte == b'\n').next().unwrap_or_default()) == Kind::RubyError
+        && (was_rescuing || may_have_been)
+}

@@ -1,0 +1,94 @@
+//! The small steps that the parsers of dates, clocks and zones are made of.
+
+/// The text that is still to be parsed.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Cursor<'a>(pub &'a [u8]);
+
+impl<'a> Cursor<'a> {
+    /// Runs `parse`, and moves on only if it succeeds.
+    #[inline]
+    pub(super) fn attempt<T>(&mut self, parse: impl FnOnce(&mut Self) -> Option<T>) -> Option<T> {
+        let mut trial = *self;
+        let parsed = parse(&mut trial)?;
+        *self = trial;
+        Some(parsed)
+    }
+
+    #[inline]
+    pub(super) fn take(&mut self, len: usize) -> Option<&'a [u8]> {
+        let (taken, rest) = self.0.split_at_checked(len)?;
+        self.0 = rest;
+        Some(taken)
+    }
+
+    #[inline]
+    pub(super) fn take_while(&mut self, is_wanted: impl Fn(u8) -> bool) -> &'a [u8] {
+        let len = self.0.iter().position(|&byte| !is_wanted(byte)).unwrap_or(self.0.len());
+        self.take(len).unwrap_or_default()
+    }
+
+    /// Takes the next byte if it is one of `bytes`.
+    #[inline]
+    pub(super) fn one_of<const N: usize>(&mut self, bytes: &[u8; N]) -> Option<u8> {
+        let (first, rest) = self.0.split_first()?;
+        bytes.iter().find(|&byte| byte == first)?;
+        self.0 = rest;
+        Some(*first)
+    }
+
+    #[inline]
+    pub(super) fn literal(&mut self, text: &str) -> Option<()> {
+        self.0 = self.0.strip_prefix(text.as_bytes())?;
+        Some(())
+    }
+
+    #[inline]
+    pub(super) fn digits(&mut self) -> &'a [u8] {
+        self.take_while(|byte| byte.is_ascii_digit())
+    }
+
+    /// Takes a whole run of digits, which must have between `fewest` and `most`.
+    #[inline]
+    pub(super) fn number(&mut self, fewest: usize, most: usize) -> Option<i16> {
+        let digits = self.digits();
+        (fewest..=most).contains(&digits.len()).then(|| value(digits))
+    }
+
+    /// Takes letters. Every byte outside ASCII counts as one.
+    #[inline]
+    pub(super) fn letters(&mut self) -> &'a [u8] {
+        self.take_while(|byte| byte.is_ascii_alphabetic() || !byte.is_ascii())
+    }
+
+    /// Takes spaces, and tells whether there were any.
+    #[inline]
+    pub(super) fn spaces(&mut self) -> bool {
+        !self.take_while(|byte| byte == b' ').is_empty()
+    }
+
+    #[inline]
+    pub(super) fn is_at_word_end(self) -> bool {
+        self.0.first().is_none_or(|byte| !byte.is_ascii_alphanumeric())
+    }
+}
+
+/// The number that up to four digits spell.
+#[inline]
+pub(super) fn value(digits: &[u8]) -> i16 {
+    digits.iter().take(4).fold(0, |sum, digit| sum * 10 + i16::from(digit & 0xf))
+}
+
+/// The milliseconds in the digits after a decimal point.
+#[inline]
+pub(super) fn millis(fraction: &[u8]) -> i16 {
+    let digit = |index| fraction.get(index).copied().unwrap_or(b'0');
+    value(&[digit(0), digit(1), digit(2)])
+}
+
+/// Copies `word` to `buffer` in lower case. A word that does not fit gives an empty one.
+#[inline]
+pub(super) fn lower_case<'b>(word: &[u8], buffer: &'b mut [u8]) -> &'b [u8] {
+    let Some(buffer) = buffer.get_mut(..word.len()) else { return &[] };
+    buffer.iter_mut().zip(word).for_each(|(lower, byte)| *lower = byte.to_ascii_lowercase());
+    buffer
+}

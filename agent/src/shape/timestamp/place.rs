@@ -1,0 +1,202 @@
+//! Judges by the text before a timestamp whether it is the line's own, or part of a message.
+
+use super::cursor::{Cursor, lower_case};
+
+/// How likely a timestamp is to be its line's own, likeliest first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Position {
+    /// At the start, after a level, in brackets after a header, or in a time field.
+    Leading,
+    /// After a header without words, such as `1:M` or `web-1 |`.
+    AfterHeader,
+    /// After a header with one word, which may be a program's name.
+    AfterWord,
+    /// After several words, or a label such as `Start-Date:`.
+    InText,
+    /// After words that make it the time of something else, such as `valid until`.
+    InMessage,
+}
+
+/// Names a field by a hash of its key, since the saved state holds no log text unredacted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct KeyHash(pub u32);
+
+/// Where in its line a timestamp is.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Place {
+    pub position: Position,
+    /// The words before it. A group in brackets counts as one.
+    pub words: u8,
+    /// The field that it is the value of.
+    pub key: Option<KeyHash>,
+    /// The text before it reads like a sentence, so one such line proves nothing.
+    pub is_doubtful: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Word {
+    Level,
+    /// It says that the time of something else follows.
+    OtherTime,
+    /// It says that the time of the line follows.
+    OwnTime,
+    /// `at` or `on`.
+    At,
+    /// Another small word that only sentences have.
+    Small,
+    Other,
+}
+
+impl Word {
+    #[rustfmt::skip]
+    pub(super) fn of(word: &[u8]) -> Self {
+        match lower_case(word, &mut [0; 12]) {
+            b"trace" | b"debug" | b"info" | b"notice" | b"warn" | b"warning" | b"error"
+            | b"fatal" | b"critical" | b"severe" | b"fine" | b"finer" | b"finest" | b"verbose"
+            | b"trc" | b"dbg" | b"inf" | b"wrn" | b"err" | b"ftl" | b"crit" | b"emerg"
+            | b"trce" | b"dbug" | b"fail" | b"erro" | b"debu" | b"fata" | b"information" => {
+                Self::Level
+            }
+            b"until" | b"till" | b"since" | b"before" | b"after" | b"between" | b"due"
+            | b"expire" | b"expires" | b"expired" | b"expiry" | b"expiration" | b"exp"
+            | b"valid" | b"deadline" | b"next" | b"last" | b"previous" | b"scheduled"
+            | b"modified" | b"built" | b"compiled" | b"born" | b"birth" | b"expected" => {
+                Self::OtherTime
+            }
+            b"time" | b"date" | b"timestamp" | b"datetime" | b"when" | b"logged" | b"ts"
+            | b"started" | b"ended" | b"opened" | b"closed" | b"log" => Self::OwnTime,
+            b"at" | b"on" => Self::At,
+            b"of" | b"for" | b"to" | b"from" | b"by" | b"in" | b"with" | b"than" | b"the"
+            | b"is" | b"was" | b"are" | b"were" | b"be" | b"and" | b"or" | b"not" | b"as" => {
+                Self::Small
+            }
+            _ => Self::Other,
+        }
+    }
+}
+
+/// What the text before a timestamp is made of.
+#[derive(Default)]
+struct Prefix {
+    words: u8,
+    /// Words of letters alone, other than levels.
+    plain_words: u8,
+    last: Option<Word>,
+    has_level: bool,
+    is_sentence: bool,
+    names_own_time: bool,
+    names_other_time: bool,
+}
+
+impl Prefix {
+    fn of(text: &[u8]) -> Self {
+        let (mut prefix, mut text) = (Self::default(), Cursor(text));
+        loop {
+            text.take_while(|byte| byte == b' ' || byte == b'\t');
+            let Some(&first) = text.0.first() else { return prefix };
+            if let Some(group) = bracketed(&mut text) {
+                prefix.words = prefix.words.saturating_add(1);
+                prefix.has_level |= Word::of(group.trim_ascii()) == Word::Level;
+                prefix.last = None;
+                continue;
+            }
+            let token = text.take_while(|byte| byte != b' ' && byte != b'\t');
+            if first.is_ascii_digit() {
+                (prefix.words, prefix.last) = (prefix.words.saturating_add(1), None);
+            } else {
+                prefix.add(token, text.0.trim_ascii_start().starts_with(b"|"));
+            }
+        }
+    }
+
+    /// A word before a `|` is the name of a column or a container, whatever it says.
+    fn add(&mut self, token: &[u8], is_column: bool) {
+        let is_word_byte = |byte: &u8| byte.is_ascii_alphanumeric() || !byte.is_ascii();
+        let Some(start) = token.iter().position(is_word_byte) else { return };
+        let word = &token[start..=token.iter().rposition(is_word_byte).unwrap_or(start)];
+        (self.words, self.last) = (self.words.saturating_add(1), None);
+        let is_plain =
+            |byte: &u8| !byte.is_ascii_digit() && (is_word_byte(byte) || b"-_'".contains(byte));
+        if Word::of(word) == Word::Level {
+            self.has_level = true;
+        } else if word.len() > 1 && word.iter().all(is_plain) && !is_column {
+            self.plain_words = self.plain_words.saturating_add(1);
+            for part in word.split(|byte| b"-_".contains(byte)).map(Word::of) {
+                self.names_own_time |= part == Word::OwnTime;
+                self.names_other_time |= part == Word::OtherTime;
+            }
+            self.last = Some(Word::of(word));
+            self.is_sentence |= matches!(self.last, Some(Word::At | Word::Small));
+        }
+    }
+}
+
+/// Takes a group in brackets, and gives what is inside.
+fn bracketed<'a>(text: &mut Cursor<'a>) -> Option<&'a [u8]> {
+    let open = *text.0.first()?;
+    let close = match open {
+        b'[' => b']',
+        b'(' => b')',
+        b'{' => b'}',
+        b'<' => b'>',
+        _ => return None,
+    };
+    let mut depth = 0;
+    let end = text.0.iter().position(|&byte| {
+        depth += i32::from(byte == open) - i32::from(byte == close);
+        depth == 0
+    })?;
+    text.take(end + 1).map(|group| &group[1..end])
+}
+
+impl Place {
+    pub(super) const START: Self =
+        Self { position: Position::Leading, words: 0, key: None, is_doubtful: false };
+
+    /// The place of a timestamp that has `text` before it.
+    #[inline]
+    pub(super) fn after(text: &[u8]) -> Self {
+        if matches!(text, [] | [b'[']) { Self::START } else { Self::after_words(text) }
+    }
+
+    fn after_words(text: &[u8]) -> Self {
+        let prefix = Prefix::of(text);
+        let unquoted = text.strip_suffix(b"\"").or(text.strip_suffix(b"'")).unwrap_or(text);
+        let is_labelled = prefix.last != Some(Word::Level)
+            && match unquoted {
+                [.., last, b':', b' ' | b'\t'] | [.., last, b':', b' ', b' '] => {
+                    last.is_ascii_alphabetic() && (prefix.plain_words > 0 || !prefix.has_level)
+                }
+                [.., b'=' | b'>' | b'<', b' '] => prefix.plain_words > 0,
+                [.., b' '] => unquoted.len() < text.len() && prefix.plain_words > 0,
+                _ => false,
+            };
+        let is_bracketed = text.ends_with(b"[");
+        // An access log has `host ident user [`, and the user may be any word.
+        let is_access_log = is_bracketed && text.windows(3).any(|three| three == b" - ");
+        let is_quoted =
+            unquoted.len() == text.len() && memchr::memchr_iter(b'"', text).count() % 2 == 1;
+        let is_table_row = text.starts_with(b"|");
+        let is_syslog = matches!(text, [b'<', b'0'..=b'9', ..]);
+        let position = match prefix.plain_words {
+            _ if text.ends_with(b"audit(") => Position::Leading,
+            0..=2 if is_access_log && !prefix.is_sentence => Position::Leading,
+            _ if prefix.names_other_time
+                || prefix.last == Some(Word::Small)
+                || (prefix.has_level && prefix.is_sentence) =>
+            {
+                Position::InMessage
+            }
+            _ if is_labelled || prefix.is_sentence || is_quoted || is_table_row => Position::InText,
+            0 if prefix.words == 0 || prefix.has_level || is_bracketed || is_syslog => {
+                Position::Leading
+            }
+            0 => Position::AfterHeader,
+            1 => Position::AfterWord,
+            _ => Position::InText,
+        };
+        let is_doubtful =
+            (is_labelled || prefix.is_sentence || is_quoted) && !prefix.names_own_time;
+        Self { position, words: prefix.words, key: None, is_doubtful }
+    }
+}

@@ -1,0 +1,230 @@
+//! Finds the first thing in a line that is a timestamp, or seems to be one.
+
+use jiff::tz::Offset;
+use oklog_common::time::UnixMillis;
+
+use super::cursor::Cursor;
+use super::date::{self, Orders, WrittenDay};
+use super::place::{KeyHash, Place, Position};
+use super::{Candidate, Form, Stamp, Written, epoch, fields, written};
+
+/// A time that starts further in than this is part of the message, unless it is in a field.
+pub(super) const REACH: usize = 320;
+/// No zone is further from UTC than this.
+const MAX_OFFSET_MILLIS: u64 = 14 * 3_600_000;
+
+/// The first candidate of a line. `usual` is the key of the field that the log has used.
+#[inline]
+pub(super) fn first(line: &[u8], usual: Option<KeyHash>) -> Option<Candidate> {
+    let is_logfmt = starts_with_field(line);
+    let field = is_logfmt.then(|| fields::in_logfmt(line, Place::START, usual)).flatten();
+    if field.as_ref().is_some_and(|field| field.place.position < Position::InText) {
+        return field;
+    }
+    let in_text = in_text(line, 0..REACH, usual);
+    if in_text.as_ref().is_some_and(|found| found.place.position < Position::InText) {
+        return in_text;
+    }
+    let later_field = || {
+        let equals = memchr::memchr(b'=', line).filter(|_| !is_logfmt)?;
+        let start = memchr::memrchr(b' ', &line[..equals]).map_or(0, |space| space + 1);
+        fields::in_logfmt(&line[start..], Place::after(&line[..start.min(REACH)]), usual)
+    };
+    match (in_text, field.or_else(later_field)) {
+        (Some(text), Some(field)) if field.place.position < text.place.position => Some(field),
+        (text, field) => text.or(field),
+    }
+}
+
+/// Whether the line starts with `key=`.
+#[inline]
+pub(super) fn starts_with_field(line: &[u8]) -> bool {
+    let mut line = Cursor(line);
+    let key = line.take_while(|byte| byte.is_ascii_alphanumeric() || b"_.@".contains(&byte));
+    !key.is_empty() && line.0.starts_with(b"=")
+}
+
+/// The first candidate that starts within `starts`, and is no value of a logfmt field.
+#[inline]
+pub(super) fn in_text(
+    line: &[u8],
+    starts: std::ops::Range<usize>,
+    usual: Option<KeyHash>,
+) -> Option<Candidate> {
+    // These count only if nothing better follows.
+    let (mut number, mut fallback) = (None::<Candidate>, None);
+    let mut at = starts.start;
+    while at < starts.end.min(line.len()) {
+        let (before, rest) = line.split_at(at);
+        if rest[0] == b'{' && rest[1..].trim_ascii_start().starts_with(b"\"") {
+            return number
+                .or_else(|| fields::in_json(rest, Place::after(before), usual))
+                .or(fallback);
+        }
+        if !rest[0].is_ascii_alphanumeric() {
+            at += 1;
+            continue;
+        }
+        let mut text = Cursor(rest);
+        let Some(sighting) = sight(before, &mut text) else {
+            at += Cursor(rest).take_while(|byte| byte.is_ascii_alphanumeric()).len();
+            continue;
+        };
+        let stamp = &rest[..rest.len() - text.0.len()];
+        at += stamp.len();
+        if matches!(before, [.., b'='] | [.., b'=', b'"']) && !before.ends_with(b"==") {
+            continue;
+        }
+        let place = Place::after(before);
+        let candidate = |found| Candidate { found, place, end: at };
+        match sighting {
+            Sighting::Time(time, form) if is_in_name(before, stamp, text.0) => {
+                let place = Place { position: place.position.max(Position::InText), ..place };
+                let found = Some((time, form)).filter(|_| stamp.contains(&b':'));
+                fallback =
+                    fallback.or(found.map(|found| Candidate { place, ..candidate(Some(found)) }));
+            }
+            // `15 Jan 26 09:30:05` may be of the 15th or the 26th.
+            Sighting::Time(_, Form::Syslog) if is_two_digits(before) => {
+                return Some(candidate(None));
+            }
+            Sighting::Time(time, form) => {
+                let prevails = |number: &Candidate| {
+                    place.position >= Position::InText || is_same_time(number, &time)
+                };
+                return Some(match number.filter(prevails) {
+                    Some(number) if place.position < Position::InText => number.confirmed(),
+                    Some(number) => number,
+                    None => candidate(Some((time, form))),
+                });
+            }
+            Sighting::Number(time)
+                if place.position <= Position::AfterHeader && place.words <= 1 =>
+            {
+                number = number.or(Some(candidate(Some((time, Form::Number)))));
+            }
+            Sighting::Clock if place.position <= Position::AfterWord && !ends_in_word(before) => {
+                let mut next = text;
+                next.take_while(|byte| b" \t[]|".contains(&byte));
+                // A clock directly before a timestamp is the time that has elapsed.
+                if written::read(&mut next).is_none() {
+                    return number.or(Some(candidate(None)));
+                }
+            }
+            Sighting::Date if place.words == 0 => fallback = fallback.or(Some(candidate(None))),
+            _ => {}
+        }
+    }
+    number.or(fallback)
+}
+
+enum Sighting {
+    Time(Stamp, Form),
+    /// A number that may be a time or an ID.
+    Number(Stamp),
+    /// A clock with no date that can be read.
+    Clock,
+    /// A date with no clock that can be read.
+    Date,
+}
+
+/// Reads what `text` starts with, and moves past it.
+#[inline]
+fn sight(before: &[u8], text: &mut Cursor<'_>) -> Option<Sighting> {
+    let start = *text;
+    if let Some((written, form)) = written::read(text) {
+        let is_number = form == Form::Compact && { start }.digits().len() > 8;
+        let time = Stamp::Written(written);
+        return Some(if is_number { Sighting::Number(time) } else { Sighting::Time(time, form) });
+    }
+    // The later parts of an address or a version are nothing by themselves.
+    if !text.0[0].is_ascii_digit() || matches!(before, [.., b'0'..=b'9', b'.']) {
+        return None;
+    }
+    if let Some(epoch) = epoch::read(text) {
+        let time = Stamp::Exact(epoch.time);
+        let is_sure = epoch.has_fraction
+            && (before.ends_with(b"audit(") || Place::after(before).position < Position::AfterWord);
+        return Some(if is_sure {
+            Sighting::Time(time, Form::Epoch)
+        } else {
+            Sighting::Number(time)
+        });
+    }
+    if before.ends_with(b"@")
+        && let Some(time) = epoch::read_tai64n(text)
+    {
+        return Some(Sighting::Time(Stamp::Exact(time), Form::Tai64n));
+    }
+    let clock = text.attempt(|text| {
+        let seems_one = text.attempt(two_short_numbers).is_some() || {
+            let mut two_digits = |fewest| text.number(fewest, 2).and_then(|_| text.one_of(b":"));
+            two_digits(1).and_then(|_| two_digits(2)).and_then(|_| text.number(2, 2)).is_some()
+        };
+        // The addresses of Ethernet and IPv6 have more colons.
+        let is_address = matches!(text.0, [b':', _, _, b':', ..] | [b':', b':', ..])
+            || matches!(before, [.., b':', _, _, b':'] | [.., b':', b':']);
+        (seems_one && !is_address).then(|| text.take_while(|b| b.is_ascii_digit() || b == b'.'))
+    });
+    clock.map(|_| Sighting::Clock).or_else(|| {
+        let (day, form) = text.attempt(|text| date::read(text, false))?;
+        let has_year = match day {
+            WrittenDay::Known(day) => day.year.is_some() && form != Form::Compact,
+            WrittenDay::Numbers(_, _, year) => year.is_some_and(|year| year > 99),
+        };
+        has_year.then_some(Sighting::Date)
+    })
+}
+
+/// `260115 093005`, as Hadoop writes.
+fn two_short_numbers(text: &mut Cursor<'_>) -> Option<()> {
+    let is_date = matches!(text.digits(), [_, _, b'0' | b'1', _, b'0'..=b'3', _]);
+    text.one_of(b" ").filter(|_| is_date)?;
+    matches!(text.digits(), [b'0'..=b'2', _, b'0'..=b'5', _, b'0'..=b'5', _]).then_some(())
+}
+
+fn is_two_digits(text: &[u8]) -> bool {
+    matches!(text.strip_prefix(b"[").unwrap_or(text), [b'0'..=b'3', b'0'..=b'9', b' '])
+}
+
+/// Whether `text` ends as `took` does before a duration.
+fn ends_in_word(text: &[u8]) -> bool {
+    Place::after(text).position == Position::AfterWord
+        && text.trim_ascii_end().last().is_some_and(u8::is_ascii_alphabetic)
+}
+
+/// Whether a timestamp is part of a name such as `api.log.2026-01-15_13:00:00`.
+#[inline]
+fn is_in_name(before: &[u8], stamp: &[u8], after: &[u8]) -> bool {
+    let is_attached = match (before, after) {
+        ([.., last, b'.' | b'-' | b'_' | b'/'], _) if last.is_ascii_alphanumeric() => true,
+        ([.., b'/'], _) => true,
+        (_, [b'.' | b'_' | b'/', next, ..]) => next.is_ascii_alphabetic(),
+        _ => false,
+    };
+    is_attached && !stamp.contains(&b' ')
+}
+
+/// Whether a number and a written time after it are the same time, in some zone.
+fn is_same_time(number: &Candidate, written: &Stamp) -> bool {
+    let (Some((Stamp::Exact(exact), _)), Stamp::Written(Written { day, time, zone: None })) =
+        (&number.found, written)
+    else {
+        return false;
+    };
+    let in_utc = || {
+        let (day, _) = day.settle(Orders::default())?;
+        let year = day.year.unwrap_or_else(|| Offset::UTC.to_datetime(exact.to_timestamp()).year());
+        Offset::UTC.to_timestamp(day.in_year(year)?.to_datetime(*time)).ok()
+    };
+    in_utc().is_some_and(|time| {
+        UnixMillis::from_timestamp(time).get().abs_diff(exact.get()) <= MAX_OFFSET_MILLIS
+    })
+}
+
+impl Candidate {
+    /// A number that a written time agrees with is no ID.
+    fn confirmed(self) -> Self {
+        Self { found: self.found.map(|(time, _)| (time, Form::Epoch)), ..self }
+    }
+}

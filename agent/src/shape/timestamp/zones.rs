@@ -1,0 +1,194 @@
+//! Reads the zone of a timestamp, and finds the offset that it stands for.
+
+use jiff::civil::DateTime;
+use jiff::tz::{AmbiguousOffset, Offset, TimeZone};
+
+use super::cursor::{Cursor, value};
+
+#[derive(Clone, Debug)]
+pub(super) enum Zone {
+    Offset(Offset),
+    /// `GMT+3`, which is three hours east to most programs, and west to those that follow POSIX.
+    EitherSign(Offset),
+    Abbreviation(&'static Abbreviation),
+    Region(TimeZone),
+    /// A word that stands where only a zone can.
+    Unknown,
+}
+
+#[derive(Debug)]
+pub(super) struct Abbreviation {
+    name: &'static str,
+    /// Minutes east of UTC, the commonest meaning first.
+    meanings: &'static [i16],
+    is_doubtful: bool,
+}
+
+const fn sure(name: &'static str, meanings: &'static [i16]) -> Abbreviation {
+    Abbreviation { name, meanings, is_doubtful: false }
+}
+
+/// An abbreviation with several meanings, or one that is also a word.
+const fn doubtful(name: &'static str, meanings: &'static [i16]) -> Abbreviation {
+    Abbreviation { name, meanings, is_doubtful: true }
+}
+
+/// Sorted by name. Georgia's GET is left out, as access logs have it after the time.
+#[rustfmt::skip]
+static ABBREVIATIONS: [Abbreviation; 67] = [
+    sure("ACDT", &[630]), sure("ACST", &[570]), sure("ADT", &[-180]), sure("AEDT", &[660]),
+    sure("AEST", &[600]), sure("AKDT", &[-480]), sure("AKST", &[-540]),
+    doubtful("AMT", &[-240, 240]), doubtful("ART", &[-180]), doubtful("AST", &[-240, 180]),
+    sure("AWST", &[480]), sure("BRST", &[-120]), sure("BRT", &[-180]), doubtful("BST", &[60, 360]),
+    doubtful("CAT", &[120]), doubtful("CDT", &[-300, -240]), sure("CEST", &[120]),
+    sure("CET", &[60]), sure("CLST", &[-180]), sure("CLT", &[-240]), doubtful("COT", &[-300]),
+    doubtful("CST", &[-360, 480, -300]), sure("ChST", &[600]), doubtful("EAT", &[180]),
+    sure("EDT", &[-240]), sure("EEST", &[180]), sure("EET", &[120]), sure("EST", &[-300]),
+    doubtful("GST", &[240, -120]), sure("HDT", &[-540]), sure("HKT", &[480]), sure("HST", &[-600]),
+    sure("ICT", &[420]), sure("IDT", &[180]), sure("IRST", &[210]),
+    doubtful("IST", &[330, 60, 120]), sure("JST", &[540]), sure("KST", &[540]),
+    sure("MDT", &[-360]), sure("MEST", &[120]), sure("MESZ", &[120]), doubtful("MET", &[60]),
+    sure("MEZ", &[60]), sure("MSK", &[180]), sure("MST", &[-420]), sure("MYT", &[480]),
+    sure("NDT", &[-150]), sure("NPT", &[345]), sure("NST", &[-210]), sure("NZDT", &[780]),
+    sure("NZST", &[720]), sure("PDT", &[-420]), doubtful("PET", &[-300]), sure("PHT", &[480]),
+    doubtful("PKT", &[300]), sure("PST", &[-480]), sure("SAST", &[120]), sure("SGT", &[480]),
+    doubtful("SST", &[-660, 480]), sure("TRT", &[180]), sure("UYT", &[-180]), sure("WAT", &[60]),
+    sure("WEST", &[60]), sure("WET", &[0]), sure("WIB", &[420]), doubtful("WIT", &[540]),
+    sure("WITA", &[480]),
+];
+
+/// The first parts of the names in the time zone database.
+const AREAS: &str = "Africa America Antarctica Arctic Asia Atlantic Australia Brazil Canada Chile \
+                     Etc Europe Indian Mexico Pacific US";
+
+/// Reads the zone that follows a clock, and moves past it.
+#[inline]
+pub(super) fn read(text: &mut Cursor<'_>) -> Option<Zone> {
+    text.attempt(|text| {
+        let is_spaced = text.spaces();
+        match text.0.first()? {
+            b'+' | b'-' => offset(text).map(Zone::Offset),
+            b'Z' | b'z' if Cursor(&text.0[1..]).is_at_word_end() => {
+                let stands_alone = matches!(text.0, [b'Z'] | [b'Z', b' ' | b']' | b'"', ..]);
+                text.take(1);
+                (!is_spaced || stands_alone).then_some(Zone::Offset(Offset::UTC))
+            }
+            b'A'..=b'Z' => named(text),
+            b'(' | b'[' => {
+                text.take(1);
+                let zone = named(text)?;
+                text.one_of(b")]").map(|_| zone)
+            }
+            _ => text.literal("utc").filter(|()| text.is_at_word_end()).map(|()| universal(text)),
+        }
+    })
+}
+
+fn named(text: &mut Cursor<'_>) -> Option<Zone> {
+    let start = text.0;
+    let word = text.take_while(|byte| byte.is_ascii_alphabetic());
+    if text.0.starts_with(b"/") && AREAS.split(' ').any(|area| area.as_bytes() == word) {
+        text.take_while(|byte| byte.is_ascii_alphanumeric() || b"/_-+".contains(&byte));
+        let name = str::from_utf8(&start[..start.len() - text.0.len()]).ok()?;
+        return Some(TimeZone::get(name).map_or(Zone::Unknown, Zone::Region));
+    }
+    if !matches!(word, [_, .., b'T' | b'C' | b'K' | b'Z' | b'A' | b'B']) || !text.is_at_word_end() {
+        return None;
+    }
+    if matches!(word, b"UTC" | b"GMT" | b"UT") {
+        return Some(universal(text));
+    }
+    // A host may be called `EST-db` or `CET_1`.
+    if matches!(text.0, [b'-' | b'_' | b'.', b'a'..=b'z', ..] | [b'_' | b'=', ..]) {
+        return None;
+    }
+    let index = ABBREVIATIONS.binary_search_by(|known| known.name.as_bytes().cmp(word)).ok()?;
+    Some(text.attempt(offset).map_or(Zone::Abbreviation(&ABBREVIATIONS[index]), Zone::Offset))
+}
+
+/// The zone of `UTC` or `GMT`, given what follows it.
+fn universal(text: &mut Cursor<'_>) -> Zone {
+    let hours_only = text.attempt(|text| {
+        let sign = if text.one_of(b"+-")? == b'-' { -1 } else { 1 };
+        let hours = text.number(1, 2).filter(|hours| (1..=14).contains(hours))?;
+        let has_minutes = matches!(text.0, [b':', b'0'..=b'9', ..]);
+        Offset::from_hours(sign * hours as i8).ok().filter(|_| !has_minutes)
+    });
+    let with_minutes = |text: &mut Cursor<'_>| text.attempt(offset).unwrap_or(Offset::UTC);
+    hours_only.map_or_else(|| Zone::Offset(with_minutes(text)), Zone::EitherSign)
+}
+
+/// `+01`, `+0100`, `+01:00` or `+5:30`.
+#[inline]
+fn offset(text: &mut Cursor<'_>) -> Option<Offset> {
+    let sign = if text.one_of(b"+-")? == b'-' { -1 } else { 1 };
+    let (hours, minutes) = match (text.digits(), text.0) {
+        (hours @ ([_] | [_, _]), [b':', b'0'..=b'9', ..]) => {
+            text.take(1);
+            (value(hours), text.number(2, 2)?)
+        }
+        (_, [b'.', b'0'..=b'9', ..] | [b'%', ..]) => return None,
+        (hours @ [_, _], _) => (value(hours), 0),
+        (&[h0, h1, m0, m1], _) => (value(&[h0, h1]), value(&[m0, m1])),
+        _ => return None,
+    };
+    // No zone has other hours or minutes, so such a number is part of the message.
+    if hours > 14 || !matches!(minutes, 0 | 30 | 45) || !text.is_at_word_end() {
+        return None;
+    }
+    Offset::from_seconds(sign * i32::from(hours * 60 + minutes) * 60).ok()
+}
+
+/// What a written zone stands for.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Meaning {
+    Sure(Offset),
+    /// The likeliest of several.
+    Guessed(Offset),
+}
+
+/// The offsets that `zone` has at this local time: two in an hour that it repeats.
+fn offsets(zone: &TimeZone, local: DateTime) -> [Offset; 2] {
+    match zone.to_ambiguous_timestamp(local).offset() {
+        AmbiguousOffset::Unambiguous { offset } => [offset; 2],
+        AmbiguousOffset::Gap { before, after } | AmbiguousOffset::Fold { before, after } => {
+            [before, after]
+        }
+    }
+}
+
+impl Abbreviation {
+    /// The meaning that agrees with `home`, the log's own zone, or else the commonest.
+    pub(super) fn meaning(&self, local: DateTime, home: &TimeZone) -> Option<Meaning> {
+        let is_named_so = |offset: Offset| {
+            offset.to_timestamp(local).is_ok_and(|instant| {
+                let info = home.to_offset_info(instant);
+                info.offset() == offset && info.abbreviation() == self.name
+            })
+        };
+        let is_meaning = |offset: Offset| {
+            self.meanings.iter().any(|&minutes| i32::from(minutes) * 60 == offset.seconds())
+        };
+        let mut own = offsets(home, local).into_iter();
+        if let Some(offset) = own.find(|&offset| is_meaning(offset) || is_named_so(offset)) {
+            return Some(Meaning::Sure(offset));
+        }
+        let usual = Offset::from_seconds(i32::from(*self.meanings.first()?) * 60).ok()?;
+        Some(if self.is_doubtful { Meaning::Guessed(usual) } else { Meaning::Sure(usual) })
+    }
+}
+
+/// The meaning of [`Zone::EitherSign`] that agrees with `home`, or else the one as written.
+pub(super) fn signed(written: Offset, local: DateTime, home: &TimeZone) -> Meaning {
+    let agrees = |offset: &Offset| offset.seconds().abs() == written.seconds().abs();
+    offsets(home, local).into_iter().find(agrees).map_or(Meaning::Guessed(written), Meaning::Sure)
+}
+
+#[cfg(test)]
+#[test]
+fn every_abbreviation_is_found() {
+    for Abbreviation { name, .. } in &ABBREVIATIONS {
+        let found = read(&mut Cursor(name.as_bytes()));
+        assert!(matches!(found, Some(Zone::Abbreviation(found)) if found.name == *name), "{name}");
+    }
+}
