@@ -65,7 +65,7 @@ pub(crate) struct SourceArgs {
     /// A record's time: when it is read, found in its line, or by a strftime format [default: read; for `up`, auto]
     #[arg(long, value_name = "read|auto|FORMAT")]
     timestamp: Option<String>,
-    /// The zone of timestamps that name none [default: the host's]
+    /// The zone of timestamps that name none, or an abbreviation with several meanings [default: the host's]
     #[arg(long, value_name = "ZONE")]
     timezone: Option<String>,
     /// Join lines into one record: stack traces, or all up to the next line that matches

@@ -210,3 +210,22 @@ fn dockers_attrs_and_a_held_line_survive_a_kill() {
     assert_eq!(field(&records, "text"), ["up", "ERROR failed\nmain.run\n\t/src/main.go:9"]);
     assert!(records.iter().all(|record| record["attributes"] == json!({"tag": "shop"})));
 }
+
+/// The state has the order of day and month, and a record with attributes that holds a line.
+#[test]
+fn version_1_of_the_shaping_state_resumes_exactly() {
+    let (server, host) = (Server::start(), Host::new());
+    let golden = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/golden/shaping-v1");
+    copy_tree(&golden.join("state"), &host.path("state"));
+    host.append("app.log", std::fs::read(golden.join("app.log")).unwrap());
+    let frame = r#"{"log":"\t/src/main.go:9\n","stream":"stderr","time":"2026-01-31T09:30:07Z"}"#;
+    host.append_lines("app.log", &[frame, "01/02/2026 09:30:05 INFO next"]);
+    let args = [&AUTO[..], &["--file", "/proc/self/cwd/app.log"]].concat();
+    assert_eq!(host.ship(server.fast, &args).stderr, "");
+
+    let records = server.records();
+    let times = ["2026-01-31T09:30:05", "2026-01-31T09:30:06", "2026-02-01T09:30:05"];
+    assert_eq!(field(&records, "time"), times.map(in_full));
+    assert_eq!(records[1]["text"], "ERROR failed\nmain.run\n\t/src/main.go:9");
+    assert_eq!(records[1]["attributes"], json!({"tag": "shop"}));
+}

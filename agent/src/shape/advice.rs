@@ -4,7 +4,7 @@ use oklog_common::source::Source;
 use oklog_common::time::UnixMillis;
 use oklog_common::visible::Visible;
 
-use super::multiline::{Multiline, Step};
+use super::multiline::{self, Multiline, Step};
 use super::rules::MAX_ATTRIBUTE_BYTES;
 use super::timestamp::{Finding, Habits};
 use super::{RecordSink, Rules, ansi};
@@ -163,6 +163,9 @@ impl Adviser {
                 }
                 (self.of_times, self.sample) = (Said::Withdrawn, Vec::new());
             }
+            // A time after one word is in doubt only while other lines have none.
+            Said::Nothing
+                if self.dated_records == self.records && !input.habits.has_read_text() => {}
             Said::Nothing if !self.sample.is_empty() => {
                 let (name, line) = (input.name(), std::mem::take(&mut self.sample));
                 let problem = match input.has_time {
@@ -229,8 +232,7 @@ impl<'a> Input<'a> {
     }
 
     fn first_line(self, record: &[u8]) -> &[u8] {
-        let text = record.strip_prefix(&*self.rules.prefix).unwrap_or(record);
-        &text[..memchr::memchr(b'\n', text).unwrap_or(text.len())]
+        multiline::first_line(record.strip_prefix(&*self.rules.prefix).unwrap_or(record))
     }
 
     fn formats(self, line: &[u8]) -> Vec<String> {

@@ -9,7 +9,7 @@ use oklog_common::record::Attribute;
 use oklog_common::time::UnixMillis;
 
 use super::joined::{Held, Joined};
-use super::multiline::{Step, Trace};
+use super::multiline::{Step, Trace, first_line};
 use super::timestamp::Habits;
 use super::{Channel, Shaper, ansi, rules};
 
@@ -146,8 +146,7 @@ impl Shaper {
     fn recall_matches(&mut self) {
         let Some(multiline) = &self.rules.multiline else { return };
         for joined in self.channels.iter().filter_map(|channel| channel.joined.as_ref()) {
-            let text = joined.as_open(&self.rules.prefix).text;
-            let first = text.split(|&byte| byte == b'\n').next().unwrap_or_default();
+            let first = first_line(joined.as_open(&self.rules.prefix).text);
             if let step @ Step::Start(_) = multiline.step(first, &ansi::plain(first), None) {
                 self.adviser.note_step(step);
             }

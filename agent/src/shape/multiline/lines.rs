@@ -5,7 +5,7 @@ use memchr::memmem;
 const PYTHON_START: &[u8] = b"Traceback (most recent call last):";
 
 /// Lines that lead from one part of a trace to the next, and never start anything.
-const LINKS: [&str; 14] = [
+const LINKS: [&str; 15] = [
     "Caused by:",
     "Suppressed: ",
     "Wrapped by: ",
@@ -20,6 +20,7 @@ const LINKS: [&str; 14] = [
     "Call Stack:",
     "[previous exception] ",
     "Did you mean?",
+    "Information for cause: ",
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -124,6 +125,8 @@ impl Kind {
         let file = body.split(|&byte| byte == b' ').next().and_then(before_line_number);
         if starts_with_any(body, &["at ", "from ", "... "]) {
             Self::Frame
+        } else if starts_with_any(body, &["Suppressed: ", "Caused by: ", "---> "]) {
+            Self::Link
         } else if line.starts_with(b"  File \"") {
             Self::PythonFile
         } else if body.starts_with(b"+------") {
@@ -139,7 +142,8 @@ impl Kind {
         let starts = |starts: &[&str]| starts_with_any(line, starts);
         Some(match line[0] {
             b'}' => Self::Closer,
-            b']' | b')' | b'"'
+            b'"' if starts(&["\"}"]) => Self::Closer,
+            b']' | b')'
                 if line.len() <= 12 && line.iter().all(|byte| b"\"}]) [,;".contains(byte)) =>
             {
                 Self::Closer
@@ -186,7 +190,9 @@ impl Kind {
                 Self::RustPanic
             }
             b'n' if starts(&["note: "]) && contains(line, "RUST_BACKTRACE") => Self::RustNote,
-            b'C' | b'S' | b'W' | b'O' | b'E' | b'D' | b's' | b'-' | b'[' if starts(&LINKS) => {
+            b'C' | b'S' | b'W' | b'O' | b'E' | b'D' | b'I' | b's' | b'-' | b'['
+                if starts(&LINKS) =>
+            {
                 Self::Link
             }
             _ => return Self::by_name(line),

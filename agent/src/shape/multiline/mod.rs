@@ -76,3 +76,7 @@ impl Multiline {
 pub(super) fn is_blank(line: &[u8]) -> bool {
     lines::Kind::of(line) == lines::Kind::Blank
 }
+
+pub(super) fn first_line(record: &[u8]) -> &[u8] {
+    &record[..memchr::memchr(b'\n', record).unwrap_or(record.len())]
+}

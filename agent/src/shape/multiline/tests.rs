@@ -35,8 +35,9 @@ fn each_trace_is_one_record_also_in_colour_and_with_no_break_spaces() {
             records.iter().map(|record| change(record)).collect()
         };
         assert_kept_apart(&changed(|record| record.replace(' ', "\u{a0}")));
-        assert_kept_apart(&changed(|record| {
-            format!("\x1b[31m{}", record.replace('\n', "\x1b[0m\n\x1b[31m"))
+        assert_kept_apart(&changed(|record| match record {
+            "" => String::new(),
+            _ => format!("\x1b[31m{}", record.replace('\n', "\x1b[0m\n\x1b[31m")),
         }));
     }
 }

@@ -5,7 +5,7 @@
 //! follows, and is otherwise a record of its own.
 
 use super::lines::{Kind, contains, split_name, starts_with_any};
-use super::{Open, Step};
+use super::{Open, Step, first_line};
 use crate::shape::ansi;
 use crate::shape::timestamp::{
     after_leading_time, has_header, has_leading_time, starts_with_padded_level,
@@ -121,6 +121,8 @@ fn expected(line: &[u8], kind: Kind, open: Open<'_>) -> Option<Step> {
             Step::Join(Trace::Exception)
         }
         _ if is_indented => return None,
+        // On a terminal, Ruby 2 starts with `Traceback` too.
+        Trace::PythonFrames if kind == Kind::RubyError => Step::Join(Trace::Frames),
         Trace::PythonFrames => Step::Join(after_python_exception(line)?),
         Trace::Rust if starts(&["note: ", "fatal runtime error: "]) => Step::Join(Trace::Rust),
         Trace::Go | Trace::GoFrames if is_go_aside(line) => Step::Join(open.trace),
@@ -150,10 +152,14 @@ fn continued(line: &[u8], kind: Kind, open: Open<'_>) -> Option<Step> {
     match kind {
         Kind::Blank => Some(Hold(trace)),
         Kind::Indented if starts_indented_record(line, open.text) => None,
-        Kind::Frame | Kind::PythonFile if trace == Trace::PythonFrames => Some(Join(trace)),
-        Kind::Frame if matches!(trace, Trace::Rust | Trace::Php) => Some(Join(trace)),
+        Kind::Frame | Kind::Link | Kind::PythonFile if trace == Trace::PythonFrames => {
+            Some(Join(trace))
+        }
+        Kind::Frame if matches!(trace, Trace::Rust | Trace::Php | Trace::PythonMessage) => {
+            Some(Join(trace))
+        }
         Kind::Frame => join(Trace::Frames, is_in_message),
-        Kind::Indented if holds_text => Some(Hold(trace)),
+        Kind::Indented if holds_text && trace != Trace::PythonMessage => Some(Hold(trace)),
         Kind::Indented => Some(Join(trace)),
         Kind::Link if trace.is_after_python_exception() => join(Trace::PythonEnd, true),
         Kind::Link if trace == Trace::Rust => Some(Join(trace)),
@@ -268,7 +274,7 @@ fn head(record: &[u8]) -> std::borrow::Cow<'_, [u8]> {
 /// Whether a logger wrote the record's first line, and not a runtime.
 fn is_logged(record: &[u8]) -> bool {
     let head = head(record);
-    let first = head.split(|&byte| byte == b'\n').next().unwrap_or_default();
+    let first = first_line(&head);
     first.starts_with(b"PHP ")
         || (Kind::of(first) != Kind::BareError && has_header(first.trim_ascii_start()))
 }
@@ -328,8 +334,6 @@ fn is_ruby_cause(line: &[u8], open: Open<'_>) -> bool {
     // From 3.4, which has new quotes, Ruby no longer says so, and only a repeat is surely a crash.
     let may_have_been =
         contains(line, ":in '") && !head.starts_with(&line[..line.len().min(head.len())]);
-    open.trace == Trace::Frames
-        && !has_leading_time(line)
-        && Kind::of(head.split(|&byte| byte == b'\n').next().unwrap_or_default()) == Kind::RubyError
-        && (was_rescuing || may_have_been)
+    let is_crash = Kind::of(first_line(&head)) == Kind::RubyError && !has_leading_time(line);
+    open.trace == Trace::Frames && is_crash && (was_rescuing || may_have_been)
 }

@@ -14,13 +14,18 @@ use super::{Stamp, Written};
 pub(super) const REACH: usize = 128;
 
 #[derive(Debug)]
-pub(super) struct Format(String);
+pub(super) struct Format {
+    text: String,
+    /// Where its `%Z` is. jiff does not parse that, so it is read here. Only a year may follow it.
+    zone_at: Option<usize>,
+}
 
 impl Format {
     pub(super) fn new(format: &str) -> anyhow::Result<Self> {
         let sample = jiff::Timestamp::UNIX_EPOCH.to_zoned_datetime(TimeZone::UTC);
         let sample = jiff::fmt::strtime::format(format, &sample).unwrap_or_default();
-        let checked = Self(format.to_owned());
+        let checked =
+            Self { text: format.to_owned(), zone_at: format.replace("%%", "  ").find("%Z") };
         ensure!(
             checked.read(sample.as_bytes()).is_some(),
             "--timestamp {format:?} is not read, auto, or a format with a month, day and hour; \
@@ -30,7 +35,7 @@ impl Format {
     }
 
     pub(super) fn as_str(&self) -> &str {
-        &self.0
+        &self.text
     }
 
     /// The first time of this format in a line, and where it starts.
@@ -41,24 +46,29 @@ impl Format {
     }
 
     fn read(&self, text: &[u8]) -> Option<Stamp> {
-        // jiff parses no `%Z`, so one at the end is read here.
-        let before_zone = self.0.strip_suffix("%Z").filter(|format| !format.ends_with('%'));
-        let (parsed, len) =
-            BrokenDownTime::parse_prefix(before_zone.unwrap_or(&self.0), text).ok()?;
+        let (parsed, len) = BrokenDownTime::parse_prefix(
+            &self.text[..self.zone_at.unwrap_or(self.text.len())],
+            text,
+        )
+        .ok()?;
         if let Some(timestamp) = parsed.timestamp() {
             return Some(Stamp::Exact(UnixMillis::from_timestamp(timestamp)));
         }
         parsed.hour()?;
-        let zone = match (parsed.offset(), parsed.iana_time_zone()) {
-            (Some(offset), _) => Some(Zone::Offset(offset)),
-            (None, Some(name)) => Some(TimeZone::get(name).map_or(Zone::Unknown, Zone::Region)),
-            (None, None) if before_zone.is_some() => {
-                Some(zones::read(&mut Cursor(text.get(len..)?)).unwrap_or(Zone::Unknown))
-            }
-            (None, None) => None,
-        };
-        let day =
+        let mut day =
             Day { year: parsed.year(), month: parsed.month()?.into(), day: parsed.day()?.into() };
+        let mut zone = parsed.offset().map(Zone::Offset).or_else(|| {
+            Some(TimeZone::get(parsed.iana_time_zone()?).map_or(Zone::Unknown, Zone::Region))
+        });
+        if let Some(at) = self.zone_at {
+            let mut rest = Cursor(text.get(len..)?);
+            let named = zones::read(&mut rest).unwrap_or_else(|| {
+                rest.letters();
+                Zone::Unknown
+            });
+            let (ending, _) = BrokenDownTime::parse_prefix(&self.text[at + 2..], rest.0).ok()?;
+            (zone, day.year) = (zone.or(Some(named)), day.year.or(ending.year()));
+        }
         Some(Stamp::Written(Written {
             day: WrittenDay::Known(day),
             time: parsed.to_time().ok()?,

@@ -6,7 +6,7 @@ use oklog_common::codec::{Malformed, Put, Reader};
 use oklog_common::time::UnixMillis;
 
 use super::date::Orders;
-use super::place::{KeyHash, Place, Position, Word};
+use super::place::{KeyHash, Place, Position, Word, starts_with_level};
 use super::resolve::{Context, MOST_AHEAD};
 use super::{Candidate, Finding, Form, Timestamps, scan};
 
@@ -59,6 +59,8 @@ pub(in crate::shape) struct Habits {
     latest_in_text: Places,
     /// The log has times of its own, so one in text is part of a message.
     is_settled: bool,
+    /// Two times have been in the same place.
+    has_repeated: bool,
     /// Lines with a time are indented, too.
     indents: bool,
     /// A year was written, from which later lines without one can count.
@@ -90,7 +92,7 @@ impl Habits {
             let is_own = place.position <= Position::AfterWord || self.knows(&candidate);
             return if is_own { Finding::Unread } else { Finding::Nothing };
         };
-        if let Some(finding) = self.objection(&candidate, form, resolved.time, now) {
+        if let Some(finding) = self.objection(body, &candidate, form, resolved.time, now) {
             return finding;
         }
         self.learn(*place, form);
@@ -144,16 +146,25 @@ impl Habits {
     #[inline]
     fn objection(
         &self,
+        line: &[u8],
         candidate: &Candidate,
         form: Form,
         time: UnixMillis,
         now: Context,
     ) -> Option<Finding> {
         let place = candidate.place;
-        if place.position == Position::Leading && form != Form::Number {
-            return None;
-        }
         let is_future = time > now.written_by.saturating_add(MOST_AHEAD);
+        if place.position == Position::Leading && form != Form::Number {
+            // In a log that has its times further in, a line of a message may start with a date.
+            let is_at_new_start = self.has_repeated
+                && place.words == 0
+                && place.key.is_none()
+                && !self.in_headers.has(place);
+            let is_quoted = is_at_new_start
+                && (is_future || !now.is_within(time, 26 * HOUR, Duration::MAX))
+                && !starts_with_level(&line[candidate.end..]);
+            return is_quoted.then_some(Finding::Unread);
+        }
         let is_next = !is_future && now.is_within(time, HOUR / 60, 24 * HOUR);
         // Another program may write in another zone, and seldom.
         let is_in_order = !is_future && now.is_within(time, 26 * HOUR, 31 * 24 * HOUR);
@@ -161,6 +172,13 @@ impl Habits {
         let is_own = match place.position {
             _ if form == Form::Number && (is_future || time < EARLIEST_NUMBER) => false,
             Position::InMessage => return Some(Finding::Nothing),
+            Position::InText
+                if is_known
+                    && place.is_doubtful
+                    && !now.is_within(time, 26 * HOUR, Duration::MAX) =>
+            {
+                return Some(Finding::Unread);
+            }
             Position::InText if is_known => !is_future,
             Position::InText if self.is_settled || is_future => false,
             Position::InText => self.in_text.is_empty() || (is_in_order && !place.is_doubtful),
@@ -183,9 +201,9 @@ impl Habits {
         (self.form, self.is_in_field) = (Some(form), place.key.is_some());
         self.key = place.key.or(self.key);
         if place.position < Position::InText {
-            self.is_settled |= place.position < Position::AfterWord
-                || place.key.is_some()
-                || self.in_headers.has(place);
+            self.has_repeated |= self.in_headers.has(place);
+            self.is_settled |=
+                place.position < Position::AfterWord || place.key.is_some() || self.has_repeated;
             self.in_headers.add(place);
         } else {
             if !place.is_doubtful || self.latest_in_text.has(place) {
@@ -195,9 +213,15 @@ impl Habits {
         }
     }
 
-    /// Whether the only times so far were in sentences, each in a different place.
+    /// Whether the times so far were all after words, each in a different place.
+    #[inline]
     pub(in crate::shape) fn is_doubtful(&self) -> bool {
-        self.in_headers.is_empty() && self.in_text.is_empty() && !self.latest_in_text.is_empty()
+        !self.is_settled && self.in_text.is_empty() && self.form.is_some()
+    }
+
+    /// Whether a time was taken from a sentence, or after a label that does not name one.
+    pub(in crate::shape) fn has_read_text(&self) -> bool {
+        !self.latest_in_text.is_empty()
     }
 
     pub(super) fn describe(&self) -> Option<String> {
@@ -207,7 +231,8 @@ impl Habits {
 
     pub(in crate::shape) fn encode(&self, out: &mut Vec<u8>) {
         out.put_u8(self.form.map_or(0, |form| form as u8));
-        let flags = [self.is_in_field, self.is_settled, self.indents, self.knows_year];
+        let flags =
+            [self.is_in_field, self.is_settled, self.indents, self.knows_year, self.has_repeated];
         out.put_u8(flags.iter().rev().fold(0, |bits, &flag| bits << 1 | u8::from(flag)));
         out.put_u8(self.orders.0);
         out.put_varint(self.key.map_or(0, |key| u64::from(key.0) + 1));
@@ -224,6 +249,7 @@ impl Habits {
             is_settled: flags & 2 != 0,
             indents: flags & 4 != 0,
             knows_year: flags & 8 != 0,
+            has_repeated: flags & 16 != 0,
             orders: Orders(reader.u8()?),
             key: reader.varint::<u64>()?.checked_sub(1).map(|key| KeyHash(key as u32)),
             in_headers: Places(reader.varint()?),

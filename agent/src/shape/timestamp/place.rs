@@ -2,10 +2,13 @@
 
 use super::cursor::{Cursor, lower_case};
 
+/// A logger writes the level within this many bytes of the time.
+const LEVEL_REACH: usize = 48;
+
 /// How likely a timestamp is to be its line's own, likeliest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Position {
-    /// At the start, after a level, in brackets after a header, or in a time field.
+    /// At the start, beside a level, in brackets after a header, or in a time field.
     Leading,
     /// After a header without words, such as `1:M` or `web-1 |`.
     AfterHeader,
@@ -149,6 +152,16 @@ fn bracketed<'a>(text: &mut Cursor<'a>) -> Option<&'a [u8]> {
     text.take(end + 1).map(|group| &group[1..end])
 }
 
+/// Whether a level, in capitals or brackets, is among the first words after a timestamp.
+pub(super) fn starts_with_level(rest: &[u8]) -> bool {
+    let rest = &rest[..rest.len().min(LEVEL_REACH)];
+    let mut words = rest.split(|byte| !byte.is_ascii_alphabetic() && *byte != b'[');
+    words.any(|word| match word {
+        [b'[', word @ ..] => Word::of(word) == Word::Level,
+        _ => word.iter().all(u8::is_ascii_uppercase) && Word::of(word) == Word::Level,
+    })
+}
+
 impl Place {
     pub(super) const START: Self =
         Self { position: Position::Leading, words: 0, key: None, is_doubtful: false };
@@ -156,10 +169,16 @@ impl Place {
     /// The place of a timestamp that has `text` before it.
     #[inline]
     pub(super) fn after(text: &[u8]) -> Self {
-        if matches!(text, [] | [b'[']) { Self::START } else { Self::after_words(text) }
+        Self::between(text, &[])
     }
 
-    fn after_words(text: &[u8]) -> Self {
+    /// The place of a timestamp that has `text` before it and `rest` after it.
+    #[inline]
+    pub(super) fn between(text: &[u8], rest: &[u8]) -> Self {
+        if matches!(text, [] | [b'[']) { Self::START } else { Self::after_words(text, rest) }
+    }
+
+    fn after_words(text: &[u8], rest: &[u8]) -> Self {
         let prefix = Prefix::of(text);
         let unquoted = text.strip_suffix(b"\"").or(text.strip_suffix(b"'")).unwrap_or(text);
         let is_labelled = prefix.last != Some(Word::Level)
@@ -187,7 +206,19 @@ impl Place {
             {
                 Position::InMessage
             }
-            _ if is_labelled || prefix.is_sentence || is_quoted || is_table_row => Position::InText,
+            _ if prefix.is_sentence || is_quoted || is_table_row => Position::InText,
+            _ if starts_with_level(rest) && (!is_labelled || prefix.words == 1) => {
+                Position::Leading
+            }
+            // A program's name has a message after the time, and a label has nothing.
+            0 | 1
+                if is_labelled
+                    && text[0].is_ascii_lowercase()
+                    && rest.iter().any(u8::is_ascii_lowercase) =>
+            {
+                Position::AfterWord
+            }
+            _ if is_labelled => Position::InText,
             0 if prefix.words == 0 || prefix.has_level || is_bracketed || is_syslog => {
                 Position::Leading
             }

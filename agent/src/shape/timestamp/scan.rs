@@ -11,7 +11,9 @@ use super::{Candidate, Form, Stamp, Written, epoch, fields, written};
 /// A time that starts further in than this is part of the message, unless it is in a field.
 pub(super) const REACH: usize = 320;
 /// No zone is further from UTC than this.
-const MAX_OFFSET_MILLIS: u64 = 14 * 3_600_000;
+const MAX_OFFSET_SECONDS: u64 = 14 * 3600;
+/// Zones differ by whole quarters of an hour.
+const OFFSET_STEP_SECONDS: u64 = 900;
 
 /// The first candidate of a line. `usual` is the key of the field that the log has used.
 #[inline]
@@ -58,6 +60,7 @@ pub(super) fn in_text(
         let (before, rest) = line.split_at(at);
         if rest[0] == b'{' && rest[1..].trim_ascii_start().starts_with(b"\"") {
             return number
+                .filter(is_alone)
                 .or_else(|| fields::in_json(rest, Place::after(before), usual))
                 .or(fallback);
         }
@@ -75,11 +78,12 @@ pub(super) fn in_text(
         if matches!(before, [.., b'='] | [.., b'=', b'"']) && !before.ends_with(b"==") {
             continue;
         }
-        let place = Place::after(before);
+        let place = Place::between(before, text.0);
         let candidate = |found| Candidate { found, place, end: at };
         match sighting {
             Sighting::Time(time, form) if is_in_name(before, stamp, text.0) => {
-                let place = Place { position: place.position.max(Position::InText), ..place };
+                let position = place.position.max(Position::InText);
+                let place = Place { position, is_doubtful: true, ..place };
                 let found = Some((time, form)).filter(|_| stamp.contains(&b':'));
                 fallback =
                     fallback.or(found.map(|found| Candidate { place, ..candidate(Some(found)) }));
@@ -89,18 +93,12 @@ pub(super) fn in_text(
                 return Some(candidate(None));
             }
             Sighting::Time(time, form) => {
-                let prevails = |number: &Candidate| {
-                    place.position >= Position::InText || is_same_time(number, &time)
-                };
-                return Some(match number.filter(prevails) {
-                    Some(number) if place.position < Position::InText => number.confirmed(),
-                    Some(number) => number,
-                    None => candidate(Some((time, form))),
-                });
+                let agreed = number.as_ref().and_then(|number| number.agreeing_with(&time));
+                let number =
+                    number.filter(|number| is_alone(number) && place.position >= Position::InText);
+                return agreed.or(number).or(Some(candidate(Some((time, form)))));
             }
-            Sighting::Number(time)
-                if place.position <= Position::AfterHeader && place.words <= 1 =>
-            {
+            Sighting::Number(time) if place.position <= Position::AfterWord && place.words <= 1 => {
                 number = number.or(Some(candidate(Some((time, Form::Number)))));
             }
             Sighting::Clock if place.position <= Position::AfterWord && !ends_in_word(before) => {
@@ -108,14 +106,19 @@ pub(super) fn in_text(
                 next.take_while(|byte| b" \t[]|".contains(&byte));
                 // A clock directly before a timestamp is the time that has elapsed.
                 if written::read(&mut next).is_none() {
-                    return number.or(Some(candidate(None)));
+                    return number.filter(is_alone).or(Some(candidate(None)));
                 }
             }
             Sighting::Date if place.words == 0 => fallback = fallback.or(Some(candidate(None))),
             _ => {}
         }
     }
-    number.or(fallback)
+    number.filter(is_alone).or(fallback)
+}
+
+/// Whether a number can be the line's time with nothing to confirm it. After a word it is a count or an ID.
+fn is_alone(number: &Candidate) -> bool {
+    number.place.position <= Position::AfterHeader
 }
 
 enum Sighting {
@@ -205,26 +208,26 @@ fn is_in_name(before: &[u8], stamp: &[u8], after: &[u8]) -> bool {
     is_attached && !stamp.contains(&b' ')
 }
 
-/// Whether a number and a written time after it are the same time, in some zone.
-fn is_same_time(number: &Candidate, written: &Stamp) -> bool {
-    let (Some((Stamp::Exact(exact), _)), Stamp::Written(Written { day, time, zone: None })) =
-        (&number.found, written)
-    else {
-        return false;
-    };
-    let in_utc = || {
+impl Candidate {
+    /// This number as the line's time, if a written time after it is the same in some zone.
+    fn agreeing_with(&self, written: &Stamp) -> Option<Self> {
+        let (Some((Stamp::Exact(exact), _)), Stamp::Written(Written { day, time, zone: None })) =
+            (&self.found, written)
+        else {
+            return None;
+        };
         let (day, _) = day.settle(Orders::default())?;
         let year = day.year.unwrap_or_else(|| Offset::UTC.to_datetime(exact.to_timestamp()).year());
-        Offset::UTC.to_timestamp(day.in_year(year)?.to_datetime(*time)).ok()
-    };
-    in_utc().is_some_and(|time| {
-        UnixMillis::from_timestamp(time).get().abs_diff(exact.get()) <= MAX_OFFSET_MILLIS
-    })
-}
-
-impl Candidate {
-    /// A number that a written time agrees with is no ID.
-    fn confirmed(self) -> Self {
-        Self { found: self.found.map(|(time, _)| (time, Form::Epoch)), ..self }
+        let in_utc = Offset::UTC.to_timestamp(day.in_year(year)?.to_datetime(*time)).ok()?;
+        let in_utc = UnixMillis::from_timestamp(in_utc).get();
+        let offset = (in_utc / 1000).abs_diff(exact.get() / 1000);
+        let finest = UnixMillis::new(exact.get().max(exact.get() / 1000 * 1000 + in_utc % 1000));
+        (offset <= MAX_OFFSET_SECONDS && offset.is_multiple_of(OFFSET_STEP_SECONDS)).then_some(
+            Self {
+                found: Some((Stamp::Exact(finest), Form::Epoch)),
+                place: Place { position: Position::Leading, ..self.place },
+                end: self.end,
+            },
+        )
     }
 }

@@ -11,8 +11,13 @@ use super::format::{Format, REACH};
 use super::resolve::{Context, MOST_AHEAD};
 use super::{Timestamps, written, zones};
 
-/// In strftime's letters. Those with more to go by come first.
-const DATES: [&str; 8] = ["Ymd", "dmY", "mdY", "ymd", "dmy", "mdy", "md", "dm"];
+/// The orders of fields, in strftime's letters. Those with more to go by come first.
+const LAYOUTS: [&[&str]; 4] = [
+    &["YmdHMS", "dmYHMS", "mdYHMS", "mdHMSY", "ymdHMS", "dmyHMS", "mdyHMS"],
+    &["HMSYmd", "HMSdmY", "HMSmdY", "HMSymd", "HMSdmy", "HMSmdy"],
+    &["mdHMS", "dmHMS"],
+    &["YmdHM", "dmYHM", "mdYHM", "ymdHM", "dmyHM", "mdyHM"],
+];
 /// The most bytes between two numbers of one timestamp.
 const MAX_GAP_BYTES: usize = 8;
 /// A reading before 2000 is likelier a misreading.
@@ -25,28 +30,29 @@ impl Timestamps {
         let starts_word = |&at: &usize| {
             line[at].is_ascii_alphanumeric() && (at == 0 || !line[at - 1].is_ascii_alphanumeric())
         };
-        let layouts = [("", "HMS"), ("HMS", ""), ("", "HM")];
-        for (start, (before, after)) in layouts.into_iter().flat_map(|layout| {
-            (0..line.len().min(REACH)).filter(starts_word).map(move |start| (start, layout))
-        }) {
-            let mut found = Vec::new();
-            for date in DATES {
-                // A date without a year is too easily seen in any numbers.
-                if date.len() == 2 && (after != "HMS" || has_year(&found)) {
-                    break;
+        let dated = |start: usize, fields: &str| {
+            let text = lay_over(&line[start..], fields)?;
+            // Ten bare digits are likelier an ID than a time without seconds.
+            (!text.contains("%H%M") || text.contains("%S")).then_some(())?;
+            let (stamp, at) = Format::new(&text).ok()?.find(line)?;
+            let time = self.resolve(&stamp, Orders::default(), false, now)?.time;
+            // jiff passes over the spaces before a number.
+            (line.get(at..start)?.trim_ascii().is_empty() && time >= EARLIEST)
+                .then_some((time, text))
+        };
+        let latest = written_by.saturating_add(MOST_AHEAD);
+        // The first timestamp of the line is meant, though a later one may have more fields.
+        for start in (0..line.len().min(REACH)).filter(starts_word) {
+            for layouts in LAYOUTS {
+                let mut found: Vec<_> =
+                    layouts.iter().filter_map(|fields| dated(start, fields)).collect();
+                found.sort_by_key(|(time, _)| {
+                    (*time > latest, time.get().abs_diff(written_by.get()))
+                });
+                found.dedup_by_key(|(time, _)| *time);
+                if !found.is_empty() {
+                    return found.into_iter().map(|(_, format)| format).collect();
                 }
-                let dated =
-                    lay_over(&line[start..], &format!("{before}{date}{after}")).and_then(|text| {
-                        let (stamp, at) = Format::new(&text).ok()?.find(line)?;
-                        let time = self.resolve(&stamp, Orders::default(), false, now)?.time;
-                        (at == start && time >= EARLIEST).then_some((time, text))
-                    });
-                found.extend(dated.filter(|new| found.iter().all(|(time, _)| *time != new.0)));
-            }
-            let latest = written_by.saturating_add(MOST_AHEAD);
-            found.sort_by_key(|(time, _)| (*time > latest, time.get().abs_diff(written_by.get())));
-            if !found.is_empty() {
-                return found.into_iter().map(|(_, format)| format).collect();
             }
         }
         let mut start = Cursor(line);
@@ -56,60 +62,77 @@ impl Timestamps {
     }
 }
 
-fn has_year(found: &[(UnixMillis, String)]) -> bool {
-    found.iter().any(|(_, format)| format.contains("%Y") || format.contains("%y"))
-}
-
-/// The format that `text` has, if its numbers are these fields.
+/// The format that `text` starts with, if its numbers are these fields.
 fn lay_over(text: &[u8], fields: &str) -> Option<String> {
     let (mut text, mut format) = (Cursor(text), String::new());
-    let mut is_mid_number = false;
+    // `previous` is the last field, and whether marks part the fields of its date or clock.
+    let (mut is_mid_number, mut previous) = (false, None::<(char, bool)>);
     for field in fields.chars() {
-        let is_month_name = |text: &Cursor<'_>| {
-            let name = { *text }.letters();
-            field == 'm' && name.len() >= 3 && month_named(name).is_some()
-        };
-        let start = text.0;
-        while !text.0.first()?.is_ascii_digit() && !is_month_name(&text) {
-            text.take(1);
-        }
-        let gap = str::from_utf8(&start[..start.len() - text.0.len()]).ok()?;
-        let is_unfit = |mark: char| mark == '\'' || (mark.is_control() && mark != '\t');
-        // A duration or an address has other marks between the parts of its clock.
-        let is_clock_gap = !matches!(field, 'M' | 'S') || (gap.len() <= 3 && !gap.contains(' '));
-        if gap.len() > MAX_GAP_BYTES || gap.contains(is_unfit) || !is_clock_gap {
-            return None;
+        let gap = gap(&mut text, field)?;
+        let is_same_part = |other: char| "HMS".contains(other) == "HMS".contains(field);
+        match previous {
+            None if !gap.is_empty() => return None,
+            // Within a date or a clock, either all fields are parted or none is.
+            Some((other, was_parted)) if is_same_part(other) => {
+                if was_parted == gap.is_empty() || ("MS".contains(field) && gap.contains(' ')) {
+                    return None;
+                }
+            }
+            _ => {}
         }
         format.push_str(&gap.replace('%', "%%").replace('\t', "%t"));
-        if is_month_name(&text) {
-            format.push_str(if text.letters().len() == 3 { "%b" } else { "%B" });
-            continue;
-        }
-        let (width, digits) = (if field == 'Y' { 4 } else { 2 }, { text }.digits().len());
-        let may_be_short = matches!(field, 'd' | 'm' | 'H') && !is_mid_number;
-        text.take(if may_be_short { width.min(digits) } else { width })
-            .filter(|_| may_be_short || digits >= width)?;
-        is_mid_number = digits > width;
-        format.extend(['%', field]);
-        if field == 'S' {
-            match text.0 {
-                [b'.', b'0'..=b'9', ..] => format.push_str("%.f"),
-                [mark @ (b',' | b':'), b'0'..=b'9', ..] => {
-                    format.extend([char::from(*mark), '%', 'f'])
-                }
-                _ => continue,
+        if text.0[0].is_ascii_digit() {
+            let (width, digits) = (if field == 'Y' { 4 } else { 2 }, { text }.digits().len());
+            let may_be_short = matches!(field, 'd' | 'm' | 'H') && !is_mid_number;
+            if digits < width && !may_be_short {
+                return None;
             }
-            text.take(1);
-            text.digits();
+            text.take(width.min(digits));
+            is_mid_number = digits > width;
+            format.extend(['%', field]);
+        } else {
+            format.push_str(if text.letters().len() == 3 { "%b" } else { "%B" });
+        }
+        let is_first_of_part = previous.is_none_or(|(other, _)| !is_same_part(other));
+        previous =
+            Some((field, previous.filter(|_| !is_first_of_part).map_or(!is_mid_number, |p| p.1)));
+        if field == 'S' || (field == 'M' && !fields.contains('S')) {
+            add_clock_ending(&mut text, &mut format);
         }
     }
-    let space = |text: Cursor<'_>| if text.0.starts_with(b" ") { " " } else { "" };
-    let before_half = text;
-    if written::half_of_day(&mut text).is_some() {
-        format = format!("{}{}%p", format.replace("%H", "%I"), space(before_half));
+    (!is_mid_number && !matches!(text.0, [b'.' | b':', b'0'..=b'9', ..])).then_some(format)
+}
+
+/// Takes what stands before the next field, if that can be part of a timestamp.
+fn gap<'a>(text: &mut Cursor<'a>, field: char) -> Option<&'a str> {
+    let is_month_name =
+        |mut text: Cursor<'_>| field == 'm' && month_named(text.letters()).is_some();
+    let start = text.0;
+    while !text.0.first()?.is_ascii_digit() && !is_month_name(*text) {
+        text.take(1).filter(|_| start.len() - text.0.len() <= MAX_GAP_BYTES)?;
     }
-    if zones::read(&mut { text }).is_some() {
-        format.extend([space(text), "%Z"]);
+    let gap = str::from_utf8(&start[..start.len() - text.0.len()]).ok()?;
+    let is_unfit = |mark: char| mark == '\'' || (mark.is_control() && mark != '\t');
+    let letters: String = gap.chars().filter(char::is_ascii_alphabetic).collect();
+    (!gap.contains(is_unfit) && ["", "T", "h", "m", "at", "um"].contains(&&*letters)).then_some(gap)
+}
+
+/// Takes the fraction, the half of the day and the zone that may follow a clock.
+fn add_clock_ending(text: &mut Cursor<'_>, format: &mut String) {
+    if let [mark @ (b'.' | b',' | b':'), b'0'..=b'9', ..] = *text.0
+        && format.ends_with("%S")
+    {
+        text.take(1);
+        text.digits();
+        format.extend(if mark == b'.' { ['%', '.', 'f'] } else { [mark.into(), '%', 'f'] });
     }
-    (!is_mid_number).then_some(format)
+    let space = |text: &Cursor<'_>| if text.0.starts_with(b" ") { " " } else { "" };
+    let before_half = space(text);
+    if written::half_of_day(text).is_some() {
+        *format = format!("{}{before_half}%p", format.replace("%H", "%I"));
+    }
+    let before_zone = space(text);
+    if zones::read(text).is_some() {
+        format.extend([before_zone, "%Z"]);
+    }
 }

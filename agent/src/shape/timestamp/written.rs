@@ -7,7 +7,7 @@ use super::date::{self, WrittenDay};
 use super::zones::{self, Zone};
 use super::{Form, Written};
 
-/// The most bytes between a date and its clock, as in `] [`.
+/// The most bytes between a date and its clock, as in `] [`, apart from padding.
 const MAX_SEPARATOR_BYTES: usize = 4;
 
 /// Reads the timestamp that `text` starts with, and moves past it.
@@ -71,7 +71,7 @@ fn separator<'a>(text: &mut Cursor<'a>) -> Option<&'a [u8]> {
         [b'T' | b't', b'0'..=b'9', ..] => return text.take(1),
         _ => text.literal("at ").or_else(|| date::weekday(text))?,
     }
-    (separator.len() <= MAX_SEPARATOR_BYTES).then_some(separator)
+    (separator.trim_ascii().len() <= MAX_SEPARATOR_BYTES).then_some(separator)
 }
 
 #[inline]
