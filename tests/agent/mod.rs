@@ -16,3 +16,4 @@ mod proxies;
 mod rotation;
 mod skipped;
 mod text;
+mod times;
