@@ -115,7 +115,7 @@ fn another_ingester_asks_for_the_agent_so_that_nothing_is_resent_needlessly() {
     let mut scene = Scene::new(&[]);
     scene.write(0..300);
     scene.turn_to_survivor();
-    let questions = "/ingest/_custody";
+    let questions = "/_custody";
     wait_until("the agent has asked for longer than its timeout", || {
         let metrics = scene.doomed.request("GET", "/metrics").send().unwrap().text().unwrap();
         let mut counts =

@@ -45,7 +45,7 @@ impl Inputs {
         let mut warnings = BTreeSet::new();
         for source in &settings.sources {
             let rules = Rules::new(source)?;
-            warnings.extend(None::<String>); // WAITING
+            warnings.extend(rules.warnings());
             ensure!(
                 source.stdin || source.journald || !source.files.is_empty(),
                 "a source names no input; give it a file, stdin or journald"

@@ -93,6 +93,14 @@ impl Rules {
         self.drop.iter().any(|pattern| pattern.is_match(line))
     }
 
+    /// What may be saved of a line whose end has not come. Colour codes could hide a secret from its pattern.
+    pub(crate) fn redact_unfinished<'a>(&self, start: &'a [u8]) -> Cow<'a, [u8]> {
+        match self.settings.strips_ansi {
+            true => Cow::Owned(self.redact(&super::ansi::strip_start(start)).into_owned()),
+            false => self.redact(start),
+        }
+    }
+
     #[inline]
     pub(crate) fn redact<'a>(&self, line: &'a [u8]) -> Cow<'a, [u8]> {
         let mut text = Cow::Borrowed(line);

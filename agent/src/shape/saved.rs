@@ -34,12 +34,8 @@ impl Shaper {
                 (HAS_EXTENSION, has_extension && index + 1 == self.channels.len()),
             ];
             out.put_u8(flags.iter().map(|&(flag, is_set)| flag * u8::from(is_set)).sum());
-            match &channel.pieces {
-                Some(pieces) if self.rules.settings.strips_ansi => {
-                    out.put_blob(&self.rules.redact(&ansi::strip_start(pieces)));
-                }
-                Some(pieces) => out.put_blob(&self.rules.redact(pieces)),
-                None => {}
+            if let Some(pieces) = &channel.pieces {
+                out.put_blob(&self.rules.redact_unfinished(pieces));
             }
             if let Some(joined) = &channel.joined {
                 let own = if joined.is_dropped { &[][..] } else { &joined.text };

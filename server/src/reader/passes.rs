@@ -21,7 +21,7 @@ use tokio::time::{Instant, sleep_until};
 use super::{Cursor, Round};
 use crate::arrival::Arrival;
 
-const FORMAT: FileFormat = FileFormat { magic: *b"OKLW", version: 1 };
+const FORMAT: FileFormat = FileFormat { magic: *b"OKLE", version: 1 };
 const NAME: &str = "PASSES";
 /// Each start of an ingester adds a pass, if there are readers.
 const MAX_PASSES: usize = 64;

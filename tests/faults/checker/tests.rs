@@ -166,3 +166,13 @@ fn each_line_has_neither_too_few_copies_nor_too_many() {
     evicted().then(Event::Kept(stock(&[all, &[1, 2, 3]], &[]))).passes();
     evicted().then(Event::Kept(stock(&[&[1, 2, 3], &[1, 2, 3]], &[]))).breaks("too few");
 }
+
+#[test]
+fn the_loss_of_an_ingester_excuses_no_line_once_its_agent_has_had_to_resend_it() {
+    for cause in [Cause::Destroyed, Cause::Forgotten, Cause::Replaced] {
+        let lost = || story().lose(cause, fast(&[1, 3]));
+        lost().complete(&[0, 2]).resend(4).complete(&[0, 1, 2, 3]).passes();
+        lost().resend(4).complete(&[0, 1, 2]).breaks("from fast 3");
+        lost().resend(4).then(Event::Read(fast(&[0, 2, 3]))).breaks("the reader lacks");
+    }
+}

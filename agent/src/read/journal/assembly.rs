@@ -175,7 +175,7 @@ impl Assembly {
         out.put_len(self.split_lines.len());
         for (origin, line) in &self.split_lines {
             put_origin(out, origin);
-            out.put_blob(&self.rules.redact(&line.text));
+            out.put_blob(&self.rules.redact_unfinished(&line.text));
             out.put_time(line.time);
             out.put_u8(line.continues.into());
             out.put_len(line.attributes.len());
