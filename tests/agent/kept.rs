@@ -51,7 +51,7 @@ fn a_server_that_is_back_without_its_batches_gets_them_again_at_once() {
 fn nothing_is_resent_to_a_server_that_is_back_with_its_batches_or_stored_them_before() {
     let (mut server, host) = (Server::start_holding(), Host::new());
     host.append_lines("app.log", &numbered(0..100));
-    let log = host.ship(server.fast, &APP).stderr;
+    let log = host.ship_verbatim(server.fast, &APP).stderr;
     assert!(log.contains("100 records are acknowledged, but not yet stored"), "{log}");
     server.restart();
     server.wait_until_stored();
@@ -72,17 +72,17 @@ fn nothing_is_resent_to_a_server_that_is_back_with_its_batches_or_stored_them_be
 fn the_next_run_resends_what_an_earlier_one_kept() {
     let (mut server, host) = (Server::start_holding(), Host::new());
     host.append_lines("app.log", &numbered(0..100));
-    host.ship(server.fast, &APP);
+    host.ship_verbatim(server.fast, &APP);
     host.remove("app.log");
     host.append("app.log", "");
     lose_backlog(&mut server);
     server.restart();
-    assert!(host.ship(server.fast, &APP).stderr.contains("resending 100 records"));
+    assert!(host.ship_verbatim(server.fast, &APP).stderr.contains("resending 100 records"));
     assert_eq!(server.lines(), numbered(0..100));
 
     // A resent batch is kept like any other.
     server.wait_until_stored();
-    assert!(!host.ship(server.fast, &APP).stderr.contains("not yet stored"));
+    assert!(!host.ship_verbatim(server.fast, &APP).stderr.contains("not yet stored"));
 }
 
 #[test]
@@ -119,17 +119,17 @@ fn a_damaged_backlog_is_made_whole() {
 fn a_reader_gets_each_line_once_whether_it_came_before_the_loss_or_before_the_resend() {
     let (mut server, host) = (Server::start_holding(), Host::new());
     host.append_lines("app.log", &numbered(0..100));
-    host.ship(server.fast, &APP);
+    host.ship_verbatim(server.fast, &APP);
     assert_eq!(read_once(&server, &host, "cursor"), numbered(0..100));
     host.append_lines("app.log", &numbered(100..200));
-    host.ship(server.fast, &APP);
+    host.ship_verbatim(server.fast, &APP);
 
     lose_backlog(&mut server);
     server.restart();
     assert!(read_once(&server, &host, "cursor").is_empty());
     // The server remembers across a restart that the reader has gone on.
     server.restart();
-    host.ship(server.fast, &APP);
+    host.ship_verbatim(server.fast, &APP);
     assert_eq!(read_once(&server, &host, "cursor"), numbered(100..200));
     assert_eq!(read_once(&server, &host, "later"), numbered(0..200));
 }
@@ -143,7 +143,7 @@ fn a_resend_revives_nothing_that_was_deleted_or_truncated() {
             format!("[[source]]\nfile = ['{name}']\nstream = '{name}'\n")
         });
         host.append("agent.toml", sources.concat());
-        host.ship(server.fast, &["--config", "agent.toml"]);
+        host.ship_verbatim(server.fast, &["--config", "agent.toml"]);
         let second = server.query(&["-o", "json", "cut 2"]).json_lines().remove(0);
         let before = second["id"].as_str().unwrap();
         for words in [&["delete", "gone"][..], &["truncate", "cut", "--before", before]] {
@@ -155,7 +155,7 @@ fn a_resend_revives_nothing_that_was_deleted_or_truncated() {
         if has_reader_gone_on {
             assert!(read_once(&server, &host, "cursor").is_empty());
         }
-        host.ship(server.fast, &["--config", "agent.toml"]);
+        host.ship_verbatim(server.fast, &["--config", "agent.toml"]);
         for mut lines in [server.lines(), read_once(&server, &host, "cursor")] {
             lines.sort();
             assert_eq!(lines, ["cut 2", "whole 1", "whole 2"]);
@@ -168,11 +168,11 @@ fn a_resend_revives_nothing_that_has_expired() {
     let flags = [&HOLDING[..], &["--store.segment-retain", "2s"]].concat();
     let (mut server, host) = (Server::with(&flags), Host::new());
     host.append("app.log", "old\n");
-    host.ship(server.fast, &APP);
+    host.ship_verbatim(server.fast, &APP);
     wait_until("the line has expired", || server.count() == 0);
     lose_backlog(&mut server);
     server.restart();
-    let log = host.ship(server.fast, &APP).stderr;
+    let log = host.ship_verbatim(server.fast, &APP).stderr;
     assert!(log.contains("resending 1 records") && !log.contains("not yet stored"), "{log}");
     assert_eq!(server.metric("oklog_ingest_writer_records_written_total"), 0);
 }
@@ -204,6 +204,6 @@ fn kept_batches_give_way_to_new_ones_and_are_counted() {
 fn bulk_batches_are_stored_when_acknowledged_and_so_are_not_kept() {
     let (server, host) = (Server::start_holding(), Host::new());
     host.append("app.log", "one\n");
-    assert!(!host.ship(server.bulk, &APP).stderr.contains("not yet stored"));
+    assert!(!host.ship_verbatim(server.bulk, &APP).stderr.contains("not yet stored"));
     assert!(files_in(&host.path("state"), "spool").is_empty());
 }

@@ -131,17 +131,21 @@ fn version_1_journal_positions_and_held_lines_carry_on() {
     assert_eq!([&split["labels"]["host"], &split["attributes"]["container"]], ["web-1", "shop"]);
 }
 
-/// An agent keeps three batches of ten lines. The first is stored, and the others were lost with
-/// the backlog. A reader had the second before that, and has since gone on without the third.
+/// Of three batches of ten lines, the first is stored, and the others were lost with the backlog.
+/// A reader had the second before that, and has since gone on without the third.
 #[test]
 fn version_1_receipts_tell_what_to_resend_and_who_is_still_to_get_it() {
     let (folder, host) = (tempfile::tempdir().unwrap(), Host::new());
     copy_tree(&golden("receipts-v1/server"), folder.path());
-    copy_tree(&golden("receipts-v1/agent"), &host.path("state"));
     std::fs::copy(golden("receipts-v1/cursor"), host.path("cursor")).unwrap();
     let server = Server::in_folder(folder, &["ingeststore", "--store.segment-retain", "forever"]);
-    let log = run_with_input(&mut host.command(&[server.fast.to_string()]), "").success().stderr;
-    assert!(log.contains("resending 20 records"), "{log}");
+    let resume = |state: &str| {
+        let host = Host::new();
+        copy_tree(&golden("receipts-v1").join(state), &host.path("state"));
+        run_with_input(&mut host.command(&[server.fast.to_string()]), "").success().stderr
+    };
+    assert_eq!(resume("stored"), "");
+    assert!(resume("lost").contains("resending 20 records"));
     assert_eq!(server.lines(), numbered(0..30));
     let read = run(&mut server.reader(&host.path("cursor"), &["--once"])).success().lines();
     assert_eq!(read, numbered(20..30));

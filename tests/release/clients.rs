@@ -69,25 +69,25 @@ fn the_released_ui_finds_a_line() {
 fn an_agent_keeps_nothing_for_a_released_server_and_resends_nothing_to_one() {
     let (old, host) = (released_server(&["ingeststore"]), Host::new());
     host.append("app.log", "one\n");
-    assert_eq!(host.ship(old.fast, &["--file", "app.log"]).stderr, "");
+    assert_eq!(host.ship_verbatim(old.fast, &["--file", "app.log"]).stderr, "");
     assert!(files_in(&host.path("state"), "spool").is_empty());
 
     // The release would take a resent batch for a new one, and so revive what was deleted.
     let mut new = Server::start_holding();
     host.append("app.log", "two\n");
-    host.ship(new.fast, &["--file", "app.log"]);
+    host.ship_verbatim(new.fast, &["--file", "app.log"]);
     let receipt = [("oklog-mode", "resend:"), ("oklog-receipt", "1-0000000000000001-1")];
     let resend = receipt.iter().fold(old.request("POST", "/v1/batches"), |request, header| {
         request.header(header.0, header.1)
     });
     assert_eq!(answer(resend).0, 400);
-    let log = host.ship(old.fast, &["--file", "app.log", "--ack-timeout", "1ms"]).stderr;
+    let log = host.ship_verbatim(old.fast, &["--file", "app.log", "--ack-timeout", "1ms"]).stderr;
     assert!(log.contains("1 records are acknowledged, but not yet stored"), "{log}");
     assert_eq!(old.lines(), ["one"]);
 
     // A server that goes back to the release keeps its word as the release did.
     new.program = released_path("oklog");
     new.restart();
-    assert_eq!(host.ship(new.fast, &["--file", "app.log"]).stderr, "");
+    assert_eq!(host.ship_verbatim(new.fast, &["--file", "app.log"]).stderr, "");
     assert_eq!(new.lines(), ["two"]);
 }

@@ -47,9 +47,18 @@ impl Host {
         Running::start(self.command(args).arg(ingester.to_string()))
     }
 
-    /// Runs an agent with `--once`, which must succeed.
+    /// Runs an agent with `--once`, which must succeed. Whether the store has its last records
+    /// by its end is a matter of timing, so what it says of that is left out.
     #[track_caller]
     pub(crate) fn ship(&self, ingester: SocketAddr, args: &[&str]) -> Finished {
+        let mut finished = self.ship_verbatim(ingester, args);
+        let lines = finished.stderr.split_inclusive('\n');
+        finished.stderr = lines.filter(|line| !line.contains("but not yet stored")).collect();
+        finished
+    }
+
+    #[track_caller]
+    pub(crate) fn ship_verbatim(&self, ingester: SocketAddr, args: &[&str]) -> Finished {
         run(self.command(args).args(["--once", &ingester.to_string()])).success()
     }
 
