@@ -39,10 +39,10 @@ impl Examiner<'_> {
                         family.members.iter().any(|other| other.stat.inode == position.inode);
                     // Workers start their logs with the same lines.
                     let may_be_own = || {
+                        let path = family.as_named(member);
                         self.files.may_be_sibling(family, member)
-                            && (*position.log == family.as_named(member)
-                                || (position.known_end() <= SMALL_BYTES
-                                    && family.count_of(member).is_some()))
+                            && self.files.generations_of(&path).next().is_some()
+                            && (*position.log == path || position.known_end() <= SMALL_BYTES)
                     };
                     !was_truncated && (!is_exact || may_be_own())
                 }

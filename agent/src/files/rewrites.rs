@@ -33,6 +33,8 @@ struct Predecessor {
     backup: Option<usize>,
     /// Its file has a name that only editors give.
     is_editors: bool,
+    /// Its file is a copy that was made of the live file as that is now.
+    is_later_copy: bool,
     /// When it was seen to lose the name or its text. `None` if this scan is the first to see that.
     lost_at: Option<SystemTime>,
 }
@@ -85,14 +87,15 @@ impl Examiner<'_> {
             let is_stale = live.stat.born().is_some_and(|born| born > stat.changed + SAVE_TIME);
             // A rotation may be copying the saved file. Its truncation is yet to come.
             let is_later_copy = matches!(verdicts[index], Verdict::Moved(..))
-                && stat.born() >= live.stat.born()
-                && stat.modified > live.stat.modified;
+                && stat.modified >= live.stat.modified
+                && (stat.born(), stat.modified) > (live.stat.born(), live.stat.modified);
             return ((family.is_backup(path) && !is_stale) || is_later_copy).then(|| Predecessor {
                 key,
                 position,
                 content: Content::open_expecting(path, stat.inode).ok(),
                 backup: Some(index),
                 is_editors: is_editors_file(path),
+                is_later_copy: is_later_copy && !family.is_backup(path),
                 lost_at: Some(stat.changed),
             });
         }
@@ -104,7 +107,15 @@ impl Examiner<'_> {
         let mut content = self.files.handles.get(key).map(|content| content.share());
         content.take_if(|content| !position.is_in(content).unwrap_or(false));
         let is_editors = is_editors_file(&position.path);
-        Some(Predecessor { key, position, content, backup: None, is_editors, lost_at })
+        Some(Predecessor {
+            key,
+            position,
+            content,
+            backup: None,
+            is_editors,
+            is_later_copy: false,
+            lost_at,
+        })
     }
 }
 
@@ -129,7 +140,8 @@ impl Predecessor {
 
         if let Some(old_len) = self.len_within(start, new)? {
             // A job that runs again writes the same few lines, and an editor seldom saves no change.
-            if new.text_len()? <= old_len && old_len <= SMALL_BYTES && !self.is_editors {
+            let is_same_few = new.text_len()? <= old_len && old_len <= SMALL_BYTES;
+            if is_same_few && !self.is_editors && !self.is_later_copy {
                 return Ok(wait_up_to(WRITE_PAUSE));
             }
             let written_after = self.lost_at.and_then(|at| stat.modified.duration_since(at).ok());
