@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 
 use super::FileKey;
+use super::content::Inode;
 use super::copies::SMALL_BYTES;
 use super::identify::{Examiner, Moving, Verdict};
 use super::position::{Mark, Start};
@@ -53,7 +54,7 @@ impl Examiner<'_> {
             if is_barred
                 || position.origin != start.origin
                 || !has_its_start
-                || self.is_open_elsewhere(key)
+                || self.is_open_elsewhere(key, member.stat.inode)
             {
                 continue;
             }
@@ -87,11 +88,12 @@ impl Examiner<'_> {
             || (position.log == family.name && position.path.file_name() != live.path.file_name())
     }
 
-    /// Whether the generation's own file is whole, and only moved out of sight.
-    pub(super) fn is_open_elsewhere(&mut self, key: FileKey) -> bool {
+    /// Whether the generation's own file is whole, and only moved out of sight. It may also be
+    /// the `examined` file, which a save has made whole again during the scan.
+    pub(super) fn is_open_elsewhere(&mut self, key: FileKey, examined: Inode) -> bool {
         let position = &self.files.generations[&key].position;
         let is_open = self.files.handles.get(key).is_some_and(|content| {
-            content.stat().is_ok_and(|stat| !stat.is_deleted)
+            content.stat().is_ok_and(|stat| !stat.is_deleted && stat.inode != examined)
                 && position.is_in(content).unwrap_or(false)
         });
         self.out_of_sight.extend(is_open.then_some(key));

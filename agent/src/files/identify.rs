@@ -111,7 +111,8 @@ impl Files {
             {
                 findings.is_stable = examiner.has_held_still(family, findings, &mut second_listing)
                     && findings.orphans.iter().all(|key| {
-                        !examiner.out_of_sight.contains(key) || examiner.is_open_elsewhere(*key)
+                        !examiner.out_of_sight.contains(key)
+                            || examiner.is_open_elsewhere(*key, Inode::default())
                     });
             }
         }

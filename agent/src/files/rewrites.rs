@@ -101,11 +101,13 @@ impl Examiner<'_> {
         }
 
         let lost_at = generation.replaced_at;
-        if (lost_at.is_none() && !is_first_sight) || self.is_open_elsewhere(key) {
+        if (lost_at.is_none() && !is_first_sight) || self.is_open_elsewhere(key, live.stat.inode) {
             return None;
         }
         let mut content = self.files.handles.get(key).map(|content| content.share());
-        content.take_if(|content| !position.is_in(content).unwrap_or(false));
+        content.take_if(|content| {
+            position.inode == live.stat.inode || !position.is_in(content).unwrap_or(false)
+        });
         let is_editors = is_editors_file(&position.path);
         Some(Predecessor {
             key,
