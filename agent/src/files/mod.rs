@@ -23,6 +23,7 @@ mod identify;
 mod listing;
 mod position;
 mod preview;
+mod probe;
 mod rewrites;
 mod rotation;
 mod saved;

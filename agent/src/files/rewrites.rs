@@ -96,7 +96,12 @@ impl Examiner<'_> {
                 backup: Some(index),
                 is_editors: is_editors_file(path),
                 is_later_copy: is_later_copy && !family.is_backup(path),
-                lost_at: Some(stat.changed),
+                // A backup that is still written to keeps changing, so the new file's birth counts first.
+                lost_at: live
+                    .stat
+                    .born()
+                    .filter(|&born| Some(born) >= stat.born())
+                    .or(Some(stat.changed)),
             });
         }
 
