@@ -15,7 +15,7 @@ const MAX_QUOTED_BYTES: usize = 200;
 /// An input that never rests is reviewed after this many records.
 const RECORDS_BEFORE_REVIEW: u64 = 1000;
 /// The line to quote of an input without times is chosen from this many.
-const RECORDS_TO_SAMPLE: u64 = 50;
+const RECORDS_TO_SAMPLE: u64 = 20;
 /// This many times in a row that were taken for part of a message are likelier the lines' own.
 const MAX_PASSED_OVER: u8 = 5;
 const EXAMPLE: &str = "--timestamp '%d/%m/%Y %H:%M:%S'";
@@ -232,7 +232,7 @@ impl<'a> Input<'a> {
     }
 
     fn first_line(self, record: &[u8]) -> &[u8] {
-        multiline::first_line(record.strip_prefix(&*self.rules.prefix).unwrap_or(record))
+        multiline::first_line(self.rules.without_prefix(record))
     }
 
     fn formats(self, line: &[u8]) -> Vec<String> {

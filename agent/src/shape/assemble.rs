@@ -78,7 +78,7 @@ impl Shaper {
     ) -> Option<Trace> {
         loop {
             let joined = self.channels[index].joined.as_mut();
-            let open = joined.as_ref().map(|joined| joined.as_open(&self.rules.prefix));
+            let open = joined.as_ref().map(|joined| joined.as_open(&self.rules));
             let step = self.rules.multiline.as_ref()?.step(line, plain, open);
             self.adviser.note_step(step);
             match (step, joined) {

@@ -4,6 +4,7 @@ use oklog_common::lines::MAX_RECORD_BYTES;
 use oklog_common::record::Attribute;
 use oklog_common::time::UnixMillis;
 
+use super::Rules;
 use super::multiline::{Open, Trace};
 use super::timestamp::Finding;
 
@@ -64,9 +65,9 @@ pub(super) struct Joined {
 
 impl Joined {
     #[inline]
-    pub(super) fn as_open(&self, prefix: &[u8]) -> Open<'_> {
+    pub(super) fn as_open(&self, rules: &Rules) -> Open<'_> {
         Open {
-            text: self.text.strip_prefix(prefix).unwrap_or(&self.text),
+            text: rules.without_prefix(&self.text),
             trace: self.held.last().map_or(self.trace, |held| held.trace),
             holds_text: self.held.iter().any(|held| !held.is_blank),
         }

@@ -104,6 +104,13 @@ impl Rules {
         text
     }
 
+    /// A record's text without `--prefix`.
+    #[inline]
+    pub(super) fn without_prefix<'a>(&self, text: &'a [u8]) -> &'a [u8] {
+        // Comparing with an empty vector is slow in glibc, as its pointer dangles.
+        if self.prefix.is_empty() { text } else { text.strip_prefix(&*self.prefix).unwrap_or(text) }
+    }
+
     /// Strips and redacts attributes as it would a line.
     pub(super) fn clean_attributes<'a>(&self, attributes: &'a [Attribute]) -> Cow<'a, [Attribute]> {
         if self.redact.is_empty() && !self.settings.strips_ansi {

@@ -146,7 +146,7 @@ impl Shaper {
     fn recall_matches(&mut self) {
         let Some(multiline) = &self.rules.multiline else { return };
         for joined in self.channels.iter().filter_map(|channel| channel.joined.as_ref()) {
-            let first = first_line(joined.as_open(&self.rules.prefix).text);
+            let first = first_line(joined.as_open(&self.rules).text);
             if let step @ Step::Start(_) = multiline.step(first, &ansi::plain(first), None) {
                 self.adviser.note_step(step);
             }

@@ -193,13 +193,21 @@ impl Place {
         let is_bracketed = text.ends_with(b"[");
         // An access log has `host ident user [`, and the user may be any word.
         let is_access_log = is_bracketed && text.windows(3).any(|three| three == b" - ");
-        let is_quoted =
-            unquoted.len() == text.len() && memchr::memchr_iter(b'"', text).count() % 2 == 1;
+        let is_quoted = unquoted.len() == text.len()
+            && text.iter().filter(|&&byte| byte == b'"').count() % 2 == 1;
         let is_table_row = text.starts_with(b"|");
         let is_syslog = matches!(text, [b'<', b'0'..=b'9', ..]);
         let position = match prefix.plain_words {
             _ if text.ends_with(b"audit(") => Position::Leading,
             0..=2 if is_access_log && !prefix.is_sentence => Position::Leading,
+            // A program may be called `next-app`.
+            _ if prefix.words == 1
+                && prefix.last == Some(Word::Other)
+                && !is_quoted
+                && starts_with_level(rest) =>
+            {
+                Position::Leading
+            }
             _ if prefix.names_other_time
                 || prefix.last == Some(Word::Small)
                 || (prefix.has_level && prefix.is_sentence) =>

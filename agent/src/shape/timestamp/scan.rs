@@ -1,5 +1,6 @@
 //! Finds the first thing in a line that is a timestamp, or seems to be one.
 
+use jiff::civil::Time;
 use jiff::tz::Offset;
 use oklog_common::time::UnixMillis;
 
@@ -10,6 +11,8 @@ use super::{Candidate, Form, Stamp, Written, epoch, fields, written};
 
 /// A time that starts further in than this is part of the message, unless it is in a field.
 pub(super) const REACH: usize = 320;
+/// From the end of a weekday to the day of the month, as in `, September  5`.
+const MAX_BYTES_TO_DAY: usize = 14;
 /// No zone is further from UTC than this.
 const MAX_OFFSET_SECONDS: u64 = 14 * 3600;
 /// Zones differ by whole quarters of an hour.
@@ -69,8 +72,10 @@ pub(super) fn in_text(
             continue;
         }
         let mut text = Cursor(rest);
-        let Some(sighting) = sight(before, &mut text) else {
-            at += Cursor(rest).take_while(|byte| byte.is_ascii_alphanumeric()).len();
+        let word_len = { text }.take_while(|byte| byte.is_ascii_alphanumeric()).len();
+        let sighting = may_start_time(before, rest, word_len).then(|| sight(before, &mut text));
+        let Some(sighting) = sighting.flatten() else {
+            at += word_len;
             continue;
         };
         let stamp = &rest[..rest.len() - text.0.len()];
@@ -106,7 +111,8 @@ pub(super) fn in_text(
                 next.take_while(|byte| b" \t[]|".contains(&byte));
                 // A clock directly before a timestamp is the time that has elapsed.
                 if written::read(&mut next).is_none() {
-                    return number.filter(is_alone).or(Some(candidate(None)));
+                    let repeated = || repeating(stamp, in_text(line, at..starts.end, usual)?);
+                    return number.filter(is_alone).or_else(repeated).or(Some(candidate(None)));
                 }
             }
             Sighting::Date if place.words == 0 => fallback = fallback.or(Some(candidate(None))),
@@ -116,9 +122,45 @@ pub(super) fn in_text(
     number.filter(is_alone).or(fallback)
 }
 
+/// `later`, if it shows the time of `clock` in some zone. A process manager puts
+/// its own clock before the lines of its programs.
+fn repeating(clock: &[u8], later: Candidate) -> Option<Candidate> {
+    let seconds = |time: Time| time.duration_since(Time::midnight()).as_secs().unsigned_abs();
+    let own = match &later.found.as_ref()?.0 {
+        Stamp::Exact(time) => time.get() / 1000,
+        Stamp::Written(written) => seconds(written.time),
+    };
+    let apart =
+        own.abs_diff(seconds(written::clock(&mut Cursor(clock), false)?)) % OFFSET_STEP_SECONDS;
+    (apart.min(OFFSET_STEP_SECONDS - apart) <= 1 && later.place.position <= Position::AfterHeader)
+        .then_some(later)
+}
+
 /// Whether a number can be the line's time with nothing to confirm it. After a word it is a count or an ID.
 fn is_alone(number: &Candidate) -> bool {
     number.place.position <= Position::AfterHeader
+}
+
+/// Rules out most words without parsing them. The word is the start of `rest`.
+#[inline]
+fn may_start_time(before: &[u8], rest: &[u8], word_len: usize) -> bool {
+    let (word, after) = rest.split_at(word_len);
+    match (word, after) {
+        // The later parts of an address or a version.
+        ([b'0'..=b'9', ..], _) if word_len < 4 && matches!(before, [.., b'0'..=b'9', b'.']) => {
+            false
+        }
+        ([b'0'..=b'9', ..], _) => true,
+        // glog's level, a weekday or a month, or the start of one with an accent.
+        ([_, b'0'..=b'9', ..], _) | (_, [0x80..=0xff, ..]) => true,
+        ([_, _, _, ..], [b' ' | b',' | b'.' | b'-' | b'/', ..]) => {
+            matches!(
+                word[0] | 0x20,
+                b'a' | b'd' | b'e' | b'f' | b'g' | b'j' | b'l'..=b'o' | b's' | b't' | b'w'
+            ) && after.iter().take(MAX_BYTES_TO_DAY).any(u8::is_ascii_digit)
+        }
+        _ => false,
+    }
 }
 
 enum Sighting {
@@ -140,7 +182,6 @@ fn sight(before: &[u8], text: &mut Cursor<'_>) -> Option<Sighting> {
         let time = Stamp::Written(written);
         return Some(if is_number { Sighting::Number(time) } else { Sighting::Time(time, form) });
     }
-    // The later parts of an address or a version are nothing by themselves.
     if !text.0[0].is_ascii_digit() || matches!(before, [.., b'0'..=b'9', b'.']) {
         return None;
     }

@@ -35,26 +35,34 @@ const fn doubtful(name: &'static str, meanings: &'static [i16]) -> Abbreviation 
 
 /// Sorted by name. Georgia's GET is left out, as access logs have it after the time.
 #[rustfmt::skip]
-static ABBREVIATIONS: [Abbreviation; 67] = [
+static ABBREVIATIONS: [Abbreviation; 101] = [
     sure("ACDT", &[630]), sure("ACST", &[570]), sure("ADT", &[-180]), sure("AEDT", &[660]),
-    sure("AEST", &[600]), sure("AKDT", &[-480]), sure("AKST", &[-540]),
-    doubtful("AMT", &[-240, 240]), doubtful("ART", &[-180]), doubtful("AST", &[-240, 180]),
-    sure("AWST", &[480]), sure("BRST", &[-120]), sure("BRT", &[-180]), doubtful("BST", &[60, 360]),
+    sure("AEST", &[600]), doubtful("AFT", &[270]), sure("AKDT", &[-480]), sure("AKST", &[-540]),
+    sure("ALMT", &[360]), doubtful("AMT", &[-240, 240]), doubtful("ART", &[-180]),
+    doubtful("AST", &[-240, 180]), sure("AWST", &[480]), sure("AZOT", &[-60]), sure("AZT", &[240]),
+    sure("BRST", &[-120]), sure("BRT", &[-180]), doubtful("BST", &[60, 360]), sure("BTT", &[360]),
     doubtful("CAT", &[120]), doubtful("CDT", &[-300, -240]), sure("CEST", &[120]),
-    sure("CET", &[60]), sure("CLST", &[-180]), sure("CLT", &[-240]), doubtful("COT", &[-300]),
-    doubtful("CST", &[-360, 480, -300]), sure("ChST", &[600]), doubtful("EAT", &[180]),
-    sure("EDT", &[-240]), sure("EEST", &[180]), sure("EET", &[120]), sure("EST", &[-300]),
-    doubtful("GST", &[240, -120]), sure("HDT", &[-540]), sure("HKT", &[480]), sure("HST", &[-600]),
-    sure("ICT", &[420]), sure("IDT", &[180]), sure("IRST", &[210]),
-    doubtful("IST", &[330, 60, 120]), sure("JST", &[540]), sure("KST", &[540]),
-    sure("MDT", &[-360]), sure("MEST", &[120]), sure("MESZ", &[120]), doubtful("MET", &[60]),
-    sure("MEZ", &[60]), sure("MSK", &[180]), sure("MST", &[-420]), sure("MYT", &[480]),
-    sure("NDT", &[-150]), sure("NPT", &[345]), sure("NST", &[-210]), sure("NZDT", &[780]),
-    sure("NZST", &[720]), sure("PDT", &[-420]), doubtful("PET", &[-300]), sure("PHT", &[480]),
-    doubtful("PKT", &[300]), sure("PST", &[-480]), sure("SAST", &[120]), sure("SGT", &[480]),
-    doubtful("SST", &[-660, 480]), sure("TRT", &[180]), sure("UYT", &[-180]), sure("WAT", &[60]),
-    sure("WEST", &[60]), sure("WET", &[0]), sure("WIB", &[420]), doubtful("WIT", &[540]),
-    sure("WITA", &[480]),
+    sure("CET", &[60]), sure("CHADT", &[825]), sure("CHAST", &[765]), sure("CLST", &[-180]),
+    sure("CLT", &[-240]), doubtful("COT", &[-300]), doubtful("CST", &[-360, 480, -300]),
+    sure("ChST", &[600]), doubtful("EAT", &[180]), doubtful("ECT", &[-300]), sure("EDT", &[-240]),
+    sure("EEST", &[180]), sure("EET", &[120]), sure("EST", &[-300]), sure("FJT", &[720]),
+    doubtful("GST", &[240, -120]), sure("GYT", &[-240]), sure("HDT", &[-540]), sure("HKT", &[480]),
+    sure("HST", &[-600]), sure("ICT", &[420]), sure("IDT", &[180]), sure("IRDT", &[270]),
+    sure("IRKT", &[480]), sure("IRST", &[210]), doubtful("IST", &[330, 60, 120]),
+    sure("JST", &[540]), sure("KRAT", &[420]), sure("KST", &[540]), sure("LHDT", &[660]),
+    sure("LHST", &[630]), sure("MAGT", &[660]), sure("MDT", &[-360]), sure("MEST", &[120]),
+    sure("MESZ", &[120]), doubtful("MET", &[60]), sure("MEZ", &[60]), sure("MMT", &[390]),
+    sure("MSD", &[240]), sure("MSK", &[180]), sure("MST", &[-420]), doubtful("MUT", &[240]),
+    sure("MVT", &[300]), sure("MYT", &[480]), sure("NDT", &[-150]), sure("NOVT", &[420]),
+    sure("NPT", &[345]), sure("NST", &[-210]), sure("NZDT", &[780]), sure("NZST", &[720]),
+    sure("OMST", &[360]), sure("PDT", &[-420]), doubtful("PET", &[-300]), sure("PGT", &[600]),
+    sure("PHT", &[480]), doubtful("PKT", &[300]), sure("PST", &[-480]), sure("PYST", &[-180]),
+    doubtful("PYT", &[-180, -240]), sure("SAMT", &[240]), sure("SAST", &[120]), sure("SGT", &[480]),
+    doubtful("SST", &[-660, 480]), sure("TJT", &[300]), sure("TRT", &[180]), sure("ULAT", &[480]),
+    sure("UYT", &[-180]), sure("UZT", &[300]), doubtful("VET", &[-240]), sure("VLAT", &[600]),
+    sure("WAT", &[60]), sure("WEST", &[60]), sure("WET", &[0]), doubtful("WGT", &[-120, -180]),
+    sure("WIB", &[420]), doubtful("WIT", &[540]), sure("WITA", &[480]), sure("YAKT", &[540]),
+    sure("YEKT", &[300]),
 ];
 
 /// The first parts of the names in the time zone database.
@@ -92,7 +100,12 @@ fn named(text: &mut Cursor<'_>) -> Option<Zone> {
         let name = str::from_utf8(&start[..start.len() - text.0.len()]).ok()?;
         return Some(TimeZone::get(name).map_or(Zone::Unknown, Zone::Region));
     }
-    if !matches!(word, [_, .., b'T' | b'C' | b'K' | b'Z' | b'A' | b'B']) || !text.is_at_word_end() {
+    if word.get(1).is_some_and(u8::is_ascii_lowercase) && word != b"ChST" {
+        return spelt_out(word, text);
+    }
+    if !matches!(word, [_, .., b'T' | b'C' | b'K' | b'Z' | b'A' | b'B' | b'D'])
+        || !text.is_at_word_end()
+    {
         return None;
     }
     if matches!(word, b"UTC" | b"GMT" | b"UT") {
@@ -102,8 +115,36 @@ fn named(text: &mut Cursor<'_>) -> Option<Zone> {
     if matches!(text.0, [b'-' | b'_' | b'.', b'a'..=b'z', ..] | [b'_' | b'=', ..]) {
         return None;
     }
+    let zone = abbreviated(word)?;
+    Some(text.attempt(offset).map_or(zone, Zone::Offset))
+}
+
+fn abbreviated(word: &[u8]) -> Option<Zone> {
     let index = ABBREVIATIONS.binary_search_by(|known| known.name.as_bytes().cmp(word)).ok()?;
-    Some(text.attempt(offset).map_or(Zone::Abbreviation(&ABBREVIATIONS[index]), Zone::Offset))
+    Some(Zone::Abbreviation(&ABBREVIATIONS[index]))
+}
+
+/// `Pacific Standard Time`, whose `first` word has been taken.
+fn spelt_out(first: &[u8], text: &mut Cursor<'_>) -> Option<Zone> {
+    let mut word = || {
+        text.one_of(b" ")
+            .map(|_| text.letters())
+            .filter(|word| word.first().is_some_and(u8::is_ascii_uppercase))
+    };
+    let is_season = |word: &[u8]| {
+        matches!(word, b"Standard" | b"Daylight" | b"Summer" | b"Mean" | b"Universal")
+    };
+    let second = word()?;
+    if !(is_season(second) || is_season(word()?)) || word()? != b"Time" {
+        return None;
+    }
+    match (first, second) {
+        (b"Coordinated", b"Universal") | (b"Greenwich", b"Mean") => Some(Zone::Offset(Offset::UTC)),
+        (b"Eastern" | b"Central" | b"Mountain" | b"Pacific", b"Standard" | b"Daylight") => {
+            abbreviated(&[first[0], second[0], b'T'])
+        }
+        _ => Some(Zone::Unknown),
+    }
 }
 
 /// The zone of `UTC` or `GMT`, given what follows it.

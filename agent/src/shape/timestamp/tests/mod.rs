@@ -145,6 +145,8 @@ fn a_written_zone_is_obeyed() {
         2026-01-15 12:30:05 GMT+03:00 up
         2026-01-15 09:30:05 +0000 UTC m=+0.1 up
         2026-01-15 18:30:05 (JST) up
+        2026-01-15 01:30:05 Pacific Standard Time up
+        2026-01-15 14:30:05 YEKT up
         2026-01-15T09:30:05UTC up
         Jan 15, 2026 06:30:05 PM JST up
         Thu Jan 15 2026 04:30:05 GMT-0500 (Eastern Standard Time) up
@@ -204,6 +206,8 @@ fn a_time_is_found_after_a_header_and_in_a_field() {
         shop: 2026/01/15 10:30:05.250 up
         host shop 2026-01-15 10:30:05.250 INFO up
         ALERT 1768469405 n1 2026-01-15-01.30.05.250000 up
+        10:30:05 web.1 | 2026-01-15T09:30:05.250Z up
+        next-app 2026-01-15 10:30:05.250 INFO up
         web | 2026-01-15 10:30:05.250 up
         https 2026-01-15T09:30:05.250000Z app/lb 10.0.0.1:80
         app.log:2026-01-15 10:30:05.250 up
