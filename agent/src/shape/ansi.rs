@@ -66,7 +66,8 @@ pub(super) fn strip_start(start: &[u8]) -> Vec<u8> {
 #[inline]
 pub(super) fn plain(line: &[u8]) -> Cow<'_, [u8]> {
     let head = &line[..line.len().min(HEAD_BYTES)];
-    if head.is_ascii() && memchr::memchr(ESC, head).is_none() {
+    // With no early exit, the compiler checks many bytes at once.
+    if head.iter().fold(0, |bits, &byte| bits | (byte & 0x80) | u8::from(byte == ESC)) == 0 {
         return Cow::Borrowed(line);
     }
     let stripped = strip(line);
