@@ -61,7 +61,8 @@ fn field<'a>(records: impl IntoIterator<Item = &'a Value>, name: &str) -> Vec<St
 #[test]
 fn logs_get_their_times_and_joins_however_they_are_saved() {
     let (server, host) = (Server::start(), Host::new());
-    let ways: [(&str, fn(&str) -> Vec<u8>); 5] = [
+    type Save = fn(&str) -> Vec<u8>;
+    let ways: [(&str, Save); 5] = [
         ("plain", |text| text.into()),
         ("crlf", |text| text.replace('\n', "\r\n").into()),
         ("bom", |text| format!("\u{feff}{text}").into()),

@@ -120,13 +120,13 @@ impl Adviser {
             Finding::Unread | Finding::PassedOver
                 if finding == Finding::Unread || self.passed_over >= MAX_PASSED_OVER =>
             {
+                let instead = match input.has_time {
+                    true => "an earlier line's",
+                    false => "the time at which it is read",
+                };
                 format!(
-                    "a line of {name} seems to have a time that was not read, so it takes {}: {}; {}",
-                    if input.has_time {
-                        "an earlier line's"
-                    } else {
-                        "the time at which it is read"
-                    },
+                    "a line of {name} seems to have a time that was not read, so it takes \
+                     {instead}: {}; {}",
                     quote(line),
                     input.remedy(line)
                 )
@@ -137,7 +137,8 @@ impl Adviser {
         (self.of_times, self.sample) = (Said::ForGood, Vec::new());
     }
 
-    /// The best line to quote has a doubtful time, or one that a format could read, or else is the first.
+    /// The best line to quote has a doubtful time, or one that a format could read, or else
+    /// is the first.
     fn offer_sample(&mut self, finding: Finding, line: &[u8], input: Input<'_>) {
         if self.of_times != Said::Nothing || input.is_dated() || line.trim_ascii().is_empty() {
             return;
@@ -173,7 +174,8 @@ impl Adviser {
                         "the only time in {name} is inside a message, and may not be its own"
                     ),
                     false => format!(
-                        "no line of {name} has a time that could be read, so each takes the time at which it is read"
+                        "no line of {name} has a time that could be read, so each takes the \
+                         time at which it is read"
                     ),
                 };
                 let message = format!("{problem}: {}; {}", quote(&line), input.remedy(&line));
@@ -186,8 +188,8 @@ impl Adviser {
         match self.of_joins {
             Said::Nothing if !self.has_match && self.unmatched_lines > 0 => {
                 let message = format!(
-                    "--multiline {} matches no line of {}, so its lines are joined into one record; \
-                     write auto, or a regex that matches the first line of each record",
+                    "--multiline {} matches no line of {}, so its lines are joined into one \
+                     record; write auto, or a regex that matches the first line of each record",
                     quote(start.as_str().as_bytes()),
                     input.name()
                 );

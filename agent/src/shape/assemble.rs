@@ -66,7 +66,8 @@ impl Shaper {
         }
     }
 
-    /// Gives a line to the open record. If that does not take it, tells in what state it starts its own.
+    /// Gives a line to the open record. If that does not take it, tells in what state it
+    /// starts its own.
     #[inline]
     fn join(
         &mut self,

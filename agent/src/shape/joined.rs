@@ -91,7 +91,8 @@ impl Joined {
         self.held.push(Held { text, time, attributes, is_dropped, is_blank, trace });
     }
 
-    /// Gives up the held lines. The blank ones that end a trace stay with it, as do lines of spaces.
+    /// Gives up the held lines. The blank ones that end a trace stay with it, as do lines
+    /// of spaces.
     pub(super) fn release(&mut self) -> Vec<Held> {
         let stays = |held: &&Held| {
             held.is_blank

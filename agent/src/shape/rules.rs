@@ -136,7 +136,8 @@ impl Rules {
     }
 }
 
-/// Leaves out the attributes that do not fit [`MAX_ATTRIBUTE_BYTES`], and tells whether there were any.
+/// Leaves out the attributes that do not fit [`MAX_ATTRIBUTE_BYTES`], and tells whether
+/// there were any.
 pub(super) fn bound_attributes(attributes: &mut Cow<'_, [Attribute]>) -> bool {
     let len = |attribute: &Attribute| attribute.key.len() + attribute.value.len() + 2;
     if attributes.iter().map(len).sum::<usize>() <= MAX_ATTRIBUTE_BYTES {

@@ -314,7 +314,8 @@ fn starts_indented_record(line: &[u8], record: &[u8]) -> bool {
             && has_leading_time(line.trim_ascii_start()))
 }
 
-/// `java.util.logging` puts the time, class and method on one line, and `LEVEL: message` on the next.
+/// `java.util.logging` puts the time, class and method on one line, and `LEVEL: message` on
+/// the next.
 fn is_second_line_of_jul(line: &[u8], record: &[u8]) -> bool {
     let levels = ["SEVERE: ", "WARNING: ", "INFO: ", "CONFIG: ", "FINE: ", "FINER: ", "FINEST: "];
     let is_origin = |rest: &[u8]| {

@@ -83,8 +83,8 @@ fn whole_year(year: i16) -> i16 {
 /// The month of an English name, or of an abbreviation in a West European language.
 pub(super) fn month_named(name: &[u8]) -> Option<i16> {
     Some(match lower_case(name, &mut [0; 9]) {
-        b"jan" | b"january" | b"janv" | b"ene" | b"gen" => 1,
-        b"feb" | b"february" | b"f\xc3\xa9vr" | b"fev" => 2,
+        b"jan" | b"january" | b"januar" | b"janv" | b"ene" | b"gen" => 1,
+        b"feb" | b"february" | b"februar" | b"f\xc3\xa9vr" | b"fev" => 2,
         b"mar" | b"march" | b"m\xc3\xa4r" | b"m\xc3\xa4rz" | b"mrz" | b"mars" | b"mrt" => 3,
         b"apr" | b"april" | b"avr" | b"avril" | b"abr" => 4,
         b"may" | b"mai" | b"mag" | b"mei" | b"maj" => 5,
@@ -92,9 +92,9 @@ pub(super) fn month_named(name: &[u8]) -> Option<i16> {
         b"jul" | b"july" | b"juli" | b"juil" | b"lug" => 7,
         b"aug" | b"august" | b"ao\xc3\xbbt" | b"ago" => 8,
         b"sep" | b"sept" | b"september" => 9,
-        b"oct" | b"october" | b"okt" | b"ott" => 10,
+        b"oct" | b"october" | b"oktober" | b"okt" | b"ott" => 10,
         b"nov" | b"november" => 11,
-        b"dec" | b"december" | b"dez" | b"d\xc3\xa9c" | b"dic" => 12,
+        b"dec" | b"december" | b"dezember" | b"dez" | b"d\xc3\xa9c" | b"dic" => 12,
         _ => return None,
     })
 }
@@ -135,6 +135,18 @@ fn known(year: Option<i16>, month: i16, day: i16, form: Form) -> Option<(Written
 /// Reads the date that `text` starts with. It may be one that no calendar has.
 #[inline]
 pub(super) fn read(text: &mut Cursor<'_>, has_weekday: bool) -> Option<(WrittenDay, Form)> {
+    // Most logs have this form, which the steps below would read the same.
+    if let &[y0, y1, y2, y3, b'-', m0, m1, b'-', d0, d1, b'T' | b' ', ..] = text.0
+        && [y0, y1, y2, y3, m0, m1, d0, d1].iter().all(u8::is_ascii_digit)
+    {
+        text.take(10);
+        return known(
+            Some(value(&[y0, y1, y2, y3])),
+            value(&[m0, m1]),
+            value(&[d0, d1]),
+            Form::YearFirst,
+        );
+    }
     let start = *text;
     let digits = text.digits();
     match digits.len() {
@@ -150,12 +162,12 @@ pub(super) fn read(text: &mut Cursor<'_>, has_weekday: bool) -> Option<(WrittenD
     }
 }
 
-/// `MMDD` or `YYYYMMDD`.
+/// `MMDD`, `YYMMDD` or `YYYYMMDD`.
 fn compact(digits: &[u8], form: Form) -> Option<(WrittenDay, Form)> {
     let (year, [m0, m1, d0, d1]) = digits.split_last_chunk()?;
     let (month, day) = (value(&[*m0, *m1]), value(&[*d0, *d1]));
-    let is_date = matches!(year.len(), 0 | 4) && (1..=12).contains(&month) && day <= 31;
-    known((!year.is_empty()).then(|| value(year)), month, day, form).filter(|_| is_date)
+    let is_date = matches!(year.len(), 0 | 2 | 4) && (1..=12).contains(&month) && day <= 31;
+    known((!year.is_empty()).then(|| whole_year(value(year))), month, day, form).filter(|_| is_date)
 }
 
 /// `Jan 15`, `January 15th, 2026`, `Jan-15-2026`, and glog's `I0115`.

@@ -80,6 +80,13 @@ struct Field<'a> {
     is_nested: bool,
 }
 
+/// The field that is likeliest to hold the time of its line.
+struct Choice {
+    rank: Rank,
+    key: KeyHash,
+    found: Option<(Stamp, Form)>,
+}
+
 /// What precedes the closing quote, or all of a string that is cut short.
 #[inline]
 fn quoted<'a>(text: &mut Cursor<'a>) -> &'a [u8] {
@@ -150,7 +157,7 @@ fn choose<'a, Fields: Iterator<Item = Field<'a>>>(
     before: Place,
     usual: Option<KeyHash>,
 ) -> Option<Candidate> {
-    let mut best: Option<(Rank, KeyHash, Option<(Stamp, Form)>)> = None;
+    let mut best: Option<Choice> = None;
     for field in fields() {
         let found = scalar_time(field.value);
         if found.is_none() && !field.value.starts_with(b"{") && !seems_a_time(field.value) {
@@ -176,14 +183,14 @@ fn choose<'a, Fields: Iterator<Item = Field<'a>>>(
         };
         let key = KeyHash(xxh3_64(field.key) as u32 ^ u32::from(field.is_nested));
         let is_usual = usual == Some(key);
-        if best.as_ref().is_none_or(|best| rank < best.0 || (rank == best.0 && is_usual)) {
-            best = Some((rank, key, found));
+        if best.as_ref().is_none_or(|best| rank < best.rank || (rank == best.rank && is_usual)) {
+            best = Some(Choice { rank, key, found });
             if (rank <= Rank::Shared && is_usual) || (rank == Rank::Usual && usual.is_none()) {
                 break;
             }
         }
     }
-    let (rank, key, found) = best?;
+    let Choice { rank, key, found } = best?;
     let position = match (before.position, rank) {
         (Position::Leading | Position::AfterHeader, Rank::Usual | Rank::Unreadable) => {
             Position::Leading

@@ -123,7 +123,8 @@ impl Habits {
         places.has(*place) && !is_new_number && (place.key.is_none() || place.key == self.key)
     }
 
-    /// A later time of the log's own form and place, if it fits the order of lines and `first` does not.
+    /// A later time of the log's own form and place, if it fits the order of lines and
+    /// `first` does not.
     fn usual_instead(
         &self,
         timestamps: &Timestamps,

@@ -54,7 +54,8 @@ pub(super) enum Finding {
     InGuessedZone(UnixMillis, Offset),
     /// It seems to have a time, which could not be read.
     Unread,
-    /// It has a time that was taken for part of its message, though it would fit the order of lines.
+    /// It has a time that was taken for part of its message, though it would fit the order
+    /// of lines.
     PassedOver,
 }
 

@@ -186,6 +186,7 @@ impl Place {
                 [.., last, b':', b' ' | b'\t'] | [.., last, b':', b' ', b' '] => {
                     last.is_ascii_alphabetic() && (prefix.plain_words > 0 || !prefix.has_level)
                 }
+                [.., b'=', b'=', b' '] => false,
                 [.., b'=' | b'>' | b'<', b' '] => prefix.plain_words > 0,
                 [.., b' '] => unquoted.len() < text.len() && prefix.plain_words > 0,
                 _ => false,

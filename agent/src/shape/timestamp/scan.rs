@@ -136,7 +136,8 @@ fn repeating(clock: &[u8], later: Candidate) -> Option<Candidate> {
         .then_some(later)
 }
 
-/// Whether a number can be the line's time with nothing to confirm it. After a word it is a count or an ID.
+/// Whether a number can be the line's time with nothing to confirm it. After a word it is a
+/// count or an ID.
 fn is_alone(number: &Candidate) -> bool {
     number.place.position <= Position::AfterHeader
 }

@@ -70,16 +70,15 @@ fn lay_over(text: &[u8], fields: &str) -> Option<String> {
     for field in fields.chars() {
         let gap = gap(&mut text, field)?;
         let is_same_part = |other: char| "HMS".contains(other) == "HMS".contains(field);
-        match previous {
-            None if !gap.is_empty() => return None,
+        let fits = match previous {
+            None => gap.is_empty(),
             // Within a date or a clock, either all fields are parted or none is.
             Some((other, was_parted)) if is_same_part(other) => {
-                if was_parted == gap.is_empty() || ("MS".contains(field) && gap.contains(' ')) {
-                    return None;
-                }
+                was_parted != gap.is_empty() && !("MS".contains(field) && gap.contains(' '))
             }
-            _ => {}
-        }
+            Some(_) => true,
+        };
+        fits.then_some(())?;
         format.push_str(&gap.replace('%', "%%").replace('\t', "%t"));
         if text.0[0].is_ascii_digit() {
             let (width, digits) = (if field == 'Y' { 4 } else { 2 }, { text }.digits().len());

@@ -82,6 +82,13 @@ pub(super) fn read(text: &mut Cursor<'_>) -> Option<Zone> {
                 (!is_spaced || stands_alone).then_some(Zone::Offset(Offset::UTC))
             }
             b'A'..=b'Z' => named(text),
+            // The zone may have a column of its own.
+            b'\t' | b',' => {
+                text.take(1);
+                text.spaces();
+                named(text)
+                    .filter(|zone| !matches!(zone, Zone::Abbreviation(name) if name.is_doubtful))
+            }
             b'(' | b'[' => {
                 text.take(1);
                 let zone = named(text)?;
@@ -95,7 +102,13 @@ pub(super) fn read(text: &mut Cursor<'_>) -> Option<Zone> {
 fn named(text: &mut Cursor<'_>) -> Option<Zone> {
     let start = text.0;
     let word = text.take_while(|byte| byte.is_ascii_alphabetic());
-    if text.0.starts_with(b"/") && AREAS.split(' ').any(|area| area.as_bytes() == word) {
+    let is_region = match text.0 {
+        [b'/', ..] => AREAS.split(' ').any(|area| area.as_bytes() == word),
+        // `EST5EDT` and its neighbours are in the database too.
+        [b'5'..=b'8', _, b'D', b'T', ..] => matches!(word, b"EST" | b"CST" | b"MST" | b"PST"),
+        _ => false,
+    };
+    if is_region {
         text.take_while(|byte| byte.is_ascii_alphanumeric() || b"/_-+".contains(&byte));
         let name = str::from_utf8(&start[..start.len() - text.0.len()]).ok()?;
         return Some(TimeZone::get(name).map_or(Zone::Unknown, Zone::Region));
@@ -109,7 +122,10 @@ fn named(text: &mut Cursor<'_>) -> Option<Zone> {
         return None;
     }
     if matches!(word, b"UTC" | b"GMT" | b"UT") {
-        return Some(universal(text));
+        return Some(match universal(text) {
+            Zone::EitherSign(offset) if word != b"GMT" => Zone::Offset(offset),
+            zone => zone,
+        });
     }
     // A host may be called `EST-db` or `CET_1`.
     if matches!(text.0, [b'-' | b'_' | b'.', b'a'..=b'z', ..] | [b'_' | b'=', ..]) {
@@ -155,7 +171,16 @@ fn universal(text: &mut Cursor<'_>) -> Zone {
         let has_minutes = matches!(text.0, [b':', b'0'..=b'9', ..]);
         Offset::from_hours(sign * hours as i8).ok().filter(|_| !has_minutes)
     });
-    let with_minutes = |text: &mut Cursor<'_>| text.attempt(offset).unwrap_or(Offset::UTC);
+    let with_minutes = |text: &mut Cursor<'_>| {
+        let found = text.attempt(|text| {
+            // After a space, only the full form is surely no part of the message.
+            if matches!(text.0, [b' ', b'+' | b'-', _, _, b':', ..]) {
+                text.take(1);
+            }
+            offset(text)
+        });
+        found.unwrap_or(Offset::UTC)
+    };
     hours_only.map_or_else(|| Zone::Offset(with_minutes(text)), Zone::EitherSign)
 }
 

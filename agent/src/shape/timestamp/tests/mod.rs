@@ -101,6 +101,8 @@ fn dates_and_clocks_are_read_in_every_common_form() {
         10:30:05.250 2026-01-15 up
         09:30:05.250 UTC Thu Jan 15 2026 up
         I0115 10:30:05.250000    1 main.go:7] up
+        I260115 10:30:05.250000 1 main.go:7 up
+        =INFO REPORT==== 15-Jan-2026::10:30:05.250000 ===
         E20260115 10:30:05.250000 1 main.cc:7] up
         1768469405.250    12 10.0.0.1 TCP_MISS/200
         1768469405250 up
@@ -147,6 +149,10 @@ fn a_written_zone_is_obeyed() {
         2026-01-15 18:30:05 (JST) up
         2026-01-15 01:30:05 Pacific Standard Time up
         2026-01-15 14:30:05 YEKT up
+        2026-01-15 04:30:05 EST5EDT up
+        2026-01-15 12:30:05 UTC+3 up
+        2026-01-15 12:30:05 UTC +03:00 up
+        2026-01-15\\t18:30:05\\tJST\\tup
         2026-01-15T09:30:05UTC up
         Jan 15, 2026 06:30:05 PM JST up
         Thu Jan 15 2026 04:30:05 GMT-0500 (Eastern Standard Time) up
