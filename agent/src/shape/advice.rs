@@ -15,7 +15,7 @@ const MAX_QUOTED_BYTES: usize = 200;
 /// An input that never rests is reviewed after this many records.
 const RECORDS_BEFORE_REVIEW: u64 = 1000;
 /// The line to quote of an input without times is chosen from this many.
-const RECORDS_TO_SAMPLE: u64 = 50;
+const RECORDS_TO_SAMPLE: u64 = 20;
 /// This many times in a row that were taken for part of a message are likelier the lines' own.
 const MAX_PASSED_OVER: u8 = 5;
 const EXAMPLE: &str = "--timestamp '%d/%m/%Y %H:%M:%S'";
@@ -120,13 +120,13 @@ impl Adviser {
             Finding::Unread | Finding::PassedOver
                 if finding == Finding::Unread || self.passed_over >= MAX_PASSED_OVER =>
             {
+                let instead = match input.has_time {
+                    true => "an earlier line's",
+                    false => "the time at which it is read",
+                };
                 format!(
-                    "a line of {name} seems to have a time that was not read, so it takes {}: {}; {}",
-                    if input.has_time {
-                        "an earlier line's"
-                    } else {
-                        "the time at which it is read"
-                    },
+                    "a line of {name} seems to have a time that was not read, so it takes \
+                     {instead}: {}; {}",
                     quote(line),
                     input.remedy(line)
                 )
@@ -137,7 +137,8 @@ impl Adviser {
         (self.of_times, self.sample) = (Said::ForGood, Vec::new());
     }
 
-    /// The best line to quote has a doubtful time, or one that a format could read, or else is the first.
+    /// The best line to quote has a doubtful time, or one that a format could read, or else
+    /// is the first.
     fn offer_sample(&mut self, finding: Finding, line: &[u8], input: Input<'_>) {
         if self.of_times != Said::Nothing || input.is_dated() || line.trim_ascii().is_empty() {
             return;
@@ -173,7 +174,8 @@ impl Adviser {
                         "the only time in {name} is inside a message, and may not be its own"
                     ),
                     false => format!(
-                        "no line of {name} has a time that could be read, so each takes the time at which it is read"
+                        "no line of {name} has a time that could be read, so each takes the \
+                         time at which it is read"
                     ),
                 };
                 let message = format!("{problem}: {}; {}", quote(&line), input.remedy(&line));
@@ -186,8 +188,8 @@ impl Adviser {
         match self.of_joins {
             Said::Nothing if !self.has_match && self.unmatched_lines > 0 => {
                 let message = format!(
-                    "--multiline {} matches no line of {}, so its lines are joined into one record; \
-                     write auto, or a regex that matches the first line of each record",
+                    "--multiline {} matches no line of {}, so its lines are joined into one \
+                     record; write auto, or a regex that matches the first line of each record",
                     quote(start.as_str().as_bytes()),
                     input.name()
                 );
@@ -232,7 +234,7 @@ impl<'a> Input<'a> {
     }
 
     fn first_line(self, record: &[u8]) -> &[u8] {
-        multiline::first_line(record.strip_prefix(&*self.rules.prefix).unwrap_or(record))
+        multiline::first_line(self.rules.without_prefix(record))
     }
 
     fn formats(self, line: &[u8]) -> Vec<String> {

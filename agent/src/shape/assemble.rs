@@ -66,7 +66,8 @@ impl Shaper {
         }
     }
 
-    /// Gives a line to the open record. If that does not take it, tells in what state it starts its own.
+    /// Gives a line to the open record. If that does not take it, tells in what state it
+    /// starts its own.
     #[inline]
     fn join(
         &mut self,
@@ -78,7 +79,7 @@ impl Shaper {
     ) -> Option<Trace> {
         loop {
             let joined = self.channels[index].joined.as_mut();
-            let open = joined.as_ref().map(|joined| joined.as_open(&self.rules.prefix));
+            let open = joined.as_ref().map(|joined| joined.as_open(&self.rules));
             let step = self.rules.multiline.as_ref()?.step(line, plain, open);
             self.adviser.note_step(step);
             match (step, joined) {
