@@ -18,6 +18,9 @@ pub const STREAM_HEADER: &str = "oklog-stream";
 /// it would ignore the receipt, and so revive what was truncated.
 pub const RESEND_PREFIX: &str = "resend:";
 
+/// No ingester counts this far, and one that took a forged receipt's number for its own could count no further.
+const MAX_SEQUENCE: u64 = 1 << 62;
+
 /// When and where a batch arrived.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Receipt {
@@ -55,7 +58,7 @@ impl FromStr for Receipt {
             Some(Self {
                 time: UnixMillis::new(time.parse().ok()?),
                 ingester: ingester.parse().ok()?,
-                sequence: sequence.parse().ok()?,
+                sequence: sequence.parse().ok().filter(|&sequence| sequence <= MAX_SEQUENCE)?,
             })
         };
         parse().ok_or(Malformed("it is not a receipt that an ingester gave"))

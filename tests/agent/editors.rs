@@ -65,7 +65,7 @@ fn a_saved_file_gives_only_its_added_lines() {
             save.run(&host, text_of(&numbered(0..count)).as_bytes(), &mut let_the_agent_look);
         }
         server.wait_for_lines(&numbered(0..count));
-        assert_eq!(agent.terminate().stderr, "");
+        assert_eq!(agent.terminate().agent_log(), "");
 
         for save in Save::ALL {
             count += 1;

@@ -19,7 +19,7 @@ fn globs_excludes_and_files_that_appear_later() {
     host.append("logs/empty.log", "");
     host.append("logs/empty.log", "tiny\n");
     server.wait_for_lines(&["logs/x/y/z.log", "tiny"]);
-    assert_eq!(agent.terminate().stderr.lines().count(), 1);
+    assert_eq!(agent.terminate().agent_log().lines().count(), 1);
 }
 
 #[test]
@@ -31,7 +31,7 @@ fn braces_may_hold_folders_and_other_braces() {
     }
     let globs = ["--file", "x/{a/b,c,d/{e,f},none}/*.log", "--file", "y/{kept}/*.log"];
     let args = [&globs[..], &["--exclude", "{c/6.log,d/{f,g}}"]].concat();
-    assert_eq!(host.ship(server.fast, &args).stderr, "");
+    assert_eq!(host.ship(server.fast, &args).agent_log(), "");
     assert_eq!(server.lines(), wanted);
 }
 
@@ -96,7 +96,7 @@ fn ten_thousand_files_are_followed_with_256_descriptors() {
     wait_until("every file is read", || server.count() == 10_000);
     (0..10_000).for_each(|number| host.append(&name(number), "second\n"));
     wait_until("every file is read again", || server.count() == 20_000);
-    assert_eq!(agent.terminate().stderr, "");
+    assert_eq!(agent.terminate().agent_log(), "");
     assert_eq!(server.query(&["-c", "second"]).text(), "10000\n");
 }
 

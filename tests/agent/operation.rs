@@ -121,7 +121,7 @@ fn files_that_cannot_be_read_are_said_once_and_within_a_limit() {
         host.append_lines(&format!("logs/{number}.log"), &numbered(number..number + 1));
         server.wait_for_lines(&numbered(0..number + 1));
     }
-    let log = agent.terminate().stderr;
+    let log = agent.terminate().agent_log();
     assert!(log.lines().count() == 11 && log.contains("--exclude it"), "{log}");
     assert_eq!(
         run(&mut host.command(&["--once", "--file", "missing.log", &server.fast.to_string()]))

@@ -125,7 +125,7 @@ fn an_unread_time_is_reported_once_and_the_format_offered_reads_it() {
             stream,
             &server.fast.to_string(),
         ];
-        run_with_input(agent().args(args), text_of(&[line; 3])).success().stderr
+        run_with_input(agent().args(args), text_of(&[line; 3])).success().agent_log()
     };
     let warning = ship("auto", "first");
     assert!(warning.lines().count() == 1 && warning.contains(line), "{warning}");

@@ -122,7 +122,7 @@ fn version_1_journal_positions_and_held_lines_carry_on() {
     let mut agent = host.command(&["--journald", "--journal-dir", "journal"]);
     // If a position were not understood, the missing `journalctl` would fail the run.
     agent.args(["--once", &server.fast.to_string()]).env("PATH", "/dev/null");
-    assert_eq!(run(&mut agent).success().stderr, "");
+    assert_eq!(run(&mut agent).success().agent_log(), "");
     assert_eq!(
         server.lines(),
         ["local one", "local two", "remote one", "remote two", "a split line"]

@@ -47,14 +47,11 @@ impl Host {
         Running::start(self.command(args).arg(ingester.to_string()))
     }
 
-    /// Runs an agent with `--once`, which must succeed. Whether the store has its last records
-    /// by its end is a matter of timing, so what it says of that is left out.
+    /// Runs an agent with `--once`, which must succeed. Its log is [`Finished::agent_log`].
     #[track_caller]
     pub(crate) fn ship(&self, ingester: SocketAddr, args: &[&str]) -> Finished {
-        let mut finished = self.ship_verbatim(ingester, args);
-        let lines = finished.stderr.split_inclusive('\n');
-        finished.stderr = lines.filter(|line| !line.contains("but not yet stored")).collect();
-        finished
+        let finished = self.ship_verbatim(ingester, args);
+        Finished { stderr: finished.agent_log(), ..finished }
     }
 
     #[track_caller]

@@ -39,6 +39,12 @@ impl Finished {
         self
     }
 
+    /// An agent's stderr, less its word on records that are not yet stored, which is a matter of timing.
+    pub(crate) fn agent_log(&self) -> String {
+        let lines = self.stderr.split_inclusive('\n');
+        lines.filter(|line| !line.contains("but not yet stored")).collect()
+    }
+
     pub(crate) fn text(&self) -> String {
         String::from_utf8_lossy(&self.stdout).into_owned()
     }

@@ -76,7 +76,7 @@ fn a_name_in_etc_hosts_needs_no_name_server() {
         for name in ["logs", "log_server"] {
             host.append_lines("app.log", &[name]);
             let mut agent = agent_with_own_etc(&host, &format!("{name}:{}", server.fast.port()));
-            assert_eq!(run(agent.arg("--once")).success().stderr, "");
+            assert_eq!(run(agent.arg("--once")).success().agent_log(), "");
         }
         server.wait_for_lines(&["logs", "log_server"]);
     }

@@ -108,7 +108,7 @@ fn a_store_takes_in_ten_times_its_disk_with_no_error_and_keeps_the_newest() {
             server.metric("oklog_ingest_writer_records_written_total") >= part * 22_000
         });
     }
-    assert_eq!(agent.wait().success().stderr, "");
+    assert_eq!(agent.wait().success().agent_log(), "");
     server.wait_until_stored();
 
     assert!(server.metric("oklog_store_evicted_bytes_total") > 70 << 20);

@@ -9,6 +9,7 @@ mod journal;
 mod preview;
 mod stdin;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
@@ -22,6 +23,7 @@ pub use self::preview::{Preview, PreviewRecord, check, preview};
 use self::stdin::Stdin;
 use crate::agent::Shared;
 use crate::files::Files;
+use crate::notices::Topic;
 use crate::spool::{Parcel, Spool};
 use crate::status::FileStatus;
 
@@ -169,6 +171,10 @@ impl Reader {
     fn reload(&mut self) {
         let Some(inputs) = self.next_inputs.take() else { return };
         self.spool.policy = inputs.policy;
+        // Every shaper starts anew, and advises again if the new settings fit no better.
+        for topic in [Topic::Timestamps, Topic::Joins] {
+            self.shared.notices.replace(topic, &BTreeMap::new());
+        }
         self.files.reload(inputs.files.clone(), self.spool.positions());
         self.journals.clear();
         self.journals = inputs.start_journals(self.spool.positions(), &self.shared);

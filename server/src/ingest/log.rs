@@ -107,14 +107,10 @@ impl Log {
         self.last_arrival.next(environment.clock.now().max(floor))
     }
 
-    /// A sender names the late arrival, so it must be one that this ingester cannot give out again.
-    /// No reader or truncation has reached any other, so the next arrival then does as well.
+    /// A late arrival that is not yet past becomes the next one, because no reader or truncation has reached it.
     pub(super) fn check(&self, placement: Placement, environment: &Environment) -> Placement {
         let next = self.next_arrival(environment);
-        let first = placement.arrival(next);
-        let is_past = first.time < next.time
-            && (first.ingester != next.ingester || first.sequence < next.sequence);
-        if is_past { placement } else { Placement::Next }
+        if placement.arrival(next).time < next.time { placement } else { Placement::Next }
     }
 
     pub(super) fn append(

@@ -93,7 +93,7 @@ fn flushes_user_journals_rotation_and_vacuuming_neither_lose_nor_repeat() {
         }
         check(&logged);
         assert!(host.path(&format!("log/journal/{MACHINE}/user-1000.journal")).exists());
-        agent.into_iter().for_each(|agent| assert_eq!(agent.terminate().stderr, ""));
+        agent.into_iter().for_each(|agent| assert_eq!(agent.terminate().agent_log(), ""));
     }
 }
 
@@ -117,11 +117,11 @@ fn entries_that_are_vacuumed_unread_are_warned_of() {
     let (server, host, mut logged) = (Server::start(), Host::new(), Vec::new());
     let _journald = start_journald(&host);
     let mut once = agent_inside(AGENT, &host, &server, &["--journald", "--once"]);
-    assert_eq!(run(&mut once).success().stderr, "");
+    assert_eq!(run(&mut once).success().agent_log(), "");
     log_more(&host, "0", 5, &mut logged);
     journalctl(&host, &["--rotate", "--vacuum-size=1"]);
     assert!(run(&mut once).success().stderr.contains("entries may be lost"));
-    assert_eq!(run(&mut once).success().stderr, "");
+    assert_eq!(run(&mut once).success().agent_log(), "");
 }
 
 #[test]
@@ -173,7 +173,7 @@ fn the_journal_is_followed_with_its_labels_and_resumes_after_a_kill() {
         server.query(&["--label", "priority=err"]).stdout == b"bad \xff byte\n"
     });
     assert!(server.records()[0]["labels"]["unit"].is_string());
-    assert_eq!(agent.terminate().stderr, "");
+    assert_eq!(agent.terminate().agent_log(), "");
     host.ship(server.fast, &args);
     assert_eq!(server.count(), 301);
 

@@ -29,7 +29,7 @@ fn the_identifier_the_pid_and_the_container_are_attributes_even_with_colours_ask
         .add("two", &["SYSLOG_IDENTIFIER=cron", "SYSLOG_PID=9"])
         .write();
     let variables = [("SYSTEMD_COLORS", "1"), ("SYSTEMD_LOG_LEVEL", "debug")];
-    assert_eq!(run(once(&host, &server).envs(variables)).success().stderr, "");
+    assert_eq!(run(once(&host, &server).envs(variables)).success().agent_log(), "");
     let records = server.records();
     assert_eq!(
         records[0]["attributes"],
@@ -105,7 +105,7 @@ fn an_entry_that_is_garbled_or_never_printed_is_counted_once_and_fails_the_run()
         assert_eq!(server.count(), 2);
 
         sender.log(&["four"]);
-        assert_eq!(run(&mut command).success().stderr, "");
+        assert_eq!(run(&mut command).success().agent_log(), "");
         assert_eq!(server.count(), 3);
     }
 }

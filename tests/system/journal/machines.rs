@@ -134,7 +134,7 @@ fn random_machines_clocks_rotations_and_kills_ship_each_entry_once() {
             }
         }
         wait_for_set(&server, &expected);
-        assert_eq!(agent.terminate().stderr, "", "seed {seed}");
+        assert_eq!(agent.terminate().agent_log(), "", "seed {seed}");
     }
 }
 
@@ -188,7 +188,7 @@ fn every_boot_is_followed_whatever_journalctl_makes_of_follow_and_boot() {
         local.reboot();
         local.log(&["two"]);
         server.wait_for_lines(&["one", "two"]);
-        assert_eq!(agent.terminate().stderr, "");
+        assert_eq!(agent.terminate().agent_log(), "");
     }
 }
 
