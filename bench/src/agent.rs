@@ -1,9 +1,9 @@
-//! What the agent costs: tailing the corpus beside Fluent Bit, and idle.
+//! What the agent costs: tailing the corpus beside Fluent Bit or another build, and idle.
 
 use std::fs::File;
 use std::io::{BufRead, BufReader};
 use std::net::TcpListener;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -13,13 +13,40 @@ use crate::process::{Running, wait_until};
 use crate::server::Server;
 
 const RECORDS_METRIC: &str = "oklog_ingest_writer_records_written_total";
+const BYTES_METRIC: &str = "oklog_ingest_writer_bytes_written_total";
 const IDLE_FILES: u64 = 1000;
 const IDLE_TIME: Duration = Duration::from_secs(30);
 
-pub(crate) fn run(corpus: &Path, fluent_bit: Option<&Path>, scratch: &Path) -> anyhow::Result<()> {
+const SHAPINGS: [&[&str]; 3] =
+    [&[], &["--timestamp", "auto"], &["--timestamp", "auto", "--multiline", "auto"]];
+
+/// One build of the agent.
+#[derive(Clone, Copy)]
+struct Build<'a> {
+    name: &'static str,
+    /// Without one, it is the agent beside this program.
+    program: Option<&'a Path>,
+}
+
+impl Build<'_> {
+    fn command(self, server: &Server, state_dir: &Path, files: &Path) -> anyhow::Result<Command> {
+        let own = server.agent(state_dir, files)?;
+        let mut command = Command::new(self.program.map_or(own.get_program(), Path::as_os_str));
+        command.args(own.get_args()).stderr(Stdio::null());
+        Ok(command)
+    }
+}
+
+pub(crate) fn run(
+    corpus: &Path,
+    fluent_bit: Option<&Path>,
+    baseline: Option<&Path>,
+    scratch: &Path,
+) -> anyhow::Result<()> {
     let lines = AtomicU64::new(0);
     count_lines(File::open(corpus)?, &lines)?;
-    let (lines, gigabytes) = (lines.into_inner(), corpus.metadata()?.len() as f64 / 1e9);
+    let (lines, bytes) = (lines.into_inner(), corpus.metadata()?.len());
+    let gigabytes = bytes as f64 / 1e9;
     let report = |name: &str, process: &Running, started: Instant| {
         let (cpu, memory) = (process.cpu()?.as_secs_f64() / gigabytes, process.peak_mebibytes()?);
         let speed = gigabytes * 1000.0 / started.elapsed().as_secs_f64();
@@ -46,12 +73,27 @@ pub(crate) fn run(corpus: &Path, fluent_bit: Option<&Path>, scratch: &Path) -> a
         wait_for_more(0)?;
         report("Fluent Bit, with disk buffer and zstd", &process, started)?;
     }
-    let (started, before) = (Instant::now(), server.metric(RECORDS_METRIC)?);
-    let agent = Running::start(&mut server.agent(&scratch.join("agent"), corpus)?)?;
-    wait_for_more(before)?;
-    report("oklog-agent, with spool and compression", &agent, started)?;
-    drop(agent);
-    idle(&server, scratch)
+    let baseline = baseline.map(|program| Build { name: "The baseline", program: Some(program) });
+    let builds =
+        Vec::from_iter(baseline.into_iter().chain([Build { name: "oklog-agent", program: None }]));
+    for flags in SHAPINGS {
+        for build in &builds {
+            // Joining changes the number of records, and not that of bytes.
+            let (state_dir, expected) =
+                (scratch.join("agent"), server.metric(BYTES_METRIC)? + bytes);
+            let started = Instant::now();
+            let agent = Running::start(build.command(&server, &state_dir, corpus)?.args(flags))?;
+            wait_until("the server has every line", || {
+                Ok(server.metric(BYTES_METRIC)? >= expected)
+            })?;
+            report(format!("{} {}", build.name, flags.join(" ")).trim_end(), &agent, started)?;
+            drop(agent);
+            std::fs::remove_dir_all(state_dir)?;
+        }
+    }
+    let folder = write_idle_files(scratch)?;
+    println!();
+    builds.iter().try_for_each(|&build| idle(build, &server, &folder, scratch))
 }
 
 fn count_lines(input: impl std::io::Read, lines: &AtomicU64) -> std::io::Result<()> {
@@ -123,7 +165,7 @@ fn fluent_bit(program: &Path, corpus: &Path, tail: &[&str], output: &[&str]) -> 
     command
 }
 
-fn idle(server: &Server, scratch: &Path) -> anyhow::Result<()> {
+fn write_idle_files(scratch: &Path) -> anyhow::Result<PathBuf> {
     let folder = scratch.join("idle");
     std::fs::create_dir(&folder)?;
     for number in 0..IDLE_FILES {
@@ -132,15 +174,20 @@ fn idle(server: &Server, scratch: &Path) -> anyhow::Result<()> {
             format!("service {number} is up\n"),
         )?;
     }
+    Ok(folder)
+}
+
+fn idle(build: Build<'_>, server: &Server, folder: &Path, scratch: &Path) -> anyhow::Result<()> {
     let expected = server.metric(RECORDS_METRIC)? + IDLE_FILES;
-    let agent =
-        Running::start(&mut server.agent(&scratch.join("idle-agent"), &folder.join("*.log"))?)?;
+    let state_dir = scratch.join(format!("idle {}", build.name));
+    let agent = Running::start(&mut build.command(server, &state_dir, &folder.join("*.log"))?)?;
     wait_until("the server has every line", || Ok(server.metric(RECORDS_METRIC)? >= expected))?;
     let before = agent.cpu()?;
     std::thread::sleep(IDLE_TIME);
     let share = (agent.cpu()? - before).as_secs_f64() / IDLE_TIME.as_secs_f64();
     println!(
-        "\nIdle on {IDLE_FILES} files: {:.2}% of a core, {:.1} MiB",
+        "{}, idle on {IDLE_FILES} files: {:.2}% of a core, {:.1} MiB",
+        build.name,
         share * 100.0,
         agent.peak_mebibytes()?
     );

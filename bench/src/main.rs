@@ -58,6 +58,9 @@ enum Command {
         /// The Fluent Bit to measure against
         #[arg(long)]
         fluent_bit: Option<PathBuf>,
+        /// Another build of oklog-agent to measure against
+        #[arg(long)]
+        baseline: Option<PathBuf>,
     },
     /// Search the corpus on three nodes beside one, then hold many agents on one ingester
     Cluster {
@@ -146,8 +149,8 @@ fn main() -> anyhow::Result<()> {
             compare::run(&input.path(scratch)?, &options, scratch)
         }
         Command::Intake { input } => intake::run(&input.path(scratch)?, scratch),
-        Command::Agent { input, fluent_bit } => {
-            agent::run(&input.path(scratch)?, fluent_bit.as_deref(), scratch)
+        Command::Agent { input, fluent_bit, baseline } => {
+            agent::run(&input.path(scratch)?, fluent_bit.as_deref(), baseline.as_deref(), scratch)
         }
     }
 }
