@@ -114,3 +114,29 @@ fn the_exit_status_of_status_check_tells_health() {
     wait_until("it is not healthy", || status(&["--check"]).stderr.contains("cannot send to"));
     assert_eq!([status(&["--check"]).status, status(&[]).status], [Some(1), Some(0)]);
 }
+
+#[test]
+fn a_warning_about_timestamps_ends_with_its_file_or_with_a_reload() {
+    let (server, host) = (Server::start(), Host::new());
+    let configure = |timestamp: &str| {
+        let config = format!("file = ['*.log']\ntimestamp = '{timestamp}'");
+        std::fs::write(host.path("agent.toml"), config).unwrap();
+    };
+    let wait_for_problems = |count: usize| {
+        host.wait_for_status(|status| status["problems"].as_array().unwrap().len() == count)
+    };
+    configure("auto");
+    ["a.log", "b.log"]
+        .into_iter()
+        .for_each(|name| host.append(name, format!("{name} has no time\n")));
+    let agent = host.follow(server.fast, &["--config", "agent.toml"]);
+    wait_for_problems(2);
+    assert!(
+        run(&mut host.command(&["status"])).text().contains("(timestamps: none found, 0% dated)")
+    );
+    host.remove("a.log");
+    assert!(wait_for_problems(1)["problems"].to_string().contains("b.log"));
+    configure("read");
+    agent.signal(rustix::process::Signal::HUP);
+    wait_for_problems(0);
+}

@@ -109,7 +109,7 @@ impl Files {
         let log = self
             .logs
             .entry(Arc::clone(&family.name))
-            .or_insert_with(|| Log::new(&family.name, source));
+            .or_insert_with(|| Box::new(Log::new(&family.name, source)));
         let was_unsettled = std::mem::replace(&mut log.is_unsettled, !findings.is_stable);
         if !findings.is_stable {
             let members = family.members.iter();
@@ -309,6 +309,9 @@ impl Files {
         (generation.stat, generation.unnamed_at, generation.has_news) = (None, None, false);
         generation.edited_lines.clear();
         self.unsaved.generations.insert(key);
+        // If that was the log's last file, its next turn withdraws the advice about it.
+        let name = Arc::clone(&generation.position.log);
+        self.queue(&name);
     }
 
     /// Closes the oldest deleted files while they hold more disk than is allowed.

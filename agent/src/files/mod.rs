@@ -118,7 +118,8 @@ pub(crate) struct FileSettings {
 pub(crate) struct Files {
     settings: FileSettings,
     shared: Arc<Shared>,
-    logs: HashMap<LogName, Log>,
+    /// The logs are boxed, because up to half of the table is empty.
+    logs: HashMap<LogName, Box<Log>>,
     /// Also those of logs that no glob matches now, so that they are not repeated when one does.
     generations: BTreeMap<FileKey, Generation>,
     next_key: FileKey,

@@ -73,7 +73,7 @@ impl Files {
         let name = &position.log;
         if let Some(source) = self.settings.sources.iter().find(|source| source.matches(name)) {
             let log = self.logs.entry(Arc::clone(name)).or_insert_with(|| {
-                let mut log = Log::new(name, source);
+                let mut log = Box::new(Log::new(name, source));
                 // It is checksummed; should it fail all the same, assembly starts afresh.
                 let _ =
                     positions.get(&log_key(name)).map(|mut reader| log.shaper.restore(&mut reader));

@@ -63,6 +63,9 @@ impl Files {
             log.shaper.flush(sink);
         }
         let flush_at = log.shaper.idle(now, sink);
+        if keys.is_empty() {
+            log.shaper.withdraw_advice(sink);
+        }
         if was_holding && flush_at.is_none() {
             self.unsaved.logs.insert(Arc::clone(name));
         }
