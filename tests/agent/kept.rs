@@ -70,19 +70,25 @@ fn nothing_is_resent_to_a_server_that_is_back_with_its_batches_or_stored_them_be
 
 #[test]
 fn the_next_run_resends_what_an_earlier_one_kept() {
-    let (mut server, host) = (Server::start_holding(), Host::new());
-    host.append_lines("app.log", &numbered(0..100));
-    host.ship_verbatim(server.fast, &APP);
-    host.remove("app.log");
-    host.append("app.log", "");
-    lose_backlog(&mut server);
-    server.restart();
-    assert!(host.ship_verbatim(server.fast, &APP).stderr.contains("resending 100 records"));
-    assert_eq!(server.lines(), numbered(0..100));
+    for is_wiped in [false, true] {
+        let (mut server, host) = (Server::start_holding(), Host::new());
+        let flags = ["--file", "app.log", "--ack-timeout", "1h"];
+        host.append_lines("app.log", &numbered(0..100));
+        host.ship(server.fast, &flags);
+        host.remove("app.log");
+        host.append("app.log", "");
+        lose_backlog(&mut server);
+        if is_wiped {
+            std::fs::remove_dir_all(server.folder("ingest")).unwrap();
+        }
+        server.restart();
+        assert!(host.ship(server.fast, &flags).stderr.contains("resending 100 records"));
+        assert_eq!(server.lines(), numbered(0..100));
 
-    // A resent batch is kept like any other.
-    server.wait_until_stored();
-    assert!(!host.ship_verbatim(server.fast, &APP).stderr.contains("not yet stored"));
+        // A resent batch is kept like any other.
+        server.wait_until_stored();
+        assert_eq!(host.ship_verbatim(server.fast, &flags).stderr, "");
+    }
 }
 
 #[test]

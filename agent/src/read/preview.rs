@@ -96,6 +96,12 @@ fn try_inputs(settings: &AgentSettings, records_per_input: usize) -> anyhow::Res
     let mut warnings = inputs.warnings.clone();
     warnings.extend(inputs.files.sources.iter().flat_map(|source| source.warnings()));
 
+    let folders = inputs.journals.iter().filter_map(|rules| rules.settings.journal_dir.as_ref());
+    warnings.extend(folders.filter_map(|folder| {
+        let error = folder.read_dir().err()?;
+        Some(format!("--journal-dir {} cannot be read: {error}", folder.display()))
+    }));
+
     let (is_shown, joins) =
         (records_per_input > 0, |rules: &Rules| rules.settings.multiline.is_some());
     let mut sources = inputs.files.sources.clone();

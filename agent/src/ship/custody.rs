@@ -5,14 +5,13 @@
 //! returns usually has its batches, and there would be nowhere else to send them.
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
 use oklog_common::client::SendError;
 use oklog_common::id::NodeId;
-use oklog_common::receipt::{Custody, Receipt};
+use oklog_common::receipt::Custody;
 use oklog_common::time_text::format_duration;
 use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
@@ -27,31 +26,19 @@ const REVIEW_INTERVAL: Duration = Duration::from_secs(1);
 const STARTUP_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_RESENDS_IN_FLIGHT: usize = 16;
 
-/// An ingester that holds kept batches.
-#[derive(Clone, Debug)]
-struct Custodian {
-    /// The target that gave its latest receipt.
-    target: Weak<Target>,
-    heard_at: Instant,
-}
-
+/// When each ingester that holds kept batches last gave a sign of life.
 #[derive(Debug, Default)]
-pub(super) struct Custodians(Mutex<HashMap<NodeId, Custodian>>);
+pub(super) struct LastHeard(Mutex<HashMap<NodeId, Instant>>);
 
-impl Custodians {
-    pub(super) fn note_receipt(&self, receipt: Receipt, target: &Arc<Target>) {
-        let custodian = Custodian { target: Arc::downgrade(target), heard_at: Instant::now() };
-        self.0.lock().insert(receipt.ingester, custodian);
-    }
-
-    fn note_answer(&self, ingester: NodeId) {
-        self.0.lock().entry(ingester).and_modify(|custodian| custodian.heard_at = Instant::now());
+impl LastHeard {
+    pub(super) fn note(&self, ingester: NodeId) {
+        self.0.lock().insert(ingester, Instant::now());
     }
 
     /// An ingester of an earlier run counts as silent for `age`, which is that of its latest receipt.
-    fn get(&self, ingester: NodeId, age: Duration) -> Custodian {
-        let heard_at = Instant::now().checked_sub(age).unwrap_or_else(Instant::now);
-        self.0.lock().entry(ingester).or_insert(Custodian { target: Weak::new(), heard_at }).clone()
+    fn get(&self, ingester: NodeId, age: Duration) -> Instant {
+        let earlier = || Instant::now().checked_sub(age).unwrap_or_else(Instant::now);
+        *self.0.lock().entry(ingester).or_insert_with(earlier)
     }
 }
 
@@ -84,9 +71,9 @@ impl Shipper {
         // An answer speaks only for the receipts that were given before the question.
         let mut by_ingester = BTreeMap::<NodeId, Vec<Held>>::new();
         for held in self.queue.inspect_kept(Kept::held) {
-            by_ingester.entry(held.receipt.ingester).or_default().push(held);
+            by_ingester.entry(held.holder.receipt.ingester).or_default().push(held);
         }
-        self.custodians.0.lock().retain(|ingester, _| by_ingester.contains_key(ingester));
+        self.heard.0.lock().retain(|ingester, _| by_ingester.contains_key(ingester));
         join_all(by_ingester.values().map(async |copies| {
             if let Some(finding) = self.inquire(copies).await {
                 self.settle(copies, &finding);
@@ -97,19 +84,21 @@ impl Shipper {
 
     /// `copies` are those of one ingester. `None` if it is too soon to say.
     async fn inquire(&self, copies: &[Held]) -> Option<Finding> {
-        let receipts = || copies.iter().map(|held| held.receipt);
-        let (oldest, newest, patience) = (receipts().min()?, receipts().max()?, self.timeout(0));
-        let age = self.shared.clock.now().since(newest.time).min(patience);
-        let (ingester, custodian) = (oldest.ingester, self.custodians.get(oldest.ingester, age));
+        let oldest = copies.iter().map(|held| held.holder.receipt).min()?;
+        let newest = copies.iter().map(|held| held.holder).max_by_key(|holder| holder.receipt)?;
+        let (ingester, patience) = (oldest.ingester, self.timeout(0));
+        let age = self.shared.clock.now().since(newest.receipt.time).min(patience);
+        let heard_at = self.heard.get(ingester, age);
         let ask = async |target: &Target| {
             target.sender.ask_custody(oldest, PROBE_TIMEOUT.min(patience)).await.ok()
         };
         let told = |custody| {
-            self.custodians.note_answer(ingester);
+            self.heard.note(ingester);
             Some(Finding::Told(custody))
         };
 
-        let direct = self.targets.find(ingester).or_else(|| custodian.target.upgrade());
+        let at_its_address = || self.targets.all().into_iter().find(|it| it.id == newest.target);
+        let direct = self.targets.find(ingester).or_else(at_its_address);
         if let Some(direct) = direct.as_ref().filter(|direct| direct.is_healthy())
             && let Some(answer) = ask(direct).await
         {
@@ -124,7 +113,7 @@ impl Shipper {
         if let Some(custody) = ask(&other).await?.custody {
             return told(custody);
         }
-        if custodian.heard_at.elapsed() < patience {
+        if heard_at.elapsed() < patience {
             return None;
         }
         // The resends must not wait to find out the same.
@@ -137,8 +126,8 @@ impl Shipper {
 
     fn settle(&self, copies: &[Held], finding: &Finding) {
         let settle_one = |kept: &mut Kept, held: Held| match finding {
-            Finding::Told(custody) if !custody.stored.contains(held.receipt) => {
-                if custody.safe.contains(held.receipt) { 0 } else { kept.lose(held) }
+            Finding::Told(custody) if !custody.stored.contains(held.holder.receipt) => {
+                if custody.safe.contains(held.holder.receipt) { 0 } else { kept.lose(held) }
             }
             Finding::Told(_) | Finding::Downgraded => {
                 kept.release(held.place);
@@ -156,7 +145,7 @@ impl Shipper {
             };
             let message = format!(
                 "resending {lost} records that are not known to be stored: ingester {} acknowledged them, and {fate}",
-                first.receipt.ingester
+                first.holder.receipt.ingester
             );
             self.shared.notices.warn(Topic::Resend, &message);
         }
@@ -185,10 +174,10 @@ impl Shipper {
         let bytes_in_flight = MAX_BYTES_IN_FLIGHT.min(frame.bytes().len() * MAX_RESENDS_IN_FLIGHT);
         let sending =
             target.sender.resend(&frame, first, self.settings.mode, self.timeout(bytes_in_flight));
-        let receipt = match self.attempt(&target, sending).await {
+        let holder = match self.attempt(&target, sending).await {
             Attempt::Acknowledged(acknowledgement) => {
                 self.shared.metrics.resent_records.inc_by(acknowledgement.records);
-                acknowledgement.receipt
+                target.holder(&acknowledgement)
             }
             Attempt::Refused(reason) => {
                 self.set_aside(&frame, frame.header().records.into(), &target.name, &reason);
@@ -196,6 +185,6 @@ impl Shipper {
             }
             Attempt::Failed => return,
         };
-        self.queue.change_kept(|kept| kept.note_resent(place, receipt));
+        self.queue.change_kept(|kept| kept.note_resent(place, holder));
     }
 }

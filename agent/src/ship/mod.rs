@@ -21,7 +21,7 @@ use tokio_util::sync::CancellationToken;
 
 pub use self::address::IngesterAddress;
 pub use self::connection_test::{Connections, test_connections};
-use self::custody::Custodians;
+use self::custody::LastHeard;
 use self::targets::Target;
 pub(crate) use self::targets::Targets;
 use crate::agent::Shared;
@@ -45,7 +45,7 @@ pub(crate) struct Shipper {
     queue: Arc<Queue>,
     pub targets: Arc<Targets>,
     shared: Arc<Shared>,
-    custodians: Custodians,
+    heard: LastHeard,
     /// Cancelled once the batches that an earlier run kept have been asked after.
     first_review: CancellationToken,
 }
@@ -79,7 +79,7 @@ impl Shipper {
             queue: Arc::clone(queue),
             targets: Targets::new(Arc::clone(shared), settings.credentials.clone()),
             shared: Arc::clone(shared),
-            custodians: Custodians::default(),
+            heard: LastHeard::default(),
             first_review: CancellationToken::new(),
         }
     }
@@ -161,9 +161,9 @@ impl Shipper {
 
     async fn deliver_frame(&self, frame: &Frame, place: BatchPlace, timeout: Duration) {
         let metrics = &self.shared.metrics;
-        let (mut holders, mut receipts, mut taken) = (Vec::new(), Vec::new(), 0);
-        while holders.len() < self.settings.copies {
-            let target = self.targets.choose(&holders, self.settings.copies).await;
+        let (mut nodes, mut holders, mut taken) = (Vec::new(), Vec::new(), 0);
+        while nodes.len() < self.settings.copies {
+            let target = self.targets.choose(&nodes, self.settings.copies).await;
             if self.queue.delivered() > place.entry {
                 // A full spool dropped it meanwhile.
                 return;
@@ -172,14 +172,14 @@ impl Shipper {
             match self.attempt(&target, sending).await {
                 Attempt::Acknowledged(acknowledgement) => {
                     if let Some(reason) =
-                        acknowledgement.refusal.as_ref().filter(|_| holders.is_empty())
+                        acknowledgement.refusal.as_ref().filter(|_| nodes.is_empty())
                     {
                         self.set_aside(frame, acknowledgement.refused, &target.name, reason);
                     }
                     taken = acknowledgement.records;
-                    if !holders.contains(&acknowledgement.node) {
-                        holders.push(acknowledgement.node);
-                        receipts.extend(acknowledgement.receipt);
+                    if !nodes.contains(&acknowledgement.node) {
+                        nodes.push(acknowledgement.node);
+                        holders.extend(target.holder(&acknowledgement));
                     }
                 }
                 Attempt::Refused(reason) => {
@@ -189,7 +189,7 @@ impl Shipper {
                 Attempt::Failed => {}
             }
         }
-        self.queue.keep(place, taken as u32, receipts);
+        self.queue.keep(place, taken as u32, holders);
         metrics.sent_records.inc_by(taken);
         metrics.sent_bytes.inc_by(frame.header().text_len.into());
     }
@@ -205,7 +205,7 @@ impl Shipper {
             Some(Ok(acknowledgement)) => {
                 target.note_success(&acknowledgement);
                 if let Some(receipt) = acknowledgement.receipt {
-                    self.custodians.note_receipt(receipt, target);
+                    self.heard.note(receipt.ingester);
                 }
                 Attempt::Acknowledged(acknowledgement)
             }

@@ -15,9 +15,11 @@ use oklog_common::id::NodeId;
 use oklog_common::retry::Backoff;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
+use xxhash_rust::xxh3::xxh3_64;
 
 use crate::agent::Shared;
 use crate::notices::Topic;
+use crate::spool::{Holder, TargetId};
 use crate::status::TargetStatus;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
@@ -59,6 +61,7 @@ struct State {
 
 #[derive(Debug)]
 pub(super) struct Target {
+    pub id: TargetId,
     pub name: String,
     pub sender: BatchSender,
     state: Mutex<State>,
@@ -110,6 +113,11 @@ impl Target {
         state.backoff.reset();
     }
 
+    /// `None` if the batch needs no keeping.
+    pub(super) fn holder(&self, acknowledgement: &Acknowledgement) -> Option<Holder> {
+        acknowledgement.receipt.map(|receipt| Holder { receipt, target: self.id })
+    }
+
     /// `None` if the target is found failing first.
     pub(super) async fn while_healthy<T>(&self, work: impl Future<Output = T>) -> Option<T> {
         tokio::select! {
@@ -151,6 +159,7 @@ impl Targets {
             .ok()?;
         let is_literal = address.host() == socket.ip().to_string();
         let target = Arc::new(Target {
+            id: TargetId(xxh3_64(format!("{address} {socket}").as_bytes())),
             name: if is_literal || socket.ip().is_unspecified() {
                 address.to_string()
             } else {

@@ -22,20 +22,31 @@ pub(crate) struct BatchPlace {
     pub frame: u32,
 }
 
+/// A hash of the address to which a batch was sent. It is the same in every run.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct TargetId(pub u64);
+
+/// An ingester's word that it holds a batch, and the target that gave it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Holder {
+    pub receipt: Receipt,
+    pub target: TargetId,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 struct KeptBatch {
     records: u32,
     /// A resend shows this receipt, so that the batch keeps its arrival.
     first: Receipt,
-    /// The receipts of the ingesters that hold it. With none, the batch is to be resent.
-    holders: Vec<Receipt>,
+    /// With none, the batch is to be resent.
+    holders: Vec<Holder>,
 }
 
 /// One ingester's copy of a kept batch.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Held {
     pub place: BatchPlace,
-    pub receipt: Receipt,
+    pub holder: Holder,
 }
 
 /// A kept batch that no ingester is known to hold.
@@ -74,7 +85,10 @@ impl KeptBatch {
         out.put_varint(self.records);
         self.first.encode(out);
         out.put_len(self.holders.len());
-        self.holders.iter().for_each(|holder| holder.encode(out));
+        for Holder { receipt, target } in &self.holders {
+            receipt.encode(out);
+            out.put_u64(target.0);
+        }
     }
 
     fn decode(mut reader: Reader<'_>) -> Result<Self, Malformed> {
@@ -82,7 +96,10 @@ impl KeptBatch {
             return Err(Malformed("a later release wrote it"));
         }
         let (records, first) = (reader.varint()?, Receipt::decode(&mut reader)?);
-        Ok(Self { records, first, holders: reader.list(Receipt::decode)? })
+        let holder = |reader: &mut Reader<'_>| {
+            Ok(Holder { receipt: Receipt::decode(reader)?, target: TargetId(reader.u64()?) })
+        };
+        Ok(Self { records, first, holders: reader.list(holder)? })
     }
 }
 
@@ -119,18 +136,18 @@ impl Kept {
         Some(batch)
     }
 
-    /// Keeps a batch that ingesters have acknowledged with these receipts.
-    pub(super) fn keep(&mut self, place: BatchPlace, records: u32, holders: Vec<Receipt>) {
+    /// Keeps a batch that these ingesters have acknowledged.
+    pub(super) fn keep(&mut self, place: BatchPlace, records: u32, holders: Vec<Holder>) {
         let earlier = self.remove(place).map(|batch| batch.first);
-        if let Some(&first) = holders.iter().min() {
+        if let Some(first) = holders.iter().map(|holder| holder.receipt).min() {
             self.save(place, KeptBatch { records, first: earlier.unwrap_or(first), holders });
         }
     }
 
-    /// A lost batch has been resent. Without a receipt, it needs no more keeping.
-    pub(crate) fn note_resent(&mut self, place: BatchPlace, receipt: Option<Receipt>) {
+    /// A lost batch has been resent. Without a holder, it needs no more keeping.
+    pub(crate) fn note_resent(&mut self, place: BatchPlace, holder: Option<Holder>) {
         if let Some(records) = self.batches.get(&place).map(|batch| batch.records) {
-            self.keep(place, records, Vec::from_iter(receipt));
+            self.keep(place, records, Vec::from_iter(holder));
         }
     }
 
@@ -140,10 +157,10 @@ impl Kept {
     }
 
     /// An ingester no longer holds its copy. Returns how many records are to be resent for that.
-    pub(crate) fn lose(&mut self, Held { place, receipt }: Held) -> u64 {
-        let is_held = self.batches.get(&place).is_some_and(|it| it.holders.contains(&receipt));
+    pub(crate) fn lose(&mut self, Held { place, holder }: Held) -> u64 {
+        let is_held = self.batches.get(&place).is_some_and(|it| it.holders.contains(&holder));
         let Some(mut batch) = is_held.then(|| self.remove(place)).flatten() else { return 0 };
-        batch.holders.retain(|&holder| holder != receipt);
+        batch.holders.retain(|&other| other != holder);
         let lost_records = if batch.holders.is_empty() { batch.records.into() } else { 0 };
         self.save(place, batch);
         lost_records
@@ -151,7 +168,7 @@ impl Kept {
 
     pub(crate) fn held(&self) -> Vec<Held> {
         let copies = self.batches.iter().flat_map(|(&place, batch)| {
-            batch.holders.iter().map(move |&receipt| Held { place, receipt })
+            batch.holders.iter().map(move |&holder| Held { place, holder })
         });
         copies.collect()
     }

@@ -32,7 +32,7 @@ use oklog_common::file_format::FileFormat;
 use oklog_common::frame::Frame;
 
 pub use self::inspect::inspect_file;
-pub(crate) use self::kept::{BatchPlace, Held, Kept, Lost};
+pub(crate) use self::kept::{BatchPlace, Held, Holder, Kept, Lost, TargetId};
 pub(crate) use self::memory_disk::MemoryDisk;
 pub(crate) use self::positions::{Changes, Key, Positions};
 pub(crate) use self::queue::{Offset, Queue, Queued};

@@ -11,11 +11,10 @@ use oklog_common::disk::Disk;
 use oklog_common::envelope::EnvelopeReader;
 use oklog_common::file_format::FileFormat;
 use oklog_common::frame::Frame;
-use oklog_common::receipt::Receipt;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::kept::{BatchPlace, Kept, MAX_KEPT_BATCHES};
+use super::kept::{BatchPlace, Holder, Kept, MAX_KEPT_BATCHES};
 use super::{ActiveFile, Changes, entry};
 use crate::agent::Shared;
 use crate::notices::Topic;
@@ -160,12 +159,12 @@ impl Queue {
         self.extent.lock().kept_bytes()
     }
 
-    /// Call this before the batch's entry is marked as delivered. With no receipt, it is not kept.
-    pub(crate) fn keep(&self, place: BatchPlace, records: u32, receipts: Vec<Receipt>) {
+    /// Call this before the batch's entry is marked as delivered. With no holder, it is not kept.
+    pub(crate) fn keep(&self, place: BatchPlace, records: u32, holders: Vec<Holder>) {
         self.update(|extent| {
             // A full spool may have dropped the entry while it was under way.
             if place.entry >= extent.delivered {
-                extent.kept.keep(place, records, receipts);
+                extent.kept.keep(place, records, holders);
             }
             if extent.kept.len() > MAX_KEPT_BATCHES {
                 self.shared.metrics.displaced_records.inc_by(extent.release_oldest());

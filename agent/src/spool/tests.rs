@@ -254,7 +254,7 @@ fn an_acknowledged_batch_can_be_read_until_it_is_stored_or_counted_as_displaced(
                     let count = spool.shared.metrics.displaced_records.get() - displaced;
                     before[..count as usize]
                         .iter()
-                        .for_each(|it| _ = owed.remove(&it.receipt.sequence));
+                        .for_each(|it| _ = owed.remove(&it.holder.receipt.sequence));
                     owed.insert(next);
                     next += 1;
                 }
@@ -266,7 +266,7 @@ fn an_acknowledged_batch_can_be_read_until_it_is_stored_or_counted_as_displaced(
                             spool.queue.keep(
                                 BatchPlace { entry: queued.start, frame: 0 },
                                 1,
-                                vec![receipt],
+                                vec![Holder { receipt, ..Holder::default() }],
                             );
                         }
                         spool.queue.mark_delivered(queued.end);
@@ -275,7 +275,7 @@ fn an_acknowledged_batch_can_be_read_until_it_is_stored_or_counted_as_displaced(
                 16 | 17 => {
                     if let Some(stored) = rng.choice(before) {
                         spool.queue.change_kept(|kept| kept.release(stored.place));
-                        owed.remove(&stored.receipt.sequence);
+                        owed.remove(&stored.holder.receipt.sequence);
                     }
                 }
                 18 => {
@@ -286,7 +286,7 @@ fn an_acknowledged_batch_can_be_read_until_it_is_stored_or_counted_as_displaced(
             }
             spool.tidy();
             let mut readable = BTreeSet::from_iter(waiting(&spool));
-            for Held { place, receipt } in kept(&spool) {
+            for Held { place, holder: Holder { receipt, .. } } in kept(&spool) {
                 let frame = spool.queue.read_kept(place).unwrap().unwrap();
                 assert_eq!(number_of(&frame), receipt.sequence, "seed {seed}");
                 readable.insert(receipt.sequence);

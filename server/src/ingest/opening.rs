@@ -5,7 +5,10 @@ use crate::accept::TLS_HANDSHAKE_BYTE;
 /// The agent's request line is always the same.
 const BATCHES_LINE: &[u8] = b"POST /v1/batches HTTP/1.1\r\n";
 const TOKEN_PREFIX: &[u8] = b"authorization: bearer ";
-const METHODS: [&[u8]; 5] = [b"GET /", b"HEAD /", b"POST /", b"PUT /", b"OPTIONS /"];
+/// A proxy may pass the request line on as it got it, with the whole URL.
+const PROXIED_START: &[u8] = b"POST http://";
+const PROXIED_BATCHES_END: &[u8] = b"/v1/batches HTTP/1.1\r";
+const METHODS: [&[u8]; 6] = [b"GET /", b"HEAD /", b"POST /", b"PUT /", b"OPTIONS /", PROXIED_START];
 /// A first line that could be a request or a token, and is longer than this, is taken for one.
 const MAX_OPENING_BYTES: usize = 64 << 10;
 
@@ -67,10 +70,13 @@ pub(super) fn classify(bytes: &[u8]) -> Option<Opening> {
             .map(|len| len > 0 && bytes[end + 1 + len] == b':')
             .or((bytes.len() > MAX_OPENING_BYTES).then_some(false))
     };
-    Some(if bytes[..end].ends_with(b" HTTP/1.1\r") && is_header()? {
-        Opening::OtherRequest
-    } else {
-        Opening::Lines
+    let line = &bytes[..end];
+    Some(match line.ends_with(b" HTTP/1.1\r") && is_header()? {
+        true if line.starts_with(PROXIED_START) && line.ends_with(PROXIED_BATCHES_END) => {
+            Opening::Batches
+        }
+        true => Opening::OtherRequest,
+        false => Opening::Lines,
     })
 }
 
@@ -80,7 +86,10 @@ mod tests {
 
     #[test]
     fn an_opening_means_the_same_however_little_of_it_has_arrived() {
-        let cases: [(&[u8], _); 8] = [
+        let cases: [(&[u8], _); 11] = [
+            (b"POST http://a:1/v1/batches HTTP/1.1\r\nhost: a\r\n", Opening::Batches),
+            (b"POST http://a:1/ HTTP/1.1\r\nproxy-authorization: a\r\n", Opening::OtherRequest),
+            (b"POST http://a/v1/batches 200\n", Opening::Lines),
             (b"POST /v1/batches HTTP/1.1\r\nhost: a\r\n", Opening::Batches),
             (b"POST /v1/batches HTTP/1.0\nline\n", Opening::Lines),
             (b"POST / HTTP/1.1\r\nHost: localhost:7651\r\n", Opening::OtherRequest),

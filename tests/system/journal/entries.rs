@@ -148,3 +148,19 @@ fn a_journalctl_that_dies_in_mid_line_is_reported_and_costs_nothing() {
     server.wait_for_lines(&expected);
     host.wait_for_status(|status| status["problems"] == json!([]));
 }
+
+#[test]
+#[ignore = "needs systemd"]
+fn a_preview_shows_the_entries_in_a_folder_and_in_its_remote_folder() {
+    let host = Host::new();
+    let check = |flags: &[&str]| run(host.command(&FROM_FOLDER).arg("check").args(flags)).success();
+    assert!(check(&[]).stderr.contains("--journal-dir journal cannot be read"));
+    Sender::local(&host).add("from here", &["SYSLOG_IDENTIFIER=shop"]).write();
+    let mut sender = Sender::remote(&host, "web-1");
+    sender.file = "journal/remote/remote-web-1.journal".to_owned();
+    sender.add("from afar", &[]).write();
+    let shown = check(&["--preview"]).text();
+    for words in ["from here", "identifier=shop", "from afar", "host=web-1"] {
+        assert!(shown.contains(words), "{shown}");
+    }
+}

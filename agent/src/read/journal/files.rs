@@ -172,7 +172,7 @@ impl Scanner {
 
     pub(super) fn scan(&mut self) -> Scan {
         let roots = match &self.folder {
-            Some(folder) => vec![folder.clone()],
+            Some(folder) => vec![folder.clone(), folder.join("remote")],
             None => USUAL_FOLDERS.map(PathBuf::from).into(),
         };
         let (mut scan, mut folders) = (Scan::default(), Vec::new());
