@@ -292,7 +292,10 @@ fn an_acknowledged_batch_can_be_read_until_it_is_stored_or_counted_as_displaced(
                 readable.insert(receipt.sequence);
             }
             assert!(readable.is_superset(&owed), "seed {seed}");
-            assert!(spool_files(&disk).len() <= 8, "seed {seed}");
+            // The oldest file may be mostly released, and a file ends with the entry that fills it.
+            let size = |path: &std::path::PathBuf| disk.open(path).unwrap().size().unwrap();
+            let bytes: u64 = spool_files(&disk).iter().map(size).sum();
+            assert!(bytes <= spool.policy.capacity + MIN_FILE_BYTES + 4000, "seed {seed}: {bytes}");
         }
     }
 }
