@@ -52,6 +52,8 @@ pub(super) struct Adviser {
     sample: Vec<u8>,
     is_sample_chosen: bool,
     passed_over: u8,
+    /// A line was left undated, since the time before it may be only a date in a message.
+    has_withheld_time: bool,
 
     of_joins: Said,
     unmatched_lines: u64,
@@ -111,7 +113,14 @@ impl Adviser {
     ) {
         let name = input.name();
         self.passed_over = self.passed_over.saturating_add((finding == Finding::PassedOver).into());
+        self.has_withheld_time |= finding.time().is_none() && input.habits.is_unproven();
         let message = match finding {
+            Finding::WithDoubtfulEnding(time) => format!(
+                "in a line of {name}, the word after the clock may be part of the time or of the \
+                 message, and the line was dated {time}: {}; give the log's format, as in \
+                 {EXAMPLE}, with %Z or %p if it has a zone or AM and PM",
+                quote(line)
+            ),
             Finding::InGuessedZone(_, offset) => format!(
                 "a line of {name} names a zone that is unknown or has several meanings, and was \
                  read as UTC{offset}: {}; name the log's zone, as in --timezone America/Chicago",
@@ -120,7 +129,7 @@ impl Adviser {
             Finding::Unread | Finding::PassedOver
                 if finding == Finding::Unread || self.passed_over >= MAX_PASSED_OVER =>
             {
-                let instead = match input.has_time {
+                let instead = match input.has_time && !input.habits.is_unproven() {
                     true => "an earlier line's",
                     false => "the time at which it is read",
                 };
@@ -158,6 +167,18 @@ impl Adviser {
     /// Gives or withdraws the advice that is about the input as a whole.
     pub(super) fn review(&mut self, input: Input<'_>, sink: &mut impl RecordSink) {
         match self.of_times {
+            // Later times in text show that the lines which were left undated had one to take.
+            Said::Nothing | Said::ForNow
+                if input.is_dated() && self.has_withheld_time && !input.habits.is_settled() =>
+            {
+                let message = format!(
+                    "the times of {} are inside its messages, so the lines between the first \
+                     two took the time at which they were read; give their format, as in {EXAMPLE}",
+                    input.name()
+                );
+                sink.advise(Topic::Timestamps, input.name(), &message);
+                (self.of_times, self.sample) = (Said::ForGood, Vec::new());
+            }
             Said::Nothing | Said::ForNow if input.is_dated() => {
                 if self.of_times == Said::ForNow {
                     sink.withdraw(Topic::Timestamps, input.name());
@@ -170,6 +191,10 @@ impl Adviser {
             Said::Nothing if !self.sample.is_empty() => {
                 let (name, line) = (input.name(), std::mem::take(&mut self.sample));
                 let problem = match input.has_time {
+                    true if self.has_withheld_time => format!(
+                        "the only time in {name} is inside a message, so the other lines take \
+                         the time at which they are read"
+                    ),
                     true => format!(
                         "the only time in {name} is inside a message, and may not be its own"
                     ),
@@ -178,7 +203,9 @@ impl Adviser {
                          time at which it is read"
                     ),
                 };
-                let message = format!("{problem}: {}; {}", quote(&line), input.remedy(&line));
+                // A format for that one time would give it to all the lines after it.
+                let remedy = input.remedy(if self.has_withheld_time { &[] } else { &line });
+                let message = format!("{problem}: {}; {remedy}", quote(&line));
                 sink.advise(Topic::Timestamps, name, &message);
                 self.of_times = Said::ForNow;
             }

@@ -44,7 +44,10 @@ impl Shaper {
             }
             (None, None) => None,
         };
-        self.last_time = cleaned.time.or(finding.and_then(Finding::time)).or(self.last_time);
+        let time = match cleaned.time.or(finding.and_then(Finding::time)) {
+            Some(time) => Some(*self.last_time.insert(time)),
+            None => self.last_time.filter(|_| line.continues || !self.habits.is_unproven()),
+        };
 
         let Cleaned { mut text, attributes, is_dropped, .. } = cleaned;
         if trace.is_some() || !(self.rules.prefix.is_empty() || line.continues) {
@@ -53,14 +56,14 @@ impl Shaper {
             text = &buffer;
         }
         if let Some(trace) = trace {
-            let (time, attributes, held) = (self.last_time, attributes.to_vec(), Vec::new());
+            let (attributes, held) = (attributes.to_vec(), Vec::new());
             let joined =
                 Joined { text: buffer, time, finding, attributes, trace, is_dropped, held };
             (self.channels[index].joined, self.waiting) = (Some(joined), None);
         } else if is_dropped {
             sink.filtered();
         } else {
-            let (time, source) = (self.last_time, self.channels[index].source(index, &self.source));
+            let source = self.channels[index].source(index, &self.source);
             sink.record(Shaped { time, source, text, attributes, continues: line.continues });
             self.note(finding, text, sink);
         }

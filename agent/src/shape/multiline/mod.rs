@@ -1,6 +1,7 @@
 //! Decides whether a line belongs to the record before it.
 
 mod lines;
+mod origin;
 #[cfg(test)]
 mod tests;
 mod traces;
@@ -62,7 +63,10 @@ impl Multiline {
     #[inline]
     pub(super) fn step(&self, line: &[u8], plain: &[u8], open: Option<Open<'_>>) -> Step {
         match self {
-            Self::Auto => traces::step(plain, open),
+            Self::Auto => match origin::split(plain) {
+                Some((origin, rest)) => origin::step(origin, rest, open),
+                None => traces::step(plain, open),
+            },
             Self::StartsWith(start)
                 if start.is_match(line) || (plain != line && start.is_match(plain)) =>
             {
@@ -74,7 +78,7 @@ impl Multiline {
 }
 
 pub(super) fn is_blank(line: &[u8]) -> bool {
-    lines::Kind::of(line) == lines::Kind::Blank
+    lines::Kind::of(origin::split(line).map_or(line, |(_, rest)| rest)) == lines::Kind::Blank
 }
 
 pub(super) fn first_line(record: &[u8]) -> &[u8] {

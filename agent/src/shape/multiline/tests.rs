@@ -43,6 +43,20 @@ fn each_trace_is_one_record_also_in_colour_and_with_no_break_spaces() {
 }
 
 #[test]
+fn a_trace_is_one_record_behind_its_containers_name_and_takes_no_line_of_another() {
+    for origin in ["web-1  | ", "\x1b[36mdb |\x1b[0m ", "[pod/web-7d/app] "] {
+        let behind =
+            |record: &&str| format!("{origin}{}", record.replace('\n', &format!("\n{origin}")));
+        // A blank line between records would stay with the one before, as a line of spaces does.
+        for records in SAMPLES[..8].iter().copied().map(records) {
+            assert_kept_apart(&records.iter().map(behind).collect::<Vec<_>>());
+        }
+    }
+    assert_kept_apart(&["web-1 | ERROR failed", "web-2 |   at a.B.run(B.java:1)"]);
+    assert_kept_apart(&["info | a table", "info |   7 rows"]);
+}
+
+#[test]
 fn a_loggers_next_record_ends_any_trace_and_no_trace_is_cause_for_advice() {
     let nexts = [
         "2026-01-15 09:30:09 INFO next",

@@ -8,11 +8,26 @@ use super::lines::{Kind, contains, split_name, starts_with_any};
 use super::{Open, Step, first_line};
 use crate::shape::ansi;
 use crate::shape::timestamp::{
-    after_leading_time, has_header, has_leading_time, starts_with_padded_level,
+    PaddedNumber, after_leading_time, has_header, has_leading_time, starts_with_padded_level,
 };
 
 /// A record shows within this many bytes whether it reports an error.
 const HEAD_BYTES: usize = 256;
+/// No language has a longer name for a level of `java.util.logging`.
+const MAX_LEVEL_BYTES: usize = 32;
+
+/// What eyre and color-eyre print after an error's causes, or after a panic.
+const EYRE_SECTIONS: [&str; 9] = [
+    "Message: ",
+    "Location:",
+    "Note: ",
+    "Warning: ",
+    "Suggestion: ",
+    "Backtrace omitted.",
+    "Run with RUST_BACKTRACE=",
+    "Run with COLORBT_",
+    "Consider reporting this error",
+];
 
 /// The part of a stack trace that a record has reached. The numbers are saved.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -125,6 +140,12 @@ fn expected(line: &[u8], kind: Kind, open: Open<'_>) -> Option<Step> {
         Trace::PythonFrames if kind == Kind::RubyError => Step::Join(Trace::Frames),
         Trace::PythonFrames => Step::Join(after_python_exception(line)?),
         Trace::Rust if starts(&["note: ", "fatal runtime error: "]) => Step::Join(Trace::Rust),
+        Trace::Rust if starts(&EYRE_SECTIONS) => Step::Join(Trace::Rust),
+        Trace::None | Trace::Message | Trace::Exception
+            if matches!(line[0], b'L' | b'B') && continues_eyre_report(line, open) =>
+        {
+            Step::Join(Trace::Rust)
+        }
         Trace::Go | Trace::GoFrames if is_go_aside(line) => Step::Join(open.trace),
         Trace::Go | Trace::GoFrames if matches!(kind, Kind::Exception | Kind::ClassName) => {
             Step::Hold(Trace::GoFunction)
@@ -196,7 +217,10 @@ fn continued(line: &[u8], kind: Kind, open: Open<'_>) -> Option<Step> {
             Some(Hold(Trace::GoFunction))
         }
         Kind::GoFile => {
-            join(Trace::GoFrames, matches!(trace, Trace::GoFunction | Trace::Exception))
+            // Gin prints the request and the panic's value, and then frames that are not indented.
+            let is_after_request = trace == Trace::Message && !line[0].is_ascii_whitespace();
+            let follows_name = matches!(trace, Trace::GoFunction | Trace::Exception);
+            join(Trace::GoFrames, follows_name || is_after_request)
         }
         Kind::RustNote => Some(Join(Trace::Rust)),
         Kind::PhpStart | Kind::PhpFrame => join(Trace::Php, is_in_message),
@@ -256,6 +280,12 @@ fn is_database_detail(line: &[u8]) -> bool {
     )
 }
 
+/// Whether the line is the first that shows an error to be eyre's.
+fn continues_eyre_report(line: &[u8], open: Open<'_>) -> bool {
+    (line.trim_ascii_end() == b"Location:" || line.starts_with(b"Backtrace omitted."))
+        && (open.trace == Trace::Exception || reports_error(open.text))
+}
+
 /// What Go's runtime prints between and after the frames.
 fn is_go_aside(line: &[u8]) -> bool {
     let register = line.get(..7).filter(|_| line[7..].starts_with(b"0x"));
@@ -267,7 +297,7 @@ fn is_go_aside(line: &[u8]) -> bool {
 }
 
 /// The start of a record, without colour codes and odd spaces.
-fn head(record: &[u8]) -> std::borrow::Cow<'_, [u8]> {
+pub(super) fn head(record: &[u8]) -> std::borrow::Cow<'_, [u8]> {
     ansi::plain(&record[..record.len().min(HEAD_BYTES)])
 }
 
@@ -304,25 +334,38 @@ fn reports_error(record: &[u8]) -> bool {
     is_logged(record) && head(record).split(|byte| !byte.is_ascii_alphabetic()).any(starts_error)
 }
 
-/// Some loggers align their level to the right, or indent every record.
+/// Some loggers align their level or their PID to the right, or indent every record.
 fn starts_indented_record(line: &[u8], record: &[u8]) -> bool {
     let indent = |text: &[u8]| text.len() - text.trim_ascii_start().len();
     let may_be_indented = record.first().is_some_and(|byte| !byte.is_ascii_alphanumeric());
+    let is_aligned = |number: PaddedNumber| {
+        PaddedNumber::of(&head(record)).is_some_and(|first| first.end == number.end)
+    };
     starts_with_padded_level(line)
+        || PaddedNumber::of(line).is_some_and(|number| number.is_attached || is_aligned(number))
         || (may_be_indented
             && indent(line) <= indent(&head(record))
             && has_leading_time(line.trim_ascii_start()))
 }
 
 /// `java.util.logging` puts the time, class and method on one line, and `LEVEL: message` on
-/// the next.
+/// the next. The level is in the host's language.
 fn is_second_line_of_jul(line: &[u8], record: &[u8]) -> bool {
-    let levels = ["SEVERE: ", "WARNING: ", "INFO: ", "CONFIG: ", "FINE: ", "FINER: ", "FINEST: "];
+    let is_in_level = |byte: &&u8| byte.is_ascii_uppercase() || !byte.is_ascii() || **byte == b' ';
+    let (level, rest) =
+        line.split_at(line.iter().take(MAX_LEVEL_BYTES).take_while(is_in_level).count());
     let is_origin = |rest: &[u8]| {
         let mut words = rest.trim_ascii().split(|&byte| byte == b' ');
         words.next().is_some_and(|class| split_name(class).1.is_empty()) && words.count() <= 1
     };
-    starts_with_any(line, &levels)
+    // After a time in digits alone, only an English level shows that this logger wrote it.
+    let is_level = || {
+        let english = ["SEVERE:", "WARNING:", "INFO:", "CONFIG:", "FINE:", "FINER:", "FINEST:"];
+        starts_with_any(line, &english) || !head(record).iter().take(3).all(u8::is_ascii_digit)
+    };
+    level.len() > 2
+        && rest.starts_with(b": ")
+        && is_level()
         && !record.contains(&b'\n')
         && record.contains(&b',')
         && after_leading_time(&head(record)).is_some_and(is_origin)

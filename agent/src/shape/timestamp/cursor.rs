@@ -70,6 +70,17 @@ impl<'a> Cursor<'a> {
     pub(super) fn is_at_word_end(self) -> bool {
         self.0.first().is_none_or(|byte| !byte.is_ascii_alphanumeric())
     }
+
+    /// Whether the word that was just taken is only the start of a name, such as `pm-01`,
+    /// `pm.example.com` or `Amélie`.
+    pub(super) fn is_in_name(self) -> bool {
+        match self.0 {
+            [b'-' | b'.' | b'/' | b'@' | b'\'', next, ..] => next.is_ascii_alphanumeric(),
+            // The last range starts the letters of Latin, Greek and Cyrillic.
+            [b'_' | b'=' | 0xc3..=0xd3, ..] => true,
+            _ => !self.is_at_word_end(),
+        }
+    }
 }
 
 /// The number that up to four digits spell.

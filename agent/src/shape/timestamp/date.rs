@@ -203,6 +203,12 @@ fn after_small_number(
     has_weekday: bool,
 ) -> Option<(WrittenDay, Form)> {
     let first = value(digits);
+    // Java writes `1月 15, 2026` in China and Japan, and `1월 15, 2026` in Korea.
+    if text.literal("月 ").or_else(|| text.literal("월 ")).is_some() {
+        let day = text.number(1, 2)?;
+        text.literal(", ")?;
+        return known(Some(year(text)?), first, day, Form::MonthFirst);
+    }
     ordinal_ending(text);
     let separator = text.one_of(b" -/.");
     if let (Some(separator @ (b'-' | b'/' | b'.')), [b'0'..=b'9', ..]) = (separator, text.0) {
@@ -242,14 +248,19 @@ fn after_four_digits(text: &mut Cursor<'_>, digits: &[u8]) -> Option<(WrittenDay
         return compact(digits, Form::Compact);
     }
     let Some(separator) = text.one_of(b"-/. _") else {
-        let mut part = |unit| {
-            text.literal(unit)?;
+        let mut part = |unit, korean| {
+            text.literal(unit).or_else(|| text.literal(korean))?;
+            text.spaces();
             text.number(1, 2)
         };
-        let (month, day) = (part("年")?, part("月")?);
-        text.literal("日")?;
+        let (month, day) = (part("年", "년")?, part("月", "월")?);
+        text.literal("日").or_else(|| text.literal("일"))?;
         return known(Some(year), month, day, Form::YearFirst);
     };
+    // Korea and Hungary write `2026. 1. 15.`.
+    if separator == b'.' {
+        text.one_of(b" ");
+    }
     let month = match text.digits() {
         [] if (1970..2100).contains(&year) => month(text)?,
         ordinal @ [_, _, _] if text.0.starts_with(b"T") => {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::cursor::{Cursor, millis};
-use super::place::{KeyHash, Place, Position, Word};
+use super::place::{Credit, KeyHash, Place, Position, Word};
 use super::{Candidate, Form, Stamp, epoch, written, zones};
 
 const MAX_VALUE_BYTES: usize = 80;
@@ -19,26 +19,28 @@ enum Rank {
     Shared,
     /// One of the above, whose value looks like a time and cannot be read.
     Unreadable,
-    /// It has a word such as `time` in it, or is one of the above in a nested object.
+    /// It has a word such as `time` in it.
     Likely,
+    /// One of the above in a nested object, which may describe something else.
+    Nested,
     Other,
+    NestedOther,
 }
 
 impl Rank {
     /// `None` for a key that names the time of something else.
     #[inline]
     fn of(key: &[u8]) -> Option<Self> {
+        if matches!(key, b"ts" | b"time" | b"timestamp" | b"@timestamp" | b"@t") {
+            return Some(Self::Usual);
+        }
         let (mut letters, mut len) = ([0; 24], 0);
         for (letter, byte) in
             letters.iter_mut().zip(key.iter().filter(|b| b.is_ascii_alphanumeric()))
         {
             (*letter, len) = (byte.to_ascii_lowercase(), len + 1);
         }
-        if key == b"@t" {
-            Some(Self::Usual)
-        } else {
-            Self::by_name(&letters[..len]).or_else(|| Self::by_words(key))
-        }
+        Self::by_name(&letters[..len]).or_else(|| Self::by_words(key))
     }
 
     /// `name` has only the letters and digits of a key, in lower case.
@@ -165,8 +167,8 @@ fn choose<'a, Fields: Iterator<Item = Field<'a>>>(
         }
         let Some(rank) = Rank::of(field.key) else { continue };
         let (rank, found) = match (rank, found) {
-            (Rank::Usual | Rank::Shared, found) if field.is_nested => match found {
-                Some(_) => (Rank::Likely, found),
+            (Rank::Usual | Rank::Shared | Rank::Likely, found) if field.is_nested => match found {
+                Some(_) => (Rank::Nested, found),
                 None => continue,
             },
             (Rank::Usual | Rank::Shared, None) if field.value.starts_with(b"{") => {
@@ -179,6 +181,7 @@ fn choose<'a, Fields: Iterator<Item = Field<'a>>>(
             },
             // Under any other key, a long number is likelier an ID.
             (Rank::Other, Some((Stamp::Exact(_), _))) | (_, None) => continue,
+            (Rank::Other, found) if field.is_nested => (Rank::NestedOther, found),
             ranked => ranked,
         };
         let key = KeyHash(xxh3_64(field.key) as u32 ^ u32::from(field.is_nested));
@@ -198,10 +201,11 @@ fn choose<'a, Fields: Iterator<Item = Field<'a>>>(
         (position, Rank::Usual | Rank::Shared) if position <= Position::AfterWord => {
             Position::AfterWord
         }
-        (Position::InMessage, Rank::Likely | Rank::Other) => Position::InMessage,
+        (Position::InMessage, _) if rank >= Rank::Likely => Position::InMessage,
         _ => Position::InText,
     };
-    let place = Place { position, words: 0, key: Some(key), is_doubtful: rank == Rank::Other };
+    let credit = if rank >= Rank::Other { Credit::Doubtful } else { Credit::Trusted };
+    let place = Place { position, words: 0, key: Some(key), credit, is_quoted: false };
     Some(Candidate { found, place, end: usize::MAX })
 }
 

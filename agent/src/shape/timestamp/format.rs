@@ -73,6 +73,7 @@ impl Format {
             day: WrittenDay::Known(day),
             time: parsed.to_time().ok()?,
             zone,
+            has_half: false,
         }))
     }
 }

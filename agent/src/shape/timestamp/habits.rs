@@ -6,7 +6,9 @@ use oklog_common::codec::{Malformed, Put, Reader};
 use oklog_common::time::UnixMillis;
 
 use super::date::Orders;
-use super::place::{KeyHash, Place, Position, Word, starts_with_level};
+use super::ending::{self, Lacks, Repeats};
+use super::padding::{PaddedNumber, starts_with_padded_level};
+use super::place::{Credit, KeyHash, Place, Position, starts_with_level};
 use super::resolve::{Context, MOST_AHEAD};
 use super::{Candidate, Finding, Form, Timestamps, scan};
 
@@ -20,11 +22,14 @@ struct Places(u32);
 
 impl Places {
     const FIELD: u32 = 1 << 31;
+    const QUOTED: u32 = 1 << 30;
 
     fn of(place: Place) -> Self {
         let has_word = u8::from(place.position == Position::AfterWord);
         Self(if place.key.is_some() {
             Self::FIELD
+        } else if place.is_quoted {
+            Self::QUOTED
         } else {
             1 << (place.words.min(14) * 2 + has_word)
         })
@@ -66,6 +71,9 @@ pub(in crate::shape) struct Habits {
     /// A year was written, from which later lines without one can count.
     knows_year: bool,
     orders: Orders,
+    /// What the latest time did not have after its clock.
+    lacks: Lacks,
+    repeats: Repeats,
 }
 
 impl Habits {
@@ -95,12 +103,58 @@ impl Habits {
         if let Some(finding) = self.objection(body, &candidate, form, resolved.time, now) {
             return finding;
         }
-        self.learn(*place, form);
+        let lacks = found.as_ref().map_or(Lacks(0), |(stamp, _)| Lacks::of(stamp));
+        let mut finding = resolved.finding();
+        if lacks.has_more_than(self.lacks) && self.form == Some(form) && place.key.is_none() {
+            finding = self.weigh_ending(timestamps, body, &candidate, finding, now);
+        } else {
+            (self.lacks, self.repeats) = (lacks, Repeats::default());
+        }
+        self.learn(*place, form, resolved.time, now);
         self.indents |= is_indented && place.words == 0 && place.key.is_none();
         self.orders = resolved.orders;
         self.knows_year |= resolved.has_year && place.position < Position::InText;
-        self.knows_year |= resolved.has_year && !self.is_settled && !place.is_doubtful;
-        resolved.finding()
+        self.knows_year |= resolved.has_year && !self.is_settled && place.credit == Credit::Trusted;
+        finding
+    }
+
+    /// The time of a line whose clock has more after it than the previous line's had.
+    /// `written` is its time if all of that belongs to it.
+    #[cold]
+    fn weigh_ending(
+        &mut self,
+        timestamps: &Timestamps,
+        line: &[u8],
+        candidate: &Candidate,
+        written: Finding,
+        now: Context,
+    ) -> Finding {
+        let weighed = ending::loose_word(line, candidate).and_then(|word| {
+            let (stamp, _) = scan::first(&line[..candidate.end - word.len()], self.key)?.found?;
+            (!Lacks::of(&stamp).has_more_than(self.lacks)).then_some(())?;
+            let without = timestamps.resolve(&stamp, self.orders, self.knows_year, now)?.time;
+            let with = written.time()?;
+            // A zone that changes nothing cannot be misread, however often it comes.
+            let repeats = if with == without { Repeats::default() } else { self.repeats.and(word) };
+            Some((ending::judge(with, without, now.previous?, repeats), without, repeats))
+        });
+        let finding = match weighed {
+            Some((verdict, without, repeats)) if !verdict.is_part_of_time => {
+                self.repeats = repeats;
+                Finding::Time(without)
+            }
+            _ => {
+                self.lacks = candidate.found.as_ref().map_or(Lacks(0), |found| Lacks::of(&found.0));
+                self.repeats = Repeats::default();
+                written
+            }
+        };
+        match (weighed, finding) {
+            (Some((verdict, ..)), Finding::Time(time)) if !verdict.is_sure => {
+                Finding::WithDoubtfulEnding(time)
+            }
+            _ => finding,
+        }
     }
 
     /// An indented line mostly continues another, and a time in it is only quoted.
@@ -110,6 +164,9 @@ impl Habits {
             || self.indents
             || (self.is_in_field && body.starts_with(b"{"))
             || starts_with_padded_level(line)
+            || PaddedNumber::of(line).is_some_and(|number| {
+                number.is_attached || self.in_headers.has(Place { words: 1, ..Place::START })
+            })
     }
 
     fn knows(&self, Candidate { place, found, .. }: &Candidate) -> bool {
@@ -155,6 +212,19 @@ impl Habits {
     ) -> Option<Finding> {
         let place = candidate.place;
         let is_future = time > now.written_by.saturating_add(MOST_AHEAD);
+        let passed_over = || match now.previous {
+            Some(previous) if !is_future && time > previous => Finding::PassedOver,
+            _ => Finding::Nothing,
+        };
+        // In a log whose own times have no quotes, a time in quotes is a value, as in SQL.
+        if place.is_quoted
+            && (self.is_settled || !self.in_text.is_empty())
+            && !self.knows(candidate)
+            && !starts_with_level(&line[candidate.end..])
+        {
+            let is_message = place.position == Position::InMessage;
+            return Some(if is_message { Finding::Nothing } else { passed_over() });
+        }
         if place.position == Position::Leading && form != Form::Number {
             // In a log that has its times further in, a line of a message may start with a date.
             let is_at_new_start = self.has_repeated
@@ -175,14 +245,16 @@ impl Habits {
             Position::InMessage => return Some(Finding::Nothing),
             Position::InText
                 if is_known
-                    && place.is_doubtful
+                    && place.credit == Credit::Doubtful
                     && !now.is_within(time, 26 * HOUR, Duration::MAX) =>
             {
                 return Some(Finding::Unread);
             }
             Position::InText if is_known => !is_future,
             Position::InText if self.is_settled || is_future => false,
-            Position::InText => self.in_text.is_empty() || (is_in_order && !place.is_doubtful),
+            Position::InText => {
+                self.in_text.is_empty() || (is_in_order && place.credit != Credit::Doubtful)
+            }
             _ if is_known || !self.is_settled => true,
             Position::AfterWord if place.key.is_none() => is_next,
             _ => is_in_order,
@@ -190,15 +262,12 @@ impl Habits {
         match place.position {
             _ if is_own => None,
             Position::AfterHeader if form != Form::Number => Some(Finding::Unread),
-            _ if !is_future && now.previous.is_some_and(|previous| time > previous) => {
-                Some(Finding::PassedOver)
-            }
-            _ => Some(Finding::Nothing),
+            _ => Some(passed_over()),
         }
     }
 
     #[inline]
-    fn learn(&mut self, place: Place, form: Form) {
+    fn learn(&mut self, place: Place, form: Form, time: UnixMillis, now: Context) {
         (self.form, self.is_in_field) = (Some(form), place.key.is_some());
         self.key = place.key.or(self.key);
         if place.position < Position::InText {
@@ -207,7 +276,14 @@ impl Habits {
                 place.position < Position::AfterWord || place.key.is_some() || self.has_repeated;
             self.in_headers.add(place);
         } else {
-            if !place.is_doubtful || self.latest_in_text.has(place) {
+            // A banner repeats at each start of its program, but with the same time.
+            let has_repeated = self.latest_in_text.has(place) && now.previous != Some(time);
+            let is_enough = match place.credit {
+                Credit::Trusted => true,
+                Credit::Unproven => !self.in_text.is_empty(),
+                Credit::Doubtful => false,
+            };
+            if is_enough || has_repeated {
                 self.in_text.add(place);
             }
             self.latest_in_text = Places::of(place);
@@ -218,6 +294,15 @@ impl Habits {
     #[inline]
     pub(in crate::shape) fn is_doubtful(&self) -> bool {
         !self.is_settled && self.in_text.is_empty() && self.form.is_some()
+    }
+
+    /// Whether the latest time may be only a date in a message, so that it dates no other line.
+    pub(in crate::shape) fn is_unproven(&self) -> bool {
+        self.is_doubtful() && self.has_read_text()
+    }
+
+    pub(in crate::shape) fn is_settled(&self) -> bool {
+        self.is_settled
     }
 
     /// Whether a time was taken from a sentence, or after a label that does not name one.
@@ -234,11 +319,16 @@ impl Habits {
         out.put_u8(self.form.map_or(0, |form| form as u8));
         let flags =
             [self.is_in_field, self.is_settled, self.indents, self.knows_year, self.has_repeated];
-        out.put_u8(flags.iter().rev().fold(0, |bits, &flag| bits << 1 | u8::from(flag)));
+        let flags = flags.iter().rev().fold(0, |bits, &flag| bits << 1 | u8::from(flag));
+        let has_repeats = self.repeats != Repeats::default();
+        out.put_u8(flags | self.lacks.0 << 5 | u8::from(has_repeats) << 7);
         out.put_u8(self.orders.0);
         out.put_varint(self.key.map_or(0, |key| u64::from(key.0) + 1));
         for places in [self.in_headers, self.in_text, self.latest_in_text] {
             out.put_varint(places.0);
+        }
+        if has_repeats {
+            out.extend([self.repeats.hash, self.repeats.count]);
         }
     }
 
@@ -256,13 +346,11 @@ impl Habits {
             in_headers: Places(reader.varint()?),
             in_text: Places(reader.varint()?),
             latest_in_text: Places(reader.varint()?),
+            lacks: Lacks(flags >> 5 & 3),
+            repeats: match flags & 128 {
+                0 => Repeats::default(),
+                _ => Repeats { hash: reader.u8()?, count: reader.u8()? },
+            },
         })
     }
-}
-
-/// Whether the line starts with a level that is aligned to the right, as ` INFO` is.
-pub(in crate::shape) fn starts_with_padded_level(line: &[u8]) -> bool {
-    let ([b' ', b' ', body @ ..] | [b' ', body @ ..]) = line else { return false };
-    let len = body.iter().take_while(|byte| byte.is_ascii_uppercase()).count();
-    matches!(len, 3 | 4) && body.get(len) == Some(&b' ') && Word::of(&body[..len]) == Word::Level
 }

@@ -7,10 +7,13 @@
 
 mod cursor;
 mod date;
+mod ending;
 mod epoch;
 mod fields;
 mod format;
 mod habits;
+mod half;
+mod padding;
 mod place;
 mod resolve;
 mod scan;
@@ -18,6 +21,7 @@ mod suggest;
 #[cfg(test)]
 mod tests;
 mod written;
+mod zone_names;
 mod zones;
 
 use anyhow::Context as _;
@@ -28,7 +32,8 @@ use oklog_common::time::UnixMillis;
 use self::cursor::Cursor;
 use self::date::{Orders, WrittenDay};
 use self::format::Format;
-pub(super) use self::habits::{Habits, starts_with_padded_level};
+pub(super) use self::habits::Habits;
+pub(super) use self::padding::{PaddedNumber, starts_with_padded_level};
 use self::place::{Place, Position, Word};
 pub(super) use self::resolve::Context;
 use self::zones::Zone;
@@ -52,6 +57,8 @@ pub(super) enum Finding {
     Time(UnixMillis),
     /// Its zone is unknown or has several meanings, and was taken to have this offset.
     InGuessedZone(UnixMillis, Offset),
+    /// The word after its clock may be a zone or a `PM`, or the start of its message.
+    WithDoubtfulEnding(UnixMillis),
     /// It seems to have a time, which could not be read.
     Unread,
     /// It has a time that was taken for part of its message, though it would fit the order
@@ -62,7 +69,9 @@ pub(super) enum Finding {
 impl Finding {
     pub(super) fn time(self) -> Option<UnixMillis> {
         match self {
-            Self::Time(time) | Self::InGuessedZone(time, _) => Some(time),
+            Self::Time(time) | Self::InGuessedZone(time, _) | Self::WithDoubtfulEnding(time) => {
+                Some(time)
+            }
             Self::Nothing | Self::Unread | Self::PassedOver => None,
         }
     }
@@ -80,6 +89,8 @@ struct Written {
     day: WrittenDay,
     time: Time,
     zone: Option<Zone>,
+    /// It has `AM`, `PM` or the like.
+    has_half: bool,
 }
 
 /// Something in a line that may be its time.
@@ -207,6 +218,10 @@ pub(super) fn has_header(line: &[u8]) -> bool {
         || line.starts_with(b"{\"")
         || scan::starts_with_field(line)
         || has_leading_time(line)
+}
+
+pub(super) fn is_level(word: &[u8]) -> bool {
+    Word::of(word) == Word::Level
 }
 
 /// What follows the timestamp that a line starts with.

@@ -32,8 +32,20 @@ pub(super) struct Place {
     pub words: u8,
     /// The field that it is the value of.
     pub key: Option<KeyHash>,
-    /// The text before it reads like a sentence, so one such line proves nothing.
-    pub is_doubtful: bool,
+    pub credit: Credit,
+    /// A quote opens directly before it.
+    pub is_quoted: bool,
+}
+
+/// What one time in text proves of the log's other lines.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Credit {
+    /// It heads an entry, as after `Start-Date:`, and so dates the lines under it.
+    Trusted,
+    /// Nothing, until another line has a time there too.
+    Unproven,
+    /// The same, and the text before it reads like a sentence.
+    Doubtful,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,7 +75,7 @@ impl Word {
             b"until" | b"till" | b"since" | b"before" | b"after" | b"between" | b"due"
             | b"expire" | b"expires" | b"expired" | b"expiry" | b"expiration" | b"exp"
             | b"valid" | b"deadline" | b"next" | b"last" | b"previous" | b"scheduled"
-            | b"modified" | b"built" | b"compiled" | b"born" | b"birth" | b"expected" => {
+            | b"modified" | b"built" | b"build" | b"compiled" | b"born" | b"birth" | b"expected" => {
                 Self::OtherTime
             }
             b"time" | b"date" | b"timestamp" | b"datetime" | b"when" | b"logged" | b"ts"
@@ -89,6 +101,11 @@ struct Prefix {
     is_sentence: bool,
     names_own_time: bool,
     names_other_time: bool,
+    /// Its first word is one such as `Time`, `Start-Date` or `Log`.
+    starts_with_own_time: bool,
+    /// It has a clock without a date, or the seconds since a start, as `dmesg` writes.
+    has_clock: bool,
+    has_uptime: bool,
 }
 
 impl Prefix {
@@ -98,13 +115,17 @@ impl Prefix {
             text.take_while(|byte| byte == b' ' || byte == b'\t');
             let Some(&first) = text.0.first() else { return prefix };
             if let Some(group) = bracketed(&mut text) {
+                prefix.has_uptime |= prefix.words == 0 && is_uptime(group);
+                prefix.has_clock |= is_clock(group);
                 prefix.words = prefix.words.saturating_add(1);
                 prefix.has_level |= Word::of(group.trim_ascii()) == Word::Level;
                 prefix.last = None;
                 continue;
             }
             let token = text.take_while(|byte| byte != b' ' && byte != b'\t');
-            if first.is_ascii_digit() {
+            // The words of a path such as `"/next"` say nothing of the time.
+            if first.is_ascii_digit() || matches!(token, [b'/', ..] | [b'"' | b'\'', b'/', ..]) {
+                prefix.has_clock |= is_clock(token);
                 (prefix.words, prefix.last) = (prefix.words.saturating_add(1), None);
             } else {
                 prefix.add(token, text.0.trim_ascii_start().starts_with(b"|"));
@@ -128,10 +149,33 @@ impl Prefix {
                 self.names_own_time |= part == Word::OwnTime;
                 self.names_other_time |= part == Word::OtherTime;
             }
+            self.starts_with_own_time |= self.words == 1 && self.names_own_time;
             self.last = Some(Word::of(word));
             self.is_sentence |= matches!(self.last, Some(Word::At | Word::Small));
         }
     }
+}
+
+fn is_clock(text: &[u8]) -> bool {
+    matches!(text, [_, _, b':', _, _, b':', ..] | [_, b':', _, _, b':', ..])
+        && text[0].is_ascii_digit()
+}
+
+/// `  12.345678`. More digits would be an epoch.
+fn is_uptime(group: &[u8]) -> bool {
+    let mut text = Cursor(group.trim_ascii_start());
+    matches!(text.digits().len(), 1..=9)
+        && text.one_of(b".").is_some()
+        && text.digits().len() >= 3
+        && text.0.is_empty()
+}
+
+/// Whether a timestamp after `text` is surely not the line's own, so that no format should read it.
+pub(super) fn is_other_time_after(text: &[u8]) -> bool {
+    let prefix = Prefix::of(text);
+    let is_labelled = prefix.has_level && text.trim_ascii_end().ends_with(b":");
+    prefix.names_other_time
+        || (prefix.plain_words > 0 && (prefix.has_clock || prefix.has_uptime || is_labelled))
 }
 
 /// Takes a group in brackets, and gives what is inside.
@@ -163,8 +207,13 @@ pub(super) fn starts_with_level(rest: &[u8]) -> bool {
 }
 
 impl Place {
-    pub(super) const START: Self =
-        Self { position: Position::Leading, words: 0, key: None, is_doubtful: false };
+    pub(super) const START: Self = Self {
+        position: Position::Leading,
+        words: 0,
+        key: None,
+        credit: Credit::Trusted,
+        is_quoted: false,
+    };
 
     /// The place of a timestamp that has `text` before it.
     #[inline]
@@ -179,6 +228,13 @@ impl Place {
     }
 
     fn after_words(text: &[u8], rest: &[u8]) -> Self {
+        // Most access logs start with an address and two dashes, which the steps below
+        // would judge the same.
+        if let [b'0'..=b'9', address @ .., b' ', b'-', b' ', b'-', b' ', b'['] = text
+            && address.iter().all(|byte| matches!(byte, b'0'..=b'9' | b'.'))
+        {
+            return Self { words: 1, ..Self::START };
+        }
         let prefix = Prefix::of(text);
         let unquoted = text.strip_suffix(b"\"").or(text.strip_suffix(b"'")).unwrap_or(text);
         let is_labelled = prefix.last != Some(Word::Level)
@@ -198,7 +254,9 @@ impl Place {
             && text.iter().filter(|&&byte| byte == b'"').count() % 2 == 1;
         let is_table_row = text.starts_with(b"|");
         let is_syslog = matches!(text, [b'<', b'0'..=b'9', ..]);
+        let has_message = || rest.iter().any(u8::is_ascii_lowercase);
         let position = match prefix.plain_words {
+            1.. if prefix.has_uptime && !starts_with_level(rest) => Position::InMessage,
             _ if text.ends_with(b"audit(") => Position::Leading,
             0..=2 if is_access_log && !prefix.is_sentence => Position::Leading,
             // A program may be called `next-app`.
@@ -220,12 +278,12 @@ impl Place {
                 Position::Leading
             }
             // A program's name has a message after the time, and a label has nothing.
-            0 | 1
-                if is_labelled
-                    && text[0].is_ascii_lowercase()
-                    && rest.iter().any(u8::is_ascii_lowercase) =>
-            {
+            0 | 1 if is_labelled && text[0].is_ascii_lowercase() && has_message() => {
                 Position::AfterWord
+            }
+            // After a logger's header, a label of several words is part of the message.
+            words if words > 1 && is_labelled && prefix.has_level && !has_message() => {
+                Position::InMessage
             }
             _ if is_labelled => Position::InText,
             0 if prefix.words == 0 || prefix.has_level || is_bracketed || is_syslog => {
@@ -235,8 +293,15 @@ impl Place {
             1 => Position::AfterWord,
             _ => Position::InText,
         };
-        let is_doubtful =
-            (is_labelled || prefix.is_sentence || is_quoted) && !prefix.names_own_time;
-        Self { position, words: prefix.words, key: None, is_doubtful }
+        let is_prose = is_labelled || prefix.is_sentence || is_quoted;
+        let credit = match is_prose {
+            _ if prefix.starts_with_own_time => Credit::Trusted,
+            true if !prefix.names_own_time => Credit::Doubtful,
+            false if position < Position::InText => Credit::Trusted,
+            false if prefix.plain_words <= 2 && has_message() => Credit::Trusted,
+            _ => Credit::Unproven,
+        };
+        let is_quoted = unquoted.len() < text.len();
+        Self { position, words: prefix.words, key: None, credit, is_quoted }
     }
 }

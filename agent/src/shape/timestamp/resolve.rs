@@ -14,7 +14,7 @@ use super::{Finding, Stamp, Timestamps, Written};
 pub(super) const MOST_AHEAD: Duration = Duration::from_secs(2 * 24 * 3600);
 /// Threads write their lines this much out of order. A longer step back, in the hour
 /// that daylight saving repeats, means that the clocks have changed.
-const MOST_DISORDER: Duration = Duration::from_secs(60);
+pub(super) const MOST_DISORDER: Duration = Duration::from_secs(60);
 /// A line without a year may be this much before the last, and still be of its year.
 const MOST_BACK_IN_YEAR: Duration = Duration::from_secs(31 * 24 * 3600);
 

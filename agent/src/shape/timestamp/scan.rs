@@ -6,7 +6,7 @@ use oklog_common::time::UnixMillis;
 
 use super::cursor::Cursor;
 use super::date::{self, Orders, WrittenDay};
-use super::place::{KeyHash, Place, Position};
+use super::place::{Credit, KeyHash, Place, Position};
 use super::{Candidate, Form, Stamp, Written, epoch, fields, written};
 
 /// A time that starts further in than this is part of the message, unless it is in a field.
@@ -88,7 +88,7 @@ pub(super) fn in_text(
         match sighting {
             Sighting::Time(time, form) if is_in_name(before, stamp, text.0) => {
                 let position = place.position.max(Position::InText);
-                let place = Place { position, is_doubtful: true, ..place };
+                let place = Place { position, credit: Credit::Doubtful, ..place };
                 let found = Some((time, form)).filter(|_| stamp.contains(&b':'));
                 fallback =
                     fallback.or(found.map(|found| Candidate { place, ..candidate(Some(found)) }));
@@ -253,7 +253,7 @@ fn is_in_name(before: &[u8], stamp: &[u8], after: &[u8]) -> bool {
 impl Candidate {
     /// This number as the line's time, if a written time after it is the same in some zone.
     fn agreeing_with(&self, written: &Stamp) -> Option<Self> {
-        let (Some((Stamp::Exact(exact), _)), Stamp::Written(Written { day, time, zone: None })) =
+        let (Some((Stamp::Exact(exact), _)), Stamp::Written(Written { day, time, zone: None, .. })) =
             (&self.found, written)
         else {
             return None;

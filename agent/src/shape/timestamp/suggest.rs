@@ -8,8 +8,10 @@ use oklog_common::time::UnixMillis;
 use super::cursor::Cursor;
 use super::date::{Orders, month_named};
 use super::format::{Format, REACH};
+use super::half::Half;
+use super::place::is_other_time_after;
 use super::resolve::{Context, MOST_AHEAD};
-use super::{Timestamps, written, zones};
+use super::{Timestamps, zones};
 
 /// The orders of fields, in strftime's letters. Those with more to go by come first.
 const LAYOUTS: [&[&str]; 4] = [
@@ -50,7 +52,9 @@ impl Timestamps {
                     (*time > latest, time.get().abs_diff(written_by.get()))
                 });
                 found.dedup_by_key(|(time, _)| *time);
-                if !found.is_empty() {
+                if !found.is_empty() && is_other_time_after(&line[..start]) {
+                    return Vec::new();
+                } else if !found.is_empty() {
                     return found.into_iter().map(|(_, format)| format).collect();
                 }
             }
@@ -108,6 +112,8 @@ fn gap<'a>(text: &mut Cursor<'a>, field: char) -> Option<&'a str> {
         |mut text: Cursor<'_>| field == 'm' && month_named(text.letters()).is_some();
     let start = text.0;
     while !text.0.first()?.is_ascii_digit() && !is_month_name(*text) {
+        // A format would take `下午` for a separator, and read the evening as the morning.
+        Half::before_clock(&mut { *text }).is_none().then_some(())?;
         text.take(1).filter(|_| start.len() - text.0.len() <= MAX_GAP_BYTES)?;
     }
     let gap = str::from_utf8(&start[..start.len() - text.0.len()]).ok()?;
@@ -127,7 +133,7 @@ fn add_clock_ending(text: &mut Cursor<'_>, format: &mut String) {
     }
     let space = |text: &Cursor<'_>| if text.0.starts_with(b" ") { " " } else { "" };
     let before_half = space(text);
-    if written::half_of_day(text).is_some() {
+    if Half::after_clock(text).is_some() {
         *format = format!("{}{before_half}%p", format.replace("%H", "%I"));
     }
     let before_zone = space(text);

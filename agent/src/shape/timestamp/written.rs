@@ -4,6 +4,7 @@ use jiff::civil::Time;
 
 use super::cursor::{Cursor, millis, value};
 use super::date::{self, WrittenDay};
+use super::half::Half;
 use super::zones::{self, Zone};
 use super::{Form, Written};
 
@@ -20,15 +21,30 @@ pub(super) fn read(text: &mut Cursor<'_>) -> Option<(Written, Form)> {
 fn date_first(text: &mut Cursor<'_>) -> Option<(Written, Form)> {
     let has_weekday = text.0.first()?.is_ascii_alphabetic() && date::weekday(text).is_some();
     let (mut day, mut form) = date::read(text, has_weekday)?;
-    let separator = separator(text)?;
+    let mut half = None;
+    let separator = separator(text, &mut half)?;
     let has_year = !matches!(day, WrittenDay::Numbers(_, _, None)) && form != Form::Syslog;
-    let time = match text.attempt(|text| clock(text, form != Form::Numbers || has_year)) {
+    let mut zone = None;
+    let mut time = match text.attempt(|text| clock(text, form != Form::Numbers || has_year)) {
         Some(time) => time,
-        None if has_year => colonless_clock(text, separator, form)?,
+        None if has_year => {
+            let time = colonless_clock(text, separator, form)?;
+            zone = if separator == b"-" { zones::in_minutes(text) } else { None };
+            time
+        }
         None => return None,
     };
-    let time = in_half_of_day(text, time);
-    let mut zone = zones::read(text);
+    let after_clock = *text;
+    half = half.or_else(|| Half::after_clock(text));
+    if zone.is_none() {
+        zone = zones::read(text);
+    }
+    if form == Form::Syslog && text.0.len() < after_clock.0.len() && is_host(after_clock) {
+        (*text, half, zone) = (after_clock, None, None);
+    }
+    if let Some(half) = half {
+        time = half.apply(time);
+    }
     if let WrittenDay::Known(day) = &mut day
         && day.year.is_none()
         && form != Form::Glog
@@ -36,13 +52,33 @@ fn date_first(text: &mut Cursor<'_>) -> Option<(Written, Form)> {
         day.year = late_year(text, &mut zone, has_weekday);
         form = if day.year.is_some() { Form::YearLast } else { form };
     }
-    Some((Written { day, time, zone }, form))
+    Some((Written { day, time, zone, has_half: half.is_some() }, form))
+}
+
+/// Whether the word after syslog's clock is a host such as `pm` or `CET-01`, since the
+/// program's tag follows it directly.
+#[cold]
+fn is_host(mut text: Cursor<'_>) -> bool {
+    let is_in_name = |byte: u8| byte.is_ascii_alphanumeric() || b"-_./".contains(&byte);
+    let host = if text.spaces() { text.take_while(is_in_name) } else { &[] };
+    let may_be_host = host.first().is_some_and(u8::is_ascii_alphabetic)
+        && !host.contains(&b'/')
+        && !matches!(host, b"UTC" | b"GMT");
+    let tag = if text.spaces() { text.take_while(is_in_name) } else { &[] };
+    let has_pid =
+        text.attempt(|text| text.one_of(b"[").and_then(|_| text.digits().first())).is_some();
+    let is_tag = match has_pid {
+        true => !tag.is_empty() && text.0.starts_with(b"]:"),
+        false => matches!(tag, b"kernel" | b"sudo" | b"su" | b"root") && text.0.starts_with(b":"),
+    };
+    may_be_host && is_tag
 }
 
 /// `09:30:05 2026-01-15`, and Cisco's `09:30:05.250 UTC Thu Jan 15 2026`.
 fn clock_first(text: &mut Cursor<'_>) -> Option<(Written, Form)> {
     let time = clock(text, false)?;
-    let time = in_half_of_day(text, time);
+    let half = Half::after_clock(text);
+    let time = half.map_or(time, |half| half.apply(time));
     let zone = zones::read(text);
     text.one_of(b",");
     text.spaces().then_some(())?;
@@ -57,11 +93,15 @@ fn clock_first(text: &mut Cursor<'_>) -> Option<(Written, Form)> {
         WrittenDay::Numbers(_, _, year) => year.is_some_and(|year| year > 99),
     };
     let zone = zone.or_else(|| zones::read(text));
-    has_year.then_some((Written { day, time, zone }, Form::ClockFirst))
+    has_year.then_some((Written { day, time, zone, has_half: half.is_some() }, Form::ClockFirst))
 }
 
+/// Takes what parts a date from its clock. That may tell the `half` of the day.
 #[inline]
-fn separator<'a>(text: &mut Cursor<'a>) -> Option<&'a [u8]> {
+fn separator<'a>(text: &mut Cursor<'a>, half: &mut Option<Half>) -> Option<&'a [u8]> {
+    if let [b' ' | b'T', b'0'..=b'9', ..] = text.0 {
+        return text.take(1);
+    }
     let separator = text.take_while(|byte| {
         matches!(byte, b' ' | b'\t' | b':' | b'_' | b'-' | b',' | b';' | b'|' | b'.' | b'/')
             || matches!(byte, b'[' | b']' | b'"' | b'@')
@@ -69,6 +109,7 @@ fn separator<'a>(text: &mut Cursor<'a>) -> Option<&'a [u8]> {
     match text.0 {
         [b'0'..=b'9', ..] => {}
         [b'T' | b't', b'0'..=b'9', ..] => return text.take(1),
+        [0x80..=0xff, ..] => *half = Some(Half::before_clock(text)?),
         _ => text.literal("at ").or_else(|| date::weekday(text))?,
     }
     (separator.trim_ascii().len() <= MAX_SEPARATOR_BYTES).then_some(separator)
@@ -95,6 +136,14 @@ fn fraction(text: &mut Cursor<'_>) -> i16 {
 /// `9:30:05`, with any fraction.
 #[inline]
 pub(super) fn clock(text: &mut Cursor<'_>, may_lack_seconds: bool) -> Option<Time> {
+    // Most logs have this form, which the steps below would read the same.
+    if let &[h0, h1, b':', m0, m1, b':', s0, s1, next, ..] = text.0
+        && [h0, h1, m0, m1, s0, s1].iter().all(u8::is_ascii_digit)
+        && !matches!(next, b'0'..=b':')
+    {
+        text.take(8);
+        return time_of(value(&[h0, h1]), value(&[m0, m1]), value(&[s0, s1]), fraction(text));
+    }
     let hour = text.number(1, 2)?;
     text.one_of(b":")?;
     let minute = text.digits();
@@ -143,31 +192,6 @@ fn colonless_clock(text: &mut Cursor<'_>, separator: &[u8], form: Form) -> Optio
     }
 }
 
-/// Takes `AM`, `pm` or `p.m.`, and tells whether it is after noon.
-#[inline]
-pub(super) fn half_of_day(text: &mut Cursor<'_>) -> Option<bool> {
-    text.attempt(|text| {
-        text.one_of(b" ");
-        let half = text.one_of(b"APap")?;
-        match half.is_ascii_uppercase() {
-            true => text.literal("M").or_else(|| text.literal(".M."))?,
-            false => text.literal("m").or_else(|| text.literal(".m."))?,
-        }
-        text.is_at_word_end().then_some(half.eq_ignore_ascii_case(&b'p'))
-    })
-}
-
-#[inline]
-fn in_half_of_day(text: &mut Cursor<'_>, time: Time) -> Time {
-    match half_of_day(text) {
-        Some(is_after_noon) if (1..=12).contains(&time.hour()) => {
-            let hour = time.hour() % 12 + if is_after_noon { 12 } else { 0 };
-            time.with().hour(hour).build().unwrap_or(time)
-        }
-        _ => time,
-    }
-}
-
 /// The year that `ctime`, `date` and Java put after the clock, with a zone before or after it.
 fn late_year(text: &mut Cursor<'_>, zone: &mut Option<Zone>, has_weekday: bool) -> Option<i16> {
     let (year, has_other_word) = text.attempt(|text| {
@@ -180,13 +204,15 @@ fn late_year(text: &mut Cursor<'_>, zone: &mut Option<Zone>, has_weekday: bool) 
         let years = if has_weekday { 1970..2200 } else { 1970..2048 };
         let year = text.number(4, 4).filter(|year| years.contains(year))?;
         let goes_on = match text.0 {
-            [b'-' | b'.' | b'/', next, ..] => next.is_ascii_digit(),
+            // A host may be called `2019-dc`, which syslog's form has no weekday before.
+            [b'-' | b'.' | b'/', next, ..] if has_weekday => next.is_ascii_digit(),
             [b':', rest @ ..] => {
                 let mut rest = Cursor(rest);
                 rest.take_while(|byte| byte.is_ascii_hexdigit());
                 rest.0.starts_with(b":")
             }
-            _ => !text.is_at_word_end(),
+            _ if has_weekday => !text.is_at_word_end(),
+            _ => text.is_in_name(),
         };
         (!goes_on).then_some((year, !word.is_empty()))
     })?;

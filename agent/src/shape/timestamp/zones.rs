@@ -4,6 +4,7 @@ use jiff::civil::DateTime;
 use jiff::tz::{AmbiguousOffset, Offset, TimeZone};
 
 use super::cursor::{Cursor, value};
+use super::zone_names;
 
 #[derive(Clone, Debug)]
 pub(super) enum Zone {
@@ -75,7 +76,11 @@ pub(super) fn read(text: &mut Cursor<'_>) -> Option<Zone> {
     text.attempt(|text| {
         let is_spaced = text.spaces();
         match text.0.first()? {
-            b'+' | b'-' => offset(text).map(Zone::Offset),
+            b'+' | b'-' => match text.attempt(offset) {
+                Some(offset) if !is_spaced || !text.is_in_name() => Some(Zone::Offset(offset)),
+                Some(_) => None,
+                None => odd_offset(text, is_spaced),
+            },
             b'Z' | b'z' if Cursor(&text.0[1..]).is_at_word_end() => {
                 let stands_alone = matches!(text.0, [b'Z'] | [b'Z', b' ' | b']' | b'"', ..]);
                 text.take(1);
@@ -91,10 +96,18 @@ pub(super) fn read(text: &mut Cursor<'_>) -> Option<Zone> {
             }
             b'(' | b'[' => {
                 text.take(1);
-                let zone = named(text)?;
+                let zone = match text.0 {
+                    // A shorter number in brackets is likelier a count.
+                    [b'+' | b'-', _, _, b':' | b'0'..=b'9', ..] => Zone::Offset(offset(text)?),
+                    [b'A'..=b'Z', ..] => named(text)?,
+                    _ => return None,
+                };
                 text.one_of(b")]").map(|_| zone)
             }
-            _ => text.literal("utc").filter(|()| text.is_at_word_end()).map(|()| universal(text)),
+            _ => {
+                text.literal("utc")?;
+                Some(universal(text)).filter(|_| !text.is_in_name())
+            }
         }
     })
 }
@@ -113,54 +126,37 @@ fn named(text: &mut Cursor<'_>) -> Option<Zone> {
         let name = str::from_utf8(&start[..start.len() - text.0.len()]).ok()?;
         return Some(TimeZone::get(name).map_or(Zone::Unknown, Zone::Region));
     }
-    if word.get(1).is_some_and(u8::is_ascii_lowercase) && word != b"ChST" {
-        return spelt_out(word, text);
+    if zone_names::may_start_with(word) {
+        let mut whole = Cursor(start);
+        if let Some(zone) = zone_names::read(&mut whole) {
+            *text = whole;
+            return Some(zone);
+        }
     }
     if !matches!(word, [_, .., b'T' | b'C' | b'K' | b'Z' | b'A' | b'B' | b'D'])
         || !text.is_at_word_end()
     {
         return None;
     }
-    if matches!(word, b"UTC" | b"GMT" | b"UT") {
-        return Some(match universal(text) {
+    let zone = match word {
+        b"UTC" | b"GMT" | b"UT" => match universal(text) {
             Zone::EitherSign(offset) if word != b"GMT" => Zone::Offset(offset),
             zone => zone,
-        });
-    }
-    // A host may be called `EST-db` or `CET_1`.
-    if matches!(text.0, [b'-' | b'_' | b'.', b'a'..=b'z', ..] | [b'_' | b'=', ..]) {
-        return None;
-    }
-    let zone = abbreviated(word)?;
-    Some(text.attempt(offset).map_or(zone, Zone::Offset))
+        },
+        _ => {
+            let zone = abbreviated(word)?;
+            // `CET-01` is a host, so an offset needs its minutes here.
+            let has_minutes = matches!(text.0, [b'+', ..] | [b'-', _, _, b':' | b'0'..=b'9', ..]);
+            text.attempt(|text| offset(text).filter(|_| has_minutes)).map_or(zone, Zone::Offset)
+        }
+    };
+    // A host may be called `EST-db` or `CET_1`, and a file `…UTC.log`.
+    (!text.is_in_name() || text.0.starts_with(b".log")).then_some(zone)
 }
 
-fn abbreviated(word: &[u8]) -> Option<Zone> {
+pub(super) fn abbreviated(word: &[u8]) -> Option<Zone> {
     let index = ABBREVIATIONS.binary_search_by(|known| known.name.as_bytes().cmp(word)).ok()?;
     Some(Zone::Abbreviation(&ABBREVIATIONS[index]))
-}
-
-/// `Pacific Standard Time`, whose `first` word has been taken.
-fn spelt_out(first: &[u8], text: &mut Cursor<'_>) -> Option<Zone> {
-    let mut word = || {
-        text.one_of(b" ")
-            .map(|_| text.letters())
-            .filter(|word| word.first().is_some_and(u8::is_ascii_uppercase))
-    };
-    let is_season = |word: &[u8]| {
-        matches!(word, b"Standard" | b"Daylight" | b"Summer" | b"Mean" | b"Universal")
-    };
-    let second = word()?;
-    if !(is_season(second) || is_season(word()?)) || word()? != b"Time" {
-        return None;
-    }
-    match (first, second) {
-        (b"Coordinated", b"Universal") | (b"Greenwich", b"Mean") => Some(Zone::Offset(Offset::UTC)),
-        (b"Eastern" | b"Central" | b"Mountain" | b"Pacific", b"Standard" | b"Daylight") => {
-            abbreviated(&[first[0], second[0], b'T'])
-        }
-        _ => Some(Zone::Unknown),
-    }
 }
 
 /// The zone of `UTC` or `GMT`, given what follows it.
@@ -203,6 +199,32 @@ fn offset(text: &mut Cursor<'_>) -> Option<Offset> {
         return None;
     }
     Offset::from_seconds(sign * i32::from(hours * 60 + minutes) * 60).ok()
+}
+
+/// ModSecurity's `--0500`, and a short offset that is attached to the clock, such as `+1`.
+#[cold]
+fn odd_offset(text: &mut Cursor<'_>, is_spaced: bool) -> Option<Zone> {
+    if let [b'-' | b'+', b'-', _, _, b'0'..=b'9' | b':', ..] = text.0 {
+        text.take(1);
+        return offset(text).map(Zone::Offset);
+    }
+    text.one_of(b"+").filter(|_| !is_spaced)?;
+    let zone = match text.digits() {
+        [hours] => Zone::Offset(Offset::from_hours(value(&[*hours]) as i8).ok()?),
+        [_, _, _] => Zone::Unknown,
+        _ => return None,
+    };
+    (!text.is_in_name()).then_some(zone)
+}
+
+/// Db2's `+060`, which counts minutes.
+pub(super) fn in_minutes(text: &mut Cursor<'_>) -> Option<Zone> {
+    text.attempt(|text| {
+        let sign = if text.one_of(b"+-")? == b'-' { -1 } else { 1 };
+        let minutes = text.number(3, 3).filter(|minutes| minutes % 15 == 0 && *minutes <= 840)?;
+        let offset = Offset::from_seconds(sign * i32::from(minutes) * 60).ok()?;
+        (!text.is_in_name()).then_some(Zone::Offset(offset))
+    })
 }
 
 /// What a written zone stands for.

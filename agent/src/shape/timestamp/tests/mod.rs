@@ -1,4 +1,5 @@
 mod advice;
+mod lookalikes;
 
 use crate::settings::SourceSettings;
 use crate::shape::tests::{Outcome, outcome};
@@ -134,6 +135,21 @@ fn a_twelve_hour_clock_is_read() {
     );
     assert_each("2026-01-15 12:30:05 AM up\n1/15/2026 12:30:05\u{202f}AM up", "01-14T23:30:05");
     assert_each("2026-01-15 12:30:05 PM up", "01-15T11:30:05");
+    let in_other_languages = "
+        ene 15, 2026 9:30:05 P. M. a.B run
+        15/01/2026 9:30:05 p. m. up
+        15.01.2026 9:30:05 nachm. up
+        15/1/2026 9:30:05 μ.μ. up
+        2026/1/15 下午9:30:05 up
+        2026/01/15 午後 09:30:05 up
+        2026年1月15日 下午9:30:05 up
+        2026-01-15 오후 9:30:05 up
+        2026. 1. 15. 오후 9:30:05 up
+        2026년 1월 15일 오후 9:30:05 up
+        1月 15, 2026 9:30:05 下午 a.B run
+        2026-01-15 3:30:05 PM-05:00 up";
+    assert_each(in_other_languages, "01-15T20:30:05");
+    assert_each("2026/1/15 上午12:30:05 up", "01-14T23:30:05");
 }
 
 #[test]
@@ -157,6 +173,15 @@ fn a_written_zone_is_obeyed() {
         Jan 15, 2026 06:30:05 PM JST up
         Thu Jan 15 2026 04:30:05 GMT-0500 (Eastern Standard Time) up
         [15-Jan-2026 06:30:05 America/Argentina/Buenos_Aires] up
+        2026-01-15-11.30.05.000000+120 I1E5 LEVEL: Info
+        2026-01-15-04.30.05.000000-300 I1E5 LEVEL: Info
+        [15/Jan/2026:04:30:05 --0500] up
+        2026-01-15 11:30:05 [+0200] up
+        2026-01-15 04:30:05 (-05:00) up
+        2026-01-15T11:30:05+2 up
+        2026-01-15 09:30:05 GMT Standard Time up
+        2026-01-15 06:30:05 E. South America Standard Time up
+        2026-01-15 20:30:05 AUS Eastern Daylight Time up
         2026-01-15T18:30:05[Asia/Tokyo] up";
     assert_each(lines, "01-15T09:30:05");
 }
@@ -378,7 +403,7 @@ fn any_instant_survives_any_form_and_zone() {
 #[test]
 fn no_line_causes_a_panic() {
     let pieces = "2026|-01|/|Jan| |10:30:05|:|.|+|I0115|ts=|{\"time\":|{|}|\"|\\|9|é|[|]|(|@|T|Z|UTC|PM|\
-                  1768469405|e+09|20260115|,|\n|\t|\x1b|\u{a0}|nano|%|Thu |年|audit(";
+                  1768469405|e+09|20260115|,|\n|\t|\x1b|\u{a0}|nano|%|Thu |年|audit(|下午|月 | WEST|P. M.|--05|+060|'| Standard Time";
     let pieces: Vec<_> = pieces.split('|').collect();
     let mut rng = fastrand::Rng::with_seed(1);
     let mut any_line =
