@@ -230,3 +230,33 @@ fn version_1_of_the_shaping_state_resumes_exactly() {
     assert_eq!(records[1]["text"], "ERROR failed\nmain.run\n\t/src/main.go:9");
     assert_eq!(records[1]["attributes"], json!({"tag": "shop"}));
 }
+
+/// The state has seen two lines whose `EST` was taken for a word, so a third makes it a zone.
+#[test]
+fn a_saved_count_of_repeated_words_resumes_exactly() {
+    let (server, host) = (Server::start(), Host::new());
+    let golden = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/golden/shaping-v1-repeats");
+    copy_tree(&golden.join("state"), &host.path("state"));
+    host.append("app.log", std::fs::read(golden.join("app.log")).unwrap());
+    host.append_lines("app.log", &["2026-01-15 09:30:08 EST third"]);
+    let args = ["--timestamp", "auto", "--timezone", "UTC", "--file", "/proc/self/cwd/app.log"];
+    let warning = host.ship(server.fast, &args).stderr;
+    assert!(warning.contains("the word after the clock"), "{warning}");
+    assert_eq!(field(&server.records(), "time"), [in_full("14:30:08")]);
+}
+
+#[test]
+fn a_line_appended_to_a_file_with_one_date_in_a_message_gets_the_time_of_reading() {
+    let (server, host) = (Server::start(), Host::new());
+    let args = ["--file", "app.log", "--timestamp", "auto"];
+    host.append_lines("app.log", &["Release Date: 2023-02-17T08:19:37Z", "listening"]);
+    let warning = host.ship(server.fast, &args).stderr;
+    assert!(warning.contains("inside a message"), "{warning}");
+    host.append_lines("app.log", &["request"]);
+    host.ship(server.fast, &args);
+    let times = field(&server.records(), "time");
+    assert_eq!(
+        times.iter().map(|time| time.starts_with("2023")).collect::<Vec<_>>(),
+        [true, false, false]
+    );
+}

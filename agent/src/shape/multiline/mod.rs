@@ -1,5 +1,6 @@
 //! Decides whether a line belongs to the record before it.
 
+mod header;
 mod lines;
 mod origin;
 #[cfg(test)]

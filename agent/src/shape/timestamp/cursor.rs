@@ -75,12 +75,19 @@ impl<'a> Cursor<'a> {
     /// `pm.example.com` or `Amélie`.
     pub(super) fn is_in_name(self) -> bool {
         match self.0 {
+            // A logger may part its columns so, as in `PM-INFO-up`.
+            [b'-' | b'_' | b'/', rest @ ..] if starts_with_any_level(rest) => false,
             [b'-' | b'.' | b'/' | b'@' | b'\'', next, ..] => next.is_ascii_alphanumeric(),
             // The last range starts the letters of Latin, Greek and Cyrillic.
             [b'_' | b'=' | 0xc3..=0xd3, ..] => true,
             _ => !self.is_at_word_end(),
         }
     }
+}
+
+fn starts_with_any_level(text: &[u8]) -> bool {
+    let word = Cursor(text).letters();
+    word.iter().all(u8::is_ascii_uppercase) && super::is_level(word)
 }
 
 /// The number that up to four digits spell.

@@ -33,14 +33,14 @@ pub(super) struct Place {
     /// The field that it is the value of.
     pub key: Option<KeyHash>,
     pub credit: Credit,
-    /// A quote opens directly before it.
+    /// It is in quotes, as a value in SQL is.
     pub is_quoted: bool,
 }
 
 /// What one time in text proves of the log's other lines.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Credit {
-    /// It heads an entry, as after `Start-Date:`, and so dates the lines under it.
+    /// It heads an entry, as after `Start-Date:` or `=== Dump at`, and dates the lines under it.
     Trusted,
     /// Nothing, until another line has a time there too.
     Unproven,
@@ -294,14 +294,18 @@ impl Place {
             _ => Position::InText,
         };
         let is_prose = is_labelled || prefix.is_sentence || is_quoted;
+        let is_heading = matches!(text.get(..3), Some(b"===" | b"---" | b"***" | b"###"));
         let credit = match is_prose {
-            _ if prefix.starts_with_own_time => Credit::Trusted,
+            _ if prefix.starts_with_own_time || is_heading => Credit::Trusted,
             true if !prefix.names_own_time => Credit::Doubtful,
             false if position < Position::InText => Credit::Trusted,
             false if prefix.plain_words <= 2 && has_message() => Credit::Trusted,
             _ => Credit::Unproven,
         };
-        let is_quoted = unquoted.len() < text.len();
+        // The first column of CSV is the line's own time, with or without quotes.
+        let is_column = text == b"\""
+            && matches!(rest, [b'"', b',' | b';' | b' ' | b'\t' | b'|', b'!'..=0xff, ..]);
+        let is_quoted = unquoted.len() < text.len() && !is_column;
         Self { position, words: prefix.words, key: None, credit, is_quoted }
     }
 }

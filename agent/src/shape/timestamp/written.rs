@@ -39,7 +39,10 @@ fn date_first(text: &mut Cursor<'_>) -> Option<(Written, Form)> {
     if zone.is_none() {
         zone = zones::read(text);
     }
-    if form == Form::Syslog && text.0.len() < after_clock.0.len() && is_host(after_clock) {
+    if form == Form::Syslog
+        && text.0.len() < after_clock.0.len()
+        && (text.is_in_name() || is_host(after_clock))
+    {
         (*text, half, zone) = (after_clock, None, None);
     }
     if let Some(half) = half {

@@ -77,8 +77,7 @@ pub(super) fn read(text: &mut Cursor<'_>) -> Option<Zone> {
         let is_spaced = text.spaces();
         match text.0.first()? {
             b'+' | b'-' => match text.attempt(offset) {
-                Some(offset) if !is_spaced || !text.is_in_name() => Some(Zone::Offset(offset)),
-                Some(_) => None,
+                Some(offset) => Some(Zone::Offset(offset)),
                 None => odd_offset(text, is_spaced),
             },
             b'Z' | b'z' if Cursor(&text.0[1..]).is_at_word_end() => {
@@ -138,20 +137,18 @@ fn named(text: &mut Cursor<'_>) -> Option<Zone> {
     {
         return None;
     }
-    let zone = match word {
-        b"UTC" | b"GMT" | b"UT" => match universal(text) {
+    // These are zones whatever follows, as in PostgreSQL's `UTC-65a4f.1b-LOG`.
+    if matches!(word, b"UTC" | b"GMT" | b"UT") {
+        return Some(match universal(text) {
             Zone::EitherSign(offset) if word != b"GMT" => Zone::Offset(offset),
             zone => zone,
-        },
-        _ => {
-            let zone = abbreviated(word)?;
-            // `CET-01` is a host, so an offset needs its minutes here.
-            let has_minutes = matches!(text.0, [b'+', ..] | [b'-', _, _, b':' | b'0'..=b'9', ..]);
-            text.attempt(|text| offset(text).filter(|_| has_minutes)).map_or(zone, Zone::Offset)
-        }
-    };
-    // A host may be called `EST-db` or `CET_1`, and a file `…UTC.log`.
-    (!text.is_in_name() || text.0.starts_with(b".log")).then_some(zone)
+        });
+    }
+    let zone = abbreviated(word)?;
+    // A host may be called `CET-01`, `EST-db` or `CET_1`, so an offset needs its minutes here.
+    let has_minutes = matches!(text.0, [b'+', ..] | [b'-', _, _, b':' | b'0'..=b'9', ..]);
+    let zone = text.attempt(|text| offset(text).filter(|_| has_minutes)).map_or(zone, Zone::Offset);
+    (!text.is_in_name()).then_some(zone)
 }
 
 pub(super) fn abbreviated(word: &[u8]) -> Option<Zone> {
@@ -164,6 +161,7 @@ fn universal(text: &mut Cursor<'_>) -> Zone {
     let hours_only = text.attempt(|text| {
         let sign = if text.one_of(b"+-")? == b'-' { -1 } else { 1 };
         let hours = text.number(1, 2).filter(|hours| (1..=14).contains(hours))?;
+        text.is_at_word_end().then_some(())?;
         let has_minutes = matches!(text.0, [b':', b'0'..=b'9', ..]);
         Offset::from_hours(sign * hours as i8).ok().filter(|_| !has_minutes)
     });

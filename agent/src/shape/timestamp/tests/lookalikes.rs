@@ -58,6 +58,7 @@ fn one_date_in_a_message_does_not_date_the_lines_after_it() {
         assert_eq!(times(&found), [own, "-", own, "-"], "{line}");
         assert!(matches!(&found.advice[..], [only] if !only.contains("try")), "{:?}", found.advice);
     }
+    assert_log("UTC", "01-15T09:30:05 | === Dump at 2026-01-15 09:30:05\n01-15T09:30:05 | ok");
     let log = "a job ran at 2026-01-15 09:30:05\nok\na job ran at 2026-01-15 09:31:05\nok";
     let found = dated("auto", "UTC", log);
     assert_eq!(times(&found), ["01-15T09:30:05", "-", "01-15T09:31:05", "01-15T09:31:05"]);
@@ -118,6 +119,7 @@ fn a_quoted_date_is_a_value_unless_the_log_quotes_its_times() {
     assert_log(
         "UTC",
         r#"
+        01-15T09:40:00 | #Date: 2026-01-15 09:40:00
         01-15T09:30:05 | "2026-01-15 09:30:05","up"
         01-15T09:30:06 | "2026-01-15 09:30:06","down""#,
     );

@@ -179,6 +179,8 @@ fn a_written_zone_is_obeyed() {
         2026-01-15 11:30:05 [+0200] up
         2026-01-15 04:30:05 (-05:00) up
         2026-01-15T11:30:05+2 up
+        2026-01-15 09:30:05 UTC-6a4f.1b-LOG: up
+        2026-01-15 18:30:05 JST-INFO-up
         2026-01-15 09:30:05 GMT Standard Time up
         2026-01-15 06:30:05 E. South America Standard Time up
         2026-01-15 20:30:05 AUS Eastern Daylight Time up
