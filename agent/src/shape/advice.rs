@@ -204,7 +204,11 @@ impl Adviser {
                     ),
                 };
                 // A format for that one time would give it to all the lines after it.
-                let remedy = input.remedy(if self.has_withheld_time { &[] } else { &line });
+                let remedy = input.remedy(if input.has_time && self.dated_records < self.records {
+                    &[]
+                } else {
+                    &line
+                });
                 let message = format!("{problem}: {}; {remedy}", quote(&line));
                 sink.advise(Topic::Timestamps, name, &message);
                 self.of_times = Said::ForNow;

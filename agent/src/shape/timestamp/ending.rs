@@ -67,7 +67,11 @@ pub(super) fn loose_word<'a>(line: &'a [u8], candidate: &Candidate) -> Option<&'
         _ => word.iter().all(u8::is_ascii_alphabetic),
     };
     let mut rest = Cursor(rest);
-    rest.one_of(b":,");
+    if rest.0.is_empty() {
+        // A measurement may be all of a message.
+        return (may_be_text && !word.first()?.is_ascii_alphabetic()).then_some(word);
+    }
+    rest.literal(" -").or_else(|| rest.one_of(b":,").map(drop));
     let is_text_next = rest.spaces() && rest.0.first().is_some_and(|byte| !b"[|-".contains(byte));
     let next = rest.letters();
     let is_level = next.iter().all(u8::is_ascii_uppercase)

@@ -204,7 +204,7 @@ fn choose<'a, Fields: Iterator<Item = Field<'a>>>(
         (Position::InMessage, _) if rank >= Rank::Likely => Position::InMessage,
         _ => Position::InText,
     };
-    let credit = if rank >= Rank::Other { Credit::Doubtful } else { Credit::Trusted };
+    let credit = if rank >= Rank::Other { Credit::Doubtful } else { Credit::Unproven };
     let place = Place { position, words: 0, key: Some(key), credit, is_quoted: false };
     Some(Candidate { found, place, end: usize::MAX })
 }

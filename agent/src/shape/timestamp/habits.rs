@@ -74,6 +74,8 @@ pub(in crate::shape) struct Habits {
     /// What the latest time did not have after its clock.
     lacks: Lacks,
     repeats: Repeats,
+    /// The latest time in text was in a field such as `created_at`. This is not saved.
+    is_in_named_field: bool,
 }
 
 impl Habits {
@@ -109,6 +111,14 @@ impl Habits {
             finding = self.weigh_ending(timestamps, body, &candidate, finding, now);
         } else {
             (self.lacks, self.repeats) = (lacks, Repeats::default());
+        }
+        // After syslog's clock, a number such as 2019 may be a host or start the message.
+        if (self.form, form) == (Some(Form::Syslog), Form::YearLast)
+            && !now.is_within(resolved.time, 26 * HOUR, 183 * 24 * HOUR)
+            && matches!(body.get(..4), Some([_, _, _, b' ']))
+            && body.get(5).is_some_and(u8::is_ascii_digit)
+        {
+            finding = Finding::WithDoubtfulEnding(resolved.time);
         }
         self.learn(*place, form, resolved.time, now);
         self.indents |= is_indented && place.words == 0 && place.key.is_none();
@@ -287,6 +297,7 @@ impl Habits {
                 self.in_text.add(place);
             }
             self.latest_in_text = Places::of(place);
+            self.is_in_named_field = place.key.is_some() && place.credit != Credit::Doubtful;
         }
     }
 
@@ -298,7 +309,7 @@ impl Habits {
 
     /// Whether the latest time may be only a date in a message, so that it dates no other line.
     pub(in crate::shape) fn is_unproven(&self) -> bool {
-        self.is_doubtful() && self.has_read_text()
+        self.is_doubtful() && !self.latest_in_text.is_empty()
     }
 
     pub(in crate::shape) fn is_settled(&self) -> bool {
@@ -307,7 +318,7 @@ impl Habits {
 
     /// Whether a time was taken from a sentence, or after a label that does not name one.
     pub(in crate::shape) fn has_read_text(&self) -> bool {
-        !self.latest_in_text.is_empty()
+        !self.latest_in_text.is_empty() && !self.is_in_named_field
     }
 
     pub(super) fn describe(&self) -> Option<String> {
@@ -346,6 +357,7 @@ impl Habits {
             in_headers: Places(reader.varint()?),
             in_text: Places(reader.varint()?),
             latest_in_text: Places(reader.varint()?),
+            is_in_named_field: false,
             lacks: Lacks(flags >> 5 & 3),
             repeats: match flags & 128 {
                 0 => Repeats::default(),

@@ -57,7 +57,7 @@ pub(super) enum Finding {
     Time(UnixMillis),
     /// Its zone is unknown or has several meanings, and was taken to have this offset.
     InGuessedZone(UnixMillis, Offset),
-    /// The word after its clock may be a zone or a `PM`, or the start of its message.
+    /// The word after its clock may be a zone, a year or a `PM`, or the start of its message.
     WithDoubtfulEnding(UnixMillis),
     /// It seems to have a time, which could not be read.
     Unread,

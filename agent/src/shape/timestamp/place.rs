@@ -294,8 +294,11 @@ impl Place {
             _ => Position::InText,
         };
         let is_prose = is_labelled || prefix.is_sentence || is_quoted;
-        let is_heading = matches!(text.get(..3), Some(b"===" | b"---" | b"***" | b"###"));
+        let is_heading = matches!(text.get(..3), Some(b"===" | b"---" | b"***" | b"###"))
+            && (prefix.last == Some(Word::At) || prefix.names_own_time);
         let credit = match is_prose {
+            // This is likelier a header of HTTP or mail than of an entry.
+            _ if text.starts_with(b"Date: ") => Credit::Unproven,
             _ if prefix.starts_with_own_time || is_heading => Credit::Trusted,
             true if !prefix.names_own_time => Credit::Doubtful,
             false if position < Position::InText => Credit::Trusted,

@@ -72,7 +72,13 @@ fn is_host(mut text: Cursor<'_>) -> bool {
         text.attempt(|text| text.one_of(b"[").and_then(|_| text.digits().first())).is_some();
     let is_tag = match has_pid {
         true => !tag.is_empty() && text.0.starts_with(b"]:"),
-        false => matches!(tag, b"kernel" | b"sudo" | b"su" | b"root") && text.0.starts_with(b":"),
+        // Without a PID, this may also be a zone before a host, as in `CET router: up`.
+        false => {
+            let is_program = matches!(tag, b"kernel" | b"sudo" | b"su" | b"systemd")
+                || (matches!(host, b"am" | b"pm")
+                    && tag.first().is_some_and(u8::is_ascii_lowercase));
+            is_program && text.0.starts_with(b":")
+        }
     };
     may_be_host && is_tag
 }

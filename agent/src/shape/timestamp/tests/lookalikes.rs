@@ -9,6 +9,7 @@ fn a_host_is_no_half_of_the_day_zone_or_year() {
     for host in hosts.split(' ') {
         assert_each(&format!("Jan 15 09:30:05 {host} sshd[1]: up"), "01-15T08:30:05");
     }
+    assert_each("Jan 15 09:30:05 pm cron: up", "01-15T08:30:05");
     assert_each("Jan 15 12:30:05 am-web up\n2026-01-15 12:30:05 am.web up", "01-15T11:30:05");
     assert_each(
         "Jan 15 09:30:05 PM h sshd[1]: up\nJan 15 15:30:05 EST h cron: up",
@@ -27,6 +28,8 @@ fn a_messages_first_word_is_no_zone_after_lines_that_had_none() {
         01-15T09:30:08 | 2026-01-15 09:30:08 PM: suspend entry
         01-15T09:30:09 | 2026-01-15 09:30:09 -1000 credits
         01-15T09:30:10 | 2026-01-15 09:30:10 +10 points
+        01-15T09:30:10 | 2026-01-15 09:30:10 -12
+        01-15T09:30:10 | 2026-01-15 09:30:10 EST - delivery
         01-15T09:30:11 | 2026-01-15 09:30:11 CAT scan booked
         01-15T09:30:12 | 2026-01-15 16:30:12 ICT is a zone where only that fits
         01-15T09:30:13 | 2026-01-15 09:30:13 up
@@ -40,6 +43,8 @@ fn a_messages_first_word_is_no_zone_after_lines_that_had_none() {
 fn a_first_word_that_the_order_of_lines_leaves_open_is_reported() {
     let found = dated("auto", "UTC", "2026-01-15 09:30:05 up\n2026-01-15 11:00:00 EST delivery");
     assert_eq!((&*times(&found)[1], found.advice.len()), ("01-15T11:00:00", 1));
+    let found = dated("auto", "UTC", "Jan 15 09:30:05 up\nJan 15 09:30:06 2019 packets lost");
+    assert_eq!(found.advice.len(), 1);
     let log = format!("2026-01-15 09:30:05 a header{}", "\n2026-01-15 09:30:06 EST up".repeat(4));
     let found = dated("auto", "UTC", &log);
     assert_eq!((&*times(&found)[4], found.advice.len()), ("01-15T14:30:06", 1));
@@ -52,6 +57,10 @@ fn one_date_in_a_message_does_not_date_the_lines_after_it() {
         ("INFO Build Time: 2023-11-14T13:30:08Z", "-"),
         ("INFO Release Date: 2023-11-14T13:30:08Z", "-"),
         ("Release Date: 2023-11-14T13:30:08Z", "2023-11-14T13:30:08"),
+        ("Date: Tue, 14 Nov 2023 13:30:08 GMT", "2023-11-14T13:30:08"),
+        ("*** Shop 1.2 released 2023-11-14 13:30:08 ***", "2023-11-14T13:30:08"),
+        ("level=info commit_date=2023-11-14T13:30:08Z", "2023-11-14T13:30:08"),
+        (r#"{"releaseDate":"2023-11-14T13:30:08Z"}"#, "2023-11-14T13:30:08"),
         ("Shop version 2 Tue Nov 14 13:30:08 UTC 2023", "2023-11-14T13:30:08"),
     ] {
         let found = dated("auto", "UTC", &[line, "up", line, "up"].join("\n"));
