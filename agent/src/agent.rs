@@ -328,13 +328,14 @@ impl Parts {
         let (reply, files) = oneshot::channel();
         self.tell(Command::ListFiles(reply));
         let files = timeout(LIST_FILES_TIMEOUT, files).await.ok().and_then(Result::ok);
-        let mut problems = self.shared.notices.standing();
+        let mut problems = self.shared.notices.problems();
         if files.is_none() {
             problems.push("reading does not respond; a file system may be hanging".to_owned());
         }
         let (metrics, current) = (&self.shared.metrics, self.current.lock());
         Status {
             problems,
+            notices: self.shared.notices.standing_of([Topic::Undated]),
             files: files.unwrap_or_default(),
             spool: SpoolStatus {
                 bytes: self.queue.waiting_bytes(),

@@ -19,6 +19,8 @@ pub(crate) enum Topic {
     Encoding,
     LongLines,
     Timestamps,
+    /// An input has no times at all. Most hosts have such logs, so this is no fault.
+    Undated,
     Joins,
     Skipped,
     Loss,
@@ -117,7 +119,10 @@ impl Notices {
         standing.flat_map(BTreeMap::values).cloned().collect()
     }
 
-    pub(crate) fn standing(&self) -> Vec<String> {
-        self.0.lock().standing.values().flat_map(BTreeMap::values).cloned().collect()
+    /// What is wrong now.
+    pub(crate) fn problems(&self) -> Vec<String> {
+        let state = self.0.lock();
+        let faults = state.standing.iter().filter(|(topic, _)| **topic != Topic::Undated);
+        faults.flat_map(|(_, standing)| standing.values()).cloned().collect()
     }
 }

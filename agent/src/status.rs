@@ -9,6 +9,8 @@ use serde::{Deserialize, Serialize};
 pub struct Status {
     /// What is wrong now, in plain words.
     pub problems: Vec<String>,
+    /// What an operator should know, although the agent is healthy.
+    pub notices: Vec<String>,
     pub files: Vec<FileStatus>,
     pub spool: SpoolStatus,
     pub targets: Vec<TargetStatus>,

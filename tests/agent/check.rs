@@ -128,7 +128,7 @@ fn a_warning_about_timestamps_ends_with_its_file_or_with_a_reload() {
     configure("auto");
     ["a.log", "b.log"]
         .into_iter()
-        .for_each(|name| host.append(name, format!("{name} has no time\n")));
+        .for_each(|name| host.append(name, format!("01/02/2026 09:30:05 {name} is ambiguous\n")));
     let agent = host.follow(server.fast, &["--config", "agent.toml"]);
     wait_for_problems(2);
     assert!(

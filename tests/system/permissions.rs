@@ -32,7 +32,7 @@ fn an_unreadable_file_is_named_once_with_the_remedy_and_read_once_it_can_be() {
     server.wait_for_lines(&["open"]);
     in_host("chmod 644 secret.log");
     server.wait_for_lines(&["open", "secret"]);
-    let log = agent.terminate().stderr;
+    let log = agent.terminate().agent_log();
     assert!(log.lines().count() == 1 && log.contains("group adm"), "{log}");
 }
 

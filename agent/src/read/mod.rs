@@ -172,7 +172,7 @@ impl Reader {
         let Some(inputs) = self.next_inputs.take() else { return };
         self.spool.policy = inputs.policy;
         // Every shaper starts anew, and advises again if the new settings fit no better.
-        for topic in [Topic::Timestamps, Topic::Joins] {
+        for topic in [Topic::Timestamps, Topic::Undated, Topic::Joins] {
             self.shared.notices.replace(topic, &BTreeMap::new());
         }
         self.files.reload(inputs.files.clone(), self.spool.positions());

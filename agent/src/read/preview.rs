@@ -119,7 +119,7 @@ fn try_inputs(settings: &AgentSettings, records_per_input: usize) -> anyhow::Res
         try_stdin(&rules, &shared, &mut trial)?;
     }
     warnings.extend(trial.advice.into_values().flat_map(BTreeMap::into_values));
-    warnings.extend(shared.notices.standing());
+    warnings.extend(shared.notices.problems());
     Ok(Preview { records: trial.records, files, warnings })
 }
 

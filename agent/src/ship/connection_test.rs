@@ -62,7 +62,7 @@ pub async fn test_connections(settings: &AgentSettings) -> Connections {
     nodes.sort();
     nodes.dedup();
 
-    let mut problems = shared.notices.standing();
+    let mut problems = shared.notices.problems();
     if is_late {
         problems.push(format!("not every name was resolved within {} s", TIMEOUT.as_secs()));
     }

@@ -118,6 +118,14 @@ fn write_text(status: &Status, out: &mut impl Write) -> io::Result<()> {
         writeln!(out, "\n{:>14} {:>10}  FILE", "POSITION", "LAG")?;
     }
     status.files.iter().try_for_each(|file| write_file(file, out))?;
-    writeln!(out, "\n{}", if status.problems.is_empty() { "No problems." } else { "Problems:" })?;
-    status.problems.iter().try_for_each(|problem| writeln!(out, "  {}", Visible::line(problem)))
+    if status.problems.is_empty() && status.notices.is_empty() {
+        return writeln!(out, "\nNo problems.");
+    }
+    for (heading, lines) in [("Notices", &status.notices), ("Problems", &status.problems)] {
+        if !lines.is_empty() {
+            writeln!(out, "\n{heading}:")?;
+        }
+        lines.iter().try_for_each(|line| writeln!(out, "  {}", Visible::line(line)))?;
+    }
+    Ok(())
 }

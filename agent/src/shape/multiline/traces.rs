@@ -4,15 +4,25 @@
 //! an exception's message, the name of a Go function. Such a line is held. It joins if a frame
 //! follows, and is otherwise a record of its own.
 
+use super::header::{
+    HEAD_BYTES, head, is_logged, is_second_line_of_jul, reports_error, starts_indented_record,
+};
 use super::lines::{Kind, contains, split_name, starts_with_any};
 use super::{Open, Step, first_line};
-use crate::shape::ansi;
-use crate::shape::timestamp::{
-    after_leading_time, has_header, has_leading_time, starts_with_padded_level,
-};
+use crate::shape::timestamp::{has_header, has_leading_time};
 
-/// A record shows within this many bytes whether it reports an error.
-const HEAD_BYTES: usize = 256;
+/// What eyre and color-eyre print after an error's causes, or after a panic.
+const EYRE_SECTIONS: [&str; 9] = [
+    "Message: ",
+    "Location:",
+    "Note: ",
+    "Warning: ",
+    "Suggestion: ",
+    "Backtrace omitted.",
+    "Run with RUST_BACKTRACE=",
+    "Run with COLORBT_",
+    "Consider reporting this error",
+];
 
 /// The part of a stack trace that a record has reached. The numbers are saved.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -125,6 +135,12 @@ fn expected(line: &[u8], kind: Kind, open: Open<'_>) -> Option<Step> {
         Trace::PythonFrames if kind == Kind::RubyError => Step::Join(Trace::Frames),
         Trace::PythonFrames => Step::Join(after_python_exception(line)?),
         Trace::Rust if starts(&["note: ", "fatal runtime error: "]) => Step::Join(Trace::Rust),
+        Trace::Rust if starts(&EYRE_SECTIONS) => Step::Join(Trace::Rust),
+        Trace::None | Trace::Message | Trace::Exception
+            if matches!(line[0], b'L' | b'B') && continues_eyre_report(line, open) =>
+        {
+            Step::Join(Trace::Rust)
+        }
         Trace::Go | Trace::GoFrames if is_go_aside(line) => Step::Join(open.trace),
         Trace::Go | Trace::GoFrames if matches!(kind, Kind::Exception | Kind::ClassName) => {
             Step::Hold(Trace::GoFunction)
@@ -196,7 +212,10 @@ fn continued(line: &[u8], kind: Kind, open: Open<'_>) -> Option<Step> {
             Some(Hold(Trace::GoFunction))
         }
         Kind::GoFile => {
-            join(Trace::GoFrames, matches!(trace, Trace::GoFunction | Trace::Exception))
+            // Gin prints the request and the panic's value, and then frames that are not indented.
+            let is_after_request = trace == Trace::Message && !line[0].is_ascii_whitespace();
+            let follows_name = matches!(trace, Trace::GoFunction | Trace::Exception);
+            join(Trace::GoFrames, follows_name || is_after_request)
         }
         Kind::RustNote => Some(Join(Trace::Rust)),
         Kind::PhpStart | Kind::PhpFrame => join(Trace::Php, is_in_message),
@@ -256,6 +275,12 @@ fn is_database_detail(line: &[u8]) -> bool {
     )
 }
 
+/// Whether the line is the first that shows an error to be eyre's.
+fn continues_eyre_report(line: &[u8], open: Open<'_>) -> bool {
+    (line.trim_ascii_end() == b"Location:" || line.starts_with(b"Backtrace omitted."))
+        && (open.trace == Trace::Exception || reports_error(open.text))
+}
+
 /// What Go's runtime prints between and after the frames.
 fn is_go_aside(line: &[u8]) -> bool {
     let register = line.get(..7).filter(|_| line[7..].starts_with(b"0x"));
@@ -264,68 +289,6 @@ fn is_go_aside(line: &[u8]) -> bool {
             line,
             &["[signal ", "runtime stack:", "exit status ", "...", "PC=0x", "[originating "],
         )
-}
-
-/// The start of a record, without colour codes and odd spaces.
-fn head(record: &[u8]) -> std::borrow::Cow<'_, [u8]> {
-    ansi::plain(&record[..record.len().min(HEAD_BYTES)])
-}
-
-/// Whether a logger wrote the record's first line, and not a runtime.
-fn is_logged(record: &[u8]) -> bool {
-    let head = head(record);
-    let first = first_line(&head);
-    first.starts_with(b"PHP ")
-        || (Kind::of(first) != Kind::BareError && has_header(first.trim_ascii_start()))
-}
-
-/// Whether a logger wrote the record, to report something that may come with a trace.
-fn reports_error(record: &[u8]) -> bool {
-    let words = [
-        "err",
-        "fatal",
-        "severe",
-        "warn",
-        "crit",
-        "exception",
-        "panic",
-        "fail",
-        "emerg",
-        "ftl",
-        "wrn",
-    ];
-    let starts_error = |word: &[u8]| {
-        let starts = |start: &&str| {
-            word.get(..start.len())
-                .is_some_and(|found| found.eq_ignore_ascii_case(start.as_bytes()))
-        };
-        words.iter().any(starts)
-    };
-    is_logged(record) && head(record).split(|byte| !byte.is_ascii_alphabetic()).any(starts_error)
-}
-
-/// Some loggers align their level to the right, or indent every record.
-fn starts_indented_record(line: &[u8], record: &[u8]) -> bool {
-    let indent = |text: &[u8]| text.len() - text.trim_ascii_start().len();
-    let may_be_indented = record.first().is_some_and(|byte| !byte.is_ascii_alphanumeric());
-    starts_with_padded_level(line)
-        || (may_be_indented
-            && indent(line) <= indent(&head(record))
-            && has_leading_time(line.trim_ascii_start()))
-}
-
-/// `java.util.logging` puts the time, class and method on one line, and `LEVEL: message` on
-/// the next.
-fn is_second_line_of_jul(line: &[u8], record: &[u8]) -> bool {
-    let levels = ["SEVERE: ", "WARNING: ", "INFO: ", "CONFIG: ", "FINE: ", "FINER: ", "FINEST: "];
-    let is_origin = |rest: &[u8]| {
-        let mut words = rest.trim_ascii().split(|&byte| byte == b' ');
-        words.next().is_some_and(|class| split_name(class).1.is_empty()) && words.count() <= 1
-    };
-    starts_with_any(line, &levels)
-        && !record.contains(&b'\n')
-        && record.contains(&b',')
-        && after_leading_time(&head(record)).is_some_and(is_origin)
 }
 
 /// Ruby prints the cause of an exception as it would another crash.
