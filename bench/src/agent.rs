@@ -9,11 +9,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use crate::process::{Running, wait_until};
+use crate::process::{Running, own, wait_until};
 use crate::server::Server;
 
 const RECORDS_METRIC: &str = "oklog_ingest_writer_records_written_total";
 const BYTES_METRIC: &str = "oklog_ingest_writer_bytes_written_total";
+const ROUNDS: usize = 5;
 const IDLE_FILES: u64 = 1000;
 const IDLE_TIME: Duration = Duration::from_secs(30);
 
@@ -28,7 +29,45 @@ struct Build<'a> {
     program: Option<&'a Path>,
 }
 
+#[derive(Clone, Copy)]
+struct Cost {
+    cpu_seconds_per_gigabyte: f64,
+    peak_mebibytes: f64,
+    megabytes_per_second: f64,
+}
+
+impl Cost {
+    fn median(costs: &[Self]) -> Self {
+        let median_of = |figure: fn(&Self) -> f64| {
+            let mut figures = Vec::from_iter(costs.iter().map(figure));
+            figures.sort_by(f64::total_cmp);
+            figures[figures.len() / 2]
+        };
+        Self {
+            cpu_seconds_per_gigabyte: median_of(|cost| cost.cpu_seconds_per_gigabyte),
+            peak_mebibytes: median_of(|cost| cost.peak_mebibytes),
+            megabytes_per_second: median_of(|cost| cost.megabytes_per_second),
+        }
+    }
+
+    fn print(self, name: &str) {
+        let (cpu, memory) = (self.cpu_seconds_per_gigabyte, self.peak_mebibytes);
+        println!(
+            "| {name} | {cpu:.2} s/GB | {memory:.1} MiB | {:.0} MB/s |",
+            self.megabytes_per_second
+        );
+    }
+}
+
 impl Build<'_> {
+    /// A program that was just written has more of its pages mapped, which count as its memory.
+    fn drop_from_page_cache(self) -> anyhow::Result<()> {
+        let own = own("oklog-agent")?;
+        let file = File::open(self.program.map_or(own.get_program(), Path::as_os_str))?;
+        file.sync_all()?;
+        Ok(rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed)?)
+    }
+
     fn command(self, server: &Server, state_dir: &Path, files: &Path) -> anyhow::Result<Command> {
         let own = server.agent(state_dir, files)?;
         let mut command = Command::new(self.program.map_or(own.get_program(), Path::as_os_str));
@@ -47,11 +86,12 @@ pub(crate) fn run(
     count_lines(File::open(corpus)?, &lines)?;
     let (lines, bytes) = (lines.into_inner(), corpus.metadata()?.len());
     let gigabytes = bytes as f64 / 1e9;
-    let report = |name: &str, process: &Running, started: Instant| {
-        let (cpu, memory) = (process.cpu()?.as_secs_f64() / gigabytes, process.peak_mebibytes()?);
-        let speed = gigabytes * 1000.0 / started.elapsed().as_secs_f64();
-        println!("| {name} | {cpu:.2} s/GB | {memory:.1} MiB | {speed:.0} MB/s |");
-        anyhow::Ok(())
+    let measure = |process: &Running, started: Instant| {
+        anyhow::Ok(Cost {
+            cpu_seconds_per_gigabyte: process.cpu()?.as_secs_f64() / gigabytes,
+            peak_mebibytes: process.peak_mebibytes()?,
+            megabytes_per_second: gigabytes * 1000.0 / started.elapsed().as_secs_f64(),
+        })
     };
     println!("| Tailing {lines} lines | CPU | Peak memory | Speed |\n|---|---|---|---|");
 
@@ -63,21 +103,21 @@ pub(crate) fn run(
     };
     if let Some(program) = fluent_bit {
         let started = Instant::now();
-        report(
-            "Fluent Bit, raw TCP, no disk buffer",
-            &fluent_bit_raw(program, corpus, lines)?,
-            started,
-        )?;
+        measure(&fluent_bit_raw(program, corpus, lines)?, started)?
+            .print("Fluent Bit, raw TCP, no disk buffer");
         let started = Instant::now();
         let process = fluent_bit_spooling(program, corpus, &server, scratch)?;
         wait_for_more(0)?;
-        report("Fluent Bit, with disk buffer and zstd", &process, started)?;
+        measure(&process, started)?.print("Fluent Bit, with disk buffer and zstd");
     }
     let baseline = baseline.map(|program| Build { name: "The baseline", program: Some(program) });
     let builds =
         Vec::from_iter(baseline.into_iter().chain([Build { name: "oklog-agent", program: None }]));
+    builds.iter().try_for_each(|build| build.drop_from_page_cache())?;
     for flags in SHAPINGS {
-        for build in &builds {
+        let mut costs = vec![Vec::new(); builds.len()];
+        // The builds take turns, so that a slow minute of the machine weighs on both.
+        for (index, build) in (0..ROUNDS).flat_map(|_| builds.iter().enumerate()) {
             // Joining changes the number of records, and not that of bytes.
             let (state_dir, expected) =
                 (scratch.join("agent"), server.metric(BYTES_METRIC)? + bytes);
@@ -86,9 +126,12 @@ pub(crate) fn run(
             wait_until("the server has every line", || {
                 Ok(server.metric(BYTES_METRIC)? >= expected)
             })?;
-            report(format!("{} {}", build.name, flags.join(" ")).trim_end(), &agent, started)?;
+            costs[index].push(measure(&agent, started)?);
             drop(agent);
             std::fs::remove_dir_all(state_dir)?;
+        }
+        for (build, costs) in builds.iter().zip(costs) {
+            Cost::median(&costs).print(format!("{} {}", build.name, flags.join(" ")).trim_end());
         }
     }
     let folder = write_idle_files(scratch)?;
