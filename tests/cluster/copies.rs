@@ -154,3 +154,24 @@ fn a_batch_that_arrived_again_in_a_later_window_ends_with_two_copies() {
     });
     assert_eq!(ingester.lines(), ["sent twice"]);
 }
+
+#[test]
+fn repair_does_not_replace_a_copy_that_a_store_has_offloaded_to_the_archive() {
+    let bucket = tempfile::tempdir().unwrap();
+    let keeping = |time| [archiving(&bucket), vec!["--archive-keep-local", time]].concat();
+    let [first, second] = cluster(["ingeststore", "store"], &keeping("1h"));
+    let lines = numbered(0..600);
+    store_lines(&first, &lines[..300]);
+    let brief = node("store", Some(&first), &keeping("1s"));
+    let nodes = [&first, &second, &brief];
+    nodes.iter().for_each(|node| wait_until_whole(node, 3));
+    store_lines(&first, &lines[300..]);
+    wait_until("all is archived, and one store has let go of it", || {
+        let waiting = |node: &&Server| node.metric("oklog_archive_waiting_segments");
+        stored_records(&brief) == 0 && nodes.iter().map(waiting).sum::<u64>() == 0
+    });
+    let before = nodes.map(stored_records);
+    run(&mut first.command("repair")).success();
+    assert_eq!(nodes.map(stored_records), before);
+    first.wait_for_complete(&lines);
+}

@@ -42,6 +42,11 @@ impl<'a> PeerStore<'a> {
     }
 }
 
+/// The stores that lack the batch because they have let go of its time.
+fn count_let_go(row: &BatchRow, peers: &[PeerStore<'_>]) -> usize {
+    peers.iter().filter(|peer| peer.has_let_go(row.arrival.time) && !peer.holds(row)).count()
+}
+
 impl Pass<'_> {
     /// Before a drain counts on other stores' copies of these segments, it has them proved.
     /// A store of the first release cannot do that, and is taken at its inventory's word.
@@ -95,7 +100,13 @@ impl Pass<'_> {
     pub(super) async fn make_copies(&mut self, checked: &Checked, peers: &mut [PeerStore<'_>]) {
         let (segment, rows, wanted) =
             (&checked.segment, self.live_rows(checked), self.roster.copies());
-        if rows.iter().all(|row| self.copies_of(row, peers) >= wanted) {
+        // Stores offload a window at different moments. The copy that went first needs no replacing.
+        let is_archived = segment.archived_by().is_some() && !self.is_drain;
+        let lacks_copies = |pass: &Self, row: &BatchRow, peers: &[PeerStore<'_>]| {
+            let offloaded = if is_archived { count_let_go(row, peers) } else { 0 };
+            pass.copies_of(row, peers) + offloaded < wanted
+        };
+        if !rows.iter().any(|row| lacks_copies(self, row, peers)) {
             return;
         }
         // The other holders draw the same order, so that they mostly choose the same store.
@@ -111,7 +122,7 @@ impl Pass<'_> {
             // A store that has let go of this time would mostly evict the copy again, so only a drain tries it.
             let is_short = |row: &&&BatchRow| {
                 !peer.holds(row)
-                    && self.copies_of(row, peers) < wanted
+                    && lacks_copies(self, row, peers)
                     && (self.must_hand_over(segment) || !peer.has_let_go(row.arrival.time))
             };
             let short: HashSet<_> = rows.iter().filter(is_short).map(|row| row.batch).collect();
@@ -169,9 +180,7 @@ impl Pass<'_> {
             let copies = self.copies_of(row, peers);
             // A store that has let go of the batch holds no copy. But none is owed to it, and its
             // horizon makes answers partial while the stores that do hold one are missing.
-            let has_let_go =
-                |peer: &&PeerStore<'_>| peer.has_let_go(row.arrival.time) && !peer.holds(row);
-            fewest = fewest.min(copies + peers.iter().filter(has_let_go).count());
+            fewest = fewest.min(copies + count_let_go(row, peers));
             has_sole_copy |= copies == 0 && self.must_hand_over(&checked.segment);
         }
         self.fewest_copies = self.fewest_copies.min(fewest.min(wanted));
