@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use oklog_common::codec::{Malformed, Put, Reader};
+use oklog_common::codec::{Malformed, Reader};
 use oklog_common::id::NodeId;
 use oklog_common::receipt::Receipt;
 use oklog_common::time::{TimeSpan, UnixMillis};
@@ -71,18 +71,12 @@ impl Arrival {
 
     pub(crate) fn encode(self) -> Vec<u8> {
         let mut out = Vec::new();
-        out.put_time(self.time);
-        out.put_u64(self.ingester.to_bits());
-        out.put_u64(self.sequence);
+        Receipt::from(self).encode(&mut out);
         out
     }
 
     pub(crate) fn decode(reader: &mut Reader<'_>) -> Result<Self, Malformed> {
-        Ok(Self {
-            time: reader.time()?,
-            ingester: NodeId::from_bits(reader.u64()?),
-            sequence: reader.u64()?,
-        })
+        Receipt::decode(reader).map(Self::from)
     }
 }
 

@@ -11,7 +11,7 @@ use std::time::Duration;
 use super::Files;
 use super::content::Stat;
 use super::identify::Verdict;
-use super::rotation::{backed_up_name, is_named_compressed, live_names};
+use super::rotation::{backed_up_name, is_backup_of, is_named_compressed, live_names};
 use super::survey::{Family, Member};
 
 /// A writer goes on in a rotated file for a while. Two files that grow side by side for longer have two writers.
@@ -59,7 +59,7 @@ impl Files {
     /// Whether the member's name allows it to be a sibling.
     pub(super) fn may_be_sibling(&self, family: &Family, member: &Member) -> bool {
         let path = family.as_named(member);
-        let is_backup = backed_up_name(member.name()) == family.name.file_name();
+        let is_backup = is_backup_of(&member.path, &family.name);
         !member.is_live
             && member.old_dir.is_none()
             && !is_named_compressed(&path)

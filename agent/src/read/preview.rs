@@ -81,15 +81,11 @@ impl RecordSink for Trial {
 /// Checks the settings without starting anything. Returns warnings about them, about the files
 /// that they name, and about timestamps and multiline patterns that do not fit the first lines.
 pub fn check(settings: &AgentSettings) -> anyhow::Result<Vec<String>> {
-    Ok(try_inputs(settings, 0)?.warnings)
+    Ok(preview(settings, 0)?.warnings)
 }
 
 /// As [`check`], with the first records of each input. It reads stdin, if that is one.
 pub fn preview(settings: &AgentSettings, records_per_input: usize) -> anyhow::Result<Preview> {
-    try_inputs(settings, records_per_input)
-}
-
-fn try_inputs(settings: &AgentSettings, records_per_input: usize) -> anyhow::Result<Preview> {
     settings.credentials.check()?;
     let (inputs, shared) = (Inputs::new(settings)?, Arc::<Shared>::default());
     let mut trial = Trial { records_per_input, ..Trial::default() };

@@ -36,6 +36,12 @@ impl<'a> Cursor<'a> {
         Some(*first)
     }
 
+    /// Takes a plus or a minus, and gives 1 or -1.
+    #[inline]
+    pub(super) fn sign(&mut self) -> Option<i8> {
+        self.one_of(b"+-").map(|sign| if sign == b'-' { -1 } else { 1 })
+    }
+
     #[inline]
     pub(super) fn literal(&mut self, text: &str) -> Option<()> {
         self.0 = self.0.strip_prefix(text.as_bytes())?;

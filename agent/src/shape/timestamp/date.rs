@@ -26,6 +26,16 @@ pub(super) enum WrittenDay {
     Numbers(i16, i16, Option<i16>),
 }
 
+impl WrittenDay {
+    /// Whether the year is written in full and set apart, which a version or a count seldom mimics.
+    pub(super) fn has_whole_year(self, form: Form) -> bool {
+        match self {
+            Self::Known(day) => day.year.is_some() && form != Form::Compact,
+            Self::Numbers(_, _, year) => year.is_some_and(|year| year > 99),
+        }
+    }
+}
+
 /// A set of orders that the numbers of a date may have. The bits are saved.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Orders(pub u8);

@@ -9,7 +9,7 @@ use oklog_common::time::UnixMillis;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::cursor::Cursor;
-use super::place::Word;
+use super::place::is_level;
 use super::resolve::MOST_DISORDER;
 use super::{Candidate, Stamp};
 
@@ -74,9 +74,9 @@ pub(super) fn loose_word<'a>(line: &'a [u8], candidate: &Candidate) -> Option<&'
     rest.literal(" -").or_else(|| rest.one_of(b":,").map(drop));
     let is_text_next = rest.spaces() && rest.0.first().is_some_and(|byte| !b"[|-".contains(byte));
     let next = rest.letters();
-    let is_level = next.iter().all(u8::is_ascii_uppercase)
-        && (Word::of(next) == Word::Level || (next.len() > 2 && rest.0.starts_with(b":")));
-    (may_be_text && is_text_next && !is_level).then_some(word)
+    let is_level_next = next.iter().all(u8::is_ascii_uppercase)
+        && (is_level(next) || (next.len() > 2 && rest.0.starts_with(b":")));
+    (may_be_text && is_text_next && !is_level_next).then_some(word)
 }
 
 #[derive(Clone, Copy, Debug)]

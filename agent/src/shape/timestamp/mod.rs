@@ -34,7 +34,8 @@ use self::date::{Orders, WrittenDay};
 use self::format::Format;
 pub(super) use self::habits::Habits;
 pub(super) use self::padding::{PaddedNumber, starts_with_padded_level};
-use self::place::{Place, Position, Word};
+pub(super) use self::place::is_level;
+use self::place::{Place, Position};
 pub(super) use self::resolve::Context;
 use self::zones::Zone;
 
@@ -214,14 +215,10 @@ pub(super) fn has_header(line: &[u8]) -> bool {
     let is_marked = is_bracketed
         || word.iter().all(u8::is_ascii_uppercase)
         || matches!(text.0, [b':' | b'\t', ..] | [b' ', b' ' | b'[', ..]);
-    (is_marked && Word::of(word) == Word::Level)
+    (is_marked && is_level(word))
         || line.starts_with(b"{\"")
         || scan::starts_with_field(line)
         || has_leading_time(line)
-}
-
-pub(super) fn is_level(word: &[u8]) -> bool {
-    Word::of(word) == Word::Level
 }
 
 /// What follows the timestamp that a line starts with.

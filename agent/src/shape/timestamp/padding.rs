@@ -1,14 +1,14 @@
 //! Recognises a line that is indented only because its header is aligned to the right.
 
 use super::cursor::Cursor;
-use super::place::Word;
+use super::place::is_level;
 use super::written;
 
 /// Whether the line starts with a level that is aligned to the right, as ` INFO` is.
 pub(in crate::shape) fn starts_with_padded_level(line: &[u8]) -> bool {
     let ([b' ', b' ', body @ ..] | [b' ', body @ ..]) = line else { return false };
     let len = body.iter().take_while(|byte| byte.is_ascii_uppercase()).count();
-    matches!(len, 3 | 4) && body.get(len) == Some(&b' ') && Word::of(&body[..len]) == Word::Level
+    matches!(len, 3 | 4) && body.get(len) == Some(&b' ') && is_level(&body[..len])
 }
 
 /// A number, such as a PID, that starts a line and has a time directly after it.

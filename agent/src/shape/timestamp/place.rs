@@ -90,6 +90,10 @@ impl Word {
     }
 }
 
+pub(in crate::shape) fn is_level(word: &[u8]) -> bool {
+    Word::of(word) == Word::Level
+}
+
 /// What the text before a timestamp is made of.
 #[derive(Default)]
 struct Prefix {
@@ -118,7 +122,7 @@ impl Prefix {
                 prefix.has_uptime |= prefix.words == 0 && is_uptime(group);
                 prefix.has_clock |= is_clock(group);
                 prefix.words = prefix.words.saturating_add(1);
-                prefix.has_level |= Word::of(group.trim_ascii()) == Word::Level;
+                prefix.has_level |= is_level(group.trim_ascii());
                 prefix.last = None;
                 continue;
             }
@@ -141,7 +145,7 @@ impl Prefix {
         (self.words, self.last) = (self.words.saturating_add(1), None);
         let is_plain =
             |byte: &u8| !byte.is_ascii_digit() && (is_word_byte(byte) || b"-_'".contains(byte));
-        if Word::of(word) == Word::Level {
+        if is_level(word) {
             self.has_level = true;
         } else if word.len() > 1 && word.iter().all(is_plain) && !is_column {
             self.plain_words = self.plain_words.saturating_add(1);
@@ -201,8 +205,8 @@ pub(super) fn starts_with_level(rest: &[u8]) -> bool {
     let rest = &rest[..rest.len().min(LEVEL_REACH)];
     let mut words = rest.split(|byte| !byte.is_ascii_alphabetic() && *byte != b'[');
     words.any(|word| match word {
-        [b'[', word @ ..] => Word::of(word) == Word::Level,
-        _ => word.iter().all(u8::is_ascii_uppercase) && Word::of(word) == Word::Level,
+        [b'[', word @ ..] => is_level(word),
+        _ => word.iter().all(u8::is_ascii_uppercase) && is_level(word),
     })
 }
 

@@ -5,7 +5,7 @@ use jiff::tz::Offset;
 use oklog_common::time::UnixMillis;
 
 use super::cursor::Cursor;
-use super::date::{self, Orders, WrittenDay};
+use super::date::{self, Orders};
 use super::place::{Credit, KeyHash, Place, Position};
 use super::{Candidate, Form, Stamp, Written, epoch, fields, written};
 
@@ -213,11 +213,7 @@ fn sight(before: &[u8], text: &mut Cursor<'_>) -> Option<Sighting> {
     });
     clock.map(|_| Sighting::Clock).or_else(|| {
         let (day, form) = text.attempt(|text| date::read(text, false))?;
-        let has_year = match day {
-            WrittenDay::Known(day) => day.year.is_some() && form != Form::Compact,
-            WrittenDay::Numbers(_, _, year) => year.is_some_and(|year| year > 99),
-        };
-        has_year.then_some(Sighting::Date)
+        day.has_whole_year(form).then_some(Sighting::Date)
     })
 }
 

@@ -97,12 +97,9 @@ fn clock_first(text: &mut Cursor<'_>) -> Option<(Written, Form)> {
     }
     let has_weekday = date::weekday(text).is_some();
     let (day, form) = date::read(text, has_weekday)?;
-    let has_year = match day {
-        WrittenDay::Known(day) => day.year.is_some() && form != Form::Compact,
-        WrittenDay::Numbers(_, _, year) => year.is_some_and(|year| year > 99),
-    };
     let zone = zone.or_else(|| zones::read(text));
-    has_year.then_some((Written { day, time, zone, has_half: half.is_some() }, Form::ClockFirst))
+    day.has_whole_year(form)
+        .then_some((Written { day, time, zone, has_half: half.is_some() }, Form::ClockFirst))
 }
 
 /// Takes what parts a date from its clock. That may tell the `half` of the day.

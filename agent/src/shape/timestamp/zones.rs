@@ -159,7 +159,7 @@ pub(super) fn abbreviated(word: &[u8]) -> Option<Zone> {
 /// The zone of `UTC` or `GMT`, given what follows it.
 fn universal(text: &mut Cursor<'_>) -> Zone {
     let hours_only = text.attempt(|text| {
-        let sign = if text.one_of(b"+-")? == b'-' { -1 } else { 1 };
+        let sign = text.sign()?;
         let hours = text.number(1, 2).filter(|hours| (1..=14).contains(hours))?;
         text.is_at_word_end().then_some(())?;
         let has_minutes = matches!(text.0, [b':', b'0'..=b'9', ..]);
@@ -181,7 +181,7 @@ fn universal(text: &mut Cursor<'_>) -> Zone {
 /// `+01`, `+0100`, `+01:00` or `+5:30`.
 #[inline]
 fn offset(text: &mut Cursor<'_>) -> Option<Offset> {
-    let sign = if text.one_of(b"+-")? == b'-' { -1 } else { 1 };
+    let sign = text.sign()?;
     let (hours, minutes) = match (text.digits(), text.0) {
         (hours @ ([_] | [_, _]), [b':', b'0'..=b'9', ..]) => {
             text.take(1);
@@ -196,7 +196,7 @@ fn offset(text: &mut Cursor<'_>) -> Option<Offset> {
     if hours > 14 || !matches!(minutes, 0 | 30 | 45) || !text.is_at_word_end() {
         return None;
     }
-    Offset::from_seconds(sign * i32::from(hours * 60 + minutes) * 60).ok()
+    Offset::from_seconds(i32::from(sign) * i32::from(hours * 60 + minutes) * 60).ok()
 }
 
 /// ModSecurity's `--0500`, and a short offset that is attached to the clock, such as `+1`.
@@ -218,9 +218,9 @@ fn odd_offset(text: &mut Cursor<'_>, is_spaced: bool) -> Option<Zone> {
 /// Db2's `+060`, which counts minutes.
 pub(super) fn in_minutes(text: &mut Cursor<'_>) -> Option<Zone> {
     text.attempt(|text| {
-        let sign = if text.one_of(b"+-")? == b'-' { -1 } else { 1 };
+        let sign = text.sign()?;
         let minutes = text.number(3, 3).filter(|minutes| minutes % 15 == 0 && *minutes <= 840)?;
-        let offset = Offset::from_seconds(sign * i32::from(minutes) * 60).ok()?;
+        let offset = Offset::from_seconds(i32::from(sign) * i32::from(minutes) * 60).ok()?;
         (!text.is_in_name()).then_some(Zone::Offset(offset))
     })
 }
