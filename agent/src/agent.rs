@@ -1,14 +1,12 @@
 //! A running agent: start it, reload it, and stop it.
 
 use std::path::Path;
-use std::sync::{Arc, OnceLock, mpsc};
-use std::thread::{JoinHandle, Thread};
+use std::sync::{Arc, mpsc};
+use std::thread::JoinHandle;
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use oklog_common::disk::{Disk, FolderLock, RealDisk};
-use oklog_common::supervisor::Supervisor;
-use oklog_common::time::{Clock, SystemClock};
 use oklog_common::time_text::format_duration;
 use oklog_common::visible::Visible;
 use parking_lot::Mutex;
@@ -17,14 +15,14 @@ use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::control;
-use crate::metrics::Metrics;
-use crate::notices::{Notices, Topic};
+use crate::notices::Topic;
 use crate::read::{Command, Inputs, Reader};
 use crate::settings::AgentSettings;
+use crate::shared::Shared;
 use crate::ship::Shipper;
 use crate::spool::{MemoryDisk, Queue, Spool};
 use crate::status::{SpoolStatus, Status};
+use crate::{control, metrics};
 
 /// A stop waits this long for the reading thread, then this long for acknowledgements.
 const STOP_READING_TIMEOUT: Duration = Duration::from_secs(2);
@@ -32,34 +30,6 @@ const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 /// A stop waits this long to hear which batches are stored.
 const LAST_REVIEW_TIMEOUT: Duration = Duration::from_millis(400);
 const LIST_FILES_TIMEOUT: Duration = Duration::from_secs(3);
-
-/// What the agent's threads and tasks have in common.
-#[derive(Debug)]
-pub(crate) struct Shared {
-    pub metrics: Metrics,
-    pub notices: Notices,
-    pub clock: Box<dyn Clock>,
-    pub supervisor: Supervisor,
-    reader: OnceLock<Thread>,
-}
-
-impl Default for Shared {
-    fn default() -> Self {
-        Self {
-            metrics: Metrics::default(),
-            notices: Notices::default(),
-            clock: Box::new(SystemClock),
-            supervisor: Supervisor::default(),
-            reader: OnceLock::new(),
-        }
-    }
-}
-
-impl Shared {
-    pub(crate) fn wake_reader(&self) {
-        self.reader.get().inspect(|thread| thread.unpark());
-    }
-}
 
 /// How far an agent has come.
 #[derive(Clone, Copy, Debug)]
@@ -74,7 +44,7 @@ pub struct Progress {
 /// What the status is gathered from.
 #[derive(Debug)]
 struct Parts {
-    shared: Arc<Shared>,
+    shared: Shared,
     queue: Arc<Queue>,
     commands: mpsc::Sender<Command>,
     current: Mutex<Current>,
@@ -113,24 +83,25 @@ impl Agent {
         // Only now that the state folder exists can its real path be known.
         let inputs = Inputs::new(&settings)?;
 
-        let shared = Arc::<Shared>::default();
+        let shared = Shared::default();
         let disk: Arc<dyn Disk> =
             if lock.is_some() { Arc::new(RealDisk) } else { Arc::new(MemoryDisk::default()) };
         let folder = state_dir.unwrap_or(Path::new("memory"));
-        let spool = Spool::open(disk, folder, inputs.policy, Arc::clone(&shared))
-            .with_context(|| in_folder(folder))?;
+        let spool =
+            Spool::open(disk, folder, inputs.policy, &shared).with_context(|| in_folder(folder))?;
         let queue = Arc::clone(spool.queue());
         let (commands, command_receiver) = mpsc::channel();
         let current = Mutex::new(Current::start(&settings, &inputs, &queue, &shared));
-        let parts = Arc::new(Parts { shared: Arc::clone(&shared), queue, commands, current });
+        let parts = Arc::new(Parts { shared: shared.clone(), queue, commands, current });
         let servers = start_servers(&settings, &parts).await?;
 
         let (inputs_ended, reader_stopped) = (CancellationToken::new(), CancellationToken::new());
         let (ended, stopped) = (inputs_ended.clone(), reader_stopped.clone().drop_guard());
-        let reader = Reader::new(inputs, spool, Arc::clone(&shared))?;
+        let reader = Reader::new(inputs, spool, shared.clone())?;
+        let Shared { supervisor, waker, .. } = shared;
         let reader = std::thread::Builder::new().name("reader".into()).spawn(move || {
-            let (_stopped, _watched) = (stopped, shared.supervisor.watch("reading"));
-            shared.reader.get_or_init(std::thread::current);
+            let (_stopped, _watched) = (stopped, supervisor.watch("reading"));
+            waker.register_current_thread();
             reader.run(&command_receiver, || ended.cancel());
         })?;
         Ok(Self {
@@ -169,11 +140,11 @@ impl Agent {
     }
 
     pub fn progress(&self) -> Progress {
-        let metrics = &self.parts.shared.metrics;
+        let stats = &self.parts.shared.stats;
         Progress {
-            read_bytes: metrics.read_bytes.get(),
-            unread_bytes: metrics.lag_bytes.get() as u64,
-            sent_records: metrics.sent_records.get(),
+            read_bytes: stats.read_bytes.get(),
+            unread_bytes: stats.files().lag_bytes,
+            sent_records: stats.sent_records.get(),
         }
     }
 
@@ -203,7 +174,7 @@ impl Agent {
         let has_ended = self.inputs_ended.is_cancelled();
         let missed = self.settings.deadline.filter(|&limit| self.started_at.elapsed() >= limit);
         // Acknowledgements that come before the positions are saved spare a resend at the next start.
-        if shared.metrics.healthy_targets.get() > 0 {
+        if self.parts.has_healthy_target() {
             let _ = timeout(DRAIN_TIMEOUT / 8, queue.wait_until_sent()).await;
             let _ = timeout(LAST_REVIEW_TIMEOUT, self.parts.shipper().review()).await;
         }
@@ -216,12 +187,12 @@ impl Agent {
             bail!("{failure}, which then sends what is in the spool");
         }
         let has_state = self.settings.state_dir.is_some();
-        if missed.is_none() && (!has_state || shared.metrics.healthy_targets.get() > 0) {
+        if missed.is_none() && (!has_state || self.parts.has_healthy_target()) {
             let _ = timeout(DRAIN_TIMEOUT, queue.wait_until_sent()).await;
         }
 
-        let (metrics, is_sent) = (&shared.metrics, queue.is_sent());
-        tell_what_is_left(metrics, queue, has_state);
+        let is_sent = queue.is_sent();
+        log_what_is_left(&self.parts, has_state);
         if let Some(limit) = missed.filter(|_| !has_ended || !is_sent) {
             let cause = shared.notices.standing_of([Topic::Target, Topic::Dns, Topic::Copies]);
             let cause = cause.first().map_or(String::new(), |cause| format!(": {cause}"));
@@ -229,7 +200,7 @@ impl Agent {
             bail!("not all was shipped within --deadline {}{cause}{rest}", format_duration(limit));
         }
         if has_ended {
-            let refused = metrics.refused_records.get();
+            let refused = shared.stats.refused_records.get();
             ensure!(refused == 0, "{refused} records were refused for good");
             let unread = [Topic::Unreadable, Topic::Read, Topic::NoMatch, Topic::Journal];
             ensure!(
@@ -246,7 +217,7 @@ impl Current {
         settings: &AgentSettings,
         inputs: &Inputs,
         queue: &Arc<Queue>,
-        shared: &Arc<Shared>,
+        shared: &Shared,
     ) -> Self {
         inputs.warnings.iter().for_each(|warning| tracing::warn!("{}", Visible::line(warning)));
         let shipper = Arc::new(Shipper::new(settings, queue, shared));
@@ -260,32 +231,31 @@ impl Current {
 }
 
 /// Logs which records are not yet stored as the agent stops, and what becomes of them.
-fn tell_what_is_left(metrics: &Metrics, queue: &Queue, has_state: bool) {
-    let settled =
-        metrics.sent_records.get() + metrics.dropped_records.get() + metrics.refused_records.get();
-    let unsent = metrics.read_records.get().saturating_sub(settled);
+fn log_what_is_left(parts: &Parts, has_state: bool) {
+    let Parts { shared: Shared { stats, .. }, queue, .. } = parts;
+    let unsent = stats.unsent_records();
     if !has_state && unsent > 0 {
         tracing::error!(
             "{unsent} records were not acknowledged, and may be lost; --state-dir would keep them"
         );
     } else if let waiting @ 1.. = queue.waiting_bytes()
-        && (unsent > 0 || metrics.healthy_targets.get() == 0)
+        && (unsent > 0 || !parts.has_healthy_target())
     {
         tracing::info!("{waiting} bytes of the spool are not yet sent; the next run sends them");
     }
-    if let kept @ 1.. = metrics.kept_records.get() {
+    if let kept @ 1.. = queue.kept_records() {
         let fate = match has_state {
             true => "they stay in the spool, and the next run resends any that are lost",
             false => "their ingester holds them, and --mode bulk would wait for the stores",
         };
         tracing::info!("{kept} records are acknowledged, but not yet stored; {fate}");
     }
-    if let displaced @ 1.. = metrics.displaced_records.get() {
+    if let displaced @ 1.. = stats.displaced_records.get() {
         tracing::info!(
             "{displaced} acknowledged records gave way to new ones before they were stored; a larger --buffer-size would keep them"
         );
     }
-    if let dropped @ 1.. = metrics.dropped_records.get() {
+    if let dropped @ 1.. = stats.dropped_records.get() {
         tracing::warn!("{dropped} records were dropped because the spool was full");
     }
 }
@@ -298,7 +268,9 @@ async fn start_servers(
     if let Some(address) = &settings.api {
         let listener = control::bind_api(address, settings.allow_anonymous).await?;
         tracing::info!("serving metrics on {}", listener.local_addr()?);
-        let api = control::serve_api(listener, settings.allow_anonymous, Arc::clone(&parts.shared));
+        let (scraped, supervisor) = (Arc::clone(parts), Arc::clone(&parts.shared.supervisor));
+        let render = move || scraped.render_metrics();
+        let api = control::serve_api(listener, settings.allow_anonymous, supervisor, render);
         tasks.push(tokio::spawn(parts.shared.supervisor.run("API", api)));
     }
     match settings.state_dir.as_deref().map(control::bind_status) {
@@ -318,10 +290,18 @@ impl Parts {
         Arc::clone(&self.current.lock().shipper)
     }
 
+    fn has_healthy_target(&self) -> bool {
+        self.shipper().targets.healthy_count() > 0
+    }
+
+    fn render_metrics(&self) -> String {
+        metrics::render(&self.shared.stats, &self.queue, &self.shipper().targets)
+    }
+
     fn tell(&self, command: Command) {
         // If the reading thread is gone, `finished` says so.
         let _ = self.commands.send(command);
-        self.shared.wake_reader();
+        self.shared.waker.wake();
     }
 
     async fn status(self: Arc<Self>) -> Status {
@@ -332,7 +312,7 @@ impl Parts {
         if files.is_none() {
             problems.push("reading does not respond; a file system may be hanging".to_owned());
         }
-        let (metrics, current) = (&self.shared.metrics, self.current.lock());
+        let (stats, current) = (&self.shared.stats, self.current.lock());
         Status {
             problems,
             notices: self.shared.notices.standing_of([Topic::Undated]),
@@ -340,18 +320,18 @@ impl Parts {
             spool: SpoolStatus {
                 bytes: self.queue.waiting_bytes(),
                 capacity: current.capacity,
-                dropped_records: metrics.dropped_records.get(),
-                refused_records: metrics.refused_records.get(),
-                damaged_bytes: metrics.damaged_spool_bytes.get(),
-                kept_records: metrics.kept_records.get() as u64,
+                dropped_records: stats.dropped_records.get(),
+                refused_records: stats.refused_records.get(),
+                damaged_bytes: stats.damaged_spool_bytes.get(),
+                kept_records: self.queue.kept_records(),
                 kept_bytes: self.queue.kept_bytes(),
-                displaced_records: metrics.displaced_records.get(),
-                resent_records: metrics.resent_records.get(),
+                displaced_records: stats.displaced_records.get(),
+                resent_records: stats.resent_records.get(),
             },
             targets: current.shipper.targets.status(),
-            read_records: metrics.read_records.get(),
-            sent_records: metrics.sent_records.get(),
-            pinned_bytes: metrics.pinned_bytes.get() as u64,
+            read_records: stats.read_records.get(),
+            sent_records: stats.sent_records.get(),
+            pinned_bytes: stats.files().pinned_bytes,
         }
     }
 }

@@ -14,11 +14,11 @@ use axum::http::{HeaderMap, Method, StatusCode, header};
 use axum::routing::get;
 use oklog_common::address::Address;
 use oklog_common::metrics;
+use oklog_common::supervisor::Supervisor;
 use oklog_common::web::WebPolicy;
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, UnixListener};
 
-use crate::agent::Shared;
 use crate::status::Status;
 
 const STATUS_TIMEOUT: Duration = Duration::from_secs(10);
@@ -81,9 +81,14 @@ pub(crate) async fn bind_api(
     TcpListener::bind(socket).await.with_context(|| format!("cannot listen on --api {address}"))
 }
 
-pub(crate) async fn serve_api(listener: TcpListener, allow_anonymous: bool, shared: Arc<Shared>) {
-    let supervised = Arc::clone(&shared);
-    let health = async move || match supervised.supervisor.failure() {
+/// Serves `/health` and `/metrics`.
+pub(crate) async fn serve_api(
+    listener: TcpListener,
+    allow_anonymous: bool,
+    supervisor: Arc<Supervisor>,
+    render_metrics: impl Fn() -> String + Clone + Send + Sync + 'static,
+) {
+    let health = async move || match supervisor.failure() {
         Some(failure) => Err((StatusCode::SERVICE_UNAVAILABLE, failure + "\n")),
         None => Ok("OK\n"),
     };
@@ -97,7 +102,7 @@ pub(crate) async fn serve_api(listener: TcpListener, allow_anonymous: bool, shar
                 "web pages may not read this; ask for localhost\n",
             ));
         }
-        Ok(([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], shared.metrics.render()))
+        Ok(([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], render_metrics()))
     };
     let routes = Router::new().route("/metrics", get(metrics)).route("/health", get(health));
     if let Err(error) = axum::serve(listener, routes).await {

@@ -9,8 +9,7 @@ use oklog_common::api::Mode;
 use oklog_common::client::Credentials;
 use oklog_common::source::{Label, StreamName};
 
-use crate::read::Inputs;
-use crate::ship::IngesterAddress;
+use crate::address::IngesterAddress;
 
 /// The settings of one agent.
 #[derive(Clone, Debug)]
@@ -79,12 +78,6 @@ impl Default for AgentSettings {
 }
 
 impl AgentSettings {
-    /// Fails, naming the cause and the fix, if an agent could not work with these.
-    pub fn validate(&self) -> anyhow::Result<()> {
-        self.credentials.check()?;
-        Inputs::new(self).map(drop)
-    }
-
     /// The mode that batches are sent in, as far as the agent can tell.
     pub(crate) fn likely_mode(&self) -> Mode {
         let mut of_ports = self.ingesters.iter().map(IngesterAddress::usual_mode);

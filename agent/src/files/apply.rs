@@ -30,7 +30,7 @@ const MAX_GONE: usize = 20_000;
 impl Files {
     /// A scan that does not report what is missing or unreadable.
     pub(super) fn scan_quietly(&mut self) -> Survey {
-        let started = self.shared.clock.now();
+        let started = self.clock.now();
         let mut survey = self.survey();
         let mut all = self.identify(&mut survey);
         let has_new_siblings = self.note_siblings(&survey.families, &mut all);
@@ -59,8 +59,8 @@ impl Files {
         let is_new = |glob: &&String| !self.has_followed(glob);
         let unmatched =
             survey.unmatched.iter().filter(is_new).map(|glob| (glob.clone(), message(glob)));
-        self.shared.notices.replace(Topic::NoMatch, &unmatched.collect::<BTreeMap<_, _>>());
-        self.shared.notices.replace(Topic::Unreadable, &self.problems);
+        self.notices.replace(Topic::NoMatch, &unmatched.collect::<BTreeMap<_, _>>());
+        self.notices.replace(Topic::Unreadable, &self.problems);
     }
 
     /// Between two steps of a rotation a glob matches nothing, which is no news.
@@ -197,7 +197,7 @@ impl Files {
                     member.path.display(),
                     original.display()
                 );
-                self.shared.notices.warn(Topic::Skipped, &message);
+                self.notices.warn(Topic::Skipped, &message);
             }
         }
         self.ignored.insert(member.path.clone(), file);
@@ -283,7 +283,7 @@ impl Files {
                 "the file that was {} is gone; any lines added to it while the agent was stopped are lost",
                 family.name.display()
             );
-            self.shared.notices.warn(Topic::Loss, &message);
+            self.notices.warn(Topic::Loss, &message);
         }
         self.let_go(
             key,
@@ -297,15 +297,15 @@ impl Files {
         let Some(generation) = self.generations.get_mut(&key) else { return };
         let (unread, path) = (generation.lag(), &generation.position.path);
         if unread > 0 {
-            self.shared.metrics.lost_file_bytes.inc_by(unread);
+            self.stats.lost_file_bytes.add(unread);
             let message =
                 format!("{} {fate} with {unread} bytes unread, which are lost", path.display());
-            self.shared.notices.warn(Topic::Loss, &message);
+            self.notices.warn(Topic::Loss, &message);
         }
         if self.by_path.get(path) == Some(&key) {
             self.by_path.remove(path);
         }
-        generation.position.gone = Some(Gone { since: self.shared.clock.now(), is_replaced });
+        generation.position.gone = Some(Gone { since: self.clock.now(), is_replaced });
         (generation.stat, generation.unnamed_at, generation.has_news) = (None, None, false);
         generation.edited_lines.clear();
         self.unsaved.generations.insert(key);
@@ -347,7 +347,7 @@ impl Files {
                 log.generations.retain(|&other| other != key);
                 if log.generations.is_empty() {
                     self.logs.remove(&name);
-                    self.shared.notices.clear(Topic::Read, &name.to_string_lossy(), None);
+                    self.notices.clear(Topic::Read, &name.to_string_lossy(), None);
                 }
             }
             self.unsaved.logs.insert(name);

@@ -41,7 +41,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use oklog_common::source::Label;
-use oklog_common::time::UnixMillis;
+use oklog_common::time::{Clock, UnixMillis};
 
 use self::content::Inode;
 use self::generation::Generation;
@@ -50,8 +50,9 @@ use self::handles::Handles;
 pub(crate) use self::preview::preview;
 use self::skipped::{Ignored, Skip};
 use self::watch::Watch;
-use crate::agent::Shared;
+use crate::notices::Notices;
 use crate::shape::Shaper;
+use crate::stats::{FileSummary, Stats};
 use crate::status::FileStatus;
 
 /// Events bring most news at once. Polling finds what they miss, as on NFS.
@@ -117,7 +118,9 @@ pub(crate) struct FileSettings {
 #[derive(Debug)]
 pub(crate) struct Files {
     settings: FileSettings,
-    shared: Arc<Shared>,
+    stats: Arc<Stats>,
+    notices: Arc<Notices>,
+    clock: Arc<dyn Clock>,
     /// The logs are boxed, because up to half of the table is empty.
     logs: HashMap<LogName, Box<Log>>,
     /// Also those of logs that no glob matches now, so that they are not repeated when one does.
@@ -230,17 +233,15 @@ impl Files {
         generations.filter(|(_, generation)| generation.position.gone.is_none())
     }
 
-    pub(crate) fn publish_metrics(&self) {
-        let (mut files, mut lag, mut pinned) = (0, 0, 0);
+    /// Publishes the number of files, their lag and their pinned bytes for other threads.
+    pub(crate) fn publish_summary(&self) {
+        let mut summary = FileSummary::default();
         for (_, generation) in self.followed() {
-            files += 1;
-            lag += generation.lag();
-            pinned += generation.pinned_bytes();
+            summary.count += 1;
+            summary.lag_bytes += generation.lag();
+            summary.pinned_bytes += generation.pinned_bytes();
         }
-        let metrics = &self.shared.metrics;
-        metrics.files.set(files);
-        metrics.lag_bytes.set(lag as i64);
-        metrics.pinned_bytes.set(pinned as i64);
+        self.stats.set_files(summary);
     }
 
     pub(crate) fn status(&self) -> Vec<FileStatus> {

@@ -3,7 +3,6 @@
 //! It scans as a first start does, so each file gets the labels that it would be shipped under.
 
 use std::io;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::content::{Content, explain};
@@ -12,6 +11,7 @@ use super::{FileSettings, Files, Log, WAITING_RESCAN_PAUSE};
 use crate::decode::{Line, is_not_utf8, not_utf8_warning};
 use crate::notices::Topic;
 use crate::shape::{RecordSink, Shaper};
+use crate::shared::Shared;
 use crate::spool::Positions;
 use crate::status::FileStatus;
 
@@ -27,9 +27,9 @@ pub(crate) fn preview(
     sink: &mut impl RecordSink,
 ) -> Vec<FileStatus> {
     let settings = FileSettings { once: true, ..settings.clone() };
-    let mut files = Files::load(settings, &Positions::default(), Arc::default());
+    let mut files = Files::load(settings, &Positions::default(), &Shared::default());
     // `--from-end` applies only to a glob that is seen for the first time.
-    files.note_first_seen(files.shared.clock.now());
+    files.note_first_seen(files.clock.now());
     for _ in 0..MAX_SCANS {
         files.scan_quietly();
         match std::mem::take(&mut files.wants_scan) {

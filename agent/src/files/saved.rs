@@ -12,9 +12,9 @@ use super::handles::Handles;
 use super::position::{Gone, Position};
 use super::watch::Watch;
 use super::{FileKey, FileSettings, Files, Log, Unsaved};
-use crate::agent::Shared;
 use crate::notices::Topic;
 use crate::shape::RecordSink;
+use crate::shared::Shared;
 use crate::spool::{Changes, Key, Positions};
 
 fn file_key(key: FileKey) -> Key {
@@ -26,11 +26,13 @@ fn log_key(name: &Path) -> Key {
 }
 
 impl Files {
-    pub(crate) fn load(settings: FileSettings, positions: &Positions, shared: Arc<Shared>) -> Self {
+    pub(crate) fn load(settings: FileSettings, positions: &Positions, shared: &Shared) -> Self {
         let mut files = Self {
-            watch: Watch::new(!settings.once && !settings.sources.is_empty(), &shared),
+            watch: Watch::new(!settings.once && !settings.sources.is_empty(), shared),
             settings,
-            shared,
+            stats: Arc::clone(&shared.stats),
+            notices: Arc::clone(&shared.notices),
+            clock: Arc::clone(&shared.clock),
             logs: HashMap::new(),
             generations: BTreeMap::new(),
             next_key: FileKey(0),
@@ -60,7 +62,6 @@ impl Files {
                     files.load_generation(FileKey(u64::from_be_bytes(bytes)), position, positions);
                 }
                 _ => files
-                    .shared
                     .notices
                     .warn(Topic::Loss, "a saved position is unreadable; lines may repeat"),
             }
@@ -81,7 +82,7 @@ impl Files {
             });
             log.generations.push(key);
         } else if position.gone.is_none() && !position.path.exists() {
-            position.gone = Some(Gone { since: self.shared.clock.now(), is_replaced: false });
+            position.gone = Some(Gone { since: self.clock.now(), is_replaced: false });
             self.unsaved.generations.insert(key);
         }
         self.generations.insert(key, Generation::new(position));
@@ -98,9 +99,13 @@ impl Files {
     }
 
     /// Starts again from `positions`, keeping the open files: some may have no name any more.
-    pub(crate) fn reload(&mut self, settings: FileSettings, positions: &Positions) {
-        let old =
-            std::mem::replace(self, Self::load(settings, positions, Arc::clone(&self.shared)));
+    pub(crate) fn reload(
+        &mut self,
+        settings: FileSettings,
+        positions: &Positions,
+        shared: &Shared,
+    ) {
+        let old = std::mem::replace(self, Self::load(settings, positions, shared));
         self.handles = old.handles;
         let followed: std::collections::HashSet<_> = self.followed().map(|(key, _)| key).collect();
         self.handles.retain(|key| followed.contains(&key));

@@ -95,7 +95,7 @@ impl Files {
             Ok(progress) => progress,
             Err(error) if error.kind() == io::ErrorKind::NotFound => Progress::Changed,
             Err(error) => {
-                self.shared.notices.raise(
+                self.notices.raise(
                     Topic::Read,
                     &name.to_string_lossy(),
                     &explain(&generation.position.path, &error),
@@ -148,7 +148,7 @@ impl Files {
         };
         let reading = Reading { now, patience, encoding: rules.encoding };
         log.shaper.written_by =
-            generation.stat.map_or_else(|| self.shared.clock.now(), |stat| stat.modified_at());
+            generation.stat.map_or_else(|| self.clock.now(), |stat| stat.modified_at());
 
         let before = generation.position.clone();
         let had_edited_lines = !generation.edited_lines.is_empty();
@@ -163,9 +163,9 @@ impl Files {
             });
 
         let (notices, position, subject) =
-            (&self.shared.notices, &generation.position, name.to_string_lossy());
+            (&self.notices, &generation.position, name.to_string_lossy());
         if *position != before || had_edited_lines {
-            self.shared.metrics.read_bytes.inc_by(position.offset - before.offset);
+            self.stats.read_bytes.add(position.offset - before.offset);
             self.unsaved.generations.insert(key);
             self.unsaved.logs.insert(Arc::clone(name));
             notices.clear(Topic::Read, &subject, None);

@@ -8,8 +8,8 @@ use notify::event::{EventKind, EventKindMask, ModifyKind};
 use notify::{Config, Event, RecommendedWatcher, RecursiveMode, Watcher};
 use parking_lot::Mutex;
 
-use crate::agent::Shared;
-use crate::notices::Topic;
+use crate::notices::{Notices, Topic};
+use crate::shared::Shared;
 
 /// With more files changed than this, a scan is the quicker way to find them.
 const MAX_MODIFIED: usize = 16_384;
@@ -49,22 +49,22 @@ pub(super) struct Watch {
     watcher: Option<RecommendedWatcher>,
     watched: HashSet<PathBuf>,
     events: Arc<Mutex<Events>>,
-    shared: Arc<Shared>,
+    notices: Arc<Notices>,
 }
 
 impl Watch {
-    pub(super) fn new(is_wanted: bool, shared: &Arc<Shared>) -> Self {
+    pub(super) fn new(is_wanted: bool, shared: &Shared) -> Self {
         let mut watch = Self {
             watcher: None,
             watched: HashSet::new(),
             events: Arc::default(),
-            shared: Arc::clone(shared),
+            notices: Arc::clone(&shared.notices),
         };
         if is_wanted {
-            let (events, shared) = (Arc::clone(&watch.events), Arc::clone(shared));
+            let (events, waker) = (Arc::clone(&watch.events), shared.waker.clone());
             let on_event = move |event| {
                 events.lock().add(event);
-                shared.wake_reader();
+                waker.wake();
             };
             let config = Config::default().with_event_kinds(EventKindMask::CORE);
             watch.watcher =
@@ -78,7 +78,7 @@ impl Watch {
             "cannot watch for file events: {error}; polling instead, which is slower; \
              see the sysctls fs.inotify.max_user_watches and max_user_instances"
         );
-        self.shared.notices.raise(Topic::Watch, "", &message);
+        self.notices.raise(Topic::Watch, "", &message);
     }
 
     pub(super) fn take_events(&mut self) -> Events {

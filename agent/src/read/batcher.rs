@@ -7,12 +7,13 @@ use oklog_common::frame::{BatchBuilder, Frame};
 use oklog_common::id::IdWriter;
 use oklog_common::lines::first_piece;
 use oklog_common::source::Source;
-use oklog_common::time::UnixMillis;
+use oklog_common::time::{Clock, UnixMillis};
 
-use crate::agent::Shared;
-use crate::notices::Topic;
+use crate::notices::{Notices, Topic};
 use crate::shape::{RecordSink, Shaped};
+use crate::shared::Shared;
 use crate::spool::{Key, Parcel, Positions};
+use crate::stats::Stats;
 
 pub(super) struct Batcher {
     writer: IdWriter,
@@ -20,7 +21,9 @@ pub(super) struct Batcher {
     /// Batches that filled up in the middle of a turn.
     frames: Vec<Frame>,
     read_time: UnixMillis,
-    shared: Arc<Shared>,
+    stats: Arc<Stats>,
+    notices: Arc<Notices>,
+    clock: Arc<dyn Clock>,
 }
 
 fn writer_key() -> Key {
@@ -28,19 +31,27 @@ fn writer_key() -> Key {
 }
 
 impl Batcher {
-    pub(super) fn new(positions: &Positions, shared: Arc<Shared>) -> Self {
+    pub(super) fn new(positions: &Positions, shared: &Shared) -> Self {
         let saved = positions.get(&writer_key());
         let resumed = saved.and_then(|mut saved| {
             Some(IdWriter::resume(saved.counter().ok()?, saved.time().ok()?))
         });
         let mut writer = resumed.unwrap_or_else(IdWriter::random);
         let read_time = writer.read_time(shared.clock.now());
-        Self { writer, builder: BatchBuilder::default(), frames: Vec::new(), read_time, shared }
+        Self {
+            writer,
+            builder: BatchBuilder::default(),
+            frames: Vec::new(),
+            read_time,
+            stats: Arc::clone(&shared.stats),
+            notices: Arc::clone(&shared.notices),
+            clock: Arc::clone(&shared.clock),
+        }
     }
 
     /// Reads the clock, once for all the lines of a turn.
     pub(super) fn start_turn(&mut self) {
-        self.read_time = self.writer.read_time(self.shared.clock.now());
+        self.read_time = self.writer.read_time(self.clock.now());
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -52,9 +63,9 @@ impl Batcher {
     }
 
     fn seal_frame(&mut self) {
-        self.shared.metrics.read_records.inc_by(self.builder.len().into());
+        self.stats.read_records.add(self.builder.len().into());
         let first_counter = self.writer.reserve(self.builder.len());
-        self.frames.extend(self.builder.seal(first_counter, self.shared.clock.now()));
+        self.frames.extend(self.builder.seal(first_counter, self.clock.now()));
     }
 
     pub(super) fn seal(&mut self) -> Parcel {
@@ -96,24 +107,23 @@ impl RecordSink for Batcher {
     }
 
     fn advise(&mut self, topic: Topic, subject: &str, message: &str) {
-        self.shared.notices.raise(topic, subject, message);
+        self.notices.raise(topic, subject, message);
     }
 
     fn withdraw(&mut self, topic: Topic, subject: &str) {
-        self.shared.notices.clear(topic, subject, None);
+        self.notices.clear(topic, subject, None);
     }
 
     fn filtered(&mut self) {
-        self.shared.metrics.filtered_records.inc();
+        self.stats.filtered_records.add(1);
     }
 
     fn split(&mut self, source: &Source) {
-        self.shared.metrics.split_lines.inc();
-        let count = self.shared.metrics.split_lines.get();
+        let count = self.stats.split_lines.add(1);
         let input = source.label("file").or(source.label("unit")).unwrap_or("stdin");
         let message = format!(
             "a line of {input} is over 1 MiB, and was split into several records ({count} so far)"
         );
-        self.shared.notices.warn(Topic::LongLines, &message);
+        self.notices.warn(Topic::LongLines, &message);
     }
 }

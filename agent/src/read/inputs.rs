@@ -8,10 +8,10 @@ use anyhow::{bail, ensure};
 use oklog_common::api::Mode;
 
 use super::journal::Journal;
-use crate::agent::Shared;
 use crate::files::{FileSettings, FileSource};
 use crate::settings::AgentSettings;
 use crate::shape::Rules;
+use crate::shared::Shared;
 use crate::spool::{Policy, Positions};
 
 const DISK_BUFFER_BYTES: u64 = 512 << 20;
@@ -30,6 +30,14 @@ pub(crate) struct Inputs {
     pub policy: Policy,
     pub batch_bytes: usize,
     pub linger: Duration,
+}
+
+impl AgentSettings {
+    /// Checks that an agent could run with these settings. An error names the cause and the fix.
+    pub fn validate(&self) -> anyhow::Result<()> {
+        self.credentials.check()?;
+        Inputs::new(self).map(drop)
+    }
 }
 
 impl Inputs {
@@ -94,11 +102,7 @@ impl Inputs {
         })
     }
 
-    pub(super) fn start_journals(
-        &self,
-        positions: &Positions,
-        shared: &Arc<Shared>,
-    ) -> Vec<Journal> {
+    pub(super) fn start_journals(&self, positions: &Positions, shared: &Shared) -> Vec<Journal> {
         self.journals
             .iter()
             .map(|rules| Journal::start(rules, self.files.once, positions, shared))

@@ -10,7 +10,6 @@ mod preview;
 mod stdin;
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
@@ -21,15 +20,15 @@ pub(crate) use self::inputs::Inputs;
 use self::journal::Journal;
 pub use self::preview::{Preview, PreviewRecord, check, preview};
 use self::stdin::Stdin;
-use crate::agent::Shared;
 use crate::files::Files;
 use crate::notices::Topic;
+use crate::shared::Shared;
 use crate::spool::{Parcel, Spool};
 use crate::status::FileStatus;
 
 /// The longest sleep, which bounds how stale the metrics get.
 const TICK: Duration = Duration::from_secs(1);
-const METRICS_INTERVAL: Duration = Duration::from_millis(250);
+const SUMMARY_INTERVAL: Duration = Duration::from_millis(250);
 /// A refusing disk is tried again this often.
 const DISK_RETRY: Duration = Duration::from_millis(250);
 /// A short rest after catching up lets a writer of single lines be read in chunks.
@@ -43,7 +42,8 @@ pub(crate) enum Command {
 
 pub(crate) struct Reader {
     inputs: Inputs,
-    shared: Arc<Shared>,
+    /// Kept whole, because a reload builds new inputs from it.
+    shared: Shared,
     spool: Spool,
     batcher: Batcher,
     files: Files,
@@ -59,11 +59,11 @@ pub(crate) struct Reader {
 }
 
 impl Reader {
-    pub(crate) fn new(inputs: Inputs, spool: Spool, shared: Arc<Shared>) -> std::io::Result<Self> {
+    pub(crate) fn new(inputs: Inputs, spool: Spool, shared: Shared) -> std::io::Result<Self> {
         let positions = spool.positions();
         Ok(Self {
-            batcher: Batcher::new(positions, Arc::clone(&shared)),
-            files: Files::load(inputs.files.clone(), positions, Arc::clone(&shared)),
+            batcher: Batcher::new(positions, &shared),
+            files: Files::load(inputs.files.clone(), positions, &shared),
             stdin: inputs.stdin.as_ref().map(|rules| Stdin::start(rules, &shared)).transpose()?,
             journals: inputs.start_journals(positions, &shared),
             inputs,
@@ -100,8 +100,8 @@ impl Reader {
                 self.published_at = None;
                 on_end.take().into_iter().for_each(|on_end| on_end());
             }
-            if self.published_at.is_none_or(|at| now >= at + METRICS_INTERVAL) {
-                self.files.publish_metrics();
+            if self.published_at.is_none_or(|at| now >= at + SUMMARY_INTERVAL) {
+                self.files.publish_summary();
                 self.published_at = Some(now);
             }
             if !has_read {
@@ -175,7 +175,7 @@ impl Reader {
         for topic in [Topic::Timestamps, Topic::Undated, Topic::Joins] {
             self.shared.notices.replace(topic, &BTreeMap::new());
         }
-        self.files.reload(inputs.files.clone(), self.spool.positions());
+        self.files.reload(inputs.files.clone(), self.spool.positions(), &self.shared);
         self.journals.clear();
         self.journals = inputs.start_journals(self.spool.positions(), &self.shared);
         if let (Some(stdin), Some(rules)) = (&mut self.stdin, &inputs.stdin) {

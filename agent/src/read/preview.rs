@@ -9,11 +9,11 @@ use oklog_common::source::Source;
 use oklog_common::time::UnixMillis;
 
 use super::{Inputs, Journal, Stdin};
-use crate::agent::Shared;
 use crate::files::{self, FileSettings};
 use crate::notices::Topic;
 use crate::settings::AgentSettings;
 use crate::shape::{RecordSink, Rules, Shaped};
+use crate::shared::Shared;
 use crate::status::FileStatus;
 
 /// The trial is kept short, because systemd runs `check` before each start.
@@ -87,7 +87,7 @@ pub fn check(settings: &AgentSettings) -> anyhow::Result<Vec<String>> {
 /// As [`check`], with the first records of each input. It reads stdin, if that is one.
 pub fn preview(settings: &AgentSettings, records_per_input: usize) -> anyhow::Result<Preview> {
     settings.credentials.check()?;
-    let (inputs, shared) = (Inputs::new(settings)?, Arc::<Shared>::default());
+    let (inputs, shared) = (Inputs::new(settings)?, Shared::default());
     let mut trial = Trial { records_per_input, ..Trial::default() };
     let mut warnings = inputs.warnings.clone();
     warnings.extend(inputs.files.sources.iter().flat_map(|source| source.warnings()));
@@ -119,10 +119,10 @@ pub fn preview(settings: &AgentSettings, records_per_input: usize) -> anyhow::Re
     Ok(Preview { records: trial.records, files, warnings })
 }
 
-fn try_stdin(rules: &Arc<Rules>, shared: &Arc<Shared>, trial: &mut Trial) -> std::io::Result<()> {
+fn try_stdin(rules: &Arc<Rules>, shared: &Shared, trial: &mut Trial) -> std::io::Result<()> {
     let (mut stdin, started) = (Stdin::start(rules, shared)?, Instant::now());
     while !stdin.has_ended()
-        && shared.metrics.read_bytes.get() < MAX_BYTES_PER_INPUT
+        && shared.stats.read_bytes.get() < MAX_BYTES_PER_INPUT
         && started.elapsed() < STDIN_TIMEOUT
     {
         if !stdin.take_turn(Instant::now(), trial) {

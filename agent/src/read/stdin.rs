@@ -8,13 +8,16 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, TryRecvError, sync
 use std::time::{Duration, Instant};
 
 use flate2::bufread::MultiGzDecoder;
+use oklog_common::time::Clock;
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::Errno;
 
-use crate::agent::Shared;
 use crate::decode::{Decoder, GZIP_MAGIC, is_not_utf8, not_utf8_warning};
-use crate::notices::Topic;
+use crate::notices::{Notices, Topic};
 use crate::shape::{RecordSink, Rules, Shaper};
+use crate::shared::Shared;
+use crate::stats::Stats;
+use crate::waker::ReaderWaker;
 
 const CHUNK_BYTES: usize = 128 << 10;
 /// With this many chunks untaken, the pipe pushes back.
@@ -33,7 +36,9 @@ struct Gate {
 pub(super) struct Stdin {
     chunks: Receiver<Vec<u8>>,
     gate: Arc<Gate>,
-    shared: Arc<Shared>,
+    stats: Arc<Stats>,
+    notices: Arc<Notices>,
+    clock: Arc<dyn Clock>,
     shaper: Shaper,
     /// Chosen by the first bytes.
     decoder: Option<Decoder>,
@@ -45,21 +50,24 @@ pub(super) struct Stdin {
 }
 
 impl Stdin {
-    pub(super) fn start(rules: &Arc<Rules>, shared: &Arc<Shared>) -> io::Result<Self> {
+    pub(super) fn start(rules: &Arc<Rules>, shared: &Shared) -> io::Result<Self> {
         let (sender, chunks) = sync_channel(MAX_QUEUED_CHUNKS);
         let gate = Arc::<Gate>::default();
-        let (waker, own_gate) = (Arc::clone(shared), Arc::clone(&gate));
+        let (own_gate, watched) = (Arc::clone(&gate), shared.supervisor.watch("stdin"));
+        let (notices, waker) = (Arc::clone(&shared.notices), shared.waker.clone());
         std::thread::Builder::new().name("stdin".into()).spawn(move || {
-            let _watched = waker.supervisor.watch("stdin");
+            let _watched = watched;
             if let Err(error) = forward(Gated(&own_gate), sender, &waker) {
-                waker.notices.raise(Topic::Read, "stdin", &format!("cannot read stdin: {error}"));
+                notices.raise(Topic::Read, "stdin", &format!("cannot read stdin: {error}"));
             }
-            waker.wake_reader();
+            waker.wake();
         })?;
         Ok(Self {
             chunks,
             gate,
-            shared: Arc::clone(shared),
+            stats: Arc::clone(&shared.stats),
+            notices: Arc::clone(&shared.notices),
+            clock: Arc::clone(&shared.clock),
             shaper: Shaper::new(rules, rules.source([])),
             decoder: None,
             unfinished: Vec::new(),
@@ -128,8 +136,8 @@ impl Stdin {
         if self.unfinished.is_empty() {
             return;
         }
-        self.shared.metrics.read_bytes.inc_by(chunk.len() as u64);
-        self.shaper.written_by = self.shared.clock.now();
+        self.stats.read_bytes.add(chunk.len() as u64);
+        self.shaper.written_by = self.clock.now();
         let declared = self.shaper.rules().encoding;
         let decoder = self.decoder.get_or_insert_with(|| Decoder::new(&self.unfinished, declared));
         let is_utf8 = decoder.is_utf8();
@@ -137,7 +145,7 @@ impl Stdin {
             if is_utf8 && !self.has_warned_of_encoding && !line.continues && is_not_utf8(line.text)
             {
                 self.has_warned_of_encoding = true;
-                self.shared.notices.warn(Topic::Encoding, &not_utf8_warning("stdin"));
+                self.notices.warn(Topic::Encoding, &not_utf8_warning("stdin"));
             }
             self.shaper.push(line, sink);
         });
@@ -166,7 +174,7 @@ impl Read for Gated<'_> {
     }
 }
 
-fn forward(stdin: Gated<'_>, sender: SyncSender<Vec<u8>>, shared: &Shared) -> io::Result<()> {
+fn forward(stdin: Gated<'_>, sender: SyncSender<Vec<u8>>, waker: &ReaderWaker) -> io::Result<()> {
     let mut stdin = BufReader::with_capacity(CHUNK_BYTES, stdin);
     let start = stdin.fill_buf()?;
     if start.is_empty() {
@@ -179,7 +187,7 @@ fn forward(stdin: Gated<'_>, sender: SyncSender<Vec<u8>>, shared: &Shared) -> io
     while let read @ 1.. = text.read(&mut buffer)?
         && sender.send(buffer[..read].to_vec()).is_ok()
     {
-        shared.wake_reader();
+        waker.wake();
     }
     Ok(())
 }

@@ -10,6 +10,7 @@ mod assemble;
 mod container;
 mod joined;
 mod multiline;
+mod pattern;
 mod rules;
 mod saved;
 #[cfg(test)]

@@ -3,14 +3,15 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, ensure};
 use encoding_rs::Encoding;
 use oklog_common::record::Attribute;
 use oklog_common::source::{Label, Source};
-use regex::bytes::{Regex, RegexBuilder};
+use regex::bytes::Regex;
 
 use super::ansi;
 use super::multiline::Multiline;
+use super::pattern::compile;
 use super::timestamp::Timestamps;
 use crate::settings::{LineFormat, SourceSettings};
 
@@ -31,14 +32,6 @@ pub(crate) struct Rules {
     drop: Vec<Regex>,
     redact: Vec<Regex>,
     host: String,
-}
-
-pub(super) fn compile(flag: &str, pattern: &str) -> anyhow::Result<Regex> {
-    RegexBuilder::new(pattern).multi_line(true).build().map_err(|error| {
-        let message = error.to_string();
-        let reason = message.lines().last().unwrap_or_default().trim_start_matches("error: ");
-        anyhow!("{flag} {pattern:?} is not a regex: {reason}; write one such as ^\\d{{4}}-|password=(\\S+)")
-    })
 }
 
 impl Rules {

@@ -1,6 +1,5 @@
 //! `oklog-agent check --connect`: finds the ingesters as the agent would, and sends them no record.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -9,9 +8,10 @@ use tokio::time::{sleep, timeout};
 
 use super::targets::PROBE_TIMEOUT;
 use super::{Targets, discover};
-use crate::agent::Shared;
+use crate::address::IngesterAddress;
 use crate::notices::Topic;
 use crate::settings::AgentSettings;
+use crate::shared::Shared;
 use crate::status::TargetStatus;
 
 /// This covers a look-up that tries several name servers, and then a probe.
@@ -29,10 +29,10 @@ pub struct Connections {
 
 /// Tests each address, and the token with each source's stream. It needs a tokio runtime.
 pub async fn test_connections(settings: &AgentSettings) -> Connections {
-    let shared = Arc::<Shared>::default();
-    let targets = Targets::new(Arc::clone(&shared), settings.credentials.clone());
+    let shared = Shared::default();
+    let targets = Targets::new(&shared, settings.credentials.clone());
     let is_done = || {
-        let is_tried = |(index, address): (usize, &super::IngesterAddress)| {
+        let is_tried = |(index, address): (usize, &IngesterAddress)| {
             targets.has_listed(index) || shared.notices.stands_for(Topic::Dns, &address.to_string())
         };
         settings.ingesters.iter().enumerate().all(is_tried) && !targets.is_probing_first()
@@ -43,7 +43,7 @@ pub async fn test_connections(settings: &AgentSettings) -> Connections {
         }
     };
     let discovery = async {
-        discover(settings, &targets, &shared).await;
+        discover(settings, &targets, &shared.notices).await;
         std::future::pending().await
     };
     let tried = timeout(TIMEOUT, async { tokio::select!(() = wait => {}, () = discovery => {}) });

@@ -87,7 +87,7 @@ impl Shipper {
         let oldest = copies.iter().map(|held| held.holder.receipt).min()?;
         let newest = copies.iter().map(|held| held.holder).max_by_key(|holder| holder.receipt)?;
         let (ingester, patience) = (oldest.ingester, self.timeout(0));
-        let age = self.shared.clock.now().since(newest.receipt.time).min(patience);
+        let age = self.clock.now().since(newest.receipt.time).min(patience);
         let heard_at = self.heard.get(ingester, age);
         let ask = async |target: &Target| {
             target.sender.ask_custody(oldest, PROBE_TIMEOUT.min(patience)).await.ok()
@@ -147,7 +147,7 @@ impl Shipper {
                 "resending {lost} records that are not known to be stored: ingester {} acknowledged them, and {fate}",
                 first.holder.receipt.ingester
             );
-            self.shared.notices.warn(Topic::Resend, &message);
+            self.notices.warn(Topic::Resend, &message);
         }
     }
 
@@ -176,7 +176,7 @@ impl Shipper {
             target.sender.resend(&frame, first, self.settings.mode, self.timeout(bytes_in_flight));
         let holder = match self.attempt(&target, sending).await {
             Attempt::Acknowledged(acknowledgement) => {
-                self.shared.metrics.resent_records.inc_by(acknowledgement.records);
+                self.stats.resent_records.add(acknowledgement.records);
                 target.holder(&acknowledgement)
             }
             Attempt::Refused(reason) => {

@@ -1,7 +1,6 @@
 //! Sends the spool's batches, several at a time, until each is acknowledged.
 //! `custody` then follows each batch until it is stored, and resends it if it is lost before that.
 
-mod address;
 mod connection_test;
 mod custody;
 mod discovery;
@@ -16,18 +15,20 @@ use futures_util::stream::FuturesOrdered;
 use oklog_common::api::{Acknowledgement, Mode};
 use oklog_common::client::SendError;
 use oklog_common::frame::Frame;
+use oklog_common::supervisor::Supervisor;
+use oklog_common::time::Clock;
 use tokio::task::spawn_blocking;
 use tokio_util::sync::CancellationToken;
 
-pub use self::address::IngesterAddress;
 pub use self::connection_test::{Connections, test_connections};
 use self::custody::LastHeard;
 use self::targets::Target;
 pub(crate) use self::targets::Targets;
-use crate::agent::Shared;
-use crate::notices::Topic;
+use crate::notices::{Notices, Topic};
 use crate::settings::AgentSettings;
+use crate::shared::Shared;
 use crate::spool::{BatchPlace, Offset, Queue, Queued};
+use crate::stats::Stats;
 
 const MAX_ENTRIES_IN_FLIGHT: usize = 8;
 /// Bulk acknowledgements wait for the store, so more must be under way to keep it busy.
@@ -44,7 +45,10 @@ pub(crate) struct Shipper {
     settings: AgentSettings,
     queue: Arc<Queue>,
     pub targets: Arc<Targets>,
-    shared: Arc<Shared>,
+    stats: Arc<Stats>,
+    notices: Arc<Notices>,
+    clock: Arc<dyn Clock>,
+    supervisor: Arc<Supervisor>,
     heard: LastHeard,
     /// Cancelled once the batches that an earlier run kept have been asked after.
     first_review: CancellationToken,
@@ -65,20 +69,23 @@ enum Attempt {
 }
 
 /// Keeps the targets of all addresses up to date, for as long as they can change.
-async fn discover(settings: &AgentSettings, targets: &Arc<Targets>, shared: &Shared) {
+async fn discover(settings: &AgentSettings, targets: &Arc<Targets>, notices: &Notices) {
     let follow = |(index, address)| {
-        discovery::follow(index, address, &settings.dns_servers, targets, shared)
+        discovery::follow(index, address, &settings.dns_servers, targets, notices)
     };
     join_all(settings.ingesters.iter().enumerate().map(follow)).await;
 }
 
 impl Shipper {
-    pub(crate) fn new(settings: &AgentSettings, queue: &Arc<Queue>, shared: &Arc<Shared>) -> Self {
+    pub(crate) fn new(settings: &AgentSettings, queue: &Arc<Queue>, shared: &Shared) -> Self {
         Self {
             settings: settings.clone(),
             queue: Arc::clone(queue),
-            targets: Targets::new(Arc::clone(shared), settings.credentials.clone()),
-            shared: Arc::clone(shared),
+            targets: Targets::new(shared, settings.credentials.clone()),
+            stats: Arc::clone(&shared.stats),
+            notices: Arc::clone(&shared.notices),
+            clock: Arc::clone(&shared.clock),
+            supervisor: Arc::clone(&shared.supervisor),
             heard: LastHeard::default(),
             first_review: CancellationToken::new(),
         }
@@ -86,7 +93,7 @@ impl Shipper {
 
     /// Never ends. Dropping it loses nothing: the next starts at what is not delivered.
     pub(crate) async fn run(self: Arc<Self>) {
-        let discovery = discover(&self.settings, &self.targets, &self.shared);
+        let discovery = discover(&self.settings, &self.targets, &self.notices);
         tokio::join!(discovery, self.send_all(), self.keep_reviewing(), self.keep_resending());
     }
 
@@ -134,7 +141,7 @@ impl Shipper {
         read: impl FnOnce(&Queue) -> std::io::Result<T> + Send + 'static,
     ) -> Option<T> {
         let queue = Arc::clone(&self.queue);
-        let watched = self.shared.supervisor.watch("spool reading");
+        let watched = self.supervisor.watch("spool reading");
         let read = move || {
             let _watched = watched;
             read(&queue)
@@ -142,8 +149,7 @@ impl Shipper {
         match spawn_blocking(read).await.ok()? {
             Ok(read) => Some(read),
             Err(error) => {
-                self.shared
-                    .notices
+                self.notices
                     .warn(Topic::Disk, &format!("cannot read the spool: {error}; retrying"));
                 tokio::time::sleep(READ_RETRY).await;
                 None
@@ -160,7 +166,6 @@ impl Shipper {
     }
 
     async fn deliver_frame(&self, frame: &Frame, place: BatchPlace, timeout: Duration) {
-        let metrics = &self.shared.metrics;
         let (mut nodes, mut holders, mut taken) = (Vec::new(), Vec::new(), 0);
         while nodes.len() < self.settings.copies {
             let target = self.targets.choose(&nodes, self.settings.copies).await;
@@ -190,8 +195,8 @@ impl Shipper {
             }
         }
         self.queue.keep(place, taken as u32, holders);
-        metrics.sent_records.inc_by(taken);
-        metrics.sent_bytes.inc_by(frame.header().text_len.into());
+        self.stats.sent_records.add(taken);
+        self.stats.sent_bytes.add(frame.header().text_len.into());
     }
 
     /// Waits for one send, and notes what it shows of the target.
@@ -211,7 +216,7 @@ impl Shipper {
             }
             Some(Err(SendError::Refused(reason))) => Attempt::Refused(reason),
             failure => {
-                self.shared.metrics.send_failures.inc();
+                self.stats.send_failures.add(1);
                 if let Some(Err(error)) = failure {
                     self.targets.note_failure(target, &error);
                 }
@@ -221,14 +226,14 @@ impl Shipper {
     }
 
     fn set_aside(&self, frame: &Frame, records: u64, target: &str, reason: &str) {
-        self.shared.metrics.refused_records.inc_by(records);
+        self.stats.refused_records.add(records);
         let fate = match self.settings.state_dir.as_ref().map(|_| self.queue.set_aside(frame)) {
             Some(Ok(path)) => format!("read them with `oklog cat {}`", path.display()),
             Some(Err(error)) => format!("they are lost, because they cannot be kept: {error}"),
             None => "they are lost, because there is no --state-dir to keep them in".to_owned(),
         };
         let message = format!("{target} refused {records} records for good ({reason}); {fate}");
-        self.shared.notices.warn(Topic::Loss, &message);
+        self.notices.warn(Topic::Loss, &message);
     }
 }
 

@@ -13,12 +13,13 @@ use oklog_common::api::Acknowledgement;
 use oklog_common::client::{BatchSender, Credentials, SendError};
 use oklog_common::id::NodeId;
 use oklog_common::retry::Backoff;
+use oklog_common::supervisor::Supervisor;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::agent::Shared;
-use crate::notices::Topic;
+use crate::notices::{Notices, Topic};
+use crate::shared::Shared;
 use crate::spool::{Holder, TargetId};
 use crate::status::TargetStatus;
 
@@ -80,7 +81,8 @@ pub(crate) struct Targets {
     listed: Mutex<BTreeMap<usize, Vec<Listed>>>,
     changed: Notify,
     pub(super) credentials: Credentials,
-    shared: Arc<Shared>,
+    notices: Arc<Notices>,
+    supervisor: Arc<Supervisor>,
 }
 
 impl Target {
@@ -129,9 +131,15 @@ impl Target {
 }
 
 impl Targets {
-    pub(crate) fn new(shared: Arc<Shared>, credentials: Credentials) -> Arc<Self> {
+    pub(crate) fn new(shared: &Shared, credentials: Credentials) -> Arc<Self> {
         shared.notices.replace(Topic::Dns, &BTreeMap::new());
-        Arc::new(Self { listed: Mutex::default(), changed: Notify::new(), credentials, shared })
+        Arc::new(Self {
+            listed: Mutex::default(),
+            changed: Notify::new(),
+            credentials,
+            notices: Arc::clone(&shared.notices),
+            supervisor: Arc::clone(&shared.supervisor),
+        })
     }
 
     /// Sets the targets of one address. Those that stay keep their health and connections.
@@ -153,9 +161,7 @@ impl Targets {
     fn add(self: &Arc<Self>, endpoint: &Endpoint) -> Option<Arc<Target>> {
         let Endpoint { address, socket, .. } = endpoint;
         let sender = BatchSender::new(address, *socket, &self.credentials)
-            .inspect_err(|error| {
-                self.shared.notices.warn(Topic::Target, &format!("{address}: {error}"))
-            })
+            .inspect_err(|error| self.notices.warn(Topic::Target, &format!("{address}: {error}")))
             .ok()?;
         let is_literal = address.host() == socket.ip().to_string();
         let target = Arc::new(Target {
@@ -182,7 +188,7 @@ impl Targets {
 
     fn start_probe(self: &Arc<Self>, target: &Arc<Target>, pause: Duration) {
         let probing = probe(Arc::downgrade(self), Arc::downgrade(target), pause);
-        tokio::spawn(self.shared.supervisor.run("probing", probing));
+        tokio::spawn(self.supervisor.run("probing", probing));
     }
 
     /// Waits for a healthy target that takes resent batches.
@@ -228,7 +234,7 @@ impl Targets {
 
     /// Waits for a healthy target that is none of `holders`.
     pub(super) async fn choose(&self, holders: &[NodeId], copies: usize) -> Arc<Target> {
-        let notices = &self.shared.notices;
+        let notices = &self.notices;
         let look = || {
             let chosen = self.pick(|state| state.node.is_none_or(|node| !holders.contains(&node)));
             if chosen.is_some() && holders.len() + 1 == copies {
@@ -279,15 +285,11 @@ impl Targets {
         }
     }
 
-    /// Brings the metric and the warnings up to date, and wakes waiting batches.
+    /// Updates the warnings about failing targets, and wakes the batches that wait for a target.
     fn publish(&self) {
-        let Shared { notices, metrics, .. } = &*self.shared;
-        let listed = self.listed.lock();
+        let (notices, listed) = (&self.notices, self.listed.lock());
         let all: Vec<_> =
             listed.values().flatten().map(|l| (&l.endpoint, l.target.status())).collect();
-        metrics
-            .healthy_targets
-            .set(all.iter().filter(|(_, status)| status.is_healthy).count() as i64);
 
         let mut problems = BTreeMap::new();
         for (endpoint, status) in &all {
@@ -317,6 +319,10 @@ impl Targets {
 
     pub(super) fn all(&self) -> Vec<Arc<Target>> {
         self.listed.lock().values().flatten().map(|listed| Arc::clone(&listed.target)).collect()
+    }
+
+    pub(crate) fn healthy_count(&self) -> usize {
+        self.listed.lock().values().flatten().filter(|listed| listed.target.is_healthy()).count()
     }
 
     pub(crate) fn status(&self) -> Vec<TargetStatus> {

@@ -15,6 +15,7 @@ mod entry;
 mod inspect;
 mod kept;
 mod memory_disk;
+mod offset;
 mod positions;
 mod queue;
 mod recovery;
@@ -27,18 +28,21 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use oklog_common::disk::{Disk, DiskFile};
+use oklog_common::disk::Disk;
 use oklog_common::file_format::FileFormat;
 use oklog_common::frame::Frame;
 
 pub use self::inspect::inspect_file;
 pub(crate) use self::kept::{BatchPlace, Held, Holder, Kept, Lost, TargetId};
 pub(crate) use self::memory_disk::MemoryDisk;
+pub(crate) use self::offset::Offset;
 pub(crate) use self::positions::{Changes, Key, Positions};
-pub(crate) use self::queue::{Offset, Queue, Queued};
-use crate::agent::Shared;
-use crate::notices::Topic;
+use self::queue::ActiveFile;
+pub(crate) use self::queue::{Queue, Queued};
+use crate::notices::{Notices, Topic};
 use crate::settings::WhenFull;
+use crate::shared::Shared;
+use crate::stats::Stats;
 
 const MIN_FILE_BYTES: u64 = 16 << 10;
 const MAX_FILE_BYTES: u64 = 16 << 20;
@@ -69,16 +73,10 @@ pub(crate) struct Parcel {
 }
 
 #[derive(Debug)]
-struct ActiveFile {
-    start: Offset,
-    file: Box<dyn DiskFile>,
-    size: u64,
-}
-
-#[derive(Debug)]
 pub(crate) struct Spool {
     queue: Arc<Queue>,
-    shared: Arc<Shared>,
+    stats: Arc<Stats>,
+    notices: Arc<Notices>,
     pub policy: Policy,
     active: Option<ActiveFile>,
     positions: Positions,
@@ -96,12 +94,13 @@ impl Spool {
         disk: Arc<dyn Disk>,
         folder: &Path,
         policy: Policy,
-        shared: Arc<Shared>,
+        shared: &Shared,
     ) -> anyhow::Result<Self> {
-        let recovered = recovery::recover(disk, folder, &shared)?;
+        let recovered = recovery::recover(disk, folder, shared)?;
         Ok(Self {
             queue: Arc::new(recovered.queue),
-            shared,
+            stats: Arc::clone(&shared.stats),
+            notices: Arc::clone(&shared.notices),
             policy,
             active: None,
             positions: recovered.positions,
@@ -167,7 +166,7 @@ impl Spool {
     }
 
     fn is_sending_stalled(&self) -> bool {
-        [Topic::Target, Topic::Dns].into_iter().any(|topic| self.shared.notices.stands(topic))
+        [Topic::Target, Topic::Dns].into_iter().any(|topic| self.notices.stands(topic))
     }
 
     /// Returns how far the spool is delivered. The positions then have the receipts up to there.
@@ -234,10 +233,10 @@ impl Spool {
         }
         self.remove_released();
         if self.full_at.take_if(|at| at.elapsed() >= FULL_FOR).is_some() {
-            let dropped = self.shared.metrics.dropped_records.get();
+            let dropped = self.stats.dropped_records.get();
             let news =
                 format!("the spool has room again; {dropped} records dropped since the start");
-            self.shared.notices.clear(Topic::Full, "", Some(&news));
+            self.notices.clear(Topic::Full, "", Some(&news));
         }
     }
 
@@ -275,7 +274,7 @@ impl Spool {
     }
 
     fn note_full(&mut self, dropped: u64) {
-        self.shared.metrics.dropped_records.inc_by(dropped);
+        self.stats.dropped_records.add(dropped);
         let consequence = match self.policy.when_full {
             // A reader that outruns a working ingester is held back all the time.
             WhenFull::Block if !self.is_sending_stalled() => return,
@@ -286,21 +285,20 @@ impl Spool {
         self.full_at = Some(Instant::now());
         let message =
             format!("the spool is full, so {consequence}; see --buffer-size and --when-full");
-        self.shared.notices.raise(Topic::Full, "", &message);
+        self.notices.raise(Topic::Full, "", &message);
     }
 
     fn note_disk(&mut self, outcome: io::Result<()>) -> bool {
         let since = self.unwritable_since.unwrap_or_else(Instant::now);
         self.unwritable_since = outcome.is_err().then_some(since);
-        let Shared { notices, metrics, .. } = &*self.shared;
-        metrics.spool_unwritable.set(outcome.is_err().into());
+        self.stats.set_spool_unwritable(outcome.is_err());
         match &outcome {
-            Ok(()) => notices.clear(Topic::Disk, "", Some("the spool can be written again")),
+            Ok(()) => self.notices.clear(Topic::Disk, "", Some("the spool can be written again")),
             Err(error) => {
                 let folder = self.queue.folder().display();
                 let message =
                     format!("cannot write in {folder}: {error}; reading waits until that clears");
-                notices.raise(Topic::Disk, "", &message);
+                self.notices.raise(Topic::Disk, "", &message);
             }
         }
         outcome.is_ok()

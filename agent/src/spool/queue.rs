@@ -6,8 +6,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use oklog_common::codec::Malformed;
-use oklog_common::disk::Disk;
+use oklog_common::disk::{Disk, DiskFile};
 use oklog_common::envelope::EnvelopeReader;
 use oklog_common::file_format::FileFormat;
 use oklog_common::frame::Frame;
@@ -15,9 +14,11 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::kept::{BatchPlace, Holder, Kept, MAX_KEPT_BATCHES};
-use super::{ActiveFile, Changes, entry};
-use crate::agent::Shared;
-use crate::notices::Topic;
+use super::{Changes, Offset, entry};
+use crate::notices::{Notices, Topic};
+use crate::shared::Shared;
+use crate::stats::Stats;
+use crate::waker::ReaderWaker;
 
 pub(super) const EXTENSION: &str = "spool";
 /// Refused batches are kept for a person to look at, up to this many.
@@ -25,24 +26,12 @@ const MAX_REFUSED_FILES: usize = 100;
 /// An input or output error, which belongs to the bytes asked for and not to the process.
 const EIO: i32 = 5;
 
-/// A place in the spool, counted in bytes from the start of its first file ever.
-/// Each file is named for the offset at which it starts.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Offset(pub(super) u64);
-
-impl Offset {
-    /// No spool gets near the end of the range, where it could grow no more.
-    pub(super) fn plausible(bytes: u64) -> Result<Self, Malformed> {
-        if bytes < 1 << 62 {
-            Ok(Self(bytes))
-        } else {
-            Err(Malformed("it names a place that no spool reaches"))
-        }
-    }
-
-    pub(super) fn plus(self, bytes: u64) -> Self {
-        Self(self.0.saturating_add(bytes))
-    }
+/// The spool file to which entries are being appended.
+#[derive(Debug)]
+pub(super) struct ActiveFile {
+    pub start: Offset,
+    pub file: Box<dyn DiskFile>,
+    pub size: u64,
 }
 
 /// The frames of one entry: none if it only moved positions, or is damaged.
@@ -91,27 +80,24 @@ impl Extent {
 pub(crate) struct Queue {
     disk: Arc<dyn Disk>,
     folder: PathBuf,
-    shared: Arc<Shared>,
+    stats: Arc<Stats>,
+    notices: Arc<Notices>,
+    waker: ReaderWaker,
     extent: Mutex<Extent>,
     changed: Notify,
 }
 
 impl Queue {
-    pub(super) fn new(
-        disk: Arc<dyn Disk>,
-        folder: &Path,
-        extent: Extent,
-        shared: Arc<Shared>,
-    ) -> Self {
-        let queue = Self {
+    pub(super) fn new(disk: Arc<dyn Disk>, folder: &Path, extent: Extent, shared: &Shared) -> Self {
+        Self {
             disk,
             folder: folder.to_owned(),
-            shared,
+            stats: Arc::clone(&shared.stats),
+            notices: Arc::clone(&shared.notices),
+            waker: shared.waker.clone(),
             extent: Mutex::new(extent),
             changed: Notify::new(),
-        };
-        queue.update(|_| {});
-        queue
+        }
     }
 
     pub(super) fn disk(&self) -> &dyn Disk {
@@ -127,11 +113,8 @@ impl Queue {
     }
 
     fn update<T>(&self, change: impl FnOnce(&mut Extent) -> T) -> T {
-        let (mut extent, metrics) = (self.extent.lock(), &self.shared.metrics);
+        let mut extent = self.extent.lock();
         let outcome = change(&mut extent);
-        metrics.spool_bytes.set((extent.end.0 - extent.delivered.0) as i64);
-        metrics.kept_bytes.set(extent.kept_bytes() as i64);
-        metrics.kept_records.set(extent.kept.records() as i64);
         self.changed.notify_waiters();
         outcome
     }
@@ -152,11 +135,15 @@ impl Queue {
     /// Everything before `end` needs no more sending.
     pub(crate) fn mark_delivered(&self, end: Offset) {
         self.update(|extent| extent.delivered = extent.delivered.max(end));
-        self.shared.wake_reader();
+        self.waker.wake();
     }
 
     pub(crate) fn kept_bytes(&self) -> u64 {
         self.extent.lock().kept_bytes()
+    }
+
+    pub(crate) fn kept_records(&self) -> u64 {
+        self.extent.lock().kept.records()
     }
 
     /// Call this before the batch's entry is marked as delivered. With no holder, it is not kept.
@@ -167,7 +154,7 @@ impl Queue {
                 extent.kept.keep(place, records, holders);
             }
             if extent.kept.len() > MAX_KEPT_BATCHES {
-                self.shared.metrics.displaced_records.inc_by(extent.release_oldest());
+                self.stats.displaced_records.add(extent.release_oldest());
             }
         });
     }
@@ -180,7 +167,7 @@ impl Queue {
                 if spares_lost && extent.kept.is_oldest_lost() {
                     return false;
                 }
-                self.shared.metrics.displaced_records.inc_by(extent.release_oldest());
+                self.stats.displaced_records.add(extent.release_oldest());
             }
             true
         })
@@ -192,7 +179,7 @@ impl Queue {
 
     pub(crate) fn change_kept<T>(&self, change: impl FnOnce(&mut Kept) -> T) -> T {
         let outcome = self.update(|extent| change(&mut extent.kept));
-        self.shared.wake_reader();
+        self.waker.wake();
         outcome
     }
 
@@ -280,12 +267,12 @@ impl Queue {
 
     fn lost(&self, range: Range<Offset>, state: &str) -> Queued {
         let bytes = range.end.0 - range.start.0;
-        self.shared.metrics.damaged_spool_bytes.inc_by(bytes);
+        self.stats.damaged_spool_bytes.add(bytes);
         let message = format!(
             "{bytes} bytes of the spool in {} are {state}, and their records may be lost; the rest is sent",
             self.folder.display()
         );
-        self.shared.notices.warn(Topic::Loss, &message);
+        self.notices.warn(Topic::Loss, &message);
         Queued::empty(range)
     }
 
@@ -335,8 +322,7 @@ impl Queue {
         while let Some(file) = pop() {
             let path = self.path(file.start);
             if let Err(error) = self.disk.remove(&path) {
-                self.shared
-                    .notices
+                self.notices
                     .warn(Topic::Disk, &format!("cannot remove {}: {error}", path.display()));
             }
         }

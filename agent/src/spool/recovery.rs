@@ -12,7 +12,7 @@ use super::kept::Kept;
 use super::queue::{EXTENSION, Extent};
 use super::snapshot::{self, Snapshot};
 use super::{Offset, Positions, Queue, entry};
-use crate::agent::Shared;
+use crate::shared::Shared;
 
 pub(super) struct Recovered {
     pub queue: Queue,
@@ -23,7 +23,7 @@ pub(super) struct Recovered {
 pub(super) fn recover(
     disk: Arc<dyn Disk>,
     folder: &Path,
-    shared: &Arc<Shared>,
+    shared: &Shared,
 ) -> anyhow::Result<Recovered> {
     let mut state = snapshot::load(&*disk, folder)?;
     let snapshot_delivered = state.delivered;
@@ -43,7 +43,7 @@ pub(super) fn recover(
     extent.delivered = state.delivered.min(extent.end);
     let is_on_disk = |entry| extent.files.iter().any(|file| file.contains(&entry));
     extent.kept = Kept::load(&state.positions, is_on_disk);
-    let queue = Queue::new(disk, folder, extent, Arc::clone(shared));
+    let queue = Queue::new(disk, folder, extent, shared);
     Ok(Recovered { queue, positions: state.positions, snapshot_delivered })
 }
 

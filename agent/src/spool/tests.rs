@@ -31,7 +31,7 @@ fn parcel(number: u64) -> Parcel {
 
 fn open(disk: &Arc<MemoryDisk>, when_full: WhenFull) -> Spool {
     let policy = Policy { capacity: 60_000, when_full, syncs: false };
-    Spool::open(disk.clone(), Path::new(FOLDER), policy, Arc::default()).unwrap()
+    Spool::open(disk.clone(), Path::new(FOLDER), policy, &Shared::default()).unwrap()
 }
 
 fn number_of(frame: &Frame) -> u64 {
@@ -93,7 +93,7 @@ fn data_and_position_stay_together_through_crashes_and_torn_writes() {
             }
             assert_eq!(position(&spool), next.checked_sub(1), "seed {seed}");
             assert!(waiting(&spool).ends_with(undelivered.make_contiguous()), "seed {seed}");
-            assert_eq!(spool.shared.metrics.damaged_spool_bytes.get(), 0, "seed {seed}");
+            assert_eq!(spool.stats.damaged_spool_bytes.get(), 0, "seed {seed}");
         }
     }
 }
@@ -110,7 +110,7 @@ fn a_full_spool_drops_what_it_is_told_to_and_counts_it() {
         let kept = waiting(&spool);
         let first = if when_full == WhenFull::DropOldest { 200 - kept.len() as u64 } else { 0 };
         assert_eq!(kept, (first..).take(kept.len()).collect::<Vec<_>>());
-        assert_eq!(spool.shared.metrics.dropped_records.get(), 200 - kept.len() as u64);
+        assert_eq!(spool.stats.dropped_records.get(), 200 - kept.len() as u64);
         assert!(spool_files(&disk).len() <= 5);
         spool.close();
         assert_eq!(position(&open(&disk, when_full)), Some(199));
@@ -129,7 +129,7 @@ fn a_flipped_byte_costs_one_entry_and_a_missing_file_only_its_own() {
     let spool = open(&disk, WhenFull::Block);
     assert_eq!(waiting(&spool), [0, 2, 3, 4, 5, 12, 13, 14, 15, 16, 17]);
     assert_eq!(position(&spool), Some(17));
-    assert!(spool.shared.metrics.damaged_spool_bytes.get() > 7 * 3000);
+    assert!(spool.stats.damaged_spool_bytes.get() > 7 * 3000);
 }
 
 /// Accepts and delivers parcels for a while. It counts those that got through.
@@ -137,7 +137,7 @@ fn work(disk: &PowerDisk, accepted: &mut u64, delivered: &mut u64) {
     for _restart in 0..2 {
         let policy = Policy { capacity: 60_000, when_full: WhenFull::Block, syncs: true };
         let Ok(mut spool) =
-            Spool::open(Arc::new(disk.clone()), Path::new(FOLDER), policy, Arc::default())
+            Spool::open(Arc::new(disk.clone()), Path::new(FOLDER), policy, &Shared::default())
         else {
             continue;
         };
@@ -175,7 +175,7 @@ fn a_synced_spool_loses_and_repeats_nothing_whichever_change_meets_a_fault() {
             disk.restart(&mut fastrand::Rng::with_seed(seed << 32 | u64::from(changes)));
             let policy = Policy { capacity: 60_000, when_full: WhenFull::Block, syncs: true };
             let spool =
-                Spool::open(Arc::new(disk), Path::new(FOLDER), policy, Arc::default()).unwrap();
+                Spool::open(Arc::new(disk), Path::new(FOLDER), policy, &Shared::default()).unwrap();
             let (read, waiting) = (position(&spool).map_or(0, |last| last + 1), waiting(&spool));
             let state = format!(
                 "{fault:?} at {changes}: accepted {accepted}, delivered {delivered}, read {read}, waiting {waiting:?}"
@@ -248,10 +248,10 @@ fn an_acknowledged_batch_can_be_read_until_it_is_stored_or_counted_as_displaced(
         let (mut owed, mut next) = (BTreeSet::new(), 0);
         let kept = |spool: &Spool| spool.queue.inspect_kept(Kept::held);
         for _ in 0..400 {
-            let (before, displaced) = (kept(&spool), spool.shared.metrics.displaced_records.get());
+            let (before, displaced) = (kept(&spool), spool.stats.displaced_records.get());
             match rng.u8(..20) {
                 0..=7 if spool.offer(&parcel(next)) => {
-                    let count = spool.shared.metrics.displaced_records.get() - displaced;
+                    let count = spool.stats.displaced_records.get() - displaced;
                     before[..count as usize]
                         .iter()
                         .for_each(|it| _ = owed.remove(&it.holder.receipt.sequence));

@@ -39,10 +39,10 @@ use self::merged::Merged;
 use self::position::{FilePositions, Position};
 use self::queue::{Event, Inbox};
 use self::saved::{Saved, last_read_at};
-use crate::agent::Shared;
 use crate::notices::Topic;
 use crate::settings::SourceSettings;
 use crate::shape::{RecordSink, Rules};
+use crate::shared::Shared;
 use crate::spool::{Changes, Positions};
 
 const EVENTS_PER_TURN: usize = 1024;
@@ -86,7 +86,7 @@ impl Journal {
         rules: &Arc<Rules>,
         once: bool,
         positions: &Positions,
-        shared: &Arc<Shared>,
+        shared: &Shared,
     ) -> Self {
         let (settings, local) = (&rules.settings, Local::find());
         let mut scanner = Scanner::new(settings.journal_dir.clone(), local);
@@ -138,7 +138,7 @@ impl Journal {
     pub(super) fn preview(
         rules: &Arc<Rules>,
         max_entries: usize,
-        shared: &Arc<Shared>,
+        shared: &Shared,
         sink: &mut impl RecordSink,
     ) {
         let mut journal = Self::start(rules, true, &Positions::default(), shared);
@@ -235,16 +235,16 @@ impl Journal {
     }
 }
 
-fn spawn(follower: Follower, once: bool, shared: &Arc<Shared>) {
-    let own = Arc::clone(shared);
+fn spawn(follower: Follower, once: bool, shared: &Shared) {
+    let (watched, waker) = (shared.supervisor.watch("journal"), shared.waker.clone());
     let run = move || {
-        let _watched = own.supervisor.watch("journal");
+        let _watched = watched;
         if once {
             follower.read_once()
         } else {
             follower.follow()
         }
-        own.wake_reader();
+        waker.wake();
     };
     if let Err(error) = std::thread::Builder::new().name("journal".into()).spawn(run) {
         shared.notices.raise(Topic::Journal, "", &format!("cannot read the journal: {error}"));

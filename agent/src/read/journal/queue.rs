@@ -11,8 +11,10 @@ use super::entry::Entry;
 use super::files::FileId;
 use super::journalctl::{Journalctl, Printed};
 use super::position::{FilePositions, Position};
-use crate::agent::Shared;
-use crate::notices::Topic;
+use crate::notices::{Notices, Topic};
+use crate::shared::Shared;
+use crate::stats::Stats;
+use crate::waker::ReaderWaker;
 
 /// With this many events or bytes of messages untaken, `journalctl` waits.
 const MAX_QUEUED_EVENTS: usize = 512;
@@ -61,7 +63,9 @@ pub(super) struct Outbox {
     queued_bytes: Arc<AtomicUsize>,
     journalctl: Journalctl,
     source_name: String,
-    shared: Arc<Shared>,
+    stats: Arc<Stats>,
+    notices: Arc<Notices>,
+    waker: ReaderWaker,
     last_skip: Option<Instant>,
     last_complaint: String,
 }
@@ -69,7 +73,7 @@ pub(super) struct Outbox {
 pub(super) fn connect(
     source_name: String,
     journalctl: &Journalctl,
-    shared: &Arc<Shared>,
+    shared: &Shared,
 ) -> (Outbox, Inbox) {
     let (sender, events) = sync_channel(MAX_QUEUED_EVENTS);
     let inbox = Inbox { events, queued_bytes: Arc::default(), journalctl: journalctl.clone() };
@@ -78,7 +82,9 @@ pub(super) fn connect(
         queued_bytes: Arc::clone(&inbox.queued_bytes),
         journalctl: journalctl.clone(),
         source_name,
-        shared: Arc::clone(shared),
+        stats: Arc::clone(&shared.stats),
+        notices: Arc::clone(&shared.notices),
+        waker: shared.waker.clone(),
         last_skip: None,
         last_complaint: String::new(),
     };
@@ -109,7 +115,7 @@ impl Outbox {
         }
         self.queued_bytes.fetch_add(event.message_len(), Ordering::Relaxed);
         let sent = self.events.send(event);
-        self.shared.wake_reader();
+        self.waker.wake();
         sent.map_or(ControlFlow::Break(()), ControlFlow::Continue)
     }
 
@@ -118,13 +124,13 @@ impl Outbox {
         let subject = format!("{problem:?} {}", self.source_name);
         match message {
             _ if self.journalctl.is_cancelled() => {}
-            Some(message) => self.shared.notices.raise(Topic::Journal, &subject, &message),
-            None => self.shared.notices.clear(Topic::Journal, &subject, None),
+            Some(message) => self.notices.raise(Topic::Journal, &subject, &message),
+            None => self.notices.clear(Topic::Journal, &subject, None),
         }
     }
 
     pub(super) fn warn(&self, topic: Topic, message: &str) {
-        self.shared.notices.warn(topic, message);
+        self.notices.warn(topic, message);
     }
 
     /// Passes on what `journalctl` said, unless it said the same before.
@@ -145,8 +151,7 @@ impl Outbox {
     }
 
     pub(super) fn skip_entries(&mut self, count: u64, place: &str, why: &str) {
-        let counter = &self.shared.metrics.unparsed_journal_entries;
-        let total = counter.inc_by(count).saturating_add(count);
+        let total = self.stats.unparsed_journal_entries.add(count);
         let message = format!(
             "a journal entry of {place} could not be parsed, and was skipped ({total} so far): {why}"
         );

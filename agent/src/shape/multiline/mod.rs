@@ -10,7 +10,7 @@ mod traces;
 use regex::bytes::Regex;
 
 pub(super) use self::traces::Trace;
-use super::rules::compile;
+use super::pattern::compile;
 
 #[derive(Debug)]
 pub(super) enum Multiline {

@@ -1,5 +1,7 @@
 //! The small steps that the parsers of dates, clocks and zones are made of.
 
+use super::word::is_level;
+
 /// The text that is still to be parsed.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Cursor<'a>(pub &'a [u8]);
@@ -93,7 +95,7 @@ impl<'a> Cursor<'a> {
 
 fn starts_with_any_level(text: &[u8]) -> bool {
     let word = Cursor(text).letters();
-    word.iter().all(u8::is_ascii_uppercase) && super::is_level(word)
+    word.iter().all(u8::is_ascii_uppercase) && is_level(word)
 }
 
 /// The number that up to four digits spell.
@@ -107,12 +109,4 @@ pub(super) fn value(digits: &[u8]) -> i16 {
 pub(super) fn millis(fraction: &[u8]) -> i16 {
     let digit = |index| fraction.get(index).copied().unwrap_or(b'0');
     value(&[digit(0), digit(1), digit(2)])
-}
-
-/// Copies `word` to `buffer` in lower case. A word that does not fit gives an empty one.
-#[inline]
-pub(super) fn lower_case<'b>(word: &[u8], buffer: &'b mut [u8]) -> &'b [u8] {
-    let Some(buffer) = buffer.get_mut(..word.len()) else { return &[] };
-    buffer.iter_mut().zip(word).for_each(|(lower, byte)| *lower = byte.to_ascii_lowercase());
-    buffer
 }

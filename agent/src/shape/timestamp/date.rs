@@ -3,7 +3,8 @@
 use jiff::civil::Date;
 
 use super::Form;
-use super::cursor::{Cursor, lower_case, value};
+use super::cursor::{Cursor, value};
+use super::word::lower_case;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Day {

@@ -9,8 +9,8 @@ use oklog_common::time::UnixMillis;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::cursor::Cursor;
-use super::place::is_level;
 use super::resolve::MOST_DISORDER;
+use super::word::is_level;
 use super::{Candidate, Stamp};
 
 /// Zones differ by at least a quarter of an hour, so only one reading can be this near.

@@ -5,8 +5,9 @@ use std::time::Duration;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::cursor::{Cursor, millis};
-use super::place::{Credit, KeyHash, Place, Position, Word};
-use super::{Candidate, Form, Stamp, epoch, written, zones};
+use super::place::{Credit, KeyHash, Place, Position};
+use super::word::Word;
+use super::{Candidate, Form, Stamp, epoch, written, zone_text};
 
 const MAX_VALUE_BYTES: usize = 80;
 
@@ -252,7 +253,7 @@ fn object_time(object: &[u8]) -> Option<(Stamp, Form)> {
             Stamp::Written(written) if key == b"timezone" && written.zone.is_none() => {
                 let mut buffer = [0; MAX_VALUE_BYTES];
                 let name = fill(&mut buffer, value.iter().filter(|&&byte| byte != b'\\'));
-                written.zone = zones::read(&mut Cursor(name));
+                written.zone = zone_text::read(&mut Cursor(name));
             }
             _ => {}
         }

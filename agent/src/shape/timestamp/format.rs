@@ -7,8 +7,8 @@ use oklog_common::time::UnixMillis;
 
 use super::cursor::Cursor;
 use super::date::{Day, WrittenDay};
-use super::zones::{self, Zone};
-use super::{Stamp, Written};
+use super::zone::Zone;
+use super::{Stamp, Written, zone_text};
 
 /// A format is tried at each word that starts within this many bytes.
 pub(super) const REACH: usize = 128;
@@ -62,7 +62,7 @@ impl Format {
         });
         if let Some(at) = self.zone_at {
             let mut rest = Cursor(text.get(len..)?);
-            let named = zones::read(&mut rest).unwrap_or_else(|| {
+            let named = zone_text::read(&mut rest).unwrap_or_else(|| {
                 rest.letters();
                 Zone::Unknown
             });

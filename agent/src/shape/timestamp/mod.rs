@@ -20,9 +20,11 @@ mod scan;
 mod suggest;
 #[cfg(test)]
 mod tests;
+mod word;
 mod written;
+mod zone;
 mod zone_names;
-mod zones;
+mod zone_text;
 
 use anyhow::Context as _;
 use jiff::civil::Time;
@@ -34,10 +36,10 @@ use self::date::{Orders, WrittenDay};
 use self::format::Format;
 pub(super) use self::habits::Habits;
 pub(super) use self::padding::{PaddedNumber, starts_with_padded_level};
-pub(super) use self::place::is_level;
 use self::place::{Place, Position};
 pub(super) use self::resolve::Context;
-use self::zones::Zone;
+pub(super) use self::word::is_level;
+use self::zone::Zone;
 
 /// A line that starts a record has its time within this many bytes.
 const HEADER_REACH: usize = 96;

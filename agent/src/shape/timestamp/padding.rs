@@ -1,7 +1,7 @@
 //! Recognises a line that is indented only because its header is aligned to the right.
 
 use super::cursor::Cursor;
-use super::place::is_level;
+use super::word::is_level;
 use super::written;
 
 /// Whether the line starts with a level that is aligned to the right, as ` INFO` is.

@@ -1,6 +1,7 @@
 //! Judges by the text before a timestamp whether it is the line's own, or part of a message.
 
-use super::cursor::{Cursor, lower_case};
+use super::cursor::Cursor;
+use super::word::{Word, is_level};
 
 /// A logger writes the level within this many bytes of the time.
 const LEVEL_REACH: usize = 48;
@@ -46,52 +47,6 @@ pub(super) enum Credit {
     Unproven,
     /// The same, and the text before it reads like a sentence.
     Doubtful,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Word {
-    Level,
-    /// It says that the time of something else follows.
-    OtherTime,
-    /// It says that the time of the line follows.
-    OwnTime,
-    /// `at` or `on`.
-    At,
-    /// Another small word that only sentences have.
-    Small,
-    Other,
-}
-
-impl Word {
-    #[rustfmt::skip]
-    pub(super) fn of(word: &[u8]) -> Self {
-        match lower_case(word, &mut [0; 12]) {
-            b"trace" | b"debug" | b"info" | b"notice" | b"warn" | b"warning" | b"error"
-            | b"fatal" | b"critical" | b"severe" | b"fine" | b"finer" | b"finest" | b"verbose"
-            | b"trc" | b"dbg" | b"inf" | b"wrn" | b"err" | b"ftl" | b"crit" | b"emerg"
-            | b"trce" | b"dbug" | b"fail" | b"erro" | b"debu" | b"fata" | b"information" => {
-                Self::Level
-            }
-            b"until" | b"till" | b"since" | b"before" | b"after" | b"between" | b"due"
-            | b"expire" | b"expires" | b"expired" | b"expiry" | b"expiration" | b"exp"
-            | b"valid" | b"deadline" | b"next" | b"last" | b"previous" | b"scheduled"
-            | b"modified" | b"built" | b"build" | b"compiled" | b"born" | b"birth" | b"expected" => {
-                Self::OtherTime
-            }
-            b"time" | b"date" | b"timestamp" | b"datetime" | b"when" | b"logged" | b"ts"
-            | b"started" | b"ended" | b"opened" | b"closed" | b"log" => Self::OwnTime,
-            b"at" | b"on" => Self::At,
-            b"of" | b"for" | b"to" | b"from" | b"by" | b"in" | b"with" | b"than" | b"the"
-            | b"is" | b"was" | b"are" | b"were" | b"be" | b"and" | b"or" | b"not" | b"as" => {
-                Self::Small
-            }
-            _ => Self::Other,
-        }
-    }
-}
-
-pub(in crate::shape) fn is_level(word: &[u8]) -> bool {
-    Word::of(word) == Word::Level
 }
 
 /// What the text before a timestamp is made of.

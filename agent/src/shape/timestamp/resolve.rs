@@ -7,7 +7,7 @@ use jiff::tz::{AmbiguousOffset, Offset, TimeZone};
 use oklog_common::time::UnixMillis;
 
 use super::date::{Day, Orders};
-use super::zones::{self, Meaning, Zone};
+use super::zone::{self, Meaning, Zone};
 use super::{Finding, Stamp, Timestamps, Written};
 
 /// A time may be this far ahead of its file's last change, for a wrong zone or clock.
@@ -108,7 +108,7 @@ impl Timestamps {
         let local = day.in_year(year).filter(|_| year >= 1970)?.to_datetime(written.time);
         let meaning = match &written.zone {
             Some(Zone::Offset(offset)) => Meaning::Sure(*offset),
-            Some(Zone::EitherSign(offset)) => zones::signed(*offset, local, &self.zone),
+            Some(Zone::EitherSign(offset)) => zone::signed(*offset, local, &self.zone),
             Some(Zone::Abbreviation(name)) => name.meaning(local, &self.zone)?,
             Some(Zone::Region(zone)) => Meaning::Sure(offset_in(zone, local, now)),
             Some(Zone::Unknown) if !self.is_zone_given => {

@@ -11,7 +11,7 @@ use super::format::{Format, REACH};
 use super::half::Half;
 use super::place::is_other_time_after;
 use super::resolve::{Context, MOST_AHEAD};
-use super::{Timestamps, zones};
+use super::{Timestamps, zone_text};
 
 /// The orders of fields, in strftime's letters. Those with more to go by come first.
 const LAYOUTS: [&[&str]; 4] = [
@@ -137,7 +137,7 @@ fn add_clock_ending(text: &mut Cursor<'_>, format: &mut String) {
         *format = format!("{}{before_half}%p", format.replace("%H", "%I"));
     }
     let before_zone = space(text);
-    if zones::read(text).is_some() {
+    if zone_text::read(text).is_some() {
         format.extend([before_zone, "%Z"]);
     }
 }

@@ -5,8 +5,8 @@ use jiff::civil::Time;
 use super::cursor::{Cursor, millis, value};
 use super::date::{self, WrittenDay};
 use super::half::Half;
-use super::zones::{self, Zone};
-use super::{Form, Written};
+use super::zone::Zone;
+use super::{Form, Written, zone_text};
 
 /// The most bytes between a date and its clock, as in `] [`, apart from padding.
 const MAX_SEPARATOR_BYTES: usize = 4;
@@ -29,7 +29,7 @@ fn date_first(text: &mut Cursor<'_>) -> Option<(Written, Form)> {
         Some(time) => time,
         None if has_year => {
             let time = colonless_clock(text, separator, form)?;
-            zone = if separator == b"-" { zones::in_minutes(text) } else { None };
+            zone = if separator == b"-" { zone_text::in_minutes(text) } else { None };
             time
         }
         None => return None,
@@ -37,7 +37,7 @@ fn date_first(text: &mut Cursor<'_>) -> Option<(Written, Form)> {
     let after_clock = *text;
     half = half.or_else(|| Half::after_clock(text));
     if zone.is_none() {
-        zone = zones::read(text);
+        zone = zone_text::read(text);
     }
     if form == Form::Syslog
         && text.0.len() < after_clock.0.len()
@@ -88,7 +88,7 @@ fn clock_first(text: &mut Cursor<'_>) -> Option<(Written, Form)> {
     let time = clock(text, false)?;
     let half = Half::after_clock(text);
     let time = half.map_or(time, |half| half.apply(time));
-    let zone = zones::read(text);
+    let zone = zone_text::read(text);
     text.one_of(b",");
     text.spaces().then_some(())?;
     // A date with a clock of its own makes the first clock a duration.
@@ -97,7 +97,7 @@ fn clock_first(text: &mut Cursor<'_>) -> Option<(Written, Form)> {
     }
     let has_weekday = date::weekday(text).is_some();
     let (day, form) = date::read(text, has_weekday)?;
-    let zone = zone.or_else(|| zones::read(text));
+    let zone = zone.or_else(|| zone_text::read(text));
     day.has_whole_year(form)
         .then_some((Written { day, time, zone, has_half: half.is_some() }, Form::ClockFirst))
 }
@@ -223,7 +223,7 @@ fn late_year(text: &mut Cursor<'_>, zone: &mut Option<Zone>, has_weekday: bool) 
         (!goes_on).then_some((year, !word.is_empty()))
     })?;
     if zone.is_none() {
-        *zone = if has_other_word { Some(Zone::Unknown) } else { zones::read(text) };
+        *zone = if has_other_word { Some(Zone::Unknown) } else { zone_text::read(text) };
     }
     Some(year)
 }

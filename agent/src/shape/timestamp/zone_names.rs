@@ -3,7 +3,7 @@
 use jiff::tz::{Offset, TimeZone};
 
 use super::cursor::Cursor;
-use super::zones::{self, Zone};
+use super::zone::{Zone, abbreviated};
 
 /// The most words before `Standard Time`, as in `N. Central Asia`.
 const MAX_WORDS: usize = 3;
@@ -11,7 +11,7 @@ const MAX_WORDS: usize = 3;
 /// What precedes `Standard Time`, and a region that keeps that time. Windows calls a zone by
 /// its standard name in summer too, so the region's rules give the offset.
 #[rustfmt::skip]
-const REGIONS: [(&str, &str); 32] = [
+pub(super) const REGIONS: [(&str, &str); 32] = [
     ("AUS Central", "Australia/Darwin"), ("AUS Eastern", "Australia/Sydney"),
     ("Alaskan", "America/Anchorage"), ("Arabian", "Asia/Dubai"), ("British", "Europe/London"),
     ("Cen. Australia", "Australia/Adelaide"), ("Central Europe", "Europe/Budapest"),
@@ -60,21 +60,12 @@ fn named(place: &[u8], season: &[u8]) -> Option<Zone> {
             Some(Zone::Offset(Offset::UTC))
         }
         (b"Eastern" | b"Central" | b"Mountain" | b"Pacific", b"Standard" | b"Daylight") => {
-            zones::abbreviated(&[place[0], season[0], b'T'])
+            abbreviated(&[place[0], season[0], b'T'])
         }
         _ => {
             let region = REGIONS.iter().find(|(name, _)| name.as_bytes() == place);
             let zone = region.and_then(|(_, region)| TimeZone::get(region).ok());
             Some(zone.map_or(Zone::Unknown, Zone::Region))
         }
-    }
-}
-
-#[cfg(test)]
-#[test]
-fn every_name_is_found_and_has_a_region() {
-    for (name, _) in REGIONS {
-        let found = zones::read(&mut Cursor(format!("{name} Standard Time").as_bytes()));
-        assert!(matches!(found, Some(Zone::Region(_))), "{name}");
     }
 }

@@ -12,10 +12,9 @@ use oklog_common::client::Credentials;
 use oklog_common::retry::Backoff;
 
 use self::resolver::{Host, MAX_REFRESH, Resolver, fixed_ips};
-use super::address::{IngesterAddress, Lookup};
 use super::targets::{Endpoint, Targets};
-use crate::agent::Shared;
-use crate::notices::Topic;
+use crate::address::{IngesterAddress, Lookup};
+use crate::notices::{Notices, Topic};
 
 const MIN_REFRESH: Duration = Duration::from_secs(1);
 
@@ -33,7 +32,7 @@ pub(super) async fn follow(
     ingester: &IngesterAddress,
     dns_servers: &[SocketAddr],
     targets: &Arc<Targets>,
-    shared: &Shared,
+    notices: &Notices,
 ) {
     let (address, credentials) = (&ingester.address, &targets.credentials);
     let own =
@@ -43,7 +42,7 @@ pub(super) async fn follow(
         return targets.replace(index, discovery.endpoints(&discovery.own, &ips));
     }
     let mut backoff = Backoff::new(MIN_REFRESH / 2, MAX_REFRESH / 3);
-    let (notices, subject) = (&shared.notices, ingester.to_string());
+    let subject = ingester.to_string();
     // A subject of its own has this logged even while a failure to resolve stands.
     let withdrawal = format!("{subject} .");
     loop {

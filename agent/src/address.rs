@@ -12,13 +12,13 @@ use oklog_common::api::Mode;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct IngesterAddress {
     text: String,
-    pub(super) address: Address,
-    pub(super) lookup: Lookup,
+    pub(crate) address: Address,
+    pub(crate) lookup: Lookup,
 }
 
 /// How an address becomes a list of hosts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Lookup {
+pub(crate) enum Lookup {
     /// The host's own addresses.
     Host,
     /// The targets of an SRV record, with their ports.
