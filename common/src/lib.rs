@@ -28,6 +28,8 @@ pub mod seen;
 pub mod selector;
 pub mod shell;
 pub mod source;
+#[doc(hidden)]
+pub mod srv;
 pub mod status;
 pub mod streams;
 #[doc(hidden)]

@@ -4,8 +4,8 @@ use std::net::SocketAddr;
 
 use anyhow::Context;
 use hickory_resolver::TokioResolver;
-use hickory_resolver::proto::rr::RData;
 use oklog_common::address::{Address, CLUSTER_PORT};
+use oklog_common::srv;
 
 const SRV_PREFIX: &str = "srv://";
 
@@ -20,11 +20,9 @@ pub(super) async fn resolve(seed: &str) -> anyhow::Result<Vec<SocketAddr>> {
     }
     let resolver = TokioResolver::builder_tokio()?.build()?;
     let mut sockets = Vec::new();
-    for record in resolver.srv_lookup(address.host()).await?.answers() {
-        if let RData::SRV(srv) = &record.data
-            && let Ok(ips) = resolver.lookup_ip(srv.target.clone()).await
-        {
-            sockets.extend(ips.iter().map(|ip| SocketAddr::new(ip, srv.port)));
+    for record in srv::lookup(&resolver, address.host()).await?.records {
+        if let Ok(ips) = resolver.lookup_ip(record.target).await {
+            sockets.extend(ips.iter().map(|ip| SocketAddr::new(ip, record.port)));
         }
     }
     Ok(sockets)

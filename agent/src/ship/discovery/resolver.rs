@@ -13,6 +13,7 @@ use hickory_resolver::config::{LookupIpStrategy, NameServerConfig, ResolverConfi
 use hickory_resolver::net::NetError;
 use hickory_resolver::net::runtime::TokioRuntimeProvider;
 use hickory_resolver::proto::rr::{Name, RData};
+use oklog_common::srv;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
@@ -102,15 +103,9 @@ impl Resolver {
 
     /// Empty if the only target is `.`, which says that there is no such service (RFC 2782).
     pub(super) async fn service(&self, name: &str) -> anyhow::Result<Vec<Host>> {
-        let answer = self.dns()?.srv_lookup(dns_name(name)?).await.map_err(plain)?;
-        self.expire_by(answer.valid_until());
-        let records = answer.answers().iter().filter_map(|record| match &record.data {
-            RData::SRV(srv) => Some(srv),
-            _ => None,
-        });
-        let records: Vec<_> = records.collect();
-        anyhow::ensure!(!records.is_empty(), "it names no host");
-        let hosts = records.into_iter().filter(|srv| !srv.target.is_root()).map(|srv| Host {
+        let service = srv::lookup(self.dns()?, name).await.map_err(plain)?;
+        self.expire_by(service.valid_until);
+        let hosts = service.records.into_iter().map(|srv| Host {
             name: srv.target.to_ascii().to_ascii_lowercase(),
             port: srv.port,
             priority: srv.priority,
