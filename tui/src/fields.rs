@@ -3,8 +3,8 @@
 use std::sync::LazyLock;
 
 use oklog_common::record::Record;
+use oklog_fields::{Value, json_elements, json_fields, logfmt_fields};
 use regex::Regex;
-use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
 const MAX_FIELDS: usize = 2000;
@@ -12,23 +12,21 @@ const MAX_TIMESTAMP_BYTES: usize = 48;
 const MAX_DEPTH: usize = 16;
 const MAX_PLAIN_VALUES: usize = 12;
 
-static PAIR: LazyLock<Regex> = LazyLock::new(|| {
-    Regex::new(r#"(?:^|[\s,;(\[])([A-Za-z_@][0-9A-Za-z_.-]*)=(?:"((?:[^"\\\n]|\\.)*)"|(\S*))"#)
-        .expect("the pattern is valid")
-});
 /// UUIDs, long hexadecimal numbers and IPv4 addresses.
 static IDENTIFIER: LazyLock<Regex> = LazyLock::new(|| {
     let pattern = r"(?-u)\b([0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}|[0-9a-fA-F]{12,}|(\d{1,3}\.){3}\d{1,3})\b";
     Regex::new(pattern).expect("the pattern is valid")
 });
 
-/// RFC 3339 and its variants, syslog's and Apache's, with the minutes and seconds as groups.
+/// A timestamp in RFC 3339 or a variant, or in syslog's or Apache's form. The groups capture the
+/// minutes and the seconds.
 static LEADING_TIMESTAMP: LazyLock<regex::bytes::Regex> = LazyLock::new(|| {
     let pattern = r"(?-u)\A\[?(?:\d{4}[-/]\d\d[-/]\d\d[T ]|(?:[A-Z][a-z]{2} ){1,2}[ \d]\d )\d\d:(\d\d):(\d\d)(?:[.,]\d+)?(?:Z|[+-]\d\d:?\d\d| \d{4}\])?\]? +";
     regex::bytes::Regex::new(pattern).expect("the pattern is valid")
 });
 
-/// The bytes at the start of the text that only say the record's own time again.
+/// Returns the length of the timestamp at the start of the text if it repeats the record's own
+/// time, and otherwise 0.
 pub(crate) fn leading_timestamp_len(record: &Record) -> usize {
     let seconds = record.id.time().get() / 1000;
     // Zones differ by whole quarters of an hour.
@@ -44,47 +42,36 @@ pub(crate) fn leading_timestamp_len(record: &Record) -> usize {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Field {
-    /// Indented by its depth.
+    /// The key, indented by its depth.
     pub key: String,
-    /// As it is written in the text, so that a search for it finds it. None for an object or array.
+    /// The value as it is written in the text, so that a search for it matches. `None` for an
+    /// object or array whose children follow.
     pub value: Option<String>,
 }
 
-/// The members of a JSON object, in their own order.
-struct Members<'a>(Vec<(String, &'a RawValue)>);
-
-impl<'de> Deserialize<'de> for Members<'de> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        struct InOrder;
-        impl<'de> Visitor<'de> for InOrder {
-            type Value = Members<'de>;
-
-            fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-                f.write_str("an object")
-            }
-
-            fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Members<'de>, A::Error> {
-                std::iter::from_fn(|| map.next_entry().transpose())
-                    .collect::<Result<_, _>>()
-                    .map(Members)
-            }
-        }
-        deserializer.deserialize_map(InOrder)
-    }
+/// A member of a JSON object, or an element of an array with its index as the key.
+struct Child<'a> {
+    key: String,
+    value: Value<'a>,
 }
 
+/// Returns the fields of a record's text. A text that ends in a valid JSON object gives that
+/// object's members. Any other text gives its `key=value` pairs, and then its IDs and addresses.
 pub(crate) fn fields_of(text: &[u8]) -> Vec<Field> {
     let text = String::from_utf8_lossy(text);
     let mut fields = Vec::new();
     // JSON often follows a timestamp or a prefix.
-    if let Some(members) = text.find('{').and_then(|start| children(text[start..].trim_end())) {
-        add_json(members, 0, &mut fields);
+    let object = text.find('{').map(|start| text[start..].trim_end());
+    if let Some(object) = object.filter(|json| serde_json::from_str::<&RawValue>(json).is_ok()) {
+        add_json(children(object.as_bytes()), 0, &mut fields);
+    }
+    if !fields.is_empty() {
         return fields;
     }
-    for pair in PAIR.captures_iter(&text).take(MAX_FIELDS) {
-        let value = pair.get(2).or(pair.get(3)).map(|value| value.as_str().to_owned());
-        fields.push(Field { key: pair[1].to_owned(), value });
-    }
+    let pairs = logfmt_fields(text.as_bytes()).filter_map(|pair| {
+        Some(Field { key: identifier(pair.key)?.to_owned(), value: Some(as_written(pair.value)) })
+    });
+    fields.extend(pairs.take(MAX_FIELDS));
     for found in IDENTIFIER.find_iter(&text).take(MAX_PLAIN_VALUES) {
         if !fields.iter().any(|field| field.value.as_deref() == Some(found.as_str())) {
             let key = if found.as_str().contains('.') { "address" } else { "id" };
@@ -94,34 +81,48 @@ pub(crate) fn fields_of(text: &[u8]) -> Vec<Field> {
     fields
 }
 
-fn children(json: &str) -> Option<Vec<(String, &RawValue)>> {
-    let found: Vec<_> = match json.as_bytes().first()? {
-        b'{' => serde_json::from_str::<Members<'_>>(json).ok()?.0,
-        b'[' => (0..)
-            .map(|index| format!("[{index}]"))
-            .zip(serde_json::from_str::<Vec<_>>(json).ok()?)
-            .collect(),
-        _ => return None,
-    };
-    (!found.is_empty()).then_some(found)
+/// Returns the name at the end of a logfmt key, such as `id` in `call(id`, if it is an identifier.
+fn identifier(key: &[u8]) -> Option<&str> {
+    let is_separator = |c: char| c.is_whitespace() || ";([".contains(c);
+    let name = str::from_utf8(key).ok()?.rsplit(is_separator).next()?;
+    let rest = name.strip_prefix(|c: char| c.is_ascii_alphabetic() || "_@".contains(c))?;
+    rest.chars().all(|c| c.is_ascii_alphanumeric() || "_.-".contains(c)).then_some(name)
 }
 
-fn add_json(members: Vec<(String, &RawValue)>, depth: usize, fields: &mut Vec<Field>) {
-    for (key, value) in members {
+fn as_written(value: Value<'_>) -> String {
+    String::from_utf8_lossy(value.text()).into_owned()
+}
+
+/// Decodes the escapes of a JSON key. A key with an invalid escape stays as it is written.
+fn unescape(key: &[u8]) -> String {
+    serde_json::from_slice(&[b"\"", key, b"\""].concat())
+        .unwrap_or_else(|_| String::from_utf8_lossy(key).into_owned())
+}
+
+/// Returns the direct children of a JSON object or array, in the order of the text.
+fn children(json: &[u8]) -> Vec<Child<'_>> {
+    match json.first() {
+        Some(b'{') => json_fields(json)
+            .filter(|member| !member.is_nested())
+            .map(|member| Child { key: unescape(member.key), value: member.value })
+            .collect(),
+        _ => json_elements(json)
+            .enumerate()
+            .map(|(index, value)| Child { key: format!("[{index}]"), value })
+            .collect(),
+    }
+}
+
+fn add_json(members: Vec<Child<'_>>, depth: usize, fields: &mut Vec<Field>) {
+    for Child { key, value } in members {
         if fields.len() >= MAX_FIELDS {
             return;
         }
-        let (key, json) = (format!("{}{key}", "  ".repeat(depth)), value.get());
-        match children(json).filter(|_| depth < MAX_DEPTH) {
-            Some(inner) => {
-                fields.push(Field { key, value: None });
-                add_json(inner, depth + 1, fields);
-            }
-            None => {
-                let unquoted = json.strip_prefix('"').and_then(|json| json.strip_suffix('"'));
-                fields.push(Field { key, value: Some(unquoted.unwrap_or(json).to_owned()) });
-            }
-        }
+        let key = format!("{}{key}", "  ".repeat(depth));
+        let may_expand = depth < MAX_DEPTH && !value.is_quoted();
+        let inner = if may_expand { children(value.text()) } else { Vec::new() };
+        fields.push(Field { key, value: inner.is_empty().then(|| as_written(value)) });
+        add_json(inner, depth + 1, fields);
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use oklog_fields::{Field, json_fields, logfmt_fields};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::cursor::{Cursor, millis};
@@ -75,72 +76,11 @@ impl Rank {
     }
 }
 
-#[derive(Clone, Copy)]
-struct Field<'a> {
-    key: &'a [u8],
-    /// A string without its quotes, or else the rest of the line from the value on.
-    value: &'a [u8],
-    is_nested: bool,
-}
-
 /// The field that is likeliest to hold the time of its line.
 struct Choice {
     rank: Rank,
     key: KeyHash,
     found: Option<(Stamp, Form)>,
-}
-
-/// What precedes the closing quote, or all of a string that is cut short.
-#[inline]
-fn quoted<'a>(text: &mut Cursor<'a>) -> &'a [u8] {
-    let mut at = 0;
-    while let Some(next) = text.0.get(at..).and_then(|rest| memchr::memchr2(b'"', b'\\', rest)) {
-        at += next;
-        if text.0[at] == b'"' {
-            return text.take(at + 1).map_or(&[], |string| &string[..at]);
-        }
-        at += 2;
-    }
-    std::mem::take(&mut text.0)
-}
-
-#[inline]
-fn field_value<'a>(text: &mut Cursor<'a>) -> &'a [u8] {
-    if text.one_of(b"\"").is_some() { quoted(text) } else { text.0 }
-}
-
-/// The fields, at any depth, of the object that `text` starts with.
-fn json_fields(text: &[u8]) -> impl Iterator<Item = Field<'_>> {
-    let (mut text, mut depth) = (Cursor(text), 0);
-    std::iter::from_fn(move || {
-        loop {
-            match text.take(1)? {
-                b"{" | b"[" => depth += 1,
-                b"}" | b"]" if depth <= 1 => return None,
-                b"}" | b"]" => depth -= 1,
-                b"\"" => {
-                    let key = quoted(&mut text);
-                    text.spaces();
-                    if text.one_of(b":").is_some() {
-                        text.spaces();
-                        let value = field_value(&mut text);
-                        return Some(Field { key, value, is_nested: depth > 1 });
-                    }
-                }
-                _ => {}
-            }
-        }
-    })
-}
-
-fn logfmt_fields(text: &[u8]) -> impl Iterator<Item = Field<'_>> {
-    let mut text = Cursor(text);
-    std::iter::from_fn(move || {
-        let before = text.take(memchr::memchr(b'=', text.0)?)?;
-        text.take(1);
-        let key = before.rsplit(|byte| matches!(byte, b' ' | b'\t' | b',' | b'|')).next()?;
-        Some(Field { key, value: field_value(&mut text), is_nested: false })
-    })
 }
 
 /// The time of the JSON object that `text` starts with. `usual` is the key that the log has used.
@@ -151,7 +91,7 @@ pub(super) fn in_json(text: &[u8], before: Place, usual: Option<KeyHash>) -> Opt
 
 #[inline]
 pub(super) fn in_logfmt(text: &[u8], before: Place, usual: Option<KeyHash>) -> Option<Candidate> {
-    choose(|| logfmt_fields(text), before, usual)
+    choose(|| logfmt_fields(text).within_values(), before, usual)
 }
 
 #[inline]
@@ -162,18 +102,22 @@ fn choose<'a, Fields: Iterator<Item = Field<'a>>>(
 ) -> Option<Candidate> {
     let mut best: Option<Choice> = None;
     for field in fields() {
-        let found = scalar_time(field.value);
-        if found.is_none() && !field.value.starts_with(b"{") && !seems_a_time(field.value) {
+        // An unquoted time may contain a space, so the parser decides where it ends.
+        let value = field.value.open_ended();
+        let found = scalar_time(value);
+        if found.is_none() && !value.starts_with(b"{") && !seems_a_time(value) {
             continue;
         }
         let Some(rank) = Rank::of(field.key) else { continue };
         let (rank, found) = match (rank, found) {
-            (Rank::Usual | Rank::Shared | Rank::Likely, found) if field.is_nested => match found {
-                Some(_) => (Rank::Nested, found),
-                None => continue,
-            },
-            (Rank::Usual | Rank::Shared, None) if field.value.starts_with(b"{") => {
-                let Some(found) = object_time(field.value) else { continue };
+            (Rank::Usual | Rank::Shared | Rank::Likely, found) if field.is_nested() => {
+                match found {
+                    Some(_) => (Rank::Nested, found),
+                    None => continue,
+                }
+            }
+            (Rank::Usual | Rank::Shared, None) if value.starts_with(b"{") => {
+                let Some(found) = object_time(value) else { continue };
                 (rank, Some(found))
             }
             (Rank::Usual | Rank::Shared, None) => match split_time(fields()) {
@@ -182,10 +126,10 @@ fn choose<'a, Fields: Iterator<Item = Field<'a>>>(
             },
             // Under any other key, a long number is likelier an ID.
             (Rank::Other, Some((Stamp::Exact(_), _))) | (_, None) => continue,
-            (Rank::Other, found) if field.is_nested => (Rank::NestedOther, found),
+            (Rank::Other, found) if field.is_nested() => (Rank::NestedOther, found),
             ranked => ranked,
         };
-        let key = KeyHash(xxh3_64(field.key) as u32 ^ u32::from(field.is_nested));
+        let key = KeyHash(xxh3_64(field.key) as u32 ^ u32::from(field.is_nested()));
         let is_usual = usual == Some(key);
         if best.as_ref().is_none_or(|best| rank < best.rank || (rank == best.rank && is_usual)) {
             best = Some(Choice { rank, key, found });
@@ -241,8 +185,10 @@ fn fill<'b, 'a>(buffer: &'b mut [u8], bytes: impl Iterator<Item = &'a u8>) -> &'
 
 /// The time in an object such as MongoDB, Log4j, Monolog and Protocol Buffers make of one.
 fn object_time(object: &[u8]) -> Option<(Stamp, Form)> {
-    let (mut stamp, form) = json_fields(object).find_map(|field| scalar_time(field.value))?;
+    let (mut stamp, form) =
+        json_fields(object).find_map(|field| scalar_time(field.value.open_ended()))?;
     for Field { key, value, .. } in json_fields(object) {
+        let value = value.open_ended();
         match &mut stamp {
             Stamp::Exact(time) if key.starts_with(b"nano") => {
                 let digits = Cursor(value).digits();
@@ -264,10 +210,10 @@ fn object_time(object: &[u8]) -> Option<(Stamp, Form)> {
 /// The time of a line that has it in two or three fields: `date=2026-01-15 time=09:30:05 tz=+0100`.
 fn split_time<'a>(fields: impl Iterator<Item = Field<'a>>) -> Option<(Stamp, Form)> {
     let mut parts = [None; 3];
-    for field in fields.filter(|field| !field.is_nested) {
+    for field in fields.filter(|field| !field.is_nested()) {
         let names = [&b"date"[..], b"time", b"tz"];
         if let Some(index) = names.iter().position(|name| name.eq_ignore_ascii_case(field.key)) {
-            parts[index] = field.value.split(|&byte| byte == b' ').next();
+            parts[index] = field.value.open_ended().split(|&byte| byte == b' ').next();
         }
     }
     let parts = [parts[0]?, b" ", parts[1]?, b" ", parts[2].unwrap_or_default()];
