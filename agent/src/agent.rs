@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::notices::Topic;
-use crate::read::{Command, Inputs, Reader};
+use crate::read::{Command, InputReader, Inputs};
 use crate::settings::AgentSettings;
 use crate::shared::Shared;
 use crate::ship::Shipper;
@@ -97,7 +97,7 @@ impl Agent {
 
         let (inputs_ended, reader_stopped) = (CancellationToken::new(), CancellationToken::new());
         let (ended, stopped) = (inputs_ended.clone(), reader_stopped.clone().drop_guard());
-        let reader = Reader::new(inputs, spool, shared.clone())?;
+        let reader = InputReader::new(inputs, spool, shared.clone())?;
         let Shared { supervisor, waker, .. } = shared;
         let reader = std::thread::Builder::new().name("reader".into()).spawn(move || {
             let (_stopped, _watched) = (stopped, supervisor.watch("reading"));
@@ -134,7 +134,7 @@ impl Agent {
         );
         let Parts { queue, shared, current, .. } = &*self.parts;
         *current.lock() = Current::start(&settings, &inputs, queue, shared);
-        self.parts.tell(Command::Reload(Box::new(inputs)));
+        self.parts.send_command(Command::Reload(Box::new(inputs)));
         self.settings = settings;
         Ok(())
     }
@@ -178,7 +178,7 @@ impl Agent {
             let _ = timeout(DRAIN_TIMEOUT / 8, queue.wait_until_sent()).await;
             let _ = timeout(LAST_REVIEW_TIMEOUT, self.parts.shipper().review()).await;
         }
-        self.parts.tell(Command::Stop);
+        self.parts.send_command(Command::Stop);
         if timeout(STOP_READING_TIMEOUT, self.reader_stopped.cancelled()).await.is_ok() {
             // The supervisor knows if it panicked.
             let _ = self.reader.join();
@@ -194,7 +194,7 @@ impl Agent {
         let is_sent = queue.is_sent();
         log_what_is_left(&self.parts, has_state);
         if let Some(limit) = missed.filter(|_| !has_ended || !is_sent) {
-            let cause = shared.notices.standing_of([Topic::Target, Topic::Dns, Topic::Copies]);
+            let cause = shared.notices.active_of([Topic::Target, Topic::Dns, Topic::Copies]);
             let cause = cause.first().map_or(String::new(), |cause| format!(": {cause}"));
             let rest = if has_state { "; run it again to ship the rest" } else { "" };
             bail!("not all was shipped within --deadline {}{cause}{rest}", format_duration(limit));
@@ -204,7 +204,7 @@ impl Agent {
             ensure!(refused == 0, "{refused} records were refused for good");
             let unread = [Topic::Unreadable, Topic::Read, Topic::NoMatch, Topic::Journal];
             ensure!(
-                !unread.into_iter().any(|topic| shared.notices.stands(topic)),
+                !unread.into_iter().any(|topic| shared.notices.is_active(topic)),
                 "not every input could be read"
             );
         }
@@ -298,7 +298,7 @@ impl Parts {
         metrics::render(&self.shared.stats, &self.queue, &self.shipper().targets)
     }
 
-    fn tell(&self, command: Command) {
+    fn send_command(&self, command: Command) {
         // If the reading thread is gone, `finished` says so.
         let _ = self.commands.send(command);
         self.shared.waker.wake();
@@ -306,7 +306,7 @@ impl Parts {
 
     async fn status(self: Arc<Self>) -> Status {
         let (reply, files) = oneshot::channel();
-        self.tell(Command::ListFiles(reply));
+        self.send_command(Command::ListFiles(reply));
         let files = timeout(LIST_FILES_TIMEOUT, files).await.ok().and_then(Result::ok);
         let mut problems = self.shared.notices.problems();
         if files.is_none() {
@@ -315,7 +315,7 @@ impl Parts {
         let (stats, current) = (&self.shared.stats, self.current.lock());
         Status {
             problems,
-            notices: self.shared.notices.standing_of([Topic::Undated]),
+            notices: self.shared.notices.active_of([Topic::Undated]),
             files: files.unwrap_or_default(),
             spool: SpoolStatus {
                 bytes: self.queue.waiting_bytes(),

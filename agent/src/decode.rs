@@ -23,7 +23,7 @@ pub(crate) struct Line<'a> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Place {
+enum LineState {
     FileStart = 0,
     LineStart = 1,
     MidLine = 2,
@@ -34,17 +34,17 @@ enum Place {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Decoder {
     encoding: &'static Encoding,
-    place: Place,
+    state: LineState,
     /// Lines end in LF, so a lone CR is text.
     uses_lf: bool,
 }
 
 /// Where a line ends, in code units.
-struct Ending {
+struct LineEnd {
     text: usize,
     consumed: usize,
     is_cut: bool,
-    next: Place,
+    next: LineState,
 }
 
 impl Decoder {
@@ -52,7 +52,7 @@ impl Decoder {
     pub(crate) fn new(start: &[u8], declared: Option<&'static Encoding>) -> Self {
         let marked = Encoding::for_bom(start).map(|(encoding, _)| encoding);
         let encoding = marked.or(declared).or_else(|| unmarked_utf16(start)).unwrap_or(UTF_8);
-        Self { encoding, place: Place::FileStart, uses_lf: false }
+        Self { encoding, state: LineState::FileStart, uses_lf: false }
     }
 
     /// Whether bytes pass through unchanged, valid or not.
@@ -83,7 +83,7 @@ impl Decoder {
 
     /// Starts after the last whole line of `bytes`, and says where that is.
     pub(crate) fn skip_lines(&mut self, bytes: &[u8]) -> Option<usize> {
-        self.place = Place::LineStart;
+        self.state = LineState::LineStart;
         let last = |wanted| {
             (0..bytes.len() / self.unit_len())
                 .rfind(|&index| self.unit(bytes, index) == Some(wanted))
@@ -104,13 +104,13 @@ impl Decoder {
         while let Some(ending) = self.find_ending(&bytes[consumed..], flush, ends_at_cr) {
             let raw = &bytes[consumed..];
             let text = &raw[..raw.len().min(ending.text * self.unit_len())];
-            let continues = self.place == Place::MidLine;
+            let continues = self.state == LineState::MidLine;
             // The newline of a line that was flushed without it is no empty line.
             if !(continues && text.is_empty()) {
                 emit(Line { text: &self.to_utf8(text), continues, is_cut: ending.is_cut });
             }
             consumed += raw.len().min(ending.consumed * self.unit_len());
-            self.place = ending.next;
+            self.state = ending.next;
             self.uses_lf |= self.unit(raw, ending.consumed - 1) == Some(LF);
         }
         consumed
@@ -118,13 +118,13 @@ impl Decoder {
 
     /// A byte-order mark, or the LF of a CR that ended the last line.
     fn preamble_len(&mut self, bytes: &[u8]) -> usize {
-        let len = match self.place {
-            Place::FileStart => Encoding::for_bom(bytes).map_or(0, |(_, len)| len),
-            Place::AfterCr if self.unit(bytes, 0) == Some(LF) => self.unit_len(),
+        let len = match self.state {
+            LineState::FileStart => Encoding::for_bom(bytes).map_or(0, |(_, len)| len),
+            LineState::AfterCr if self.unit(bytes, 0) == Some(LF) => self.unit_len(),
             _ => 0,
         };
         if len > 0 {
-            self.place = Place::LineStart;
+            self.state = LineState::LineStart;
         }
         len
     }
@@ -133,36 +133,38 @@ impl Decoder {
     fn looks_cr_only(&self, bytes: &[u8]) -> bool {
         match self.units(bytes).position(|unit| unit == LF) {
             None => self.units(bytes).any(|unit| unit == CR),
-            Some(lf) => self.place != Place::FileStart && lf + 1 == bytes.len() / self.unit_len(),
+            Some(lf) => {
+                self.state != LineState::FileStart && lf + 1 == bytes.len() / self.unit_len()
+            }
         }
     }
 
     #[inline]
-    fn find_ending(&self, bytes: &[u8], flush: bool, ends_at_cr: bool) -> Option<Ending> {
+    fn find_ending(&self, bytes: &[u8], flush: bool, ends_at_cr: bool) -> Option<LineEnd> {
         if self.unit_len() > 1 || ends_at_cr {
             return self.find_ending_by_unit(bytes, flush, ends_at_cr);
         }
         let line = first_line(bytes, flush)?;
         let next = match bytes[line.consumed - 1] {
-            b'\n' => Place::LineStart,
-            _ => Place::MidLine,
+            b'\n' => LineState::LineStart,
+            _ => LineState::MidLine,
         };
-        Some(Ending { text: line.text.len(), consumed: line.consumed, is_cut: line.cut, next })
+        Some(LineEnd { text: line.text.len(), consumed: line.consumed, is_cut: line.cut, next })
     }
 
-    fn find_ending_by_unit(&self, bytes: &[u8], flush: bool, ends_at_cr: bool) -> Option<Ending> {
+    fn find_ending_by_unit(&self, bytes: &[u8], flush: bool, ends_at_cr: bool) -> Option<LineEnd> {
         let unit = |index| self.unit(bytes, index);
         let without_cr = |end: usize| end - usize::from(end > 0 && unit(end - 1) == Some(CR));
-        let ending = |text, consumed, next| Some(Ending { text, consumed, is_cut: false, next });
+        let ending = |text, consumed, next| Some(LineEnd { text, consumed, is_cut: false, next });
         let mut window = self.units(bytes).take(MAX_RECORD_BYTES + 2);
         let units = bytes.len().div_ceil(self.unit_len());
         match window.position(|found| found == LF || (ends_at_cr && found == CR)) {
             Some(end) if unit(end) == Some(LF) => {
-                ending(without_cr(end), end + 1, Place::LineStart)
+                ending(without_cr(end), end + 1, LineState::LineStart)
             }
             Some(end) => match unit(end + 1) {
-                Some(next) => ending(end, end + 1 + usize::from(next == LF), Place::LineStart),
-                None => ending(end, end + 1, Place::AfterCr),
+                Some(next) => ending(end, end + 1 + usize::from(next == LF), LineState::LineStart),
+                None => ending(end, end + 1, LineState::AfterCr),
             },
             None if units > MAX_RECORD_BYTES + 2 => {
                 let starts_character = |&index: &usize| match (self.unit_len(), unit(index)) {
@@ -171,9 +173,9 @@ impl Decoder {
                 };
                 let end = (MAX_RECORD_BYTES - 3..=MAX_RECORD_BYTES).rfind(starts_character);
                 let end = end.unwrap_or(MAX_RECORD_BYTES);
-                Some(Ending { text: end, consumed: end, is_cut: true, next: Place::MidLine })
+                Some(LineEnd { text: end, consumed: end, is_cut: true, next: LineState::MidLine })
             }
-            None if flush && units > 0 => ending(without_cr(units), units, Place::MidLine),
+            None if flush && units > 0 => ending(without_cr(units), units, LineState::MidLine),
             None => None,
         }
     }
@@ -194,17 +196,18 @@ impl Decoder {
 
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
         out.put_blob(self.encoding.name().as_bytes());
-        out.put_u8(self.place as u8);
+        out.put_u8(self.state as u8);
         out.put_u8(self.uses_lf.into());
     }
 
     pub(crate) fn decode(reader: &mut Reader<'_>) -> Result<Self, Malformed> {
         let encoding =
             Encoding::for_label(reader.blob()?).ok_or(Malformed("an encoding is unknown"))?;
-        let places = [Place::FileStart, Place::LineStart, Place::MidLine, Place::AfterCr];
-        let place =
-            *places.get(usize::from(reader.u8()?)).ok_or(Malformed("a place is unknown"))?;
-        Ok(Self { encoding, place, uses_lf: reader.u8()? != 0 })
+        let states =
+            [LineState::FileStart, LineState::LineStart, LineState::MidLine, LineState::AfterCr];
+        let state =
+            *states.get(usize::from(reader.u8()?)).ok_or(Malformed("a place is unknown"))?;
+        Ok(Self { encoding, state, uses_lf: reader.u8()? != 0 })
     }
 
     /// Follows a changed `--encoding`, unless the file's own bytes settled it.

@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use oklog_common::visible::Visible;
 use parking_lot::Mutex;
 
-const WINDOW: Duration = Duration::from_secs(60);
-const MAX_PER_WINDOW: u32 = 10;
-const MAX_STANDING: usize = 20_000;
+const RATE_LIMIT_PERIOD: Duration = Duration::from_secs(60);
+const MAX_PER_PERIOD: u32 = 10;
+const MAX_ACTIVE: usize = 20_000;
 
 /// A kind of warning. Each has its own allowance, so a flood of one hides no other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -37,38 +37,38 @@ pub(crate) enum Topic {
 #[derive(Debug)]
 struct Allowance {
     since: Instant,
-    said: u32,
+    logged: u32,
 }
 
 #[derive(Debug, Default)]
-struct State {
+struct NoticeState {
     allowances: HashMap<Topic, Allowance>,
     /// What is wrong now, by topic and subject.
-    standing: BTreeMap<Topic, BTreeMap<String, String>>,
+    active: BTreeMap<Topic, BTreeMap<String, String>>,
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Notices(Mutex<State>);
+pub(crate) struct Notices(Mutex<NoticeState>);
 
-impl State {
-    fn may_say(&mut self, topic: Topic) -> bool {
-        let fresh = || Allowance { since: Instant::now(), said: 0 };
+impl NoticeState {
+    fn may_log(&mut self, topic: Topic) -> bool {
+        let fresh = || Allowance { since: Instant::now(), logged: 0 };
         let allowance = self.allowances.entry(topic).or_insert_with(fresh);
-        if allowance.since.elapsed() >= WINDOW {
+        if allowance.since.elapsed() >= RATE_LIMIT_PERIOD {
             *allowance = fresh();
         }
-        allowance.said = allowance.said.saturating_add(1);
-        if allowance.said == MAX_PER_WINDOW + 1 {
+        allowance.logged = allowance.logged.saturating_add(1);
+        if allowance.logged == MAX_PER_PERIOD + 1 {
             tracing::warn!("more warnings like the last are held back; see `oklog-agent status`");
         }
-        allowance.said <= MAX_PER_WINDOW
+        allowance.logged <= MAX_PER_PERIOD
     }
 }
 
 impl Notices {
     /// Reports an event.
     pub(crate) fn warn(&self, topic: Topic, message: &str) {
-        if self.0.lock().may_say(topic) {
+        if self.0.lock().may_log(topic) {
             tracing::warn!("{}", Visible::line(message));
         }
     }
@@ -76,11 +76,11 @@ impl Notices {
     /// Reports a state once, and lists it in the status until it is cleared.
     pub(crate) fn raise(&self, topic: Topic, subject: &str, message: &str) {
         let mut state = self.0.lock();
-        let standing = state.standing.entry(topic).or_default();
+        let active = state.active.entry(topic).or_default();
         let message = Visible::line(message).to_string();
-        if standing.len() < MAX_STANDING
-            && standing.insert(subject.to_owned(), message.clone()).is_none()
-            && state.may_say(topic)
+        if active.len() < MAX_ACTIVE
+            && active.insert(subject.to_owned(), message.clone()).is_none()
+            && state.may_log(topic)
         {
             tracing::warn!("{message}");
         }
@@ -89,9 +89,9 @@ impl Notices {
     /// Ends a state. If it stood, `good_news` is reported.
     pub(crate) fn clear(&self, topic: Topic, subject: &str, good_news: Option<&str>) {
         let mut state = self.0.lock();
-        let stood = state.standing.get_mut(&topic).and_then(|standing| standing.remove(subject));
-        if let (Some(_), Some(good_news)) = (stood, good_news)
-            && state.may_say(topic)
+        let was_active = state.active.get_mut(&topic).and_then(|active| active.remove(subject));
+        if let (Some(_), Some(good_news)) = (was_active, good_news)
+            && state.may_log(topic)
         {
             tracing::info!("{}", Visible::line(good_news));
         }
@@ -99,30 +99,30 @@ impl Notices {
 
     /// Makes `problems`, by subject, the only standing ones of the topic.
     pub(crate) fn replace(&self, topic: Topic, problems: &BTreeMap<String, String>) {
-        if let Some(standing) = self.0.lock().standing.get_mut(&topic) {
-            standing.retain(|subject, _| problems.contains_key(subject));
+        if let Some(active) = self.0.lock().active.get_mut(&topic) {
+            active.retain(|subject, _| problems.contains_key(subject));
         }
         problems.iter().for_each(|(subject, message)| self.raise(topic, subject, message));
     }
 
-    pub(crate) fn stands(&self, topic: Topic) -> bool {
-        self.0.lock().standing.get(&topic).is_some_and(|standing| !standing.is_empty())
+    pub(crate) fn is_active(&self, topic: Topic) -> bool {
+        self.0.lock().active.get(&topic).is_some_and(|active| !active.is_empty())
     }
 
-    pub(crate) fn stands_for(&self, topic: Topic, subject: &str) -> bool {
-        self.0.lock().standing.get(&topic).is_some_and(|standing| standing.contains_key(subject))
+    pub(crate) fn is_active_for(&self, topic: Topic, subject: &str) -> bool {
+        self.0.lock().active.get(&topic).is_some_and(|active| active.contains_key(subject))
     }
 
-    pub(crate) fn standing_of(&self, topics: impl IntoIterator<Item = Topic>) -> Vec<String> {
+    pub(crate) fn active_of(&self, topics: impl IntoIterator<Item = Topic>) -> Vec<String> {
         let state = self.0.lock();
-        let standing = topics.into_iter().filter_map(|topic| state.standing.get(&topic));
-        standing.flat_map(BTreeMap::values).cloned().collect()
+        let active = topics.into_iter().filter_map(|topic| state.active.get(&topic));
+        active.flat_map(BTreeMap::values).cloned().collect()
     }
 
     /// What is wrong now.
     pub(crate) fn problems(&self) -> Vec<String> {
         let state = self.0.lock();
-        let faults = state.standing.iter().filter(|(topic, _)| **topic != Topic::Undated);
-        faults.flat_map(|(_, standing)| standing.values()).cloned().collect()
+        let faults = state.active.iter().filter(|(topic, _)| **topic != Topic::Undated);
+        faults.flat_map(|(_, active)| active.values()).cloned().collect()
     }
 }

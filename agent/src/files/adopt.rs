@@ -5,8 +5,8 @@ use std::cmp::Reverse;
 use super::FileKey;
 use super::content::Inode;
 use super::copies::SMALL_BYTES;
-use super::identify::{Examiner, Moving, Verdict};
-use super::position::{Mark, Start};
+use super::identify::{Examiner, FileMoved, Verdict};
+use super::position::{Fingerprint, TextStart};
 use super::survey::{Family, Member};
 
 impl Examiner<'_> {
@@ -17,9 +17,9 @@ impl Examiner<'_> {
         &mut self,
         family: &Family,
         member: &Member,
-        start: &Start,
+        start: &TextStart,
         is_exact: bool,
-    ) -> Result<Option<Verdict>, Moving> {
+    ) -> Result<Option<Verdict>, FileMoved> {
         let mut keys = self.unclaimed(family, is_exact);
         let generations = &self.files.generations;
         keys.sort_by_key(|key| {
@@ -27,7 +27,7 @@ impl Examiner<'_> {
         });
         keys.extend(
             self.by_head
-                .get(&Mark::of(&start.bytes))
+                .get(&Fingerprint::of(&start.bytes))
                 .filter(|key| is_exact && !self.claimed.contains(key)),
         );
         for key in keys {
@@ -67,7 +67,7 @@ impl Examiner<'_> {
                 }
                 let len = content.text_len()?;
                 let is_shorter = len < position.known_end();
-                position.mark_head(&start.bytes);
+                position.fingerprint_head(&start.bytes);
                 position.move_to(position.offset.min(len), content).map(|()| is_shorter)
             })?;
             if adopted == Some(true) {

@@ -10,7 +10,7 @@ use oklog_common::time::UnixMillis;
 use super::content::{Content, Inode, since};
 use super::copies::SETTLE_TIME;
 use super::generation::Generation;
-use super::identify::{Findings, Verdict};
+use super::identify::{FamilyVerdicts, Verdict};
 use super::position::{Gone, Position};
 use super::siblings::have_overlapped;
 use super::skipped::{Ignored, Skip};
@@ -73,7 +73,7 @@ impl Files {
     }
 
     /// Notes which files are siblings. True if one is new: the next scan gives it its own log.
-    fn note_siblings(&mut self, families: &[Family], all: &mut [Findings]) -> bool {
+    fn note_siblings(&mut self, families: &[Family], all: &mut [FamilyVerdicts]) -> bool {
         let mut new = HashMap::new();
         for (family, findings) in families.iter().zip(&*all).filter(|(_, f)| f.is_stable) {
             for (member, verdict) in family.members.iter().zip(&findings.verdicts) {
@@ -102,7 +102,7 @@ impl Files {
     fn apply(
         &mut self,
         family: &Family,
-        mut findings: Findings,
+        mut findings: FamilyVerdicts,
         was_ignored: &mut HashMap<PathBuf, Ignored>,
     ) {
         let source = &self.settings.sources[family.source];
@@ -159,7 +159,7 @@ impl Files {
                 .filter(|(_, g)| g.position.done_at_size.is_none())
                 .map(|(key, _)| key)
                 .collect();
-            plain.into_iter().for_each(|key| self.note_news(key));
+            plain.into_iter().for_each(|key| self.note_new_data(key));
         } else if log.generations.is_empty() && family.members.is_empty() {
             self.logs.remove(&family.name);
         } else if was_unsettled {
@@ -224,7 +224,7 @@ impl Files {
             self.unsaved.generations.insert(key);
         }
         let is_done = position.done_at_size == Some(member.stat.size);
-        generation.has_news = !is_done;
+        generation.may_have_data = !is_done;
 
         if self.by_path.get(&before.path) == Some(&key) {
             self.by_path.remove(&before.path);
@@ -265,10 +265,10 @@ impl Files {
         if let Some(stat) = whole {
             if generation.stat.replace(stat) != Some(stat) || generation.unnamed_at.is_none() {
                 generation.unnamed_at = Some(now);
-                return self.note_news(key);
+                return self.note_new_data(key);
             }
             let keep = if stat.is_deleted { KEEP_DELETED_OPEN } else { KEEP_MOVED_OPEN };
-            let is_waiting = generation.has_news || generation.recheck_at.is_some();
+            let is_waiting = generation.may_have_data || generation.recheck_at.is_some();
             if is_waiting || generation.unnamed_at.is_some_and(|at| now < at + keep) {
                 return;
             }
@@ -306,7 +306,7 @@ impl Files {
             self.by_path.remove(path);
         }
         generation.position.gone = Some(Gone { since: self.clock.now(), is_replaced });
-        (generation.stat, generation.unnamed_at, generation.has_news) = (None, None, false);
+        (generation.stat, generation.unnamed_at, generation.may_have_data) = (None, None, false);
         generation.edited_lines.clear();
         self.unsaved.generations.insert(key);
         // If that was the log's last file, its next turn withdraws the advice about it.

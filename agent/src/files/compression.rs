@@ -73,18 +73,18 @@ impl Read for FileReader {
     }
 }
 
-type Input = BufReader<FileReader>;
+type CompressedInput = BufReader<FileReader>;
 
 /// The decoder of one stream.
 enum Stream {
-    Gzip(Box<GzDecoder<Input>>),
-    Zstd(zstd::Decoder<'static, Input>),
-    Xz(XzDecoder<Input>),
-    Bzip2(BzDecoder<Input>),
+    Gzip(Box<GzDecoder<CompressedInput>>),
+    Zstd(zstd::Decoder<'static, CompressedInput>),
+    Xz(XzDecoder<CompressedInput>),
+    Bzip2(BzDecoder<CompressedInput>),
 }
 
 impl Stream {
-    fn new(compression: Compression, input: Input) -> io::Result<Self> {
+    fn new(compression: Compression, input: CompressedInput) -> io::Result<Self> {
         Ok(match compression {
             Compression::Gzip => Self::Gzip(Box::new(GzDecoder::new(input))),
             Compression::Zstd => {
@@ -109,7 +109,7 @@ impl Stream {
         }
     }
 
-    fn input(&self) -> &Input {
+    fn input(&self) -> &CompressedInput {
         match self {
             Self::Gzip(decoder) => decoder.get_ref(),
             Self::Zstd(decoder) => decoder.get_ref(),
@@ -118,7 +118,7 @@ impl Stream {
         }
     }
 
-    fn into_input(self) -> Input {
+    fn into_input(self) -> CompressedInput {
         match self {
             Self::Gzip(decoder) => decoder.into_inner(),
             Self::Zstd(decoder) => decoder.finish(),
@@ -129,7 +129,7 @@ impl Stream {
 }
 
 /// Skips NULs, and says whether anything follows them.
-fn skip_padding(input: &mut Input) -> io::Result<bool> {
+fn skip_padding(input: &mut CompressedInput) -> io::Result<bool> {
     loop {
         let bytes = input.fill_buf()?;
         let (nuls, len) = (bytes.iter().take_while(|&&byte| byte == 0).count(), bytes.len());
@@ -145,9 +145,9 @@ pub(super) struct Decompressor {
     compression: Compression,
     /// Absent once the text has ended.
     stream: Option<Stream>,
-    window: Vec<u8>,
+    buffer: Vec<u8>,
     /// The offset of the earliest text that can still be read.
-    pub window_start: u64,
+    pub buffer_start: u64,
     /// How much of the file is read, in its own bytes.
     pub compressed_read: u64,
     /// Why the text ended before the file said so.
@@ -156,7 +156,7 @@ pub(super) struct Decompressor {
 
 impl fmt::Debug for Decompressor {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:?} at {}", self.compression, self.window_start)
+        write!(f, "{:?} at {}", self.compression, self.buffer_start)
     }
 }
 
@@ -166,8 +166,8 @@ impl Decompressor {
         Ok(Self {
             compression,
             stream: Some(Stream::new(compression, input)?),
-            window: Vec::new(),
-            window_start: 0,
+            buffer: Vec::new(),
+            buffer_start: 0,
             compressed_read: 0,
             fault: None,
         })
@@ -176,11 +176,11 @@ impl Decompressor {
     /// `offset` must not be before `window_start`.
     pub(super) fn read_at(&mut self, offset: u64, len: usize) -> io::Result<&[u8]> {
         loop {
-            let passed = (offset - self.window_start).min(self.window.len() as u64);
-            self.window.drain(..passed as usize);
-            self.window_start += passed;
-            if self.stream.is_none() || (self.window_start == offset && self.window.len() >= len) {
-                return Ok(&self.window[..len.min(self.window.len())]);
+            let passed = (offset - self.buffer_start).min(self.buffer.len() as u64);
+            self.buffer.drain(..passed as usize);
+            self.buffer_start += passed;
+            if self.stream.is_none() || (self.buffer_start == offset && self.buffer.len() >= len) {
+                return Ok(&self.buffer[..len.min(self.buffer.len())]);
             }
             match self.step() {
                 Ok(()) => {}
@@ -194,7 +194,7 @@ impl Decompressor {
     /// Adds text to the window, or moves on to the next stream.
     fn step(&mut self) -> io::Result<()> {
         let Some(stream) = &mut self.stream else { return Ok(()) };
-        let outcome = stream.text().take(STEP_BYTES).read_to_end(&mut self.window);
+        let outcome = stream.text().take(STEP_BYTES).read_to_end(&mut self.buffer);
         self.compressed_read = stream.input().get_ref().offset;
         if (outcome? as u64) < STEP_BYTES
             && let Some(mut input) = self.stream.take().map(Stream::into_input)

@@ -185,7 +185,7 @@ impl Content {
     ) -> io::Result<&'a [u8]> {
         if let Some(compression) = self.compression {
             let decompressor = match self.decompressor.take() {
-                Some(decompressor) if decompressor.window_start <= offset => decompressor,
+                Some(decompressor) if decompressor.buffer_start <= offset => decompressor,
                 _ => Box::new(Decompressor::new(compression, Arc::clone(&self.file))?),
             };
             return self.decompressor.insert(decompressor).read_at(offset, len);
@@ -209,7 +209,7 @@ impl Content {
             return Ok(self.stat()?.size);
         }
         self.read_vec(u64::MAX, 0)?;
-        Ok(self.decompressor.as_ref().map_or(0, |decompressor| decompressor.window_start))
+        Ok(self.decompressor.as_ref().map_or(0, |decompressor| decompressor.buffer_start))
     }
 
     /// The offset of the first byte from `offset` on that is not NUL, if there is one.

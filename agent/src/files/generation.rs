@@ -7,7 +7,7 @@ use encoding_rs::Encoding;
 use memchr::memmem;
 
 use super::content::{Content, Stat};
-use super::position::{HEAD_BYTES, Mark, Position};
+use super::position::{Fingerprint, HEAD_BYTES, Position};
 use crate::decode::{Decoder, ENOUGH_FOR_A_LINE, Line};
 
 /// A log's turn is this long, so that a busy one starves no other.
@@ -32,7 +32,7 @@ pub(super) struct Generation {
     /// As of the last scan; none before the first.
     pub stat: Option<Stat>,
     /// It may hold more than was read.
-    pub has_news: bool,
+    pub may_have_data: bool,
     /// When it lost its name or, since then, last grew. It is read through its descriptor.
     pub unnamed_at: Option<Instant>,
     /// When it was first seen to be truncated or deleted, with a file under the log's name.
@@ -49,15 +49,15 @@ pub(super) struct Generation {
 
 /// How a chunk is to be read.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Reading {
+pub(super) struct ReadOptions {
     pub now: Instant,
     /// How long an unfinished last line may take to grow. Zero if no more will come.
-    pub patience: Duration,
+    pub line_timeout: Duration,
     pub encoding: Option<&'static Encoding>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Progress {
+pub(super) enum ReadOutcome {
     More,
     AtEnd,
     /// The file no longer holds what was read from it.
@@ -70,7 +70,7 @@ impl Generation {
         Self {
             position,
             stat: None,
-            has_news: true,
+            may_have_data: true,
             unnamed_at: None,
             replaced_at: replaced
                 .map(|gone| SystemTime::UNIX_EPOCH + Duration::from_millis(gone.since.get())),
@@ -124,13 +124,13 @@ impl Generation {
         &mut self,
         content: &mut Content,
         buffer: &mut Vec<u8>,
-        reading: Reading,
+        options: ReadOptions,
         emit: &mut impl FnMut(Line<'_>),
-    ) -> io::Result<Progress> {
+    ) -> io::Result<ReadOutcome> {
         self.recheck_at = None;
         if !self.edited_lines.is_empty() {
             let lines = std::mem::take(&mut self.edited_lines);
-            Decoder::new(&lines, reading.encoding).split(&lines, true, &mut *emit);
+            Decoder::new(&lines, options.encoding).split(&lines, true, &mut *emit);
         }
         let size_before = if content.is_compressed() { Some(content.stat()?.size) } else { None };
         if !std::mem::replace(&mut self.has_checked_encoding, true)
@@ -138,18 +138,18 @@ impl Generation {
         {
             let head = content.read_vec(self.position.origin, HEAD_BYTES)?;
             if self.position.head.starts(&head) {
-                self.position.decoder.declare(&head, reading.encoding);
+                self.position.decoder.declare(&head, options.encoding);
             }
         }
-        let mut progress = self.read_chunk(content, buffer, CHUNK_BYTES, reading, emit)?;
+        let mut progress = self.read_chunk(content, buffer, CHUNK_BYTES, options, emit)?;
         if progress.is_none() {
-            progress = self.read_chunk(content, buffer, ENOUGH_FOR_A_LINE, reading, emit)?;
+            progress = self.read_chunk(content, buffer, ENOUGH_FOR_A_LINE, options, emit)?;
         }
         self.compressed_read = content.compressed_read().unwrap_or(0);
-        if progress == Some(Progress::AtEnd) {
+        if progress == Some(ReadOutcome::AtEnd) {
             self.position.done_at_size = size_before.filter(|_| self.fragment.is_none());
         }
-        Ok(progress.unwrap_or(Progress::AtEnd))
+        Ok(progress.unwrap_or(ReadOutcome::AtEnd))
     }
 
     /// `None` if `len` bytes hold no whole line.
@@ -158,9 +158,9 @@ impl Generation {
         content: &mut Content,
         buffer: &mut Vec<u8>,
         len: usize,
-        reading: Reading,
+        options: ReadOptions,
         emit: &mut impl FnMut(Line<'_>),
-    ) -> io::Result<Option<Progress>> {
+    ) -> io::Result<Option<ReadOutcome>> {
         let position = &mut self.position;
         // The fingerprints are read in one go with the new bytes that they vouch for.
         let is_in_head = position.offset < position.origin + HEAD_BYTES as u64;
@@ -172,10 +172,10 @@ impl Generation {
             .is_some_and(|tail| position.tail.starts(tail))
             || (is_in_head && !position.head.starts(bytes))
         {
-            return Ok(Some(Progress::Changed));
+            return Ok(Some(ReadOutcome::Changed));
         }
         if is_in_head {
-            position.mark_head(bytes);
+            position.fingerprint_head(bytes);
         }
 
         let unit = position.decoder.unit_len();
@@ -185,15 +185,15 @@ impl Generation {
         let is_last_chunk = fresh.len() < len;
         let consumed = position.decoder.split(text, false, &mut *emit);
         if consumed > 0 {
-            position.tail = Mark::of_tail(&bytes[..known + consumed]);
+            position.tail = Fingerprint::of_tail(&bytes[..known + consumed]);
             position.offset += consumed as u64;
         }
         if hole.is_none() && !is_last_chunk {
-            return Ok((consumed > 0).then_some(Progress::More));
+            return Ok((consumed > 0).then_some(ReadOutcome::More));
         }
         if hole.is_none() && consumed == text.len() {
             self.fragment = None;
-            return Ok(Some(Progress::AtEnd));
+            return Ok(Some(ReadOutcome::AtEnd));
         }
 
         // What is left is an unfinished line, before the end or before a hole.
@@ -202,38 +202,39 @@ impl Generation {
         let fragment_len = text.len() - consumed;
         let end = position.offset + fragment_len as u64;
         let resumes_at = if hole.is_some() { content.skip_nuls(end)? } else { None };
-        if resumes_at.is_some() || self.has_waited_for(end, hole.is_some(), reading) {
+        if resumes_at.is_some() || self.has_waited_for(end, hole.is_some(), options) {
             let position = &mut self.position;
             position.decoder.split(&before_end[before_end.len() - fragment_len..], true, emit);
-            position.tail = Mark::of_tail(&before_end);
+            position.tail = Fingerprint::of_tail(&before_end);
             position.offset = end;
             self.fragment.take_if(|_| hole.is_none());
         }
-        let Some(resumes_at) = resumes_at else { return Ok(Some(Progress::AtEnd)) };
+        let Some(resumes_at) = resumes_at else { return Ok(Some(ReadOutcome::AtEnd)) };
         let position = &mut self.position;
         position.offset = resumes_at - (resumes_at - position.origin) % unit as u64;
-        position.tail = Mark::of(&[]);
-        Ok(Some(Progress::More))
+        position.tail = Fingerprint::of(&[]);
+        Ok(Some(ReadOutcome::More))
     }
 
     /// Whether the text that ends at `end` has stayed unfinished for long enough. Sets the time to look again.
-    fn has_waited_for(&mut self, end: u64, ends_in_nuls: bool, reading: Reading) -> bool {
-        let Reading { now, patience, .. } = reading;
+    fn has_waited_for(&mut self, end: u64, ends_in_nuls: bool, options: ReadOptions) -> bool {
+        let ReadOptions { now, line_timeout, .. } = options;
         let fragment = match self.fragment {
             Some(fragment) if fragment.end == end => fragment,
             _ => {
                 // Of a file that has not changed since a scan, the time that it has lain counts.
-                let lain = self
+                let unchanged_for = self
                     .stat
                     .filter(|stat| stat.size == end)
                     .and_then(|stat| stat.modified.elapsed().ok());
-                let lain = lain.unwrap_or_default().min(patience);
-                *self
-                    .fragment
-                    .insert(Fragment { end, grew_at: now.checked_sub(lain).unwrap_or(now) })
+                let unchanged_for = unchanged_for.unwrap_or_default().min(line_timeout);
+                *self.fragment.insert(Fragment {
+                    end,
+                    grew_at: now.checked_sub(unchanged_for).unwrap_or(now),
+                })
             }
         };
-        let deadline = fragment.grew_at + patience;
+        let deadline = fragment.grew_at + line_timeout;
         if ends_in_nuls && now < fragment.grew_at + NUL_RECHECK_FOR {
             self.recheck_at = Some(now + NUL_RECHECK_INTERVAL);
         } else if now < deadline {

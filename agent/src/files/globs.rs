@@ -14,7 +14,7 @@ use globset::{GlobBuilder, GlobMatcher};
 
 use super::braces::{self, MAX_ALTERNATIVES};
 use super::content::{Content, broken_link, explain};
-use super::listing::{Kind, Listing};
+use super::listing::{EntryKind, Listing};
 use super::skipped::Skip;
 use crate::shape::Rules;
 
@@ -198,18 +198,18 @@ impl Walk<'_> {
         for entry in folder.entries().filter(|entry| part.matches(&entry.name)) {
             let child = path.join(&entry.name);
             match entry.kind {
-                Kind::Folder if (self.is_excluded)(&child) => {
+                EntryKind::Folder if (self.is_excluded)(&child) => {
                     (self.pass_over)(child, Skip::Excluded)
                 }
-                Kind::Folder if is_any_depth => self.visit(child, parts),
-                Kind::Folder | Kind::Link if !is_any_depth && !later.is_empty() => {
+                EntryKind::Folder if is_any_depth => self.visit(child, parts),
+                EntryKind::Folder | EntryKind::Link if !is_any_depth && !later.is_empty() => {
                     self.visit(child, later)
                 }
                 _ if !later.is_empty() => {}
-                Kind::File => self.take(child),
-                Kind::Folder => (self.pass_over)(child, Skip::Folder),
-                Kind::Other => (self.pass_over)(child, Skip::NotRegular),
-                Kind::Link => match child.metadata() {
+                EntryKind::File => self.take(child),
+                EntryKind::Folder => (self.pass_over)(child, Skip::Folder),
+                EntryKind::Other => (self.pass_over)(child, Skip::NotRegular),
+                EntryKind::Link => match child.metadata() {
                     Ok(target) if target.is_dir() => (self.pass_over)(child, Skip::LinkToFolder),
                     Ok(target) if !target.is_file() => (self.pass_over)(child, Skip::NotRegular),
                     _ => self.take(child),

@@ -15,7 +15,7 @@ use std::io;
 
 use super::content::{Content, Inode};
 use super::listing::Listing;
-use super::position::{HEAD_BYTES, Mark, Position, Start};
+use super::position::{Fingerprint, HEAD_BYTES, Position, TextStart};
 use super::rotation::is_named_compressed;
 use super::skipped::Skip;
 use super::survey::{Family, Member, Survey};
@@ -38,7 +38,7 @@ pub(super) enum Verdict {
 }
 
 #[derive(Debug)]
-pub(super) struct Findings {
+pub(super) struct FamilyVerdicts {
     /// For each member.
     pub verdicts: Vec<Verdict>,
     /// Generations whose file was there at the last scan, and has no name now.
@@ -54,19 +54,19 @@ pub(super) struct Examiner<'a> {
     /// Generations whose file was found to be whole, under a name that the scan has not seen.
     pub out_of_sight: HashSet<FileKey>,
     /// Unclaimed generations by their full head, for a file that moved to another log's name.
-    pub by_head: HashMap<Mark, FileKey>,
+    pub by_head: HashMap<Fingerprint, FileKey>,
 }
 
 impl Files {
     /// The findings for each family.
-    pub(super) fn identify(&mut self, survey: &mut Survey) -> Vec<Findings> {
+    pub(super) fn identify(&mut self, survey: &mut Survey) -> Vec<FamilyVerdicts> {
         let Survey { families, listing, .. } = survey;
-        let undecided = |family: &Family| Findings {
+        let undecided = |family: &Family| FamilyVerdicts {
             verdicts: family.members.iter().map(|_| Verdict::Undecided).collect(),
             orphans: Vec::new(),
             is_stable: true,
         };
-        let mut all: Vec<Findings> = families.iter().map(undecided).collect();
+        let mut all: Vec<FamilyVerdicts> = families.iter().map(undecided).collect();
         let mut examiner = Examiner {
             files: self,
             listing,
@@ -107,10 +107,10 @@ impl Files {
 }
 
 /// A file that moved under the scan. The log is looked at again.
-pub(super) struct Moving;
+pub(super) struct FileMoved;
 
 impl Examiner<'_> {
-    fn claim_by_inode(&mut self, families: &[Family], all: &mut [Findings]) {
+    fn claim_by_inode(&mut self, families: &[Family], all: &mut [FamilyVerdicts]) {
         let generations = self.files.generations.iter();
         let by_inode: HashMap<Inode, FileKey> =
             generations.map(|(key, g)| (g.position.inode, *key)).collect();
@@ -165,7 +165,7 @@ impl Examiner<'_> {
         keys.iter().filter(is_wanted).copied().collect()
     }
 
-    fn examine(&mut self, family: &Family, verdicts: &mut [Verdict]) -> Result<(), Moving> {
+    fn examine(&mut self, family: &Family, verdicts: &mut [Verdict]) -> Result<(), FileMoved> {
         if verdicts.iter().all(|verdict| !matches!(verdict, Verdict::Undecided)) {
             return Ok(());
         }
@@ -199,9 +199,9 @@ impl Examiner<'_> {
         &mut self,
         family: &Family,
         verdicts: &mut [Verdict],
-    ) -> Result<Vec<Option<Start>>, Moving> {
+    ) -> Result<Vec<Option<TextStart>>, FileMoved> {
         let has_orphans = !self.unclaimed(family, false).is_empty();
-        let mut starts: Vec<Option<Start>> = vec![None; verdicts.len()];
+        let mut starts: Vec<Option<TextStart>> = vec![None; verdicts.len()];
         let mut open = Vec::new();
         for index in family.oldest_first() {
             if matches!(verdicts[index], Verdict::Undecided) {
@@ -233,7 +233,12 @@ impl Examiner<'_> {
         Ok(starts)
     }
 
-    fn has_held_still(&self, family: &Family, findings: &Findings, listing: &mut Listing) -> bool {
+    fn has_held_still(
+        &self,
+        family: &Family,
+        findings: &FamilyVerdicts,
+        listing: &mut Listing,
+    ) -> bool {
         let now = self.files.named_members(family, listing);
         let is_known = |now: &Member| {
             family

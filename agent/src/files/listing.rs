@@ -11,7 +11,7 @@ use super::content::explain;
 use super::rotation::related_names;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(super) enum EntryKind {
     File,
     Folder,
     Link,
@@ -19,9 +19,9 @@ pub(super) enum Kind {
 }
 
 #[derive(Debug)]
-pub(super) struct Entry {
+pub(super) struct FolderEntry {
     pub name: OsString,
-    pub kind: Kind,
+    pub kind: EntryKind,
     pub inode_number: u64,
 }
 
@@ -30,7 +30,7 @@ pub(super) struct Folder {
     /// With no links in it.
     pub real_path: PathBuf,
     /// By name.
-    entries: Vec<Entry>,
+    entries: Vec<FolderEntry>,
     /// The positions of the entries that look like rotated files or backups, by each name that they may have had.
     rotated: HashMap<OsString, Vec<usize>>,
 }
@@ -42,17 +42,17 @@ impl Folder {
         for entry in real_path.read_dir()? {
             let entry = entry?;
             let kind = match entry.file_type() {
-                Ok(kind) if kind.is_file() => Kind::File,
-                Ok(kind) if kind.is_dir() => Kind::Folder,
-                Ok(kind) if kind.is_symlink() => Kind::Link,
-                _ => Kind::Other,
+                Ok(kind) if kind.is_file() => EntryKind::File,
+                Ok(kind) if kind.is_dir() => EntryKind::Folder,
+                Ok(kind) if kind.is_symlink() => EntryKind::Link,
+                _ => EntryKind::Other,
             };
-            entries.push(Entry { name: entry.file_name(), kind, inode_number: entry.ino() });
+            entries.push(FolderEntry { name: entry.file_name(), kind, inode_number: entry.ino() });
         }
         entries.sort_unstable_by(|a, b| a.name.cmp(&b.name));
         let mut rotated: HashMap<_, Vec<_>> = HashMap::new();
         for (index, entry) in
-            entries.iter().enumerate().filter(|(_, entry)| entry.kind == Kind::File)
+            entries.iter().enumerate().filter(|(_, entry)| entry.kind == EntryKind::File)
         {
             related_names(&entry.name)
                 .into_iter()
@@ -61,17 +61,17 @@ impl Folder {
         Ok(Self { real_path, entries, rotated })
     }
 
-    pub(super) fn entries(&self) -> impl Iterator<Item = &Entry> {
+    pub(super) fn entries(&self) -> impl Iterator<Item = &FolderEntry> {
         self.entries.iter()
     }
 
-    pub(super) fn entry(&self, name: &OsStr) -> Option<&Entry> {
+    pub(super) fn entry(&self, name: &OsStr) -> Option<&FolderEntry> {
         let index = self.entries.binary_search_by(|entry| entry.name.as_os_str().cmp(name)).ok()?;
         self.entries.get(index)
     }
 
     /// The files whose names say that they were rotated from `name`, or are its backups.
-    pub(super) fn rotated_from(&self, name: &OsStr) -> impl Iterator<Item = &Entry> {
+    pub(super) fn rotated_from(&self, name: &OsStr) -> impl Iterator<Item = &FolderEntry> {
         self.rotated.get(name).into_iter().flatten().map(|&index| &self.entries[index])
     }
 }
@@ -102,7 +102,7 @@ impl Listing {
     }
 
     /// What the last part of `path` is, if its folder can be listed.
-    pub(super) fn kind_of(&mut self, path: &Path) -> Option<Kind> {
+    pub(super) fn kind_of(&mut self, path: &Path) -> Option<EntryKind> {
         Some(self.folder(path.parent()?)?.entry(path.file_name()?)?.kind)
     }
 

@@ -27,12 +27,12 @@ mod probe;
 mod rewrites;
 mod rotation;
 mod saved;
+mod selection;
 mod siblings;
 mod skipped;
 mod survey;
 mod turn;
 mod unknown;
-mod wanted;
 mod watch;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
@@ -159,7 +159,7 @@ impl Files {
         self.wants_scan |= events.wants_scan;
         for path in events.modified {
             match self.by_path.get(&path) {
-                Some(&key) => self.note_news(key),
+                Some(&key) => self.note_new_data(key),
                 None => self.wants_scan |= self.awaited.contains(&path),
             }
         }
@@ -196,9 +196,9 @@ impl Files {
         self.scan_due().into_iter().chain(self.timers.first().map(|(at, _)| *at)).min()
     }
 
-    fn note_news(&mut self, key: FileKey) {
+    fn note_new_data(&mut self, key: FileKey) {
         if let Some(generation) = self.generations.get_mut(&key) {
-            generation.has_news = true;
+            generation.may_have_data = true;
             let name = Arc::clone(&generation.position.log);
             self.queue(&name);
         }

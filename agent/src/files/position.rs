@@ -25,12 +25,12 @@ const LAST_LINE_REACH: u64 = 64 << 10;
 
 /// The hash of some bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) struct Mark {
+pub(super) struct Fingerprint {
     pub len: usize,
     hash: u64,
 }
 
-impl Mark {
+impl Fingerprint {
     pub(super) fn of(bytes: &[u8]) -> Self {
         Self { len: bytes.len(), hash: xxh3_64(bytes) }
     }
@@ -57,14 +57,14 @@ impl Mark {
 
 /// The start of a file's text.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Start {
+pub(super) struct TextStart {
     /// Past any hole.
     pub origin: u64,
     /// Empty if there is no text yet.
     pub bytes: Vec<u8>,
 }
 
-impl Start {
+impl TextStart {
     pub(super) fn read(content: &mut Content) -> io::Result<Self> {
         let Some(first) = content.skip_nuls(0)? else { return Ok(Self::default()) };
         let origin = if first >= MIN_LEADING_HOLE { first } else { 0 };
@@ -88,14 +88,14 @@ pub(super) struct Position {
     pub inode: Inode,
     pub origin: u64,
     /// From the origin: the first two lines (one may be a mere header), and up to [`HEAD_BYTES`]. Both grow with the file.
-    pub opening: Mark,
-    pub head: Mark,
+    pub opening: Fingerprint,
+    pub head: Fingerprint,
     /// The first line of the opening. It is not saved, and is empty until the head is marked again.
-    pub first_line: Mark,
+    pub first_line: Fingerprint,
     /// Of the next byte to read.
     pub offset: u64,
     /// The bytes just before the offset.
-    pub tail: Mark,
+    pub tail: Fingerprint,
     pub decoder: Decoder,
     /// A compressed file needs no reading while it has this size.
     pub done_at_size: Option<u64>,
@@ -104,8 +104,12 @@ pub(super) struct Position {
 
 impl Position {
     /// At the start of a file.
-    pub(super) fn new(log: LogName, start: &Start, encoding: Option<&'static Encoding>) -> Self {
-        let empty = Mark::of(&[]);
+    pub(super) fn new(
+        log: LogName,
+        start: &TextStart,
+        encoding: Option<&'static Encoding>,
+    ) -> Self {
+        let empty = Fingerprint::of(&[]);
         let mut position = Self {
             log,
             path: PathBuf::new(),
@@ -120,24 +124,24 @@ impl Position {
             done_at_size: None,
             gone: None,
         };
-        position.mark_head(&start.bytes);
+        position.fingerprint_head(&start.bytes);
         position
     }
 
     /// `bytes` are the text from the origin on.
-    pub(super) fn mark_head(&mut self, bytes: &[u8]) {
+    pub(super) fn fingerprint_head(&mut self, bytes: &[u8]) {
         let head = &bytes[..bytes.len().min(HEAD_BYTES)];
         // NULs near the end may be space that is yet to be filled.
         let head = &head[..head.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)];
-        self.head = Mark::of(head);
+        self.head = Fingerprint::of(head);
         let mut line_ends = memchr::memchr_iter(b'\n', head).map(|at| at + 1);
-        self.first_line = Mark::of(&head[..line_ends.next().unwrap_or(head.len())]);
-        self.opening = Mark::of(&head[..line_ends.next().unwrap_or(head.len())]);
+        self.first_line = Fingerprint::of(&head[..line_ends.next().unwrap_or(head.len())]);
+        self.opening = Fingerprint::of(&head[..line_ends.next().unwrap_or(head.len())]);
     }
 
     pub(super) fn move_to(&mut self, offset: u64, content: &mut Content) -> io::Result<()> {
         let from = offset.saturating_sub(TAIL_BYTES as u64).max(self.origin).min(offset);
-        self.tail = Mark::of(&content.read_vec(from, (offset - from) as usize)?);
+        self.tail = Fingerprint::of(&content.read_vec(from, (offset - from) as usize)?);
         self.offset = offset;
         Ok(())
     }
@@ -218,10 +222,10 @@ impl Position {
             },
             origin: reader.varint()?,
             offset: reader.varint()?,
-            opening: Mark::decode(reader)?,
-            head: Mark::decode(reader)?,
-            first_line: Mark::of(&[]),
-            tail: Mark::decode(reader)?,
+            opening: Fingerprint::decode(reader)?,
+            head: Fingerprint::decode(reader)?,
+            first_line: Fingerprint::of(&[]),
+            tail: Fingerprint::decode(reader)?,
             decoder: Decoder::decode(reader)?,
             done_at_size: Some(reader.varint()?).filter(|&size| size > 0),
             gone: match reader.u8()? {

@@ -6,7 +6,7 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use super::content::{Content, explain};
-use super::generation::{Generation, Progress, Reading};
+use super::generation::{Generation, ReadOptions, ReadOutcome};
 use super::{FileSettings, Files, Log, WAITING_RESCAN_PAUSE};
 use crate::decode::{Line, is_not_utf8, not_utf8_warning};
 use crate::notices::Topic;
@@ -80,12 +80,12 @@ fn read_start(
     generation.stat = Some(stat);
 
     let encoding = shaper.rules().encoding;
-    let reading = Reading { now: Instant::now(), patience: Duration::ZERO, encoding };
+    let options = ReadOptions { now: Instant::now(), line_timeout: Duration::ZERO, encoding };
     let is_utf8 = found.position.decoder.is_utf8();
     let (mut buffer, mut shaped_bytes, mut has_bad_text) = (Vec::new(), 0, false);
-    let mut progress = Progress::More;
-    while progress == Progress::More && shaped_bytes < max_bytes {
-        progress = generation.read(&mut content, &mut buffer, reading, &mut |line: Line<'_>| {
+    let mut progress = ReadOutcome::More;
+    while progress == ReadOutcome::More && shaped_bytes < max_bytes {
+        progress = generation.read(&mut content, &mut buffer, options, &mut |line: Line<'_>| {
             if shaped_bytes < max_bytes {
                 shaped_bytes += line.text.len() as u64 + 1;
                 has_bad_text |= is_utf8 && !line.continues && is_not_utf8(line.text);
@@ -107,14 +107,14 @@ mod tests {
     use super::*;
     use crate::files::FileSource;
     use crate::settings::SourceSettings;
-    use crate::shape::{Rules, Shaped};
+    use crate::shape::{Rules, ShapedRecord};
 
     /// Each record as the last part of its `file` label, and its text.
     #[derive(Default)]
     struct Records(Vec<String>);
 
     impl RecordSink for Records {
-        fn record(&mut self, record: Shaped<'_>) {
+        fn record(&mut self, record: ShapedRecord<'_>) {
             let file = record.source.label("file").unwrap().rsplit('/').next().unwrap();
             self.0.push(format!("{file}: {}", String::from_utf8_lossy(record.text)));
         }

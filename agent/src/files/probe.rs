@@ -5,8 +5,8 @@ use std::io;
 use super::compression::COMPRESSOR_PAUSE;
 use super::content::{Content, since};
 use super::copies::{SETTLE_TIME, is_twin};
-use super::identify::{Examiner, Moving, Verdict};
-use super::position::Start;
+use super::identify::{Examiner, FileMoved, Verdict};
+use super::position::TextStart;
 use super::skipped::Skip;
 use super::survey::{Family, Member};
 
@@ -29,7 +29,7 @@ impl Examiner<'_> {
         family: &Family,
         member: &Member,
         has_orphans: bool,
-    ) -> Result<Result<Start, Verdict>, Moving> {
+    ) -> Result<Result<TextStart, Verdict>, FileMoved> {
         if self.seen.contains(&member.stat.inode) {
             return Ok(Err(Verdict::Skipped));
         }
@@ -41,7 +41,7 @@ impl Examiner<'_> {
         }
         let may_grow = !self.files.settings.once && since(member.stat.modified) < COMPRESSOR_PAUSE;
         let outcome = self.attempt(family, member, |content| {
-            let start = Start::read(content)?;
+            let start = TextStart::read(content)?;
             if BINARY_STARTS.iter().any(|magic| start.bytes.starts_with(magic)) {
                 return Err(unreadable("it is neither text nor gzip, zstd, xz or bzip2 of text"));
             }
@@ -77,7 +77,7 @@ impl Examiner<'_> {
         family: &Family,
         member: &Member,
         work: impl FnOnce(&mut Content) -> io::Result<T>,
-    ) -> Result<Option<T>, Moving> {
+    ) -> Result<Option<T>, FileMoved> {
         let content = Content::open_expecting(&member.path, member.stat.inode);
         self.report(family, member, content.and_then(|mut content| work(&mut content)))
     }
@@ -88,10 +88,10 @@ impl Examiner<'_> {
         family: &Family,
         member: &Member,
         outcome: io::Result<T>,
-    ) -> Result<Option<T>, Moving> {
+    ) -> Result<Option<T>, FileMoved> {
         match outcome {
             Ok(value) => Ok(Some(value)),
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Err(Moving),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Err(FileMoved),
             Err(error) => {
                 let files = &self.files;
                 // A compressor's output gets its permissions last.

@@ -11,8 +11,8 @@ use super::FileKey;
 use super::content::{Content, since};
 use super::copies::{SMALL_BYTES, prefix_len};
 use super::edits::{self, MAX_COMPARED_BYTES};
-use super::identify::{Examiner, Moving, Verdict};
-use super::position::{Position, Start};
+use super::identify::{Examiner, FileMoved, Verdict};
+use super::position::{Position, TextStart};
 use super::rotation::is_editors_file;
 use super::skipped::Skip;
 use super::survey::{Family, Member};
@@ -44,9 +44,9 @@ impl Examiner<'_> {
     pub(super) fn resume_saved(
         &mut self,
         family: &Family,
-        start: &Start,
+        start: &TextStart,
         verdicts: &mut [Verdict],
-    ) -> Result<Option<Verdict>, Moving> {
+    ) -> Result<Option<Verdict>, FileMoved> {
         let Some(live) = family.live() else { return Ok(None) };
         let Some(mut old) = self.predecessor(family, live, verdicts) else { return Ok(None) };
         let verdict = self.attempt(family, live, |new| old.judge(live, start, new))?.flatten();
@@ -130,7 +130,7 @@ impl Predecessor {
     fn judge(
         &mut self,
         live: &Member,
-        start: &Start,
+        start: &TextStart,
         new: &mut Content,
     ) -> io::Result<Option<Verdict>> {
         if new.is_compressed() || self.position.done_at_size.is_some() {
@@ -177,7 +177,7 @@ impl Predecessor {
     }
 
     /// The length of the old text, if the new file starts with all of it.
-    fn len_within(&mut self, start: &Start, new: &mut Content) -> io::Result<Option<u64>> {
+    fn len_within(&mut self, start: &TextStart, new: &mut Content) -> io::Result<Option<u64>> {
         if self.position.origin != start.origin || !self.position.is_in(new)? {
             return Ok(None);
         }
@@ -191,7 +191,7 @@ impl Predecessor {
     fn as_edited(
         &mut self,
         live: &Member,
-        start: &Start,
+        start: &TextStart,
         new: &mut Content,
     ) -> io::Result<Option<Verdict>> {
         let Some(old) = &mut self.content else { return Ok(None) };
@@ -212,7 +212,7 @@ impl Predecessor {
         );
         let Some(edit) = edit else { return Ok(None) };
         let mut position = self.position.clone();
-        position.mark_head(&start.bytes);
+        position.fingerprint_head(&start.bytes);
         position.move_to(start.origin + edit.kept_end as u64, new)?;
         Ok(Some(Verdict::Edited(self.key, Box::new(position), edit.changed_lines)))
     }

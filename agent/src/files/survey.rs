@@ -6,7 +6,7 @@ use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
 use super::content::{Inode, Stat, broken_link};
-use super::listing::{Kind, Listing};
+use super::listing::{EntryKind, Listing};
 use super::rotation::{is_backup_of, plain_name, related_names, rotation_count};
 use super::{Files, LogName};
 
@@ -80,7 +80,7 @@ impl Files {
             let mut parents = related.iter().map(|name| path.with_file_name(name));
             let is_rotated = parents
                 .any(|log| logs.contains_key(&log) && !self.is_another_sources(&log, path))
-                && listing.kind_of(path).is_none_or(|kind| kind == Kind::File);
+                && listing.kind_of(path).is_none_or(|kind| kind == EntryKind::File);
             if !is_rotated || self.has_stood_alone(path) {
                 let name = path.as_path().into();
                 let mut family = Family { name, source, is_sibling: is_rotated, members: vec![] };
@@ -104,10 +104,10 @@ impl Files {
         }
         let home = target.as_deref().unwrap_or(&family.name);
         let live = match listing.kind_of(home) {
-            Some(Kind::File | Kind::Other) => listing.in_real_folder(home),
-            Some(Kind::Folder) => None,
+            Some(EntryKind::File | EntryKind::Other) => listing.in_real_folder(home),
+            Some(EntryKind::Folder) => None,
             // A folder that cannot be listed may still let its files be opened.
-            Some(Kind::Link) | None => home.canonicalize().ok(),
+            Some(EntryKind::Link) | None => home.canonicalize().ok(),
         };
         // Between two steps of a rotation a link leads nowhere, which is no news.
         if live.is_none()
@@ -159,7 +159,7 @@ impl Files {
             // In another folder a rotated file may keep its name, unless it is a log there.
             let is_log = |path: &Path| sources.iter().any(|source| source.matches(path));
             let namesake = old_dir.as_ref().and_then(|old_dir| {
-                let entry = folder.entry(name).filter(|entry| entry.kind == Kind::File)?;
+                let entry = folder.entry(name).filter(|entry| entry.kind == EntryKind::File)?;
                 let is_below = old_dir.starts_with(own_folder) && old_dir != own_folder;
                 let is_below = is_below && old_dir.iter().all(|name| name != "..");
                 (is_below || !is_log(&folder.real_path.join(name))).then_some(entry)
@@ -204,7 +204,7 @@ impl Files {
 
 /// Where the last link leads, if `log` is a link. Nothing need be there.
 fn link_target(log: &Path, listing: &mut Listing) -> Option<PathBuf> {
-    if listing.kind_of(log).is_some_and(|kind| kind != Kind::Link) {
+    if listing.kind_of(log).is_some_and(|kind| kind != EntryKind::Link) {
         return None;
     }
     let follow = |link: &PathBuf| Some(link.parent()?.join(link.read_link().ok()?));

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::compression::COMPRESSOR_PAUSE;
 use super::content::{Content, explain};
-use super::generation::{Progress, Reading};
+use super::generation::{ReadOptions, ReadOutcome};
 use super::{FileKey, Files, LogName};
 use crate::decode::{Line, is_not_utf8, not_utf8_warning};
 use crate::notices::Topic;
@@ -16,7 +16,7 @@ use crate::shape::RecordSink;
 const MAX_DECOMPRESSING: usize = 4;
 const RETRY_AFTER_ERROR: Duration = Duration::from_secs(5);
 /// The next generation waits for an unfinished line in the last one, but only this long.
-const PATIENCE_ONCE_ROTATED: Duration = Duration::from_secs(1);
+const ROTATED_LINE_TIMEOUT: Duration = Duration::from_secs(1);
 
 impl Files {
     /// Reads a chunk of the next log that is ready. False if none is.
@@ -32,19 +32,18 @@ impl Files {
         for (index, &key) in keys.iter().enumerate() {
             let has_successor = index + 1 < keys.len();
             match self.read_generation(&name, key, has_successor, now, sink) {
-                Progress::AtEnd
+                ReadOutcome::AtEnd
                     if has_successor
-                        && self.generations[&key]
-                            .is_mid_line_until(now + PATIENCE_ONCE_ROTATED) =>
+                        && self.generations[&key].is_mid_line_until(now + ROTATED_LINE_TIMEOUT) =>
                 {
                     break;
                 }
-                Progress::AtEnd => {}
-                Progress::More => {
+                ReadOutcome::AtEnd => {}
+                ReadOutcome::More => {
                     self.queue(&name);
                     return true;
                 }
-                Progress::Changed => {
+                ReadOutcome::Changed => {
                     self.logs.entry(name).and_modify(|log| log.is_unsettled = true);
                     self.wants_scan = true;
                     return true;
@@ -84,16 +83,17 @@ impl Files {
         has_successor: bool,
         now: Instant,
         sink: &mut impl RecordSink,
-    ) -> Progress {
-        let is_due = |g: &super::Generation| g.has_news || g.recheck_at.is_some_and(|at| at <= now);
+    ) -> ReadOutcome {
+        let is_due =
+            |g: &super::Generation| g.may_have_data || g.recheck_at.is_some_and(|at| at <= now);
         if !self.generations.get(&key).is_some_and(is_due) {
-            return Progress::AtEnd;
+            return ReadOutcome::AtEnd;
         }
         let outcome = self.read_chunk(name, key, has_successor, now, sink);
-        let Some(generation) = self.generations.get_mut(&key) else { return Progress::AtEnd };
+        let Some(generation) = self.generations.get_mut(&key) else { return ReadOutcome::AtEnd };
         let progress = match outcome {
             Ok(progress) => progress,
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Progress::Changed,
+            Err(error) if error.kind() == io::ErrorKind::NotFound => ReadOutcome::Changed,
             Err(error) => {
                 self.notices.raise(
                     Topic::Read,
@@ -102,14 +102,14 @@ impl Files {
                 );
                 self.handles.close(key);
                 generation.recheck_at = Some(now + RETRY_AFTER_ERROR);
-                Progress::AtEnd
+                ReadOutcome::AtEnd
             }
         };
-        generation.has_news = progress != Progress::AtEnd;
-        if progress == Progress::Changed {
+        generation.may_have_data = progress != ReadOutcome::AtEnd;
+        if progress == ReadOutcome::Changed {
             generation.doubt();
         }
-        if progress != Progress::More
+        if progress != ReadOutcome::More
             && self.handles.get(key).is_some_and(|content| content.is_compressed())
         {
             self.handles.close(key);
@@ -124,29 +124,29 @@ impl Files {
         has_successor: bool,
         now: Instant,
         sink: &mut impl RecordSink,
-    ) -> io::Result<Progress> {
+    ) -> io::Result<ReadOutcome> {
         self.open(key)?;
         let awaits_decoder =
             |content: &mut Content| content.is_compressed() && content.compressed_read().is_none();
         if self.handles.get(key).is_some_and(awaits_decoder)
             && self.handles.decompressing() >= MAX_DECOMPRESSING
         {
-            return Ok(Progress::More);
+            return Ok(ReadOutcome::More);
         }
         let (Some(log), Some(generation), Some(content)) =
             (self.logs.get_mut(name), self.generations.get_mut(&key), self.handles.get(key))
         else {
-            return Ok(Progress::AtEnd);
+            return Ok(ReadOutcome::AtEnd);
         };
         let rules = log.shaper.rules();
-        let patience = match rules.settings.partial_line_timeout {
+        let line_timeout = match rules.settings.partial_line_timeout {
             _ if self.settings.once => Duration::ZERO,
-            patience if has_successor && !content.is_compressed() => {
-                patience.min(PATIENCE_ONCE_ROTATED)
+            line_timeout if has_successor && !content.is_compressed() => {
+                line_timeout.min(ROTATED_LINE_TIMEOUT)
             }
-            patience => patience,
+            line_timeout => line_timeout,
         };
-        let reading = Reading { now, patience, encoding: rules.encoding };
+        let options = ReadOptions { now, line_timeout, encoding: rules.encoding };
         log.shaper.written_by =
             generation.stat.map_or_else(|| self.clock.now(), |stat| stat.modified_at());
 
@@ -155,7 +155,7 @@ impl Files {
         let mut checks_utf8 = before.decoder.is_utf8() && !log.has_warned_of_encoding;
         let mut has_bad_text = false;
         let progress =
-            generation.read(content, &mut self.buffer, reading, &mut |line: Line<'_>| {
+            generation.read(content, &mut self.buffer, options, &mut |line: Line<'_>| {
                 if checks_utf8 && !line.continues && is_not_utf8(line.text) {
                     (checks_utf8, has_bad_text) = (false, true);
                 }
@@ -171,14 +171,14 @@ impl Files {
             notices.clear(Topic::Read, &subject, None);
         }
         if content.is_compressed()
-            && matches!(progress, Ok(Progress::AtEnd))
+            && matches!(progress, Ok(ReadOutcome::AtEnd))
             && let Some(fault) = content.fault()
         {
-            let lain = generation
+            let unchanged_for = generation
                 .stat
                 .and_then(|stat| stat.modified.elapsed().ok())
                 .unwrap_or(COMPRESSOR_PAUSE);
-            if self.settings.once || lain >= COMPRESSOR_PAUSE {
+            if self.settings.once || unchanged_for >= COMPRESSOR_PAUSE {
                 let message = format!(
                     "{} is cut short or damaged ({fault}); its text up to there is shipped",
                     position.path.display()
@@ -205,7 +205,7 @@ impl Files {
         let worth = |key| {
             self.generations
                 .get(&key)
-                .map_or(0, |g| 2 * u8::from(g.unnamed_at.is_some()) + u8::from(g.has_news))
+                .map_or(0, |g| 2 * u8::from(g.unnamed_at.is_some()) + u8::from(g.may_have_data))
         };
         self.handles.insert(key, content, worth);
         Ok(())

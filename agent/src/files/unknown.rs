@@ -6,8 +6,8 @@ use std::time::Duration;
 use super::Files;
 use super::content::since;
 use super::copies::{Likeness, SETTLE_TIME};
-use super::identify::{Examiner, Moving, Verdict};
-use super::position::{Position, Start};
+use super::identify::{Examiner, FileMoved, Verdict};
+use super::position::{Position, TextStart};
 use super::rotation::{has_inner_count, is_editors_file, is_seds_draft};
 use super::skipped::Skip;
 use super::survey::{Family, Member};
@@ -51,8 +51,8 @@ impl Examiner<'_> {
         family: &Family,
         index: usize,
         verdicts: &[Verdict],
-        starts: &mut [Option<Start>],
-    ) -> Result<Verdict, Moving> {
+        starts: &mut [Option<TextStart>],
+    ) -> Result<Verdict, FileMoved> {
         let member = &family.members[index];
         // A copy stays one, whatever has become of its original.
         if let Some(reason @ (Skip::Copy(_) | Skip::Backup | Skip::Superseded)) =
@@ -107,8 +107,8 @@ impl Examiner<'_> {
         family: &Family,
         index: usize,
         verdicts: &[Verdict],
-        starts: &mut [Option<Start>],
-    ) -> Result<Option<Skip>, Moving> {
+        starts: &mut [Option<TextStart>],
+    ) -> Result<Option<Skip>, FileMoved> {
         let member = &family.members[index];
         let had_generations = self.files.generations_of(&family.name).next().is_some();
         let (mut strongest, mut its_original) = (Likeness::Distinct, member);
@@ -118,7 +118,7 @@ impl Examiner<'_> {
                 continue;
             }
             if starts[other].is_none() {
-                starts[other] = self.attempt(family, original, Start::read)?;
+                starts[other] = self.attempt(family, original, TextStart::read)?;
             }
             let (Some(own), Some(its)) = (&starts[index], &starts[other]) else { continue };
             if its.bytes.starts_with(&own.bytes) {

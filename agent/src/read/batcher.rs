@@ -10,7 +10,7 @@ use oklog_common::source::Source;
 use oklog_common::time::{Clock, UnixMillis};
 
 use crate::notices::{Notices, Topic};
-use crate::shape::{RecordSink, Shaped};
+use crate::shape::{RecordSink, ShapedRecord};
 use crate::shared::Shared;
 use crate::spool::{Key, Parcel, Positions};
 use crate::stats::Stats;
@@ -83,8 +83,8 @@ impl Batcher {
 
 impl RecordSink for Batcher {
     #[inline]
-    fn record(&mut self, record: Shaped<'_>) {
-        let Shaped { time, source, mut text, attributes, mut continues } = record;
+    fn record(&mut self, record: ShapedRecord<'_>) {
+        let ShapedRecord { time, source, mut text, attributes, mut continues } = record;
         let time = time.unwrap_or(self.read_time);
         loop {
             // Decoding, joining pieces or a prefix may have made it too long.

@@ -40,7 +40,7 @@ pub(crate) enum Command {
     Stop,
 }
 
-pub(crate) struct Reader {
+pub(crate) struct InputReader {
     inputs: Inputs,
     /// Kept whole, because a reload builds new inputs from it.
     shared: Shared,
@@ -50,7 +50,7 @@ pub(crate) struct Reader {
     stdin: Option<Stdin>,
     journals: Vec<Journal>,
     /// Sealed, and not yet taken by the spool.
-    held: Option<Parcel>,
+    pending: Option<Parcel>,
     /// When the oldest change that is not sealed was made.
     open_since: Option<Instant>,
     /// Settings that apply once all that was read under the old ones is spooled.
@@ -58,7 +58,7 @@ pub(crate) struct Reader {
     published_at: Option<Instant>,
 }
 
-impl Reader {
+impl InputReader {
     pub(crate) fn new(inputs: Inputs, spool: Spool, shared: Shared) -> std::io::Result<Self> {
         let positions = spool.positions();
         Ok(Self {
@@ -69,7 +69,7 @@ impl Reader {
             inputs,
             shared,
             spool,
-            held: None,
+            pending: None,
             open_since: None,
             next_inputs: None,
             published_at: None,
@@ -79,24 +79,24 @@ impl Reader {
     /// Runs until told to stop. Calls `on_end` once every input has ended and is in the spool.
     pub(crate) fn run(mut self, commands: &Receiver<Command>, on_end: impl FnOnce()) {
         let mut on_end = Some(on_end);
-        while self.obey(commands) {
+        while self.handle_commands(commands) {
             let now = Instant::now();
             self.spool.tidy();
-            self.held.take_if(|parcel| self.spool.offer(parcel));
+            self.pending.take_if(|parcel| self.spool.offer(parcel));
             if on_end.is_some() {
                 self.files.refresh(now);
             }
-            let has_read = self.held.is_none() && on_end.is_some() && self.read(now);
+            let has_read = self.pending.is_none() && on_end.is_some() && self.read(now);
             let has_ended = !has_read && self.has_ended();
-            if self.held.is_none()
+            if self.pending.is_none()
                 && (has_ended || self.next_inputs.is_some() || self.is_batch_due(now))
             {
-                self.held = self.seal().filter(|parcel| !self.spool.offer(parcel));
-                if self.held.is_none() {
+                self.pending = self.seal().filter(|parcel| !self.spool.offer(parcel));
+                if self.pending.is_none() {
                     self.reload();
                 }
             }
-            if has_ended && self.held.is_none() {
+            if has_ended && self.pending.is_none() {
                 self.published_at = None;
                 on_end.take().into_iter().for_each(|on_end| on_end());
             }
@@ -112,7 +112,7 @@ impl Reader {
     }
 
     /// False on [`Command::Stop`].
-    fn obey(&mut self, commands: &Receiver<Command>) -> bool {
+    fn handle_commands(&mut self, commands: &Receiver<Command>) -> bool {
         for command in commands.try_iter() {
             match command {
                 Command::Reload(inputs) => self.next_inputs = Some(inputs),
@@ -187,7 +187,7 @@ impl Reader {
     fn sleep(&self, has_ended: bool) {
         let now = Instant::now();
         let mut deadlines = vec![now + TICK];
-        if self.held.is_some() {
+        if self.pending.is_some() {
             deadlines.push(now + DISK_RETRY);
         } else if !has_ended {
             deadlines.extend(self.files.next_deadline());
@@ -208,7 +208,7 @@ impl Reader {
         if let Some(stdin) = &mut self.stdin {
             stdin.drain(&mut self.batcher);
         }
-        let parcels = [self.held.take(), self.seal()];
+        let parcels = [self.pending.take(), self.seal()];
         // After one that fails, a later one's positions would cover a gap.
         if !parcels.iter().flatten().all(|parcel| self.spool.append_past_limit(parcel))
             && self.stdin.is_some()

@@ -12,7 +12,7 @@ use super::{Inputs, Journal, Stdin};
 use crate::files::{self, FileSettings};
 use crate::notices::Topic;
 use crate::settings::AgentSettings;
-use crate::shape::{RecordSink, Rules, Shaped};
+use crate::shape::{RecordSink, Rules, ShapedRecord};
 use crate::shared::Shared;
 use crate::status::FileStatus;
 
@@ -55,7 +55,7 @@ struct Trial {
 }
 
 impl RecordSink for Trial {
-    fn record(&mut self, Shaped { time, source, text, attributes, .. }: Shaped<'_>) {
+    fn record(&mut self, ShapedRecord { time, source, text, attributes, .. }: ShapedRecord<'_>) {
         let shown = self.shown.entry(source.label("file").map(str::to_owned)).or_default();
         if *shown < self.records_per_input {
             *shown += 1;

@@ -27,15 +27,15 @@ const DRAIN_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// Lets a stop take every byte that was read, and have no further one read.
 #[derive(Default)]
-struct Gate {
-    is_closed: AtomicBool,
+struct StopFlags {
+    is_requested: AtomicBool,
     /// The thread holds no bytes, and looks at `is_closed` before it reads any.
     is_waiting: AtomicBool,
 }
 
 pub(super) struct Stdin {
     chunks: Receiver<Vec<u8>>,
-    gate: Arc<Gate>,
+    stop: Arc<StopFlags>,
     stats: Arc<Stats>,
     notices: Arc<Notices>,
     clock: Arc<dyn Clock>,
@@ -52,19 +52,19 @@ pub(super) struct Stdin {
 impl Stdin {
     pub(super) fn start(rules: &Arc<Rules>, shared: &Shared) -> io::Result<Self> {
         let (sender, chunks) = sync_channel(MAX_QUEUED_CHUNKS);
-        let gate = Arc::<Gate>::default();
-        let (own_gate, watched) = (Arc::clone(&gate), shared.supervisor.watch("stdin"));
+        let stop = Arc::<StopFlags>::default();
+        let (own_stop, watched) = (Arc::clone(&stop), shared.supervisor.watch("stdin"));
         let (notices, waker) = (Arc::clone(&shared.notices), shared.waker.clone());
         std::thread::Builder::new().name("stdin".into()).spawn(move || {
             let _watched = watched;
-            if let Err(error) = forward(Gated(&own_gate), sender, &waker) {
+            if let Err(error) = forward(StoppableStdin(&own_stop), sender, &waker) {
                 notices.raise(Topic::Read, "stdin", &format!("cannot read stdin: {error}"));
             }
             waker.wake();
         })?;
         Ok(Self {
             chunks,
-            gate,
+            stop,
             stats: Arc::clone(&shared.stats),
             notices: Arc::clone(&shared.notices),
             clock: Arc::clone(&shared.clock),
@@ -115,11 +115,11 @@ impl Stdin {
 
     /// Takes all that has been read, and ends it.
     pub(super) fn drain(&mut self, sink: &mut impl RecordSink) {
-        self.gate.is_closed.store(true, SeqCst);
+        self.stop.is_requested.store(true, SeqCst);
         let started = Instant::now();
         loop {
             let is_last_look =
-                self.gate.is_waiting.load(SeqCst) || started.elapsed() >= DRAIN_TIMEOUT;
+                self.stop.is_waiting.load(SeqCst) || started.elapsed() >= DRAIN_TIMEOUT;
             match self.chunks.recv_timeout(Duration::from_millis(1)) {
                 Ok(chunk) => self.take(&chunk, false, sink),
                 Err(RecvTimeoutError::Timeout) if !is_last_look => {}
@@ -154,16 +154,16 @@ impl Stdin {
 }
 
 /// Stdin with no buffer, which ends when the gate closes.
-struct Gated<'a>(&'a Gate);
+struct StoppableStdin<'a>(&'a StopFlags);
 
-impl Read for Gated<'_> {
+impl Read for StoppableStdin<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let stdin = io::stdin();
         loop {
             self.0.is_waiting.store(true, SeqCst);
             let polled = poll(&mut [PollFd::new(&stdin, PollFlags::IN)], None);
             self.0.is_waiting.store(false, SeqCst);
-            if self.0.is_closed.load(SeqCst) {
+            if self.0.is_requested.load(SeqCst) {
                 return Ok(0);
             }
             match polled.and_then(|_| rustix::io::read(&stdin, &mut *buffer)) {
@@ -174,7 +174,11 @@ impl Read for Gated<'_> {
     }
 }
 
-fn forward(stdin: Gated<'_>, sender: SyncSender<Vec<u8>>, waker: &ReaderWaker) -> io::Result<()> {
+fn forward(
+    stdin: StoppableStdin<'_>,
+    sender: SyncSender<Vec<u8>>,
+    waker: &ReaderWaker,
+) -> io::Result<()> {
     let mut stdin = BufReader::with_capacity(CHUNK_BYTES, stdin);
     let start = stdin.fill_buf()?;
     if start.is_empty() {

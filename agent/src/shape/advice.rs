@@ -22,7 +22,7 @@ const EXAMPLE: &str = "--timestamp '%d/%m/%Y %H:%M:%S'";
 
 /// The input that advice is about.
 #[derive(Clone, Copy)]
-pub(super) struct Input<'a> {
+pub(super) struct AdviceSubject<'a> {
     pub rules: &'a Rules,
     pub source: &'a Source,
     pub habits: &'a Habits,
@@ -33,21 +33,21 @@ pub(super) struct Input<'a> {
 
 /// How far the advice on one topic has come.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-enum Said {
+enum AdviceState {
     #[default]
     Nothing,
     /// It stands until a later line proves it wrong.
-    ForNow,
+    Provisional,
     Withdrawn,
     /// It is about a line that has been shipped, so it stands.
-    ForGood,
+    Permanent,
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Adviser {
     records: u64,
     dated_records: u64,
-    of_times: Said,
+    of_times: AdviceState,
     /// The line to quote while no line has had a time that is beyond doubt.
     sample: Vec<u8>,
     is_sample_chosen: bool,
@@ -55,7 +55,7 @@ pub(super) struct Adviser {
     /// A line was left undated, since the time before it may be only a date in a message.
     has_withheld_time: bool,
 
-    of_joins: Said,
+    of_joins: AdviceState,
     unmatched_lines: u64,
     has_match: bool,
 
@@ -84,7 +84,7 @@ impl Adviser {
         &mut self,
         finding: Finding,
         record: &[u8],
-        input: Input<'_>,
+        input: AdviceSubject<'_>,
         sink: &mut impl RecordSink,
     ) {
         self.records += 1;
@@ -93,11 +93,11 @@ impl Adviser {
         }
         let is_ordinary =
             matches!(finding, Finding::Time(_) | Finding::Nothing) && input.is_dated();
-        if !is_ordinary && self.of_times != Said::ForGood {
+        if !is_ordinary && self.of_times != AdviceState::Permanent {
             self.examine(finding, input.first_line(record), input, sink);
         }
         if self.records == RECORDS_BEFORE_REVIEW
-            || (self.of_times == Said::ForNow && input.is_dated())
+            || (self.of_times == AdviceState::Provisional && input.is_dated())
         {
             self.review(input, sink);
         }
@@ -108,7 +108,7 @@ impl Adviser {
         &mut self,
         finding: Finding,
         line: &[u8],
-        input: Input<'_>,
+        input: AdviceSubject<'_>,
         sink: &mut impl RecordSink,
     ) {
         let name = input.name();
@@ -142,17 +142,18 @@ impl Adviser {
             }
             _ => return self.offer_sample(finding, line, input),
         };
-        if self.of_times == Said::ForNow {
+        if self.of_times == AdviceState::Provisional {
             sink.withdraw(Topic::Undated, name);
         }
         sink.advise(Topic::Timestamps, name, &message);
-        (self.of_times, self.sample) = (Said::ForGood, Vec::new());
+        (self.of_times, self.sample) = (AdviceState::Permanent, Vec::new());
     }
 
     /// The best line to quote has a doubtful time, or one that a format could read, or else
     /// is the first.
-    fn offer_sample(&mut self, finding: Finding, line: &[u8], input: Input<'_>) {
-        if self.of_times != Said::Nothing || input.is_dated() || line.trim_ascii().is_empty() {
+    fn offer_sample(&mut self, finding: Finding, line: &[u8], input: AdviceSubject<'_>) {
+        if self.of_times != AdviceState::Nothing || input.is_dated() || line.trim_ascii().is_empty()
+        {
             return;
         }
         let may_have_time = || {
@@ -168,10 +169,10 @@ impl Adviser {
     }
 
     /// Gives or withdraws the advice that is about the input as a whole.
-    pub(super) fn review(&mut self, input: Input<'_>, sink: &mut impl RecordSink) {
+    pub(super) fn review(&mut self, input: AdviceSubject<'_>, sink: &mut impl RecordSink) {
         match self.of_times {
             // Later times in text show that the lines which were left undated had one to take.
-            Said::Nothing | Said::ForNow
+            AdviceState::Nothing | AdviceState::Provisional
                 if input.is_dated() && self.has_withheld_time && !input.habits.is_settled() =>
             {
                 let message = format!(
@@ -180,19 +181,19 @@ impl Adviser {
                     input.name()
                 );
                 sink.advise(Topic::Timestamps, input.name(), &message);
-                (self.of_times, self.sample) = (Said::ForGood, Vec::new());
+                (self.of_times, self.sample) = (AdviceState::Permanent, Vec::new());
             }
-            Said::Nothing | Said::ForNow if input.is_dated() => {
-                if self.of_times == Said::ForNow {
+            AdviceState::Nothing | AdviceState::Provisional if input.is_dated() => {
+                if self.of_times == AdviceState::Provisional {
                     sink.withdraw(Topic::Timestamps, input.name());
                     sink.withdraw(Topic::Undated, input.name());
                 }
-                (self.of_times, self.sample) = (Said::Withdrawn, Vec::new());
+                (self.of_times, self.sample) = (AdviceState::Withdrawn, Vec::new());
             }
             // A time after one word is in doubt only while other lines have none.
-            Said::Nothing
+            AdviceState::Nothing
                 if self.dated_records == self.records && !input.habits.has_read_text() => {}
-            Said::Nothing if !self.sample.is_empty() => {
+            AdviceState::Nothing if !self.sample.is_empty() => {
                 let (name, line) = (input.name(), std::mem::take(&mut self.sample));
                 let problem = match input.has_time {
                     true if self.has_withheld_time => format!(
@@ -217,13 +218,13 @@ impl Adviser {
                 let has_none = !input.has_time && input.formats(&line).is_empty();
                 let topic = if has_none { Topic::Undated } else { Topic::Timestamps };
                 sink.advise(topic, name, &message);
-                self.of_times = Said::ForNow;
+                self.of_times = AdviceState::Provisional;
             }
             _ => {}
         }
         let Some(Multiline::StartsWith(start)) = &input.rules.multiline else { return };
         match self.of_joins {
-            Said::Nothing if !self.has_match && self.unmatched_lines > 0 => {
+            AdviceState::Nothing if !self.has_match && self.unmatched_lines > 0 => {
                 let message = format!(
                     "--multiline {} matches no line of {}, so its lines are joined into one \
                      record; write auto, or a regex that matches the first line of each record",
@@ -231,17 +232,21 @@ impl Adviser {
                     input.name()
                 );
                 sink.advise(Topic::Joins, input.name(), &message);
-                self.of_joins = Said::ForNow;
+                self.of_joins = AdviceState::Provisional;
             }
-            Said::ForNow if self.has_match => {
+            AdviceState::Provisional if self.has_match => {
                 sink.withdraw(Topic::Joins, input.name());
-                self.of_joins = Said::Withdrawn;
+                self.of_joins = AdviceState::Withdrawn;
             }
             _ => {}
         }
     }
 
-    pub(super) fn left_out_attributes(&mut self, input: Input<'_>, sink: &mut impl RecordSink) {
+    pub(super) fn left_out_attributes(
+        &mut self,
+        input: AdviceSubject<'_>,
+        sink: &mut impl RecordSink,
+    ) {
         if !std::mem::replace(&mut self.has_left_out_attributes, true) {
             let message = format!(
                 "a line of {} has over {} KiB of attributes; those that do not fit are left out",
@@ -252,14 +257,14 @@ impl Adviser {
         }
     }
 
-    pub(super) fn withdraw(&mut self, input: Input<'_>, sink: &mut impl RecordSink) {
+    pub(super) fn withdraw(&mut self, input: AdviceSubject<'_>, sink: &mut impl RecordSink) {
         for topic in [Topic::Timestamps, Topic::Undated, Topic::Joins, Topic::LongLines] {
             sink.withdraw(topic, input.name());
         }
     }
 }
 
-impl<'a> Input<'a> {
+impl<'a> AdviceSubject<'a> {
     fn name(self) -> &'a str {
         let journal = || self.source.label("priority").map(|_| "the journal");
         self.source.label("file").or(self.source.label("unit")).or_else(journal).unwrap_or("stdin")

@@ -2,10 +2,10 @@
 
 use std::borrow::Cow;
 
-use super::joined::{Cleaned, Joined, MAX_HELD_LINES};
+use super::joined::{CleanedLine, JoinedRecord, MAX_HELD_LINES};
 use super::multiline::{self, Multiline, Step, Trace};
 use super::timestamp::{Context, Finding};
-use super::{RecordSink, Shaped, Shaper, ansi};
+use super::{RecordSink, ShapedRecord, Shaper, ansi};
 use crate::decode::Line;
 
 /// A joined record's buffer serves the next one, unless it has grown past this.
@@ -18,7 +18,7 @@ impl Shaper {
         &mut self,
         index: usize,
         line: Line<'_>,
-        cleaned: Cleaned<'_>,
+        cleaned: CleanedLine<'_>,
         sink: &mut impl RecordSink,
     ) {
         let reads_text = self.rules.timestamps.is_some() || self.rules.multiline.is_some();
@@ -49,7 +49,7 @@ impl Shaper {
             None => self.last_time.filter(|_| line.continues || !self.habits.is_unproven()),
         };
 
-        let Cleaned { mut text, attributes, is_dropped, .. } = cleaned;
+        let CleanedLine { mut text, attributes, is_dropped, .. } = cleaned;
         if trace.is_some() || !(self.rules.prefix.is_empty() || line.continues) {
             buffer.extend_from_slice(&self.rules.prefix);
             buffer.extend_from_slice(text);
@@ -58,13 +58,13 @@ impl Shaper {
         if let Some(trace) = trace {
             let (attributes, held) = (attributes.to_vec(), Vec::new());
             let joined =
-                Joined { text: buffer, time, finding, attributes, trace, is_dropped, held };
+                JoinedRecord { text: buffer, time, finding, attributes, trace, is_dropped, held };
             (self.channels[index].joined, self.waiting) = (Some(joined), None);
         } else if is_dropped {
             sink.filtered();
         } else {
             let source = self.channels[index].source(index, &self.source);
-            sink.record(Shaped { time, source, text, attributes, continues: line.continues });
+            sink.record(ShapedRecord { time, source, text, attributes, continues: line.continues });
             self.note(finding, text, sink);
         }
     }
@@ -77,7 +77,7 @@ impl Shaper {
         index: usize,
         line: &[u8],
         plain: &[u8],
-        cleaned: Cleaned<'_>,
+        cleaned: CleanedLine<'_>,
         sink: &mut impl RecordSink,
     ) -> Option<Trace> {
         loop {
@@ -135,12 +135,12 @@ impl Shaper {
     fn finish(&mut self, index: usize, sink: &mut impl RecordSink) -> Vec<u8> {
         let channel = &mut self.channels[index];
         let Some(joined) = channel.joined.take() else { return Vec::new() };
-        let Joined { text, time, finding, attributes, is_dropped, .. } = joined;
+        let JoinedRecord { text, time, finding, attributes, is_dropped, .. } = joined;
         if is_dropped {
             sink.filtered();
         } else {
             let source = channel.source(index, &self.source);
-            sink.record(Shaped {
+            sink.record(ShapedRecord {
                 time,
                 source,
                 text: &text,

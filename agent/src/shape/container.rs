@@ -42,7 +42,7 @@ impl Output {
     }
 }
 
-pub(super) struct Wrapped<'a> {
+pub(super) struct WrappedLine<'a> {
     pub text: Cow<'a, [u8]>,
     pub output: Output,
     /// The next piece on this output continues it.
@@ -51,7 +51,7 @@ pub(super) struct Wrapped<'a> {
     time: &'a str,
 }
 
-impl Wrapped<'_> {
+impl WrappedLine<'_> {
     pub(super) fn time(&self) -> Option<UnixMillis> {
         self.time.parse().ok().map(UnixMillis::from_timestamp)
     }
@@ -59,7 +59,7 @@ impl Wrapped<'_> {
 
 /// `None` for any other line.
 #[inline]
-pub(super) fn unwrap(line: &[u8]) -> Option<Wrapped<'_>> {
+pub(super) fn unwrap(line: &[u8]) -> Option<WrappedLine<'_>> {
     if line.starts_with(br#"{"log":""#) {
         docker(line)
     } else if line.get(10) == Some(&b'T') && line[4] == b'-' {
@@ -97,7 +97,7 @@ fn string_as_bytes<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<u8>
     deserializer.deserialize_bytes(AsBytes)
 }
 
-fn docker(line: &[u8]) -> Option<Wrapped<'_>> {
+fn docker(line: &[u8]) -> Option<WrappedLine<'_>> {
     let DockerLine { mut log, stream, time, attrs } = serde_json::from_slice(line).ok()?;
     let is_partial = log.pop_if(|last| *last == b'\n').is_none();
     let attribute = |(key, value)| match value {
@@ -105,10 +105,10 @@ fn docker(line: &[u8]) -> Option<Wrapped<'_>> {
         other => Attribute { key, value: other.to_string() },
     };
     let attributes = attrs.into_iter().flatten().map(attribute).collect();
-    Some(Wrapped { text: Cow::Owned(log), output: stream, is_partial, attributes, time })
+    Some(WrappedLine { text: Cow::Owned(log), output: stream, is_partial, attributes, time })
 }
 
-fn cri(line: &[u8]) -> Option<Wrapped<'_>> {
+fn cri(line: &[u8]) -> Option<WrappedLine<'_>> {
     let mut fields = line.splitn(4, |&byte| byte == b' ');
     let time = fields.next()?;
     let output = match fields.next()? {
@@ -122,7 +122,7 @@ fn cri(line: &[u8]) -> Option<Wrapped<'_>> {
         _ => return None,
     };
     let text = Cow::Borrowed(fields.next().unwrap_or_default());
-    Some(Wrapped {
+    Some(WrappedLine {
         text,
         output,
         is_partial,

@@ -5,7 +5,7 @@ use oklog_common::record::Attribute;
 use oklog_common::time::UnixMillis;
 
 use super::Rules;
-use super::multiline::{Open, Trace};
+use super::multiline::{OpenRecord, Trace};
 use super::timestamp::Finding;
 
 /// No more lines than this wait for a later one to show that they belong to a record.
@@ -13,7 +13,7 @@ pub(super) const MAX_HELD_LINES: usize = 64;
 
 /// A line that has been redacted, and may be written anywhere.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Cleaned<'a> {
+pub(super) struct CleanedLine<'a> {
     pub text: &'a [u8],
     /// The time that its input gave it.
     pub time: Option<UnixMillis>,
@@ -23,7 +23,7 @@ pub(super) struct Cleaned<'a> {
 
 /// A line that belongs to the record only if a later line does.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Held {
+pub(super) struct HeldLine {
     pub text: Vec<u8>,
     pub time: Option<UnixMillis>,
     pub attributes: Vec<Attribute>,
@@ -33,24 +33,24 @@ pub(super) struct Held {
     pub trace: Trace,
 }
 
-impl Held {
+impl HeldLine {
     /// Nothing of a dropped line is saved but whether it is blank.
-    pub(super) fn to_save(&self) -> Cleaned<'_> {
+    pub(super) fn to_save(&self) -> CleanedLine<'_> {
         let stand_in: &[u8] = if self.is_blank { b"" } else { b"-" };
         match self.is_dropped {
-            true => Cleaned { text: stand_in, attributes: &[], ..self.line() },
+            true => CleanedLine { text: stand_in, attributes: &[], ..self.line() },
             false => self.line(),
         }
     }
 
-    pub(super) fn line(&self) -> Cleaned<'_> {
+    pub(super) fn line(&self) -> CleanedLine<'_> {
         let Self { text, time, attributes, is_dropped, .. } = self;
-        Cleaned { text, time: *time, attributes, is_dropped: *is_dropped }
+        CleanedLine { text, time: *time, attributes, is_dropped: *is_dropped }
     }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(super) struct Joined {
+pub(super) struct JoinedRecord {
     /// It starts with `--prefix`.
     pub text: Vec<u8>,
     pub time: Option<UnixMillis>,
@@ -60,41 +60,41 @@ pub(super) struct Joined {
     pub trace: Trace,
     /// The text of a dropped record is kept only to follow its trace, and is never saved.
     pub is_dropped: bool,
-    pub held: Vec<Held>,
+    pub held: Vec<HeldLine>,
 }
 
-impl Joined {
+impl JoinedRecord {
     #[inline]
-    pub(super) fn as_open(&self, rules: &Rules) -> Open<'_> {
-        Open {
+    pub(super) fn as_open(&self, rules: &Rules) -> OpenRecord<'_> {
+        OpenRecord {
             text: rules.without_prefix(&self.text),
             trace: self.held.last().map_or(self.trace, |held| held.trace),
             holds_text: self.held.iter().any(|held| !held.is_blank),
         }
     }
 
-    pub(super) fn has_room_for(&self, line: Cleaned<'_>) -> bool {
+    pub(super) fn has_room_for(&self, line: CleanedLine<'_>) -> bool {
         let held: usize = self.held.iter().map(|held| held.text.len() + 1).sum();
         self.text.len() + held + line.text.len() < MAX_RECORD_BYTES
     }
 
     /// Adds the held lines, and then this one.
-    pub(super) fn join(&mut self, line: Cleaned<'_>, trace: Trace) {
+    pub(super) fn join(&mut self, line: CleanedLine<'_>, trace: Trace) {
         self.keep_held(self.held.len());
         self.add(line);
         self.trace = trace;
     }
 
-    pub(super) fn hold(&mut self, line: Cleaned<'_>, is_blank: bool, trace: Trace) {
-        let Cleaned { text, time, attributes, is_dropped } = line;
+    pub(super) fn hold(&mut self, line: CleanedLine<'_>, is_blank: bool, trace: Trace) {
+        let CleanedLine { text, time, attributes, is_dropped } = line;
         let (text, attributes) = (text.to_vec(), attributes.to_vec());
-        self.held.push(Held { text, time, attributes, is_dropped, is_blank, trace });
+        self.held.push(HeldLine { text, time, attributes, is_dropped, is_blank, trace });
     }
 
     /// Gives up the held lines. The blank ones that end a trace stay with it, as do lines
     /// of spaces.
-    pub(super) fn release(&mut self) -> Vec<Held> {
-        let stays = |held: &&Held| {
+    pub(super) fn release(&mut self) -> Vec<HeldLine> {
+        let stays = |held: &&HeldLine| {
             held.is_blank
                 && !held.is_dropped
                 && (self.trace != Trace::None || !held.text.is_empty())
@@ -112,7 +112,7 @@ impl Joined {
         self.held = held;
     }
 
-    fn add(&mut self, line: Cleaned<'_>) {
+    fn add(&mut self, line: CleanedLine<'_>) {
         self.is_dropped |= line.is_dropped;
         if !self.is_dropped {
             self.text.push(b'\n');

@@ -26,9 +26,9 @@ use oklog_common::record::Attribute;
 use oklog_common::source::Source;
 use oklog_common::time::UnixMillis;
 
-use self::advice::{Adviser, Input};
-use self::container::{Output, Wrapped};
-use self::joined::{Cleaned, Joined};
+use self::advice::{AdviceSubject, Adviser};
+use self::container::{Output, WrappedLine};
+use self::joined::{CleanedLine, JoinedRecord};
 pub(crate) use self::rules::Rules;
 use self::timestamp::Habits;
 use crate::decode::Line;
@@ -40,7 +40,7 @@ const MAX_AGE_IN_TIMEOUTS: u32 = 30;
 
 /// A finished record.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Shaped<'a> {
+pub(crate) struct ShapedRecord<'a> {
     /// Without one, the record gets the present.
     pub time: Option<UnixMillis>,
     pub source: &'a Arc<Source>,
@@ -51,7 +51,7 @@ pub(crate) struct Shaped<'a> {
 
 /// Takes finished records.
 pub(crate) trait RecordSink {
-    fn record(&mut self, record: Shaped<'_>);
+    fn record(&mut self, record: ShapedRecord<'_>);
     /// The operator should know of this. `subject` names the input, and a later advice
     /// of the same topic and subject replaces this one.
     fn advise(&mut self, topic: Topic, subject: &str, message: &str);
@@ -71,7 +71,7 @@ struct Channel {
     piece_attributes: Vec<Attribute>,
     /// Some pieces of that line were given up waiting for the rest.
     is_mid_line: bool,
-    joined: Option<Joined>,
+    joined: Option<JoinedRecord>,
     /// The start of the current line was dropped, so the rest is too.
     is_dropping: bool,
     source: Option<Arc<Source>>,
@@ -137,11 +137,17 @@ impl Shaper {
     }
 
     #[inline]
-    fn adviser(&mut self) -> (&mut Adviser, Input<'_>) {
+    fn adviser(&mut self) -> (&mut Adviser, AdviceSubject<'_>) {
         let Self { rules, source, habits, last_time, written_by, adviser, .. } = self;
         (
             adviser,
-            Input { rules, source, habits, has_time: last_time.is_some(), written_by: *written_by },
+            AdviceSubject {
+                rules,
+                source,
+                habits,
+                has_time: last_time.is_some(),
+                written_by: *written_by,
+            },
         )
     }
 
@@ -172,7 +178,7 @@ impl Shaper {
         self.push_line(0, line, Some(time), attributes, sink);
     }
 
-    fn push_wrapped(&mut self, wrapped: Wrapped<'_>, sink: &mut impl RecordSink) {
+    fn push_wrapped(&mut self, wrapped: WrappedLine<'_>, sink: &mut impl RecordSink) {
         let index = wrapped.output as usize;
         let time = self.rules.timestamps.as_ref().and_then(|_| wrapped.time());
         let channel = &mut self.channels[index];
@@ -219,7 +225,7 @@ impl Shaper {
             true => Cow::Borrowed(attributes),
             false => self.clean_attributes(attributes, sink),
         };
-        let cleaned = Cleaned { text: &text, time, attributes: &attributes, is_dropped };
+        let cleaned = CleanedLine { text: &text, time, attributes: &attributes, is_dropped };
         self.assemble(index, Line { text: &stripped, ..line }, cleaned, sink);
     }
 

@@ -8,7 +8,7 @@ use oklog_common::codec::{Malformed, Put, Reader};
 use oklog_common::record::Attribute;
 use oklog_common::time::UnixMillis;
 
-use super::joined::{Held, Joined};
+use super::joined::{HeldLine, JoinedRecord};
 use super::multiline::{Step, Trace, first_line};
 use super::timestamp::Habits;
 use super::{Channel, Shaper, ansi, rules};
@@ -85,12 +85,12 @@ impl Shaper {
                 channel.pieces = Some(reader.blob()?.to_vec());
             }
             if flags & HAS_JOINED != 0 {
-                channel.joined = Some(Joined {
+                channel.joined = Some(JoinedRecord {
                     text: reader.blob()?.to_vec(),
                     time: read_time(reader)?,
                     trace: Trace::from_byte(reader.u8()?),
                     is_dropped: reader.u8()? != 0,
-                    ..Joined::default()
+                    ..JoinedRecord::default()
                 });
             }
             channel.is_mid_line = flags & IS_MID_LINE != 0;
@@ -122,7 +122,7 @@ impl Shaper {
                     (read_attributes(reader)?, Trace::from_byte(reader.u8()?));
                 let (text, flags) = (Vec::new(), reader.u8()?);
                 let (is_dropped, is_blank) = (flags & 1 != 0, flags & 2 != 0);
-                Ok((len, Held { text, time, attributes, is_dropped, is_blank, trace }))
+                Ok((len, HeldLine { text, time, attributes, is_dropped, is_blank, trace }))
             })?;
             let total =
                 held.iter().try_fold(0usize, |sum, (len, _)| sum.checked_add(*len)?.checked_add(1));
@@ -152,7 +152,8 @@ impl Shaper {
 
 impl Channel {
     fn needs_extension(&self) -> bool {
-        let has_more = |joined: &Joined| !joined.attributes.is_empty() || !joined.held.is_empty();
+        let has_more =
+            |joined: &JoinedRecord| !joined.attributes.is_empty() || !joined.held.is_empty();
         !self.piece_attributes.is_empty() || self.joined.as_ref().is_some_and(has_more)
     }
 }

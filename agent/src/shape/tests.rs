@@ -25,7 +25,10 @@ impl RecordSink for Outcome {
         self.advice.clear();
     }
 
-    fn record(&mut self, Shaped { time, source, text, attributes, continues }: Shaped<'_>) {
+    fn record(
+        &mut self,
+        ShapedRecord { time, source, text, attributes, continues }: ShapedRecord<'_>,
+    ) {
         self.times.push(time);
         let time = time.map(|time| format!("{time} ")).unwrap_or_default();
         let output = source.label("output").map(|name| format!("{name}: ")).unwrap_or_default();

@@ -33,7 +33,8 @@ pub async fn test_connections(settings: &AgentSettings) -> Connections {
     let targets = Targets::new(&shared, settings.credentials.clone());
     let is_done = || {
         let is_tried = |(index, address): (usize, &IngesterAddress)| {
-            targets.has_listed(index) || shared.notices.stands_for(Topic::Dns, &address.to_string())
+            targets.has_listed(index)
+                || shared.notices.is_active_for(Topic::Dns, &address.to_string())
         };
         settings.ingesters.iter().enumerate().all(is_tried) && !targets.is_probing_first()
     };

@@ -19,7 +19,7 @@ use tokio::time::{sleep, timeout};
 use super::targets::{PROBE_TIMEOUT, Target};
 use super::{Attempt, MAX_BYTES_IN_FLIGHT, Shipper};
 use crate::notices::Topic;
-use crate::spool::{Held, Kept, Lost};
+use crate::spool::{BatchCopy, KeptBatches, LostBatch};
 
 const REVIEW_INTERVAL: Duration = Duration::from_secs(1);
 /// The first review waits this long for the targets to be found and probed.
@@ -43,8 +43,8 @@ impl LastHeard {
 }
 
 /// What a review finds of one ingester's batches.
-enum Finding {
-    Told(Custody),
+enum ReviewOutcome {
+    Reported(Custody),
     /// It runs the first release now, which cannot tell, so its acknowledgements stand.
     Downgraded,
     Replaced,
@@ -69,32 +69,32 @@ impl Shipper {
     /// Lets go of the kept batches that are stored, and has those resent that are lost.
     pub(crate) async fn review(&self) {
         // An answer speaks only for the receipts that were given before the question.
-        let mut by_ingester = BTreeMap::<NodeId, Vec<Held>>::new();
-        for held in self.queue.inspect_kept(Kept::held) {
-            by_ingester.entry(held.holder.receipt.ingester).or_default().push(held);
+        let mut by_ingester = BTreeMap::<NodeId, Vec<BatchCopy>>::new();
+        for copy in self.queue.inspect_kept(KeptBatches::copies) {
+            by_ingester.entry(copy.holder.receipt.ingester).or_default().push(copy);
         }
         self.heard.0.lock().retain(|ingester, _| by_ingester.contains_key(ingester));
         join_all(by_ingester.values().map(async |copies| {
-            if let Some(finding) = self.inquire(copies).await {
-                self.settle(copies, &finding);
+            if let Some(outcome) = self.inquire(copies).await {
+                self.settle(copies, &outcome);
             }
         }))
         .await;
     }
 
     /// `copies` are those of one ingester. `None` if it is too soon to say.
-    async fn inquire(&self, copies: &[Held]) -> Option<Finding> {
-        let oldest = copies.iter().map(|held| held.holder.receipt).min()?;
-        let newest = copies.iter().map(|held| held.holder).max_by_key(|holder| holder.receipt)?;
-        let (ingester, patience) = (oldest.ingester, self.timeout(0));
-        let age = self.clock.now().since(newest.receipt.time).min(patience);
+    async fn inquire(&self, copies: &[BatchCopy]) -> Option<ReviewOutcome> {
+        let oldest = copies.iter().map(|copy| copy.holder.receipt).min()?;
+        let newest = copies.iter().map(|copy| copy.holder).max_by_key(|holder| holder.receipt)?;
+        let (ingester, ack_timeout) = (oldest.ingester, self.timeout(0));
+        let age = self.clock.now().since(newest.receipt.time).min(ack_timeout);
         let heard_at = self.heard.get(ingester, age);
         let ask = async |target: &Target| {
-            target.sender.ask_custody(oldest, PROBE_TIMEOUT.min(patience)).await.ok()
+            target.sender.ask_custody(oldest, PROBE_TIMEOUT.min(ack_timeout)).await.ok()
         };
-        let told = |custody| {
+        let reported = |custody| {
             self.heard.note(ingester);
-            Some(Finding::Told(custody))
+            Some(ReviewOutcome::Reported(custody))
         };
 
         let at_its_address = || self.targets.all().into_iter().find(|it| it.id == newest.target);
@@ -103,45 +103,48 @@ impl Shipper {
             && let Some(answer) = ask(direct).await
         {
             match answer.custody {
-                Some(custody) => return told(custody),
-                None if answer.gives_receipts => return Some(Finding::Replaced),
-                None if answer.node == ingester => return Some(Finding::Downgraded),
+                Some(custody) => return reported(custody),
+                None if answer.gives_receipts => return Some(ReviewOutcome::Replaced),
+                None if answer.node == ingester => return Some(ReviewOutcome::Downgraded),
                 None => {}
             }
         }
         let other = self.targets.pick_for_receipts(Some(ingester))?;
         if let Some(custody) = ask(&other).await?.custody {
-            return told(custody);
+            return reported(custody);
         }
-        if heard_at.elapsed() < patience {
+        if heard_at.elapsed() < ack_timeout {
             return None;
         }
         // The resends must not wait to find out the same.
         if let Some(direct) = self.targets.find(ingester) {
-            let reason = format!("no answer for {}", format_duration(patience));
+            let reason = format!("no answer for {}", format_duration(ack_timeout));
             self.targets.note_failure(&direct, &SendError::Failed { reason, retry_after: None });
         }
-        Some(Finding::Unreachable)
+        Some(ReviewOutcome::Unreachable)
     }
 
-    fn settle(&self, copies: &[Held], finding: &Finding) {
-        let settle_one = |kept: &mut Kept, held: Held| match finding {
-            Finding::Told(custody) if !custody.stored.contains(held.holder.receipt) => {
-                if custody.safe.contains(held.holder.receipt) { 0 } else { kept.lose(held) }
-            }
-            Finding::Told(_) | Finding::Downgraded => {
-                kept.release(held.place);
-                0
-            }
-            Finding::Replaced | Finding::Unreachable => kept.lose(held),
-        };
+    fn settle(&self, copies: &[BatchCopy], outcome: &ReviewOutcome) {
+        let settle_one =
+            |kept: &mut KeptBatches, copy: BatchCopy| match outcome {
+                ReviewOutcome::Reported(custody)
+                    if !custody.stored.contains(copy.holder.receipt) =>
+                {
+                    if custody.safe.contains(copy.holder.receipt) { 0 } else { kept.lose(copy) }
+                }
+                ReviewOutcome::Reported(_) | ReviewOutcome::Downgraded => {
+                    kept.release(copy.location);
+                    0
+                }
+                ReviewOutcome::Replaced | ReviewOutcome::Unreachable => kept.lose(copy),
+            };
         let lost: u64 =
-            self.queue.change_kept(|kept| copies.iter().map(|&held| settle_one(kept, held)).sum());
+            self.queue.change_kept(|kept| copies.iter().map(|&copy| settle_one(kept, copy)).sum());
         if let Some(first) = copies.first().filter(|_| lost > 0) {
-            let fate = match finding {
-                Finding::Unreachable => "cannot be reached",
-                Finding::Replaced => "is no longer at its address",
-                Finding::Told(_) | Finding::Downgraded => "no longer has them",
+            let fate = match outcome {
+                ReviewOutcome::Unreachable => "cannot be reached",
+                ReviewOutcome::Replaced => "is no longer at its address",
+                ReviewOutcome::Reported(_) | ReviewOutcome::Downgraded => "no longer has them",
             };
             let message = format!(
                 "resending {lost} records that are not known to be stored: ingester {} acknowledged them, and {fate}",
@@ -153,23 +156,23 @@ impl Shipper {
 
     pub(super) async fn keep_resending(&self) {
         loop {
-            self.queue.wait_for_kept(Kept::has_lost).await;
-            stream::iter(self.queue.inspect_kept(Kept::lost))
+            self.queue.wait_for_kept(KeptBatches::has_lost).await;
+            stream::iter(self.queue.inspect_kept(KeptBatches::lost))
                 .for_each_concurrent(MAX_RESENDS_IN_FLIGHT, |lost| self.resend(lost))
                 .await;
         }
     }
 
     /// Makes one attempt. One ingester is enough, because the batch stays kept.
-    async fn resend(&self, Lost { place, first }: Lost) {
+    async fn resend(&self, LostBatch { location, first }: LostBatch) {
         let target = self.targets.choose_for_resend().await;
-        if !self.queue.inspect_kept(|kept| kept.contains(place)) {
+        if !self.queue.inspect_kept(|kept| kept.contains(location)) {
             return;
         }
-        let Some(frame) = self.read(move |queue| queue.read_kept(place)).await else { return };
+        let Some(frame) = self.read(move |queue| queue.read_kept(location)).await else { return };
         let Some(frame) = frame else {
             // The queue has reported the damage.
-            return self.queue.change_kept(|kept| kept.note_resent(place, None));
+            return self.queue.change_kept(|kept| kept.note_resent(location, None));
         };
         let bytes_in_flight = MAX_BYTES_IN_FLIGHT.min(frame.bytes().len() * MAX_RESENDS_IN_FLIGHT);
         let sending =
@@ -185,6 +188,6 @@ impl Shipper {
             }
             Attempt::Failed => return,
         };
-        self.queue.change_kept(|kept| kept.note_resent(place, holder));
+        self.queue.change_kept(|kept| kept.note_resent(location, holder));
     }
 }

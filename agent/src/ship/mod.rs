@@ -27,7 +27,7 @@ pub(crate) use self::targets::Targets;
 use crate::notices::{Notices, Topic};
 use crate::settings::AgentSettings;
 use crate::shared::Shared;
-use crate::spool::{BatchPlace, Offset, Queue, Queued};
+use crate::spool::{BatchLocation, Offset, Queue, QueuedEntry};
 use crate::stats::Stats;
 
 const MAX_ENTRIES_IN_FLIGHT: usize = 8;
@@ -55,7 +55,7 @@ pub(crate) struct Shipper {
 }
 
 /// An entry that needs no more sending.
-struct Done {
+struct DeliveredEntry {
     end: Offset,
     bytes: usize,
 }
@@ -112,7 +112,7 @@ impl Shipper {
             let has_room = in_flight.len() < max_entries && bytes_in_flight < MAX_BYTES_IN_FLIGHT;
             tokio::select! {
                 biased;
-                Some(Done { end, bytes }) = in_flight.next() => {
+                Some(DeliveredEntry { end, bytes }) = in_flight.next() => {
                     bytes_in_flight -= bytes;
                     self.queue.mark_delivered(end);
                 }
@@ -157,19 +157,19 @@ impl Shipper {
         }
     }
 
-    async fn deliver(&self, queued: Queued, timeout: Duration) -> Done {
+    async fn deliver(&self, queued: QueuedEntry, timeout: Duration) -> DeliveredEntry {
         for (index, frame) in (0..).zip(&queued.frames) {
-            let place = BatchPlace { entry: queued.start, frame: index };
-            self.deliver_frame(frame, place, timeout).await;
+            let location = BatchLocation { entry: queued.start, frame: index };
+            self.deliver_frame(frame, location, timeout).await;
         }
-        Done { end: queued.end, bytes: size_of_frames(&queued) }
+        DeliveredEntry { end: queued.end, bytes: size_of_frames(&queued) }
     }
 
-    async fn deliver_frame(&self, frame: &Frame, place: BatchPlace, timeout: Duration) {
+    async fn deliver_frame(&self, frame: &Frame, location: BatchLocation, timeout: Duration) {
         let (mut nodes, mut holders, mut taken) = (Vec::new(), Vec::new(), 0);
         while nodes.len() < self.settings.copies {
             let target = self.targets.choose(&nodes, self.settings.copies).await;
-            if self.queue.delivered() > place.entry {
+            if self.queue.delivered() > location.entry {
                 // A full spool dropped it meanwhile.
                 return;
             }
@@ -194,7 +194,7 @@ impl Shipper {
                 Attempt::Failed => {}
             }
         }
-        self.queue.keep(place, taken as u32, holders);
+        self.queue.keep(location, taken as u32, holders);
         self.stats.sent_records.add(taken);
         self.stats.sent_bytes.add(frame.header().text_len.into());
     }
@@ -237,6 +237,6 @@ impl Shipper {
     }
 }
 
-fn size_of_frames(queued: &Queued) -> usize {
+fn size_of_frames(queued: &QueuedEntry) -> usize {
     queued.frames.iter().map(|frame| frame.bytes().len()).sum()
 }

@@ -51,7 +51,7 @@ enum Health {
 }
 
 #[derive(Debug)]
-struct State {
+struct TargetState {
     health: Health,
     node: Option<NodeId>,
     gives_receipts: bool,
@@ -65,12 +65,12 @@ pub(super) struct Target {
     pub id: TargetId,
     pub name: String,
     pub sender: BatchSender,
-    state: Mutex<State>,
+    state: Mutex<TargetState>,
     failed: Notify,
 }
 
 #[derive(Debug)]
-struct Listed {
+struct ListedTarget {
     endpoint: Endpoint,
     target: Arc<Target>,
 }
@@ -78,7 +78,7 @@ struct Listed {
 #[derive(Debug)]
 pub(crate) struct Targets {
     /// By the position of the address that they came from.
-    listed: Mutex<BTreeMap<usize, Vec<Listed>>>,
+    listed: Mutex<BTreeMap<usize, Vec<ListedTarget>>>,
     changed: Notify,
     pub(super) credentials: Credentials,
     notices: Arc<Notices>,
@@ -147,11 +147,11 @@ impl Targets {
         let mut listed = self.listed.lock();
         let old = listed.remove(&index).unwrap_or_default();
         let list = |endpoint: Endpoint| {
-            let is_same = |old: &&Listed| {
+            let is_same = |old: &&ListedTarget| {
                 old.endpoint.socket == endpoint.socket && old.endpoint.address == endpoint.address
             };
             let kept = old.iter().find(is_same).map(|old| Arc::clone(&old.target));
-            Some(Listed { target: kept.or_else(|| self.add(&endpoint))?, endpoint })
+            Some(ListedTarget { target: kept.or_else(|| self.add(&endpoint))?, endpoint })
         };
         listed.insert(index, endpoints.into_iter().filter_map(list).collect());
         drop(listed);
@@ -172,7 +172,7 @@ impl Targets {
                 format!("{address} ({})", socket.ip())
             },
             sender,
-            state: Mutex::new(State {
+            state: Mutex::new(TargetState {
                 health: Health::Unknown,
                 node: None,
                 gives_receipts: false,
@@ -218,7 +218,8 @@ impl Targets {
     }
 
     pub(super) fn is_probing_first(&self) -> bool {
-        let is_unknown = |listed: &Listed| listed.target.state.lock().health == Health::Unknown;
+        let is_unknown =
+            |listed: &ListedTarget| listed.target.state.lock().health == Health::Unknown;
         self.listed.lock().values().flatten().any(is_unknown)
     }
 
@@ -254,18 +255,19 @@ impl Targets {
     }
 
     /// At random by weight, among the best priority that is not known to fail or be overloaded.
-    fn pick(&self, is_wanted: impl Fn(&State) -> bool) -> Option<Arc<Target>> {
+    fn pick(&self, is_wanted: impl Fn(&TargetState) -> bool) -> Option<Arc<Target>> {
         let listed = self.listed.lock();
-        let is_hopeful = |listed: &&Listed| {
+        let is_candidate = |listed: &&ListedTarget| {
             let state = listed.target.state.lock();
             !matches!(state.health, Health::Failing(_)) && is_wanted(&state)
         };
-        let hopeful = || listed.values().flatten().filter(is_hopeful);
+        let candidates = || listed.values().flatten().filter(is_candidate);
         let now = Instant::now();
-        let rank = |listed: &Listed| (listed.target.is_avoided(now), listed.endpoint.priority);
-        let best = hopeful().map(rank).min()?;
+        let preference =
+            |listed: &ListedTarget| (listed.target.is_avoided(now), listed.endpoint.priority);
+        let best = candidates().map(preference).min()?;
         let usable: Vec<_> =
-            hopeful().filter(|l| rank(l) == best && l.target.is_healthy()).collect();
+            candidates().filter(|l| preference(l) == best && l.target.is_healthy()).collect();
         let mut point = fastrand::f64() * usable.iter().map(|l| l.endpoint.weight).sum::<f64>();
         let chosen = usable.iter().find(|listed| {
             point -= listed.endpoint.weight;
@@ -330,7 +332,7 @@ impl Targets {
     }
 }
 
-impl State {
+impl TargetState {
     fn note_identity(&mut self, answer: &Acknowledgement) {
         (self.node, self.gives_receipts) = (Some(answer.node), answer.gives_receipts);
     }

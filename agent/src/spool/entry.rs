@@ -13,7 +13,7 @@ use super::{Changes, Offset};
 pub(super) const FORMAT: FileFormat = FileFormat { magic: *b"OKLQ", version: 1 };
 
 #[derive(Debug)]
-pub(super) struct Entry {
+pub(super) struct SpoolEntry {
     /// How far the spool was delivered when this was written, so that little is resent after a crash.
     pub delivered: Offset,
     pub changes: Changes,
@@ -38,7 +38,7 @@ pub(super) fn write(
 }
 
 /// `None` if it is torn or damaged.
-pub(super) fn parse(content: &Content) -> Option<Entry> {
+pub(super) fn parse(content: &Content) -> Option<SpoolEntry> {
     let Content::Payload(payload) = content else { return None };
     let mut reader = Reader::new(payload);
     let delivered = Offset::plausible(reader.varint().ok()?).ok()?;
@@ -46,5 +46,5 @@ pub(super) fn parse(content: &Content) -> Option<Entry> {
     let lens: Vec<usize> = reader.list(Reader::varint).ok()?;
     let frame = |len| Frame::parse(payload.slice_ref(reader.bytes(len).ok()?)).ok();
     let frames = lens.into_iter().map(frame).collect::<Option<_>>()?;
-    Some(Entry { delivered, changes, frames })
+    Some(SpoolEntry { delivered, changes, frames })
 }

@@ -16,7 +16,7 @@ pub(super) const MAX_KEPT_BATCHES: usize = 16_384;
 
 /// Names a batch in the spool.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct BatchPlace {
+pub(crate) struct BatchLocation {
     pub entry: Offset,
     /// Its index among the entry's frames.
     pub frame: u32,
@@ -44,28 +44,28 @@ struct KeptBatch {
 
 /// One ingester's copy of a kept batch.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Held {
-    pub place: BatchPlace,
+pub(crate) struct BatchCopy {
+    pub location: BatchLocation,
     pub holder: Holder,
 }
 
 /// A kept batch that no ingester is known to hold.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Lost {
-    pub place: BatchPlace,
+pub(crate) struct LostBatch {
+    pub location: BatchLocation,
     pub first: Receipt,
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Kept {
-    batches: BTreeMap<BatchPlace, KeptBatch>,
+pub(crate) struct KeptBatches {
+    batches: BTreeMap<BatchLocation, KeptBatch>,
     records: u64,
     lost_batches: usize,
     unsaved: Changes,
     has_unsaved_receipts: bool,
 }
 
-impl BatchPlace {
+impl BatchLocation {
     fn key(self) -> Key {
         let mut name = Vec::new();
         name.put_u64(self.entry.0);
@@ -103,84 +103,86 @@ impl KeptBatch {
     }
 }
 
-impl Kept {
+impl KeptBatches {
     /// Leaves out the batches whose files are gone, as after a run of the first release.
     pub(super) fn load(positions: &Positions, is_on_disk: impl Fn(Offset) -> bool) -> Self {
         let mut kept = Self::default();
         for (key, value) in positions.of_kind(Key::KEPT) {
-            match (BatchPlace::of(key), KeptBatch::decode(value)) {
-                (Ok(place), Ok(batch)) if is_on_disk(place.entry) => kept.insert(place, batch),
+            match (BatchLocation::of(key), KeptBatch::decode(value)) {
+                (Ok(location), Ok(batch)) if is_on_disk(location.entry) => {
+                    kept.insert(location, batch)
+                }
                 _ => kept.unsaved.remove(key.clone()),
             }
         }
         kept
     }
 
-    fn insert(&mut self, place: BatchPlace, batch: KeptBatch) {
+    fn insert(&mut self, location: BatchLocation, batch: KeptBatch) {
         self.records += u64::from(batch.records);
         self.lost_batches += usize::from(batch.holders.is_empty());
-        self.batches.insert(place, batch);
+        self.batches.insert(location, batch);
     }
 
-    fn save(&mut self, place: BatchPlace, batch: KeptBatch) {
-        self.unsaved.set(place.key(), |out| batch.encode(out));
+    fn save(&mut self, location: BatchLocation, batch: KeptBatch) {
+        self.unsaved.set(location.key(), |out| batch.encode(out));
         self.has_unsaved_receipts = true;
-        self.insert(place, batch);
+        self.insert(location, batch);
     }
 
-    fn remove(&mut self, place: BatchPlace) -> Option<KeptBatch> {
-        let batch = self.batches.remove(&place)?;
+    fn remove(&mut self, location: BatchLocation) -> Option<KeptBatch> {
+        let batch = self.batches.remove(&location)?;
         self.records -= u64::from(batch.records);
         self.lost_batches -= usize::from(batch.holders.is_empty());
-        self.unsaved.remove(place.key());
+        self.unsaved.remove(location.key());
         Some(batch)
     }
 
     /// Keeps a batch that these ingesters have acknowledged.
-    pub(super) fn keep(&mut self, place: BatchPlace, records: u32, holders: Vec<Holder>) {
-        let earlier = self.remove(place).map(|batch| batch.first);
+    pub(super) fn keep(&mut self, location: BatchLocation, records: u32, holders: Vec<Holder>) {
+        let earlier = self.remove(location).map(|batch| batch.first);
         if let Some(first) = holders.iter().map(|holder| holder.receipt).min() {
-            self.save(place, KeptBatch { records, first: earlier.unwrap_or(first), holders });
+            self.save(location, KeptBatch { records, first: earlier.unwrap_or(first), holders });
         }
     }
 
     /// A lost batch has been resent. Without a holder, it needs no more keeping.
-    pub(crate) fn note_resent(&mut self, place: BatchPlace, holder: Option<Holder>) {
-        if let Some(records) = self.batches.get(&place).map(|batch| batch.records) {
-            self.keep(place, records, Vec::from_iter(holder));
+    pub(crate) fn note_resent(&mut self, location: BatchLocation, holder: Option<Holder>) {
+        if let Some(records) = self.batches.get(&location).map(|batch| batch.records) {
+            self.keep(location, records, Vec::from_iter(holder));
         }
     }
 
     /// Returns how many records the batch had, or 0 if it was not kept.
-    pub(crate) fn release(&mut self, place: BatchPlace) -> u64 {
-        self.remove(place).map_or(0, |batch| batch.records.into())
+    pub(crate) fn release(&mut self, location: BatchLocation) -> u64 {
+        self.remove(location).map_or(0, |batch| batch.records.into())
     }
 
     /// An ingester no longer holds its copy. Returns how many records are to be resent for that.
-    pub(crate) fn lose(&mut self, Held { place, holder }: Held) -> u64 {
-        let is_held = self.batches.get(&place).is_some_and(|it| it.holders.contains(&holder));
-        let Some(mut batch) = is_held.then(|| self.remove(place)).flatten() else { return 0 };
+    pub(crate) fn lose(&mut self, BatchCopy { location, holder }: BatchCopy) -> u64 {
+        let is_held = self.batches.get(&location).is_some_and(|it| it.holders.contains(&holder));
+        let Some(mut batch) = is_held.then(|| self.remove(location)).flatten() else { return 0 };
         batch.holders.retain(|&other| other != holder);
         let lost_records = if batch.holders.is_empty() { batch.records.into() } else { 0 };
-        self.save(place, batch);
+        self.save(location, batch);
         lost_records
     }
 
-    pub(crate) fn held(&self) -> Vec<Held> {
-        let copies = self.batches.iter().flat_map(|(&place, batch)| {
-            batch.holders.iter().map(move |&holder| Held { place, holder })
+    pub(crate) fn copies(&self) -> Vec<BatchCopy> {
+        let copies = self.batches.iter().flat_map(|(&location, batch)| {
+            batch.holders.iter().map(move |&holder| BatchCopy { location, holder })
         });
         copies.collect()
     }
 
     /// The oldest come first.
-    pub(crate) fn lost(&self) -> Vec<Lost> {
+    pub(crate) fn lost(&self) -> Vec<LostBatch> {
         let lost = self.batches.iter().filter(|(_, batch)| batch.holders.is_empty());
-        lost.map(|(&place, batch)| Lost { place, first: batch.first }).collect()
+        lost.map(|(&location, batch)| LostBatch { location, first: batch.first }).collect()
     }
 
-    pub(crate) fn contains(&self, place: BatchPlace) -> bool {
-        self.batches.contains_key(&place)
+    pub(crate) fn contains(&self, location: BatchLocation) -> bool {
+        self.batches.contains_key(&location)
     }
 
     pub(crate) fn has_lost(&self) -> bool {
@@ -195,7 +197,7 @@ impl Kept {
         self.batches.len()
     }
 
-    pub(crate) fn oldest(&self) -> Option<BatchPlace> {
+    pub(crate) fn oldest(&self) -> Option<BatchLocation> {
         self.batches.keys().next().copied()
     }
 

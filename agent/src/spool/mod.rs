@@ -33,12 +33,12 @@ use oklog_common::file_format::FileFormat;
 use oklog_common::frame::Frame;
 
 pub use self::inspect::inspect_file;
-pub(crate) use self::kept::{BatchPlace, Held, Holder, Kept, Lost, TargetId};
+pub(crate) use self::kept::{BatchCopy, BatchLocation, Holder, KeptBatches, LostBatch, TargetId};
 pub(crate) use self::memory_disk::MemoryDisk;
 pub(crate) use self::offset::Offset;
 pub(crate) use self::positions::{Changes, Key, Positions};
 use self::queue::ActiveFile;
-pub(crate) use self::queue::{Queue, Queued};
+pub(crate) use self::queue::{Queue, QueuedEntry};
 use crate::notices::{Notices, Topic};
 use crate::settings::WhenFull;
 use crate::shared::Shared;
@@ -166,7 +166,7 @@ impl Spool {
     }
 
     fn is_sending_stalled(&self) -> bool {
-        [Topic::Target, Topic::Dns].into_iter().any(|topic| self.notices.stands(topic))
+        [Topic::Target, Topic::Dns].into_iter().any(|topic| self.notices.is_active(topic))
     }
 
     /// Returns how far the spool is delivered. The positions then have the receipts up to there.
@@ -218,7 +218,7 @@ impl Spool {
             let is_brief = since.elapsed() < KEEP_ON_FULL_DISK_FOR;
             self.queue.displace_kept(if is_brief { KEPT_BYTES_ON_FULL_DISK } else { 0 }, false);
         } else if self.written_at.elapsed() >= RECEIPT_DELAY
-            && self.queue.inspect_kept(Kept::has_unsaved_receipts)
+            && self.queue.inspect_kept(KeptBatches::has_unsaved_receipts)
         {
             // If this fails, the receipts go with the next entry.
             let _ = self.write(&Parcel::default());

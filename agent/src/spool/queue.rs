@@ -13,7 +13,7 @@ use oklog_common::frame::Frame;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::kept::{BatchPlace, Holder, Kept, MAX_KEPT_BATCHES};
+use super::kept::{BatchLocation, Holder, KeptBatches, MAX_KEPT_BATCHES};
 use super::{Changes, Offset, entry};
 use crate::notices::{Notices, Topic};
 use crate::shared::Shared;
@@ -36,13 +36,13 @@ pub(super) struct ActiveFile {
 
 /// The frames of one entry: none if it only moved positions, or is damaged.
 #[derive(Debug)]
-pub(crate) struct Queued {
+pub(crate) struct QueuedEntry {
     pub frames: Vec<Frame>,
     pub start: Offset,
     pub end: Offset,
 }
 
-impl Queued {
+impl QueuedEntry {
     fn empty(range: Range<Offset>) -> Self {
         Self { frames: Vec::new(), start: range.start, end: range.end }
     }
@@ -53,7 +53,7 @@ pub(super) struct Extent {
     pub files: VecDeque<Range<Offset>>,
     pub delivered: Offset,
     pub end: Offset,
-    pub kept: Kept,
+    pub kept: KeptBatches,
 }
 
 impl Extent {
@@ -147,11 +147,11 @@ impl Queue {
     }
 
     /// Call this before the batch's entry is marked as delivered. With no holder, it is not kept.
-    pub(crate) fn keep(&self, place: BatchPlace, records: u32, holders: Vec<Holder>) {
+    pub(crate) fn keep(&self, location: BatchLocation, records: u32, holders: Vec<Holder>) {
         self.update(|extent| {
             // A full spool may have dropped the entry while it was under way.
-            if place.entry >= extent.delivered {
-                extent.kept.keep(place, records, holders);
+            if location.entry >= extent.delivered {
+                extent.kept.keep(location, records, holders);
             }
             if extent.kept.len() > MAX_KEPT_BATCHES {
                 self.stats.displaced_records.add(extent.release_oldest());
@@ -173,11 +173,11 @@ impl Queue {
         })
     }
 
-    pub(crate) fn inspect_kept<T>(&self, look: impl FnOnce(&Kept) -> T) -> T {
+    pub(crate) fn inspect_kept<T>(&self, look: impl FnOnce(&KeptBatches) -> T) -> T {
         look(&self.extent.lock().kept)
     }
 
-    pub(crate) fn change_kept<T>(&self, change: impl FnOnce(&mut Kept) -> T) -> T {
+    pub(crate) fn change_kept<T>(&self, change: impl FnOnce(&mut KeptBatches) -> T) -> T {
         let outcome = self.update(|extent| change(&mut extent.kept));
         self.waker.wake();
         outcome
@@ -189,7 +189,7 @@ impl Queue {
         (extent.delivered, extent.kept.take_unsaved())
     }
 
-    pub(crate) async fn wait_for_kept(&self, holds: impl Fn(&Kept) -> bool) {
+    pub(crate) async fn wait_for_kept(&self, holds: impl Fn(&KeptBatches) -> bool) {
         self.wait_until(|extent| holds(&extent.kept)).await;
     }
 
@@ -219,20 +219,20 @@ impl Queue {
 
     /// The first entry at or after `from`. Damage is reported and passed over;
     /// an error is one that may pass.
-    pub(crate) fn read(&self, from: Offset) -> io::Result<Option<Queued>> {
+    pub(crate) fn read(&self, from: Offset) -> io::Result<Option<QueuedEntry>> {
         self.read_at(from.max(self.delivered()))
     }
 
     /// The frame of a kept batch. `None` if it is damaged, or was let go.
-    pub(crate) fn read_kept(&self, place: BatchPlace) -> io::Result<Option<Frame>> {
-        let entry = self.read_at(place.entry)?.filter(|entry| entry.start == place.entry);
-        Ok(entry.and_then(|entry| entry.frames.into_iter().nth(place.frame as usize)))
+    pub(crate) fn read_kept(&self, location: BatchLocation) -> io::Result<Option<Frame>> {
+        let entry = self.read_at(location.entry)?.filter(|entry| entry.start == location.entry);
+        Ok(entry.and_then(|entry| entry.frames.into_iter().nth(location.frame as usize)))
     }
 
-    fn read_at(&self, from: Offset) -> io::Result<Option<Queued>> {
+    fn read_at(&self, from: Offset) -> io::Result<Option<QueuedEntry>> {
         let extent = self.extent.lock();
         if from < extent.released() {
-            return Ok(Some(Queued::empty(from..extent.released())));
+            return Ok(Some(QueuedEntry::empty(from..extent.released())));
         }
         let (file, spool_end) =
             (extent.files.iter().find(|file| file.end > from).cloned(), extent.end);
@@ -250,22 +250,24 @@ impl Queue {
             .open(&self.path(file.start))
             .and_then(|opened| EnvelopeReader::new(&*opened, within).next().transpose());
         Ok(Some(match stretch {
-            Ok(None) => Queued::empty(from..file.end),
+            Ok(None) => QueuedEntry::empty(from..file.end),
             Ok(Some(stretch)) => {
                 let end = file.start.plus(stretch.range.end);
                 match entry::parse(&stretch.content) {
-                    Some(entry) => Queued { frames: entry.frames, start: from, end },
+                    Some(entry) => QueuedEntry { frames: entry.frames, start: from, end },
                     None => self.lost(from..end, "damaged"),
                 }
             }
             // Dropped and deleted since the lock was let go.
-            Err(_) if self.extent.lock().released() >= file.end => Queued::empty(from..file.end),
+            Err(_) if self.extent.lock().released() >= file.end => {
+                QueuedEntry::empty(from..file.end)
+            }
             Err(error) if is_lasting(&error) => self.lost(from..file.end, "unreadable"),
             Err(error) => return Err(error),
         }))
     }
 
-    fn lost(&self, range: Range<Offset>, state: &str) -> Queued {
+    fn lost(&self, range: Range<Offset>, state: &str) -> QueuedEntry {
         let bytes = range.end.0 - range.start.0;
         self.stats.damaged_spool_bytes.add(bytes);
         let message = format!(
@@ -273,7 +275,7 @@ impl Queue {
             self.folder.display()
         );
         self.notices.warn(Topic::Loss, &message);
-        Queued::empty(range)
+        QueuedEntry::empty(range)
     }
 
     /// Keeps a frame that an ingester refused for good, and says where.

@@ -8,7 +8,7 @@ use oklog_common::disk::Disk;
 use oklog_common::envelope::EnvelopeReader;
 use oklog_common::file_format::{FileError, FileFormat};
 
-use super::kept::Kept;
+use super::kept::KeptBatches;
 use super::queue::{EXTENSION, Extent};
 use super::snapshot::{self, Snapshot};
 use super::{Offset, Positions, Queue, entry};
@@ -42,7 +42,7 @@ pub(super) fn recover(
     }
     extent.delivered = state.delivered.min(extent.end);
     let is_on_disk = |entry| extent.files.iter().any(|file| file.contains(&entry));
-    extent.kept = Kept::load(&state.positions, is_on_disk);
+    extent.kept = KeptBatches::load(&state.positions, is_on_disk);
     let queue = Queue::new(disk, folder, extent, shared);
     Ok(Recovered { queue, positions: state.positions, snapshot_delivered })
 }

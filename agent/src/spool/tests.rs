@@ -246,7 +246,7 @@ fn an_acknowledged_batch_can_be_read_until_it_is_stored_or_counted_as_displaced(
         let mut spool = open(&disk, WhenFull::Block);
         // The batches that are neither stored nor displaced. A receipt's sequence is its batch's number.
         let (mut owed, mut next) = (BTreeSet::new(), 0);
-        let kept = |spool: &Spool| spool.queue.inspect_kept(Kept::held);
+        let kept = |spool: &Spool| spool.queue.inspect_kept(KeptBatches::copies);
         for _ in 0..400 {
             let (before, displaced) = (kept(&spool), spool.stats.displaced_records.get());
             match rng.u8(..20) {
@@ -264,7 +264,7 @@ fn an_acknowledged_batch_can_be_read_until_it_is_stored_or_counted_as_displaced(
                             let receipt =
                                 Receipt { sequence: number_of(frame), ..Receipt::default() };
                             spool.queue.keep(
-                                BatchPlace { entry: queued.start, frame: 0 },
+                                BatchLocation { entry: queued.start, frame: 0 },
                                 1,
                                 vec![Holder { receipt, ..Holder::default() }],
                             );
@@ -274,7 +274,7 @@ fn an_acknowledged_batch_can_be_read_until_it_is_stored_or_counted_as_displaced(
                 }
                 16 | 17 => {
                     if let Some(stored) = rng.choice(before) {
-                        spool.queue.change_kept(|kept| kept.release(stored.place));
+                        spool.queue.change_kept(|kept| kept.release(stored.location));
                         owed.remove(&stored.holder.receipt.sequence);
                     }
                 }
@@ -286,8 +286,8 @@ fn an_acknowledged_batch_can_be_read_until_it_is_stored_or_counted_as_displaced(
             }
             spool.tidy();
             let mut readable = BTreeSet::from_iter(waiting(&spool));
-            for Held { place, holder: Holder { receipt, .. } } in kept(&spool) {
-                let frame = spool.queue.read_kept(place).unwrap().unwrap();
+            for BatchCopy { location, holder: Holder { receipt, .. } } in kept(&spool) {
+                let frame = spool.queue.read_kept(location).unwrap().unwrap();
                 assert_eq!(number_of(&frame), receipt.sequence, "seed {seed}");
                 readable.insert(receipt.sequence);
             }

@@ -10,7 +10,7 @@ use oklog_common::codec::{Malformed, Put, Reader};
 use oklog_common::time::UnixMillis;
 
 use super::cursor::{Cursor, Id128, Identity, Micros};
-use super::files::{JournalFile, Local};
+use super::files::{JournalFile, LocalMachine};
 
 /// Divides the entries that were shipped under that cursor from the rest.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -33,7 +33,7 @@ impl Boundary {
         Self::after(Cursor { identity, ..Cursor::default() }, UnixMillis::MAX)
     }
 
-    pub(super) fn find_later_boots(&mut self, files: &[Arc<JournalFile>], local: Local) {
+    pub(super) fn find_later_boots(&mut self, files: &[Arc<JournalFile>], local: LocalMachine) {
         let Cursor { series, seqnum, identity } = self.last_shipped;
         let own = || files.iter().map(|file| &file.header).filter(|header| header.series == series);
         let later = own().filter(|header| header.last_seqnum > seqnum).map(|header| header.boot);

@@ -65,7 +65,7 @@ mod tests {
 
     use super::super::cursor::{Cursor, Id128};
     use super::super::files::FileId;
-    use super::super::position::Position;
+    use super::super::position::JournalPosition;
     use super::*;
 
     /// Entries before and after the runtime files' turn, ties, rotations in `/run`, and a reader
@@ -85,19 +85,21 @@ mod tests {
                 cursor.identity.monotonic.0 += random.u64(u64::from(is_switch)..2);
                 runtime_file += u8::from(random.u8(..6) == 0);
                 if read.contains(&index) {
-                    let new = Position { is_runtime: true, ..Position::default() };
+                    let new = JournalPosition { is_runtime: true, ..JournalPosition::default() };
                     let id = FileId(Id128([runtime_file; 16]));
                     let mut position = *positions.entry(id).or_insert(new);
                     position.advance(&cursor);
                     let mut saved = Vec::new();
                     position.encode(&mut saved);
-                    positions.insert(id, Position::decode(&mut Reader::new(&saved)).unwrap());
+                    positions
+                        .insert(id, JournalPosition::decode(&mut Reader::new(&saved)).unwrap());
                 }
                 all.push(cursor);
             }
 
             let file = JournalFile { path: "system.journal".into(), ..JournalFile::default() };
-            let (originals, mut position) = (Originals::of(&file, &positions), Position::default());
+            let (originals, mut position) =
+                (Originals::of(&file, &positions), JournalPosition::default());
             for (index, cursor) in all.iter().enumerate() {
                 position.advance(cursor);
                 let is_copy = originals.was_flushed(&position.span);

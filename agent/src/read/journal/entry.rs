@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde::de::{Deserializer, SeqAccess, Visitor};
 
 use super::cursor::{Id128, Micros};
-use super::files::{JournalFile, Local};
+use super::files::{JournalFile, LocalMachine};
 
 /// The fields of [`Fields`] that `journalctl` must be asked for.
 pub(super) const FIELDS: &str = "MESSAGE,PRIORITY,UNIT,_SYSTEMD_USER_UNIT,_SYSTEMD_UNIT,\
@@ -72,7 +72,11 @@ struct Fields {
 
 impl Entry {
     /// `file` is the one that the line came from, if that is known.
-    pub(super) fn parse(line: &[u8], file: Option<&JournalFile>, local: Local) -> Option<Self> {
+    pub(super) fn parse(
+        line: &[u8],
+        file: Option<&JournalFile>,
+        local: LocalMachine,
+    ) -> Option<Self> {
         let fields: Fields = serde_json::from_slice(line).ok()?;
         let attributes = [
             ("identifier", fields.syslog_identifier.name()),
@@ -96,11 +100,11 @@ impl Entry {
 }
 
 impl Fields {
-    fn has_machine_id_of(&self, local: Local) -> bool {
+    fn has_machine_id_of(&self, local: LocalMachine) -> bool {
         local.machine.is_some() && self.machine.text().and_then(Id128::parse) == local.machine
     }
 
-    fn origin(&self, file: Option<&JournalFile>, local: Local) -> Origin {
+    fn origin(&self, file: Option<&JournalFile>, local: LocalMachine) -> Origin {
         // Cloned machines share an ID, so what `systemd-journal-remote` received is never local.
         let is_local = file.is_some_and(|file| file.is_local)
             || self.has_machine_id_of(local) && !file.is_some_and(JournalFile::is_received);

@@ -30,12 +30,12 @@ pub(super) struct FileId(pub Id128);
 
 /// This machine, as far as it can be told.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Local {
+pub(super) struct LocalMachine {
     pub machine: Option<Id128>,
     pub boot: Option<Id128>,
 }
 
-impl Local {
+impl LocalMachine {
     pub(super) fn find() -> Self {
         let read = |path| Id128::parse(&fs::read_to_string(path).ok()?);
         Self { machine: read("/etc/machine-id"), boot: read("/proc/sys/kernel/random/boot_id") }
@@ -156,17 +156,17 @@ pub(super) struct Scan {
 
 pub(super) struct Scanner {
     folder: Option<PathBuf>,
-    local: Local,
+    local: LocalMachine,
     /// By path and inode. Their headers need no second reading.
     archived: HashMap<(PathBuf, u64), Arc<JournalFile>>,
 }
 
 /// The names in one folder, with their inodes.
-type Listing = Vec<(PathBuf, u64)>;
+type FolderNames = Vec<(PathBuf, u64)>;
 
 impl Scanner {
     /// Without a folder, it looks in systemd's.
-    pub(super) fn new(folder: Option<PathBuf>, local: Local) -> Self {
+    pub(super) fn new(folder: Option<PathBuf>, local: LocalMachine) -> Self {
         Self { folder, local, archived: HashMap::new() }
     }
 
@@ -285,7 +285,7 @@ fn describe(path: &Path, error: &io::Error) -> String {
     format!("cannot read the journal at {}: {error}; {remedy}", path.display())
 }
 
-fn list(folder: &Path) -> io::Result<Listing> {
+fn list(folder: &Path) -> io::Result<FolderNames> {
     fs::read_dir(folder)?.map(|entry| entry.map(|entry| (entry.path(), entry.ino()))).collect()
 }
 

@@ -9,11 +9,11 @@ use oklog_common::retry::Backoff;
 
 use super::boundary::Boundary;
 use super::copies::Originals;
-use super::files::{FileId, JournalFile, Local, Scan, Scanner};
+use super::files::{FileId, JournalFile, LocalMachine, Scan, Scanner};
 use super::journalctl::Journalctl;
-use super::merged::Merged;
+use super::merged::MergedReader;
 use super::pass::Pass;
-use super::position::{FilePositions, Position};
+use super::position::{FilePositions, JournalPosition};
 use super::queue::{Event, Outbox, Problem};
 use crate::notices::Topic;
 
@@ -28,18 +28,18 @@ const MAX_ROUNDS_ONCE: usize = 20;
 const MAX_GONE_FILES: usize = 4096;
 
 /// Where reading starts.
-pub(super) struct Start {
+pub(super) struct FollowState {
     pub positions: FilePositions,
     pub boundary: Option<Boundary>,
     /// The boundary is yet to be applied, to the first files that are found.
     pub must_adopt: bool,
-    pub merged: Merged,
+    pub merged: MergedReader,
 }
 
 pub(super) struct Follower {
-    state: Start,
+    state: FollowState,
     scanner: Scanner,
-    local: Local,
+    local: LocalMachine,
     journalctl: Journalctl,
     outbox: Outbox,
     /// Why `journalctl` fails on a file, or under `None` on the journal as a whole.
@@ -61,9 +61,9 @@ struct Round {
 
 impl Follower {
     pub(super) fn new(
-        state: Start,
+        state: FollowState,
         scanner: Scanner,
-        local: Local,
+        local: LocalMachine,
         journalctl: Journalctl,
         outbox: Outbox,
     ) -> Self {
@@ -213,7 +213,7 @@ impl Follower {
         outcome
     }
 
-    fn pass(&mut self, file: &JournalFile, position: &mut Position) -> io::Result<()> {
+    fn pass(&mut self, file: &JournalFile, position: &mut JournalPosition) -> io::Result<()> {
         let originals = Originals::of(file, &self.state.positions);
         let Self { state, local, journalctl, outbox, .. } = self;
         let boundary = state.boundary.as_ref();
@@ -221,7 +221,7 @@ impl Follower {
     }
 
     /// How many of the entries that the header counts were neither printed nor reported.
-    fn count_missing(&self, file: &JournalFile, position: &Position) -> u64 {
+    fn count_missing(&self, file: &JournalFile, position: &JournalPosition) -> u64 {
         if self.journalctl.has_matches() || position.has_skipped {
             return 0;
         }
@@ -231,9 +231,9 @@ impl Follower {
             .saturating_sub(position.unreadable)
     }
 
-    fn position_of(&self, file: &JournalFile) -> Position {
+    fn position_of(&self, file: &JournalFile) -> JournalPosition {
         let known = self.state.positions.get(&file.header.id).copied();
-        known.unwrap_or_else(|| Position::at_start(file, self.next_serial()))
+        known.unwrap_or_else(|| JournalPosition::at_start(file, self.next_serial()))
     }
 
     fn next_serial(&self) -> u64 {
@@ -241,7 +241,7 @@ impl Follower {
         last.map_or(0, |serial| serial.saturating_add(1))
     }
 
-    fn set(&mut self, id: FileId, position: Position) {
+    fn set(&mut self, id: FileId, position: JournalPosition) {
         if self.state.positions.insert(id, position) != Some(position) {
             _ = self.outbox.send(Event::Moved(id, position));
         }
@@ -255,8 +255,8 @@ impl Follower {
             for file in files {
                 let own = self.position_of(file);
                 let position = match boundary.covers_all_of(file) {
-                    true => Position::at_end(file, own.serial),
-                    false => Position {
+                    true => JournalPosition::at_end(file, own.serial),
+                    false => JournalPosition {
                         is_before_boundary: own.entries_at_end != file.header.entries,
                         ..own
                     },
@@ -274,7 +274,10 @@ impl Follower {
         let is_finished = file.header.is_archived && position.entries_at_end == file.header.entries;
         // Since systemd 254, an empty file may change its series with its first entry.
         let series = file.header.series;
-        self.set(file.header.id, Position { series, is_finished, is_gone: false, ..position });
+        self.set(
+            file.header.id,
+            JournalPosition { series, is_finished, is_gone: false, ..position },
+        );
     }
 
     fn note_gone(&mut self, present: &HashSet<FileId>, files: &[Arc<JournalFile>]) {
@@ -293,7 +296,7 @@ impl Follower {
                      lost; let journald keep more, as with SystemMaxUse or RuntimeMaxUse",
                 );
             }
-            self.set(id, Position { is_gone: true, ..position });
+            self.set(id, JournalPosition { is_gone: true, ..position });
             if index < excess {
                 self.state.positions.remove(&id);
                 _ = self.outbox.send(Event::Forgotten(id));
@@ -303,7 +306,7 @@ impl Follower {
 }
 
 /// Judges a file that has been removed by those that remain.
-fn may_have_lost_entries(gone: &Position, files: &[Arc<JournalFile>]) -> bool {
+fn may_have_lost_entries(gone: &JournalPosition, files: &[Arc<JournalFile>]) -> bool {
     let series = || files.iter().filter(|file| file.header.series == gone.series);
     let is_continued = series().map(|file| &file.header).any(|next| match next.entries {
         0 => next.last_seqnum == gone.seqnum_at_end,

@@ -21,7 +21,7 @@ const MAX_COMPLAINT_BYTES: u64 = 1000;
 
 /// A line that `journalctl` printed.
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Printed<'a> {
+pub(super) enum OutputLine<'a> {
     Line(&'a [u8]),
     TooLong,
 }
@@ -72,7 +72,7 @@ impl Journalctl {
     pub(super) fn run(
         &self,
         selection: &[OsString],
-        take: impl FnMut(Printed<'_>) -> ControlFlow<()>,
+        take: impl FnMut(OutputLine<'_>) -> ControlFlow<()>,
     ) -> io::Result<String> {
         let mut process = self.process.lock();
         if process.is_cancelled {
@@ -88,8 +88,8 @@ impl Journalctl {
         let (ending, complaint) = std::thread::scope(|scope| {
             let listen = move || stderr.map(first_words).unwrap_or_default();
             let listener = std::thread::Builder::new().spawn_scoped(scope, listen);
-            let ending = stdout.map_or(Ok(Ending::Whole), |stdout| read_lines(stdout, take));
-            if matches!(ending, Ok(Ending::Unwanted) | Err(_)) {
+            let ending = stdout.map_or(Ok(OutputEnd::Whole), |stdout| read_lines(stdout, take));
+            if matches!(ending, Ok(OutputEnd::Abandoned) | Err(_)) {
                 self.process.lock().child.iter_mut().for_each(|child| _ = child.kill());
             }
             (ending, listener.ok().and_then(|listener| listener.join().ok()).unwrap_or_default())
@@ -98,14 +98,14 @@ impl Journalctl {
         let status = child.map(|mut child| child.wait()).transpose()?;
         let said = if complaint.is_empty() { String::new() } else { format!(" ({complaint})") };
         match (ending?, status) {
-            (Ending::Unwanted, _) => Ok(complaint),
+            (OutputEnd::Abandoned, _) => Ok(complaint),
             (_, Some(status)) if !status.success() => {
                 Err(io::Error::other(format!("journalctl ended with {status}{said}")))
             }
-            (Ending::MidLine, _) => {
+            (OutputEnd::MidLine, _) => {
                 Err(io::Error::other(format!("journalctl stopped in the middle of a line{said}")))
             }
-            (Ending::Whole, _) => Ok(complaint),
+            (OutputEnd::Whole, _) => Ok(complaint),
         }
     }
 
@@ -124,33 +124,33 @@ impl Journalctl {
 }
 
 /// How the reading of the output ended.
-enum Ending {
+enum OutputEnd {
     Whole,
     MidLine,
-    Unwanted,
+    Abandoned,
 }
 
 fn read_lines(
     stdout: ChildStdout,
-    mut take: impl FnMut(Printed<'_>) -> ControlFlow<()>,
-) -> io::Result<Ending> {
+    mut take: impl FnMut(OutputLine<'_>) -> ControlFlow<()>,
+) -> io::Result<OutputEnd> {
     let (mut output, mut line) = (BufReader::with_capacity(64 << 10, stdout), Vec::new());
     loop {
         line.clear();
         line.shrink_to(1 << 20);
         let len = (&mut output).take(MAX_LINE_BYTES).read_until(b'\n', &mut line)?;
         let printed = match line.last() {
-            None => return Ok(Ending::Whole),
+            None => return Ok(OutputEnd::Whole),
             Some(b'\n') if line.trim_ascii().is_empty() => continue,
-            Some(b'\n') => Printed::Line(&line),
+            Some(b'\n') => OutputLine::Line(&line),
             Some(_) if len as u64 == MAX_LINE_BYTES => {
                 output.skip_until(b'\n')?;
-                Printed::TooLong
+                OutputLine::TooLong
             }
-            Some(_) => return Ok(Ending::MidLine),
+            Some(_) => return Ok(OutputEnd::MidLine),
         };
         if take(printed).is_break() {
-            return Ok(Ending::Unwanted);
+            return Ok(OutputEnd::Abandoned);
         }
     }
 }

@@ -10,11 +10,11 @@ use std::path::PathBuf;
 use oklog_common::time::UnixMillis;
 
 use super::entry::Entry;
-use super::files::{Local, Scanner};
-use super::journalctl::{Journalctl, Printed};
+use super::files::{LocalMachine, Scanner};
+use super::journalctl::{Journalctl, OutputLine};
 use super::queue::{Event, Outbox};
 
-pub(super) struct Merged {
+pub(super) struct MergedReader {
     pub folder: Option<PathBuf>,
     /// Of the last entry that was read, or empty.
     pub cursor: String,
@@ -26,7 +26,7 @@ pub(super) struct Merged {
     pub skipped_lines: u64,
 }
 
-impl Merged {
+impl MergedReader {
     fn selection(&self) -> Vec<OsString> {
         let start = match self.since {
             // Not --after-cursor, which skips an unread entry when the cursor's own has been vacuumed.
@@ -43,14 +43,14 @@ impl Merged {
         &mut self,
         journalctl: &Journalctl,
         scanner: &mut Scanner,
-        local: Local,
+        local: LocalMachine,
         outbox: &mut Outbox,
     ) -> io::Result<()> {
         let mut unparsed = 0;
         let complaint = journalctl.run(&self.selection(), |printed| {
             let entry = match printed {
-                Printed::Line(line) => Entry::parse(line, None, local),
-                Printed::TooLong => None,
+                OutputLine::Line(line) => Entry::parse(line, None, local),
+                OutputLine::TooLong => None,
             };
             let Some(entry) = entry else {
                 unparsed += 1;

@@ -32,13 +32,13 @@ use oklog_common::time::UnixMillis;
 
 use self::assembly::Assembly;
 use self::boundary::Boundary;
-use self::files::{Local, Scanner};
-use self::follower::{Follower, Start};
+use self::files::{LocalMachine, Scanner};
+use self::follower::{FollowState, Follower};
 use self::journalctl::Journalctl;
-use self::merged::Merged;
-use self::position::{FilePositions, Position};
+use self::merged::MergedReader;
+use self::position::{FilePositions, JournalPosition};
 use self::queue::{Event, Inbox};
-use self::saved::{Saved, last_read_at};
+use self::saved::{SavedJournal, last_read_at};
 use crate::notices::Topic;
 use crate::settings::SourceSettings;
 use crate::shape::{RecordSink, Rules};
@@ -53,7 +53,7 @@ const PREVIEW_PAUSE: Duration = Duration::from_millis(5);
 pub(super) struct Journal {
     inbox: Inbox,
     assembly: Assembly,
-    saved: Saved,
+    saved: SavedJournal,
     has_unsaved: bool,
     deadline: Option<Instant>,
     has_ended: bool,
@@ -88,9 +88,9 @@ impl Journal {
         positions: &Positions,
         shared: &Shared,
     ) -> Self {
-        let (settings, local) = (&rules.settings, Local::find());
+        let (settings, local) = (&rules.settings, LocalMachine::find());
         let mut scanner = Scanner::new(settings.journal_dir.clone(), local);
-        let mut saved = Saved::new(Self::name(rules), shared.clock.now());
+        let mut saved = SavedJournal::new(Self::name(rules), shared.clock.now());
         let (mut assembly, mut files) = (Assembly::new(rules), FilePositions::new());
         let is_new = !saved.exists(positions);
         if let Err(fault) = saved.load(positions, &mut assembly, &mut files) {
@@ -106,7 +106,7 @@ impl Journal {
             let at_end = present
                 .iter()
                 .zip(0..)
-                .map(|(file, serial)| (file.header.id, Position::at_end(file, serial)));
+                .map(|(file, serial)| (file.header.id, JournalPosition::at_end(file, serial)));
             files.extend(at_end);
             saved.moved.extend(files.iter().map(|(&id, &position)| (id, Some(position))));
             saved.is_adopted = true;
@@ -120,14 +120,15 @@ impl Journal {
             }
             Err(_) => since.map(Boundary::since),
         };
-        let merged = Merged {
+        let merged = MergedReader {
             folder: settings.journal_dir.clone(),
             cursor: saved.cursor.clone(),
             since,
             is_in_use: false,
             skipped_lines: 0,
         };
-        let start = Start { positions: files, boundary, must_adopt: !saved.is_adopted, merged };
+        let start =
+            FollowState { positions: files, boundary, must_adopt: !saved.is_adopted, merged };
         let journalctl = Journalctl::new(&settings.journal_matches);
         let (outbox, inbox) = queue::connect(Self::name(rules), &journalctl, shared);
         spawn(Follower::new(start, scanner, local, journalctl, outbox), once, shared);

@@ -10,23 +10,23 @@ use super::boundary::Boundary;
 use super::copies::Originals;
 use super::cursor::Cursor;
 use super::entry::Entry;
-use super::files::{JournalFile, Local};
-use super::journalctl::{Journalctl, Printed};
-use super::position::{Digest, Position};
+use super::files::{JournalFile, LocalMachine};
+use super::journalctl::{Journalctl, OutputLine};
+use super::position::{Digest, JournalPosition};
 use super::queue::{Event, Outbox};
 
 pub(super) struct Pass<'a> {
     pub file: &'a JournalFile,
-    pub position: &'a mut Position,
+    pub position: &'a mut JournalPosition,
     pub originals: Originals,
     pub boundary: Option<&'a Boundary>,
-    pub local: Local,
+    pub local: LocalMachine,
     pub journalctl: &'a Journalctl,
     pub outbox: &'a mut Outbox,
 }
 
 /// What a line is to a pass.
-enum Found {
+enum ParsedLine {
     Entry(Box<Entry>, Cursor),
     AlreadyRead,
     PastTheEnd,
@@ -41,16 +41,16 @@ impl Pass<'_> {
             let selection = Journalctl::of_file(self.file, self.position.seqnum);
             let complaint = self.journalctl.run(&selection, |printed| {
                 match self.parse(printed, self.position.seqnum) {
-                    Found::Entry(entry, cursor) => {
+                    ParsedLine::Entry(entry, cursor) => {
                         ends_unparsed = false;
                         if cursor.seqnum > self.position.copies_through {
                             suspects = self.originals.take_runs_from(&cursor.identity);
                         }
                         if suspects.is_some() { Break(()) } else { self.take(*entry, &cursor) }
                     }
-                    Found::AlreadyRead => Continue(()),
-                    Found::PastTheEnd => Break(()),
-                    Found::Unparsed => {
+                    ParsedLine::AlreadyRead => Continue(()),
+                    ParsedLine::PastTheEnd => Break(()),
+                    ParsedLine::Unparsed => {
                         ends_unparsed = true;
                         self.position.unreadable = self.position.unreadable.saturating_add(1);
                         self.outbox.skip_line(printed, &self.file.path.to_string_lossy());
@@ -73,19 +73,19 @@ impl Pass<'_> {
         }
     }
 
-    fn parse(&self, printed: Printed<'_>, after: u64) -> Found {
-        let Printed::Line(line) = printed else { return Found::Unparsed };
+    fn parse(&self, printed: OutputLine<'_>, after: u64) -> ParsedLine {
+        let OutputLine::Line(line) = printed else { return ParsedLine::Unparsed };
         let Some(entry) = Entry::parse(line, Some(self.file), self.local) else {
-            return Found::Unparsed;
+            return ParsedLine::Unparsed;
         };
         let header = &self.file.header;
         match entry.cursor.parse::<Cursor>() {
-            Err(_) => Found::Unparsed,
+            Err(_) => ParsedLine::Unparsed,
             Ok(cursor) if cursor.series != header.series || cursor.seqnum > header.last_seqnum => {
-                Found::PastTheEnd
+                ParsedLine::PastTheEnd
             }
-            Ok(cursor) if cursor.seqnum <= after => Found::AlreadyRead,
-            Ok(cursor) => Found::Entry(Box::new(entry), cursor),
+            Ok(cursor) if cursor.seqnum <= after => ParsedLine::AlreadyRead,
+            Ok(cursor) => ParsedLine::Entry(Box::new(entry), cursor),
         }
     }
 
@@ -112,14 +112,14 @@ impl Pass<'_> {
         let (after, mut ahead) = (self.position.seqnum, Digest::default());
         let complaint = self.journalctl.run(&Journalctl::of_file(self.file, after), |printed| {
             match self.parse(printed, after) {
-                Found::Entry(_, cursor) => {
+                ParsedLine::Entry(_, cursor) => {
                     ahead.add(cursor.identity);
                     if runs.contains(&ahead) {
                         self.position.copies_through = cursor.seqnum;
                     }
                 }
-                Found::AlreadyRead | Found::Unparsed => {}
-                Found::PastTheEnd => return Break(()),
+                ParsedLine::AlreadyRead | ParsedLine::Unparsed => {}
+                ParsedLine::PastTheEnd => return Break(()),
             }
             if ahead.entries < longest { Continue(()) } else { Break(()) }
         })?;

@@ -10,7 +10,7 @@ use super::files::{FileId, JournalFile};
 
 const VERSION: u8 = 1;
 
-pub(super) type FilePositions = HashMap<FileId, Position>;
+pub(super) type FilePositions = HashMap<FileId, JournalPosition>;
 
 /// The monotonic times of the entries that were read of a file's latest boot.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -42,7 +42,7 @@ impl Digest {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Position {
+pub(super) struct JournalPosition {
     /// Orders files by when they were first seen.
     pub serial: u64,
     pub machine: Id128,
@@ -71,7 +71,7 @@ pub(super) struct Position {
     pub is_gone: bool,
 }
 
-impl Position {
+impl JournalPosition {
     pub(super) fn at_start(file: &JournalFile, serial: u64) -> Self {
         let header = &file.header;
         Self {

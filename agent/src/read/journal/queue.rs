@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 use super::boundary::Boundary;
 use super::entry::Entry;
 use super::files::FileId;
-use super::journalctl::{Journalctl, Printed};
-use super::position::{FilePositions, Position};
+use super::journalctl::{Journalctl, OutputLine};
+use super::position::{FilePositions, JournalPosition};
 use crate::notices::{Notices, Topic};
 use crate::shared::Shared;
 use crate::stats::Stats;
@@ -25,10 +25,10 @@ const SKIP_NOTICE_TIME: Duration = Duration::from_secs(3600);
 
 pub(super) enum Event {
     /// An entry of a file, and the file's position after it.
-    Entry(Entry, FileId, Position),
+    Entry(Entry, FileId, JournalPosition),
     /// An entry that was read under one cursor, as no file is to be seen.
     MergedEntry(Entry),
-    Moved(FileId, Position),
+    Moved(FileId, JournalPosition),
     Forgotten(FileId),
     /// The single cursor, if there was one, has become these positions.
     Adopted(Option<Boundary>, FilePositions),
@@ -142,10 +142,10 @@ impl Outbox {
     }
 
     /// Counts a line that is no entry. It is not quoted, since it may hold what `--redact` hides.
-    pub(super) fn skip_line(&mut self, printed: Printed<'_>, place: &str) {
+    pub(super) fn skip_line(&mut self, printed: OutputLine<'_>, place: &str) {
         let why = match printed {
-            Printed::TooLong => "its message is over 128 MiB of text or 32 MiB of other bytes",
-            Printed::Line(_) => "journalctl printed a line that is not an entry in JSON",
+            OutputLine::TooLong => "its message is over 128 MiB of text or 32 MiB of other bytes",
+            OutputLine::Line(_) => "journalctl printed a line that is not an entry in JSON",
         };
         self.skip_entries(1, place, why);
     }

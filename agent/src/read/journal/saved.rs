@@ -13,12 +13,12 @@ use super::assembly::Assembly;
 use super::boundary::Boundary;
 use super::cursor::Id128;
 use super::files::FileId;
-use super::position::{FilePositions, Position};
+use super::position::{FilePositions, JournalPosition};
 use crate::spool::{Changes, Key, Positions};
 
 const VERSION: u8 = 1;
 
-pub(super) struct Saved {
+pub(super) struct SavedJournal {
     source_name: String,
     /// Where nothing was read yet, `--from-end` starts here.
     pub first_seen: UnixMillis,
@@ -28,10 +28,10 @@ pub(super) struct Saved {
     pub is_adopted: bool,
     pub boundary: Option<Boundary>,
     /// Positions that are yet to be written, or with `None` removed.
-    pub moved: BTreeMap<FileId, Option<Position>>,
+    pub moved: BTreeMap<FileId, Option<JournalPosition>>,
 }
 
-impl Saved {
+impl SavedJournal {
     pub(super) fn new(source_name: String, first_seen: UnixMillis) -> Self {
         let (cursor, moved) = (String::new(), BTreeMap::new());
         Self { source_name, first_seen, cursor, is_adopted: false, boundary: None, moved }
@@ -62,7 +62,7 @@ impl Saved {
         for (key, mut value) in positions.of_kind(Key::JOURNAL_FILE) {
             let Some((id, name)) = key.name().split_first_chunk() else { continue };
             if name == self.source_name.as_bytes() {
-                let position = Position::decode(&mut value);
+                let position = JournalPosition::decode(&mut value);
                 files.extend(position.map(|position| (FileId(Id128(*id)), position)));
                 outcome = outcome.and(position.map(drop));
             }

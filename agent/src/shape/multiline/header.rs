@@ -1,7 +1,7 @@
 //! Tells from the start of a record what wrote it, and so which lines may follow.
 
 use super::first_line;
-use super::lines::{Kind, split_name, starts_with_any};
+use super::lines::{LineKind, split_name, starts_with_any};
 use crate::shape::ansi;
 use crate::shape::timestamp::{
     PaddedNumber, after_leading_time, has_header, has_leading_time, starts_with_padded_level,
@@ -22,7 +22,7 @@ pub(super) fn is_logged(record: &[u8]) -> bool {
     let head = head(record);
     let first = first_line(&head);
     first.starts_with(b"PHP ")
-        || (Kind::of(first) != Kind::BareError && has_header(first.trim_ascii_start()))
+        || (LineKind::of(first) != LineKind::BareError && has_header(first.trim_ascii_start()))
 }
 
 /// Whether a logger wrote the record, to report something that may come with a trace.

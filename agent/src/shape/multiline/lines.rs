@@ -24,7 +24,7 @@ const LINKS: [&str; 15] = [
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(super) enum LineKind {
     /// Empty, or only spaces.
     Blank,
     /// `  at …` in Java, .NET and Node, and `  from …` in Ruby.
@@ -106,7 +106,7 @@ pub(super) fn split_name(line: &[u8]) -> (&[u8], &[u8]) {
     line.split_at(if starts_well { line.iter().take_while(is_in_name).count() } else { 0 })
 }
 
-impl Kind {
+impl LineKind {
     #[inline]
     pub(super) fn of(line: &[u8]) -> Self {
         let line = line.trim_ascii_end();

@@ -31,7 +31,7 @@ pub(super) enum Step {
 
 /// The record that a line may join.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Open<'a> {
+pub(super) struct OpenRecord<'a> {
     /// Its lines so far, without those that are held.
     pub text: &'a [u8],
     /// The state after its last line, held or not.
@@ -62,7 +62,7 @@ impl Multiline {
 
     /// `plain` is `line` without colour codes and odd spaces.
     #[inline]
-    pub(super) fn step(&self, line: &[u8], plain: &[u8], open: Option<Open<'_>>) -> Step {
+    pub(super) fn step(&self, line: &[u8], plain: &[u8], open: Option<OpenRecord<'_>>) -> Step {
         match self {
             Self::Auto => match origin::split(plain) {
                 Some((origin, rest)) => origin::step(origin, rest, open),
@@ -79,7 +79,8 @@ impl Multiline {
 }
 
 pub(super) fn is_blank(line: &[u8]) -> bool {
-    lines::Kind::of(origin::split(line).map_or(line, |(_, rest)| rest)) == lines::Kind::Blank
+    lines::LineKind::of(origin::split(line).map_or(line, |(_, rest)| rest))
+        == lines::LineKind::Blank
 }
 
 pub(super) fn first_line(record: &[u8]) -> &[u8] {

@@ -1,6 +1,6 @@
 //! Follows a trace behind the name of its container, which Compose and kubectl put before each line.
 
-use super::{Open, Step, header, traces};
+use super::{OpenRecord, Step, header, traces};
 use crate::shape::timestamp::is_level;
 
 /// Splits a line after `web-1  | ` or `[pod/web/app] `.
@@ -23,8 +23,8 @@ pub(super) fn split(line: &[u8]) -> Option<(&[u8], &[u8])> {
 }
 
 /// A line joins only a record of the same origin.
-pub(super) fn step(origin: &[u8], line: &[u8], open: Option<Open<'_>>) -> Step {
+pub(super) fn step(origin: &[u8], line: &[u8], open: Option<OpenRecord<'_>>) -> Step {
     let head = header::head(open.map_or(&[], |open| open.text));
     let open = open.zip(split(&head)).filter(|(_, (first, _))| *first == origin);
-    traces::step(line, open.map(|(open, (_, text))| Open { text, ..open }))
+    traces::step(line, open.map(|(open, (_, text))| OpenRecord { text, ..open }))
 }

@@ -7,8 +7,8 @@
 use super::header::{
     HEAD_BYTES, head, is_logged, is_second_line_of_jul, reports_error, starts_indented_record,
 };
-use super::lines::{Kind, contains, split_name, starts_with_any};
-use super::{Open, Step, first_line};
+use super::lines::{LineKind, contains, split_name, starts_with_any};
+use super::{OpenRecord, Step, first_line};
 use crate::shape::timestamp::{has_header, has_leading_time};
 
 /// What eyre and color-eyre print after an error's causes, or after a panic.
@@ -87,44 +87,48 @@ impl Trace {
 }
 
 #[inline]
-pub(super) fn step(line: &[u8], open: Option<Open<'_>>) -> Step {
-    let kind = Kind::of(line);
+pub(super) fn step(line: &[u8], open: Option<OpenRecord<'_>>) -> Step {
+    let kind = LineKind::of(line);
     let continued = open.and_then(|open| match open.trace {
         // Most lines are the start of a record, and show it at once.
-        Trace::None if kind == Kind::Other && matches!(line[0], b'0'..=b'9' | b'{') => None,
+        Trace::None if kind == LineKind::Other && matches!(line[0], b'0'..=b'9' | b'{') => None,
         _ => expected(line, kind, open).or_else(|| continued(line, kind, open)),
     });
     continued.unwrap_or_else(|| Step::Start(started(line, kind)))
 }
 
 /// The state of a record that starts with this line.
-fn started(line: &[u8], kind: Kind) -> Trace {
+fn started(line: &[u8], kind: LineKind) -> Trace {
     match kind {
-        Kind::PythonStart | Kind::PrefixedPythonStart | Kind::PythonFile => Trace::PythonFrames,
-        Kind::Exception | Kind::BareError | Kind::Uncaught | Kind::RailsError => Trace::Exception,
-        Kind::RubyError => Trace::Exception,
-        Kind::GoPanic | Kind::Goroutine => Trace::Go,
+        LineKind::PythonStart | LineKind::PrefixedPythonStart | LineKind::PythonFile => {
+            Trace::PythonFrames
+        }
+        LineKind::Exception | LineKind::BareError | LineKind::Uncaught | LineKind::RailsError => {
+            Trace::Exception
+        }
+        LineKind::RubyError => Trace::Exception,
+        LineKind::GoPanic | LineKind::Goroutine => Trace::Go,
         // Before Rust 1.73 the message was on the same line.
-        Kind::RustPanic
+        LineKind::RustPanic
             if line.trim_ascii_end().ends_with(b":") || contains(line, " overflowed ") =>
         {
             Trace::RustMessage
         }
-        Kind::RustPanic => Trace::Rust,
-        Kind::NodeLocation => Trace::NodeSource,
-        Kind::PhpStart | Kind::PhpFrame => Trace::Php,
+        LineKind::RustPanic => Trace::Rust,
+        LineKind::NodeLocation => Trace::NodeSource,
+        LineKind::PhpStart | LineKind::PhpFrame => Trace::Php,
         _ => Trace::None,
     }
 }
 
 /// Takes a line that the trace so far leads one to expect, whatever it is by itself.
-fn expected(line: &[u8], kind: Kind, open: Open<'_>) -> Option<Step> {
+fn expected(line: &[u8], kind: LineKind, open: OpenRecord<'_>) -> Option<Step> {
     let starts = |starts: &[&str]| starts_with_any(line, starts);
     let is_indented = line.first().is_some_and(u8::is_ascii_whitespace);
     let is_caret = || line.trim_ascii().iter().all(|&byte| byte == b'^');
     Some(match open.trace {
         Trace::RustMessage if !has_leading_time(line) => Step::Join(Trace::Rust),
-        _ if kind == Kind::Blank => return None,
+        _ if kind == LineKind::Blank => return None,
         Trace::NodeSource if is_caret() => Step::Join(Trace::NodeThrown),
         Trace::NodeSource if !open.holds_text => Step::Hold(Trace::NodeSource),
         Trace::NodeThrown if !is_indented && !has_leading_time(line) => {
@@ -132,7 +136,7 @@ fn expected(line: &[u8], kind: Kind, open: Open<'_>) -> Option<Step> {
         }
         _ if is_indented => return None,
         // On a terminal, Ruby 2 starts with `Traceback` too.
-        Trace::PythonFrames if kind == Kind::RubyError => Step::Join(Trace::Frames),
+        Trace::PythonFrames if kind == LineKind::RubyError => Step::Join(Trace::Frames),
         Trace::PythonFrames => Step::Join(after_python_exception(line)?),
         Trace::Rust if starts(&["note: ", "fatal runtime error: "]) => Step::Join(Trace::Rust),
         Trace::Rust if starts(&EYRE_SECTIONS) => Step::Join(Trace::Rust),
@@ -142,7 +146,9 @@ fn expected(line: &[u8], kind: Kind, open: Open<'_>) -> Option<Step> {
             Step::Join(Trace::Rust)
         }
         Trace::Go | Trace::GoFrames if is_go_aside(line) => Step::Join(open.trace),
-        Trace::Go | Trace::GoFrames if matches!(kind, Kind::Exception | Kind::ClassName) => {
+        Trace::Go | Trace::GoFrames
+            if matches!(kind, LineKind::Exception | LineKind::ClassName) =>
+        {
             Step::Hold(Trace::GoFunction)
         }
         Trace::Php if starts(&["Next "]) && contains(line, ": ") => Step::Join(Trace::Exception),
@@ -158,81 +164,87 @@ fn expected(line: &[u8], kind: Kind, open: Open<'_>) -> Option<Step> {
 }
 
 /// Takes a line that shows by itself that it continues another.
-fn continued(line: &[u8], kind: Kind, open: Open<'_>) -> Option<Step> {
+fn continued(line: &[u8], kind: LineKind, open: OpenRecord<'_>) -> Option<Step> {
     use Step::{Hold, Join};
-    let Open { trace, holds_text, .. } = open;
+    let OpenRecord { trace, holds_text, .. } = open;
     let is_before_trace = matches!(trace, Trace::None | Trace::Message);
     let is_in_message = matches!(trace, Trace::Message | Trace::Exception);
     // The lines that are held must be such as this one vouches for.
-    let join = |next, vouches: bool| (vouches || !holds_text).then_some(Join(next));
+    let join = |next, confirms_held: bool| (confirms_held || !holds_text).then_some(Join(next));
     match kind {
-        Kind::Blank => Some(Hold(trace)),
-        Kind::Indented if starts_indented_record(line, open.text) => None,
-        Kind::Frame | Kind::Link | Kind::PythonFile if trace == Trace::PythonFrames => {
+        LineKind::Blank => Some(Hold(trace)),
+        LineKind::Indented if starts_indented_record(line, open.text) => None,
+        LineKind::Frame | LineKind::Link | LineKind::PythonFile if trace == Trace::PythonFrames => {
             Some(Join(trace))
         }
-        Kind::Frame if matches!(trace, Trace::Rust | Trace::Php | Trace::PythonMessage) => {
+        LineKind::Frame if matches!(trace, Trace::Rust | Trace::Php | Trace::PythonMessage) => {
             Some(Join(trace))
         }
-        Kind::Frame => join(Trace::Frames, is_in_message),
-        Kind::Indented if holds_text && trace != Trace::PythonMessage => Some(Hold(trace)),
-        Kind::Indented => Some(Join(trace)),
-        Kind::Link if trace.is_after_python_exception() => join(Trace::PythonEnd, true),
-        Kind::Link if trace == Trace::Rust => Some(Join(trace)),
-        Kind::Link => join(Trace::Exception, is_in_message),
-        Kind::Closer if holds_text => Some(Hold(trace)),
-        Kind::Closer => Some(Join(trace)),
+        LineKind::Frame => join(Trace::Frames, is_in_message),
+        LineKind::Indented if holds_text && trace != Trace::PythonMessage => Some(Hold(trace)),
+        LineKind::Indented => Some(Join(trace)),
+        LineKind::Link if trace.is_after_python_exception() => join(Trace::PythonEnd, true),
+        LineKind::Link if trace == Trace::Rust => Some(Join(trace)),
+        LineKind::Link => join(Trace::Exception, is_in_message),
+        LineKind::Closer if holds_text => Some(Hold(trace)),
+        LineKind::Closer => Some(Join(trace)),
 
         // A logger prints its message, and then the exception.
-        Kind::Exception if is_before_trace => Some(Join(Trace::Exception)),
-        Kind::ClassName if is_before_trace && !has_leading_time(line) => {
+        LineKind::Exception if is_before_trace => Some(Join(Trace::Exception)),
+        LineKind::ClassName if is_before_trace && !has_leading_time(line) => {
             Some(Hold(Trace::Exception))
         }
-        Kind::BareError if trace == Trace::None && reports_error(open.text) => {
+        LineKind::BareError if trace == Trace::None && reports_error(open.text) => {
             Some(Hold(Trace::Exception))
         }
-        Kind::BareError if is_before_trace || !is_logged(open.text) => None,
-        Kind::Uncaught
-        | Kind::PrefixedPythonStart
-        | Kind::GoPanic
-        | Kind::RustPanic
-        | Kind::NodeLocation => None,
+        LineKind::BareError if is_before_trace || !is_logged(open.text) => None,
+        LineKind::Uncaught
+        | LineKind::PrefixedPythonStart
+        | LineKind::GoPanic
+        | LineKind::RustPanic
+        | LineKind::NodeLocation => None,
 
-        Kind::PythonStart if is_before_trace || trace == Trace::PythonChain => {
+        LineKind::PythonStart if is_before_trace || trace == Trace::PythonChain => {
             Some(Join(Trace::PythonFrames))
         }
-        Kind::PythonStart => None,
-        Kind::PythonFile => join(Trace::PythonFrames, false),
-        Kind::PythonChain => Some(Join(Trace::PythonChain)),
-        Kind::PythonGroupEnd => join(Trace::PythonEnd, false),
+        LineKind::PythonStart => None,
+        LineKind::PythonFile => join(Trace::PythonFrames, false),
+        LineKind::PythonChain => Some(Join(Trace::PythonChain)),
+        LineKind::PythonGroupEnd => join(Trace::PythonEnd, false),
 
-        Kind::Goroutine if matches!(trace, Trace::Go | Trace::GoFrames) => Some(Join(Trace::Go)),
-        Kind::Goroutine => (is_before_trace && reports_error(open.text)).then_some(Join(Trace::Go)),
-        Kind::GoFunction if is_before_trace || matches!(trace, Trace::Go | Trace::GoFrames) => {
+        LineKind::Goroutine if matches!(trace, Trace::Go | Trace::GoFrames) => {
+            Some(Join(Trace::Go))
+        }
+        LineKind::Goroutine => {
+            (is_before_trace && reports_error(open.text)).then_some(Join(Trace::Go))
+        }
+        LineKind::GoFunction if is_before_trace || matches!(trace, Trace::Go | Trace::GoFrames) => {
             Some(Hold(Trace::GoFunction))
         }
-        Kind::GoFile => {
+        LineKind::GoFile => {
             // Gin prints the request and the panic's value, and then frames that are not indented.
             let is_after_request = trace == Trace::Message && !line[0].is_ascii_whitespace();
             let follows_name = matches!(trace, Trace::GoFunction | Trace::Exception);
             join(Trace::GoFrames, follows_name || is_after_request)
         }
-        Kind::RustNote => Some(Join(Trace::Rust)),
-        Kind::PhpStart | Kind::PhpFrame => join(Trace::Php, is_in_message),
+        LineKind::RustNote => Some(Join(Trace::Rust)),
+        LineKind::PhpStart | LineKind::PhpFrame => join(Trace::Php, is_in_message),
 
-        Kind::RailsError if is_before_trace && reports_error(open.text) => {
+        LineKind::RailsError if is_before_trace && reports_error(open.text) => {
             Some(Join(Trace::Exception))
         }
-        Kind::RailsError => None,
-        Kind::RubyError => is_ruby_cause(line, open).then_some(Join(Trace::Exception)),
-        Kind::RubyFrame if !has_leading_time(line) => join(Trace::Frames, is_in_message),
-        _ if has_header(line) && !(trace == Trace::Exception && kind == Kind::BareError) => None,
+        LineKind::RailsError => None,
+        LineKind::RubyError => is_ruby_cause(line, open).then_some(Join(Trace::Exception)),
+        LineKind::RubyFrame if !has_leading_time(line) => join(Trace::Frames, is_in_message),
+        _ if has_header(line) && !(trace == Trace::Exception && kind == LineKind::BareError) => {
+            None
+        }
         _ => in_message(line, open),
     }
 }
 
 /// Takes an ordinary line that may be a further line of a message.
-fn in_message(line: &[u8], open: Open<'_>) -> Option<Step> {
+fn in_message(line: &[u8], open: OpenRecord<'_>) -> Option<Step> {
     match open.trace {
         Trace::None => reports_error(open.text).then_some(Step::Hold(Trace::Message)),
         // `console.error("failed:", error)` starts a trace of its own.
@@ -276,7 +288,7 @@ fn is_database_detail(line: &[u8]) -> bool {
 }
 
 /// Whether the line is the first that shows an error to be eyre's.
-fn continues_eyre_report(line: &[u8], open: Open<'_>) -> bool {
+fn continues_eyre_report(line: &[u8], open: OpenRecord<'_>) -> bool {
     (line.trim_ascii_end() == b"Location:" || line.starts_with(b"Backtrace omitted."))
         && (open.trace == Trace::Exception || reports_error(open.text))
 }
@@ -292,12 +304,13 @@ fn is_go_aside(line: &[u8]) -> bool {
 }
 
 /// Ruby prints the cause of an exception as it would another crash.
-fn is_ruby_cause(line: &[u8], open: Open<'_>) -> bool {
+fn is_ruby_cause(line: &[u8], open: OpenRecord<'_>) -> bool {
     let head = head(open.text);
     let was_rescuing = contains(&head, "rescue in ") || contains(&head, "ensure in ");
     // From 3.4, which has new quotes, Ruby no longer says so, and only a repeat is surely a crash.
     let may_have_been =
         contains(line, ":in '") && !head.starts_with(&line[..line.len().min(head.len())]);
-    let is_crash = Kind::of(first_line(&head)) == Kind::RubyError && !has_leading_time(line);
+    let is_crash =
+        LineKind::of(first_line(&head)) == LineKind::RubyError && !has_leading_time(line);
     open.trace == Trace::Frames && is_crash && (was_rescuing || may_have_been)
 }

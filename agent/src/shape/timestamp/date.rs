@@ -3,7 +3,7 @@
 use jiff::civil::Date;
 
 use super::Form;
-use super::cursor::{Cursor, value};
+use super::parser::{Parser, value};
 use super::word::lower_case;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -120,14 +120,14 @@ fn is_weekday(name: &[u8]) -> bool {
     )
 }
 
-fn month(text: &mut Cursor<'_>) -> Option<i16> {
+fn month(text: &mut Parser<'_>) -> Option<i16> {
     let month = month_named(text.letters())?;
     text.one_of(b".");
     Some(month)
 }
 
 /// Takes a weekday, and what parts it from the next word.
-pub(super) fn weekday(text: &mut Cursor<'_>) -> Option<()> {
+pub(super) fn weekday(text: &mut Parser<'_>) -> Option<()> {
     text.attempt(|text| {
         is_weekday(text.letters()).then_some(())?;
         text.one_of(b",.");
@@ -135,7 +135,7 @@ pub(super) fn weekday(text: &mut Cursor<'_>) -> Option<()> {
     })
 }
 
-fn year(text: &mut Cursor<'_>) -> Option<i16> {
+fn year(text: &mut Parser<'_>) -> Option<i16> {
     text.number(4, 4).filter(|year| (1900..2200).contains(year))
 }
 
@@ -145,7 +145,7 @@ fn known(year: Option<i16>, month: i16, day: i16, form: Form) -> Option<(Written
 
 /// Reads the date that `text` starts with. It may be one that no calendar has.
 #[inline]
-pub(super) fn read(text: &mut Cursor<'_>, has_weekday: bool) -> Option<(WrittenDay, Form)> {
+pub(super) fn read(text: &mut Parser<'_>, has_weekday: bool) -> Option<(WrittenDay, Form)> {
     // Most logs have this form, which the steps below would read the same.
     if let &[y0, y1, y2, y3, b'-', m0, m1, b'-', d0, d1, b'T' | b' ', ..] = text.0
         && [y0, y1, y2, y3, m0, m1, d0, d1].iter().all(u8::is_ascii_digit)
@@ -182,7 +182,7 @@ fn compact(digits: &[u8], form: Form) -> Option<(WrittenDay, Form)> {
 }
 
 /// `Jan 15`, `January 15th, 2026`, `Jan-15-2026`, and glog's `I0115`.
-fn after_letters(text: &mut Cursor<'_>) -> Option<(WrittenDay, Form)> {
+fn after_letters(text: &mut Parser<'_>) -> Option<(WrittenDay, Form)> {
     if let [b'I' | b'W' | b'E' | b'F' | b'D', b'0'..=b'9', ..] = text.0 {
         text.take(1);
         return compact(text.digits(), Form::Glog);
@@ -201,7 +201,7 @@ fn after_letters(text: &mut Cursor<'_>) -> Option<(WrittenDay, Form)> {
     known(year, month, day, if year.is_some() { Form::MonthFirst } else { Form::Syslog })
 }
 
-fn ordinal_ending(text: &mut Cursor<'_>) {
+fn ordinal_ending(text: &mut Parser<'_>) {
     if let [b's', b't', ..] | [b'n' | b'r', b'd', ..] | [b't', b'h', ..] = text.0 {
         text.take(2);
     }
@@ -209,7 +209,7 @@ fn ordinal_ending(text: &mut Cursor<'_>) {
 
 /// `15/Jan/2026`, `15 Jan`, `15Jan2026`, `01/15/2026`, `15.01.26` and `01-15`.
 fn after_small_number(
-    text: &mut Cursor<'_>,
+    text: &mut Parser<'_>,
     digits: &[u8],
     has_weekday: bool,
 ) -> Option<(WrittenDay, Form)> {
@@ -251,10 +251,10 @@ fn after_small_number(
 
 /// `2026-01-15`, `2026/1/5`, `2026-Jan-15`, `2026-015`, `2026年1月15日`, and Chromium's `0115/`.
 #[inline]
-fn after_four_digits(text: &mut Cursor<'_>, digits: &[u8]) -> Option<(WrittenDay, Form)> {
+fn after_four_digits(text: &mut Parser<'_>, digits: &[u8]) -> Option<(WrittenDay, Form)> {
     let year = value(digits);
     if let [b'/', clock @ ..] = text.0
-        && Cursor(clock).digits().len() == 6
+        && Parser(clock).digits().len() == 6
     {
         return compact(digits, Form::Compact);
     }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use oklog_common::time::UnixMillis;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::cursor::Cursor;
+use super::parser::Parser;
 use super::resolve::MOST_DISORDER;
 use super::word::is_level;
 use super::{Candidate, Stamp};
@@ -22,9 +22,9 @@ const REPEATS_OF_A_ZONE: u8 = 3;
 
 /// What a time does not have after its clock. The bits are saved.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Lacks(pub u8);
+pub(super) struct MissingSuffixes(pub u8);
 
-impl Lacks {
+impl MissingSuffixes {
     #[inline]
     pub(super) fn of(stamp: &Stamp) -> Self {
         match stamp {
@@ -66,7 +66,7 @@ pub(super) fn loose_word<'a>(line: &'a [u8], candidate: &Candidate) -> Option<&'
         b"UTC" | b"GMT" => false,
         _ => word.iter().all(u8::is_ascii_alphabetic),
     };
-    let mut rest = Cursor(rest);
+    let mut rest = Parser(rest);
     if rest.0.is_empty() {
         // A measurement may be all of a message.
         return (may_be_text && !word.first()?.is_ascii_alphabetic()).then_some(word);
@@ -80,7 +80,7 @@ pub(super) fn loose_word<'a>(line: &'a [u8], candidate: &Candidate) -> Option<&'
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Verdict {
+pub(super) struct EndingDecision {
     pub is_part_of_time: bool,
     pub is_sure: bool,
 }
@@ -91,7 +91,7 @@ pub(super) fn judge(
     without: UnixMillis,
     previous: UnixMillis,
     repeats: Repeats,
-) -> Verdict {
+) -> EndingDecision {
     let pause =
         |time: UnixMillis| (previous.since(time) <= MOST_DISORDER).then(|| time.since(previous));
     let (is_part_of_time, is_sure) = match (pause(with), pause(without)) {
@@ -103,5 +103,5 @@ pub(super) fn judge(
         (None, None) => (true, false),
         (_, Some(pause)) => (pause > LONG_PAUSE, false),
     };
-    Verdict { is_part_of_time, is_sure }
+    EndingDecision { is_part_of_time, is_sure }
 }

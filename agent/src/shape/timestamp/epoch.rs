@@ -2,7 +2,7 @@
 
 use oklog_common::time::UnixMillis;
 
-use super::cursor::Cursor;
+use super::parser::Parser;
 
 /// The TAI64 label that daemontools and runit give the start of 1970.
 const TAI64_EPOCH: u64 = (1 << 62) + 10;
@@ -16,7 +16,7 @@ pub(super) struct Epoch {
 
 /// Reads seconds, milliseconds, microseconds or nanoseconds, which their digits tell apart.
 #[inline]
-pub(super) fn read(text: &mut Cursor<'_>) -> Option<Epoch> {
+pub(super) fn read(text: &mut Parser<'_>) -> Option<Epoch> {
     text.attempt(|text| {
         let whole = text.digits();
         if !matches!(whole, [b'1'..=b'3', ..]) || !matches!(whole.len(), 1 | 10 | 13 | 16 | 19) {
@@ -38,7 +38,7 @@ pub(super) fn read(text: &mut Cursor<'_>) -> Option<Epoch> {
 }
 
 /// Reads a TAI64N label, which follows an `@`.
-pub(super) fn read_tai64n(text: &mut Cursor<'_>) -> Option<UnixMillis> {
+pub(super) fn read_tai64n(text: &mut Parser<'_>) -> Option<UnixMillis> {
     text.attempt(|text| {
         let mut hex = |len| u64::from_str_radix(str::from_utf8(text.take(len)?).ok()?, 16).ok();
         let seconds = u32::try_from(hex(16)?.checked_sub(TAI64_EPOCH)?).ok()?;

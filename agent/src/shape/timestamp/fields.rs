@@ -5,8 +5,8 @@ use std::time::Duration;
 use oklog_fields::{Field, json_fields, logfmt_fields};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::cursor::{Cursor, millis};
-use super::place::{Credit, KeyHash, Place, Position};
+use super::parser::{Parser, millis};
+use super::place::{Confidence, KeyHash, LinePart, Place};
 use super::word::Word;
 use super::{Candidate, Form, Stamp, epoch, written, zone_text};
 
@@ -14,7 +14,7 @@ const MAX_VALUE_BYTES: usize = 80;
 
 /// How surely a key names the time of its line, surest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Rank {
+enum KeyRank {
     /// Loggers use it for that, and little else does.
     Usual,
     /// Loggers use it for that, and so do the things that they log.
@@ -29,7 +29,7 @@ enum Rank {
     NestedOther,
 }
 
-impl Rank {
+impl KeyRank {
     /// `None` for a key that names the time of something else.
     #[inline]
     fn of(key: &[u8]) -> Option<Self> {
@@ -78,7 +78,7 @@ impl Rank {
 
 /// The field that is likeliest to hold the time of its line.
 struct Choice {
-    rank: Rank,
+    rank: KeyRank,
     key: KeyHash,
     found: Option<(Stamp, Form)>,
 }
@@ -108,55 +108,57 @@ fn choose<'a, Fields: Iterator<Item = Field<'a>>>(
         if found.is_none() && !value.starts_with(b"{") && !seems_a_time(value) {
             continue;
         }
-        let Some(rank) = Rank::of(field.key) else { continue };
+        let Some(rank) = KeyRank::of(field.key) else { continue };
         let (rank, found) = match (rank, found) {
-            (Rank::Usual | Rank::Shared | Rank::Likely, found) if field.is_nested() => {
+            (KeyRank::Usual | KeyRank::Shared | KeyRank::Likely, found) if field.is_nested() => {
                 match found {
-                    Some(_) => (Rank::Nested, found),
+                    Some(_) => (KeyRank::Nested, found),
                     None => continue,
                 }
             }
-            (Rank::Usual | Rank::Shared, None) if value.starts_with(b"{") => {
+            (KeyRank::Usual | KeyRank::Shared, None) if value.starts_with(b"{") => {
                 let Some(found) = object_time(value) else { continue };
                 (rank, Some(found))
             }
-            (Rank::Usual | Rank::Shared, None) => match split_time(fields()) {
+            (KeyRank::Usual | KeyRank::Shared, None) => match split_time(fields()) {
                 Some(found) => (rank, Some(found)),
-                None => (Rank::Unreadable, None),
+                None => (KeyRank::Unreadable, None),
             },
             // Under any other key, a long number is likelier an ID.
-            (Rank::Other, Some((Stamp::Exact(_), _))) | (_, None) => continue,
-            (Rank::Other, found) if field.is_nested() => (Rank::NestedOther, found),
+            (KeyRank::Other, Some((Stamp::Exact(_), _))) | (_, None) => continue,
+            (KeyRank::Other, found) if field.is_nested() => (KeyRank::NestedOther, found),
             ranked => ranked,
         };
         let key = KeyHash(xxh3_64(field.key) as u32 ^ u32::from(field.is_nested()));
         let is_usual = usual == Some(key);
         if best.as_ref().is_none_or(|best| rank < best.rank || (rank == best.rank && is_usual)) {
             best = Some(Choice { rank, key, found });
-            if (rank <= Rank::Shared && is_usual) || (rank == Rank::Usual && usual.is_none()) {
+            if (rank <= KeyRank::Shared && is_usual) || (rank == KeyRank::Usual && usual.is_none())
+            {
                 break;
             }
         }
     }
     let Choice { rank, key, found } = best?;
-    let position = match (before.position, rank) {
-        (Position::Leading | Position::AfterHeader, Rank::Usual | Rank::Unreadable) => {
-            Position::Leading
+    let part = match (before.part, rank) {
+        (LinePart::Leading | LinePart::AfterHeader, KeyRank::Usual | KeyRank::Unreadable) => {
+            LinePart::Leading
         }
-        (position, Rank::Usual | Rank::Shared) if position <= Position::AfterWord => {
-            Position::AfterWord
+        (part, KeyRank::Usual | KeyRank::Shared) if part <= LinePart::AfterWord => {
+            LinePart::AfterWord
         }
-        (Position::InMessage, _) if rank >= Rank::Likely => Position::InMessage,
-        _ => Position::InText,
+        (LinePart::InMessage, _) if rank >= KeyRank::Likely => LinePart::InMessage,
+        _ => LinePart::InText,
     };
-    let credit = if rank >= Rank::Other { Credit::Doubtful } else { Credit::Unproven };
-    let place = Place { position, words: 0, key: Some(key), credit, is_quoted: false };
+    let confidence =
+        if rank >= KeyRank::Other { Confidence::Doubtful } else { Confidence::Unproven };
+    let place = Place { part, words: 0, key: Some(key), confidence, is_quoted: false };
     Some(Candidate { found, place, end: usize::MAX })
 }
 
 /// Whether a value starts with three numbers that have marks between them, or with many digits.
 fn seems_a_time(value: &[u8]) -> bool {
-    let mut value = Cursor(value);
+    let mut value = Parser(value);
     let first = value.digits().len();
     let mut has_next = || value.one_of(b":/-.").is_some() && !value.digits().is_empty();
     first >= 12 || (first > 0 && has_next() && has_next())
@@ -165,7 +167,7 @@ fn seems_a_time(value: &[u8]) -> bool {
 #[inline]
 fn scalar_time(value: &[u8]) -> Option<(Stamp, Form)> {
     let read = |value: &[u8]| {
-        let mut value = Cursor(value);
+        let mut value = Parser(value);
         value.one_of(b"[");
         let written = written::read(&mut value).map(|(time, form)| (Stamp::Written(time), form));
         written.or_else(|| Some((Stamp::Exact(epoch::read(&mut value)?.time), Form::Epoch)))
@@ -191,7 +193,7 @@ fn object_time(object: &[u8]) -> Option<(Stamp, Form)> {
         let value = value.open_ended();
         match &mut stamp {
             Stamp::Exact(time) if key.starts_with(b"nano") => {
-                let digits = Cursor(value).digits();
+                let digits = Parser(value).digits();
                 let mut nanos = [b'0'; 9];
                 nanos[9usize.checked_sub(digits.len())?..].copy_from_slice(digits);
                 *time = time.saturating_add(Duration::from_millis(millis(&nanos) as u64));
@@ -199,7 +201,7 @@ fn object_time(object: &[u8]) -> Option<(Stamp, Form)> {
             Stamp::Written(written) if key == b"timezone" && written.zone.is_none() => {
                 let mut buffer = [0; MAX_VALUE_BYTES];
                 let name = fill(&mut buffer, value.iter().filter(|&&byte| byte != b'\\'));
-                written.zone = zone_text::read(&mut Cursor(name));
+                written.zone = zone_text::read(&mut Parser(name));
             }
             _ => {}
         }

@@ -5,8 +5,8 @@ use jiff::fmt::strtime::BrokenDownTime;
 use jiff::tz::TimeZone;
 use oklog_common::time::UnixMillis;
 
-use super::cursor::Cursor;
 use super::date::{Day, WrittenDay};
+use super::parser::Parser;
 use super::zone::Zone;
 use super::{Stamp, Written, zone_text};
 
@@ -61,7 +61,7 @@ impl Format {
             Some(TimeZone::get(parsed.iana_time_zone()?).map_or(Zone::Unknown, Zone::Region))
         });
         if let Some(at) = self.zone_at {
-            let mut rest = Cursor(text.get(len..)?);
+            let mut rest = Parser(text.get(len..)?);
             let named = zone_text::read(&mut rest).unwrap_or_else(|| {
                 rest.letters();
                 Zone::Unknown

@@ -6,9 +6,9 @@ use oklog_common::codec::{Malformed, Put, Reader};
 use oklog_common::time::UnixMillis;
 
 use super::date::Orders;
-use super::ending::{self, Lacks, Repeats};
+use super::ending::{self, MissingSuffixes, Repeats};
 use super::padding::{PaddedNumber, starts_with_padded_level};
-use super::place::{Credit, KeyHash, Place, Position, starts_with_level};
+use super::place::{Confidence, KeyHash, LinePart, Place, starts_with_level};
 use super::resolve::{Context, MOST_AHEAD};
 use super::{Candidate, Finding, Form, Timestamps, scan};
 
@@ -25,7 +25,7 @@ impl Places {
     const QUOTED: u32 = 1 << 30;
 
     fn of(place: Place) -> Self {
-        let has_word = u8::from(place.position == Position::AfterWord);
+        let has_word = u8::from(place.part == LinePart::AfterWord);
         Self(if place.key.is_some() {
             Self::FIELD
         } else if place.is_quoted {
@@ -56,7 +56,7 @@ pub(in crate::shape) struct Habits {
     /// The latest field that held a time.
     key: Option<KeyHash>,
     is_in_field: bool,
-    /// Where times have been, up to [`Position::AfterWord`].
+    /// Where times have been, up to [`LinePart::AfterWord`].
     in_headers: Places,
     /// Where times have been in text, twice or beyond doubt.
     in_text: Places,
@@ -72,7 +72,7 @@ pub(in crate::shape) struct Habits {
     knows_year: bool,
     orders: Orders,
     /// What the latest time did not have after its clock.
-    lacks: Lacks,
+    lacks: MissingSuffixes,
     repeats: Repeats,
     /// The latest time in text was in a field such as `created_at`. This is not saved.
     is_in_named_field: bool,
@@ -88,7 +88,7 @@ impl Habits {
             return Finding::Nothing;
         }
         let Some(mut candidate) = scan::first(body, self.key) else { return Finding::Nothing };
-        if is_indented && candidate.place.position > Position::AfterHeader {
+        if is_indented && candidate.place.part > LinePart::AfterHeader {
             return Finding::Nothing;
         }
         if self.is_settled && !self.knows(&candidate) {
@@ -99,13 +99,14 @@ impl Habits {
             Some((timestamps.resolve(stamp, self.orders, self.knows_year, now)?, *form))
         });
         let Some((resolved, form)) = resolved else {
-            let is_own = place.position <= Position::AfterWord || self.knows(&candidate);
+            let is_own = place.part <= LinePart::AfterWord || self.knows(&candidate);
             return if is_own { Finding::Unread } else { Finding::Nothing };
         };
         if let Some(finding) = self.objection(body, &candidate, form, resolved.time, now) {
             return finding;
         }
-        let lacks = found.as_ref().map_or(Lacks(0), |(stamp, _)| Lacks::of(stamp));
+        let lacks =
+            found.as_ref().map_or(MissingSuffixes(0), |(stamp, _)| MissingSuffixes::of(stamp));
         let mut finding = resolved.finding();
         if lacks.has_more_than(self.lacks) && self.form == Some(form) && place.key.is_none() {
             finding = self.weigh_ending(timestamps, body, &candidate, finding, now);
@@ -123,8 +124,9 @@ impl Habits {
         self.learn(*place, form, resolved.time, now);
         self.indents |= is_indented && place.words == 0 && place.key.is_none();
         self.orders = resolved.orders;
-        self.knows_year |= resolved.has_year && place.position < Position::InText;
-        self.knows_year |= resolved.has_year && !self.is_settled && place.credit == Credit::Trusted;
+        self.knows_year |= resolved.has_year && place.part < LinePart::InText;
+        self.knows_year |=
+            resolved.has_year && !self.is_settled && place.confidence == Confidence::Trusted;
         finding
     }
 
@@ -141,7 +143,7 @@ impl Habits {
     ) -> Finding {
         let weighed = ending::loose_word(line, candidate).and_then(|word| {
             let (stamp, _) = scan::first(&line[..candidate.end - word.len()], self.key)?.found?;
-            (!Lacks::of(&stamp).has_more_than(self.lacks)).then_some(())?;
+            (!MissingSuffixes::of(&stamp).has_more_than(self.lacks)).then_some(())?;
             let without = timestamps.resolve(&stamp, self.orders, self.knows_year, now)?.time;
             let with = written.time()?;
             // A zone that changes nothing cannot be misread, however often it comes.
@@ -149,18 +151,21 @@ impl Habits {
             Some((ending::judge(with, without, now.previous?, repeats), without, repeats))
         });
         let finding = match weighed {
-            Some((verdict, without, repeats)) if !verdict.is_part_of_time => {
+            Some((decision, without, repeats)) if !decision.is_part_of_time => {
                 self.repeats = repeats;
                 Finding::Time(without)
             }
             _ => {
-                self.lacks = candidate.found.as_ref().map_or(Lacks(0), |found| Lacks::of(&found.0));
+                self.lacks = candidate
+                    .found
+                    .as_ref()
+                    .map_or(MissingSuffixes(0), |found| MissingSuffixes::of(&found.0));
                 self.repeats = Repeats::default();
                 written
             }
         };
         match (weighed, finding) {
-            (Some((verdict, ..)), Finding::Time(time)) if !verdict.is_sure => {
+            (Some((decision, ..)), Finding::Time(time)) if !decision.is_sure => {
                 Finding::WithDoubtfulEnding(time)
             }
             _ => finding,
@@ -182,9 +187,9 @@ impl Habits {
     fn knows(&self, Candidate { place, found, .. }: &Candidate) -> bool {
         let is_new_number =
             matches!(found, Some((_, Form::Number))) && self.form != Some(Form::Number);
-        let places = match place.position {
-            Position::InMessage => return false,
-            Position::InText => self.in_text,
+        let places = match place.part {
+            LinePart::InMessage => return false,
+            LinePart::InText => self.in_text,
             _ => self.in_headers,
         };
         places.has(*place) && !is_new_number && (place.key.is_none() || place.key == self.key)
@@ -232,10 +237,10 @@ impl Habits {
             && !self.knows(candidate)
             && !starts_with_level(&line[candidate.end..])
         {
-            let is_message = place.position == Position::InMessage;
+            let is_message = place.part == LinePart::InMessage;
             return Some(if is_message { Finding::Nothing } else { passed_over() });
         }
-        if place.position == Position::Leading && form != Form::Number {
+        if place.part == LinePart::Leading && form != Form::Number {
             // In a log that has its times further in, a line of a message may start with a date.
             let is_at_new_start = self.has_repeated
                 && place.words == 0
@@ -250,28 +255,28 @@ impl Habits {
         // Another program may write in another zone, and seldom.
         let is_in_order = !is_future && now.is_within(time, 26 * HOUR, 31 * 24 * HOUR);
         let is_known = self.knows(candidate);
-        let is_own = match place.position {
+        let is_own = match place.part {
             _ if form == Form::Number && (is_future || time < EARLIEST_NUMBER) => false,
-            Position::InMessage => return Some(Finding::Nothing),
-            Position::InText
+            LinePart::InMessage => return Some(Finding::Nothing),
+            LinePart::InText
                 if is_known
-                    && place.credit == Credit::Doubtful
+                    && place.confidence == Confidence::Doubtful
                     && !now.is_within(time, 26 * HOUR, Duration::MAX) =>
             {
                 return Some(Finding::Unread);
             }
-            Position::InText if is_known => !is_future,
-            Position::InText if self.is_settled || is_future => false,
-            Position::InText => {
-                self.in_text.is_empty() || (is_in_order && place.credit != Credit::Doubtful)
+            LinePart::InText if is_known => !is_future,
+            LinePart::InText if self.is_settled || is_future => false,
+            LinePart::InText => {
+                self.in_text.is_empty() || (is_in_order && place.confidence != Confidence::Doubtful)
             }
             _ if is_known || !self.is_settled => true,
-            Position::AfterWord if place.key.is_none() => is_next,
+            LinePart::AfterWord if place.key.is_none() => is_next,
             _ => is_in_order,
         };
-        match place.position {
+        match place.part {
             _ if is_own => None,
-            Position::AfterHeader if form != Form::Number => Some(Finding::Unread),
+            LinePart::AfterHeader if form != Form::Number => Some(Finding::Unread),
             _ => Some(passed_over()),
         }
     }
@@ -280,24 +285,25 @@ impl Habits {
     fn learn(&mut self, place: Place, form: Form, time: UnixMillis, now: Context) {
         (self.form, self.is_in_field) = (Some(form), place.key.is_some());
         self.key = place.key.or(self.key);
-        if place.position < Position::InText {
+        if place.part < LinePart::InText {
             self.has_repeated |= self.in_headers.has(place);
             self.is_settled |=
-                place.position < Position::AfterWord || place.key.is_some() || self.has_repeated;
+                place.part < LinePart::AfterWord || place.key.is_some() || self.has_repeated;
             self.in_headers.add(place);
         } else {
             // A banner repeats at each start of its program, but with the same time.
             let has_repeated = self.latest_in_text.has(place) && now.previous != Some(time);
-            let is_enough = match place.credit {
-                Credit::Trusted => true,
-                Credit::Unproven => !self.in_text.is_empty(),
-                Credit::Doubtful => false,
+            let is_enough = match place.confidence {
+                Confidence::Trusted => true,
+                Confidence::Unproven => !self.in_text.is_empty(),
+                Confidence::Doubtful => false,
             };
             if is_enough || has_repeated {
                 self.in_text.add(place);
             }
             self.latest_in_text = Places::of(place);
-            self.is_in_named_field = place.key.is_some() && place.credit != Credit::Doubtful;
+            self.is_in_named_field =
+                place.key.is_some() && place.confidence != Confidence::Doubtful;
         }
     }
 
@@ -358,7 +364,7 @@ impl Habits {
             in_text: Places(reader.varint()?),
             latest_in_text: Places(reader.varint()?),
             is_in_named_field: false,
-            lacks: Lacks(flags >> 5 & 3),
+            lacks: MissingSuffixes(flags >> 5 & 3),
             repeats: match flags & 128 {
                 0 => Repeats::default(),
                 _ => Repeats { hash: reader.u8()?, count: reader.u8()? },

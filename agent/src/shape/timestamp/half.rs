@@ -2,7 +2,7 @@
 
 use jiff::civil::Time;
 
-use super::cursor::Cursor;
+use super::parser::Parser;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Half {
@@ -17,7 +17,7 @@ const AFTER_NOON: [&str; 8] = ["下午", "晚上", "傍晚", "午後", "오후",
 impl Half {
     /// Takes `AM`, `pm`, `p.m.`, `P. M.` or another language's mark, after a clock.
     #[inline]
-    pub(super) fn after_clock(text: &mut Cursor<'_>) -> Option<Self> {
+    pub(super) fn after_clock(text: &mut Parser<'_>) -> Option<Self> {
         text.attempt(|text| {
             text.one_of(b" ");
             match text.0 {
@@ -33,13 +33,13 @@ impl Half {
 
     /// Takes a mark such as `下午`, and the spaces between it and the clock.
     #[cold]
-    pub(super) fn before_clock(text: &mut Cursor<'_>) -> Option<Self> {
+    pub(super) fn before_clock(text: &mut Parser<'_>) -> Option<Self> {
         let half = Self::outside_ascii(text)?;
         text.spaces();
         Some(half)
     }
 
-    fn in_latin(text: &mut Cursor<'_>) -> Option<Self> {
+    fn in_latin(text: &mut Parser<'_>) -> Option<Self> {
         let first = text.one_of(b"APap")?;
         let has_dots = text.one_of(b".").is_some();
         if has_dots {
@@ -52,7 +52,7 @@ impl Half {
         Some(if first.eq_ignore_ascii_case(&b'p') { Self::AfterNoon } else { Self::BeforeNoon })
     }
 
-    fn outside_ascii(text: &mut Cursor<'_>) -> Option<Self> {
+    fn outside_ascii(text: &mut Parser<'_>) -> Option<Self> {
         let mut is_among = |marks: &[&str]| marks.iter().any(|mark| text.literal(mark).is_some());
         match is_among(&BEFORE_NOON) {
             true => Some(Self::BeforeNoon),
@@ -61,7 +61,7 @@ impl Half {
     }
 
     /// An offset may follow the mark directly, as in `PM-05:00`. `pm-01` is a host.
-    fn ends_here(rest: Cursor<'_>) -> bool {
+    fn ends_here(rest: Parser<'_>) -> bool {
         match rest.0 {
             [b'-', b'0' | b'1', _, b':', b'0' | b'3', ..]
             | [b'-', b'0', _, b'0' | b'3', b'0', ..] => true,

@@ -5,7 +5,6 @@
 //! it is the line's own time. `resolve` supplies the year and the zone that it leaves out.
 //! None of them allocates.
 
-mod cursor;
 mod date;
 mod ending;
 mod epoch;
@@ -14,6 +13,7 @@ mod format;
 mod habits;
 mod half;
 mod padding;
+mod parser;
 mod place;
 mod resolve;
 mod scan;
@@ -31,12 +31,12 @@ use jiff::civil::Time;
 use jiff::tz::{Offset, TimeZone};
 use oklog_common::time::UnixMillis;
 
-use self::cursor::Cursor;
 use self::date::{Orders, WrittenDay};
 use self::format::Format;
 pub(super) use self::habits::Habits;
 pub(super) use self::padding::{PaddedNumber, starts_with_padded_level};
-use self::place::{Place, Position};
+use self::parser::Parser;
+use self::place::{LinePart, Place};
 pub(super) use self::resolve::Context;
 pub(super) use self::word::is_level;
 use self::zone::Zone;
@@ -206,12 +206,12 @@ fn parse_zone(name: &str) -> anyhow::Result<TimeZone> {
 /// Whether a line has a time, readable or not, with no more than a header before it.
 pub(super) fn has_leading_time(line: &[u8]) -> bool {
     let found = scan::in_text(line, 0..HEADER_REACH, None);
-    found.is_some_and(|found| found.place.position <= Position::AfterHeader)
+    found.is_some_and(|found| found.place.part <= LinePart::AfterHeader)
 }
 
 /// Whether a line starts as a logger's does: with a level, a field, or a time.
 pub(super) fn has_header(line: &[u8]) -> bool {
-    let mut text = Cursor(line);
+    let mut text = Parser(line);
     let is_bracketed = text.one_of(b"[").is_some();
     let word = text.letters();
     let is_marked = is_bracketed
@@ -225,6 +225,6 @@ pub(super) fn has_header(line: &[u8]) -> bool {
 
 /// What follows the timestamp that a line starts with.
 pub(super) fn after_leading_time(line: &[u8]) -> Option<&[u8]> {
-    let mut text = Cursor(line);
+    let mut text = Parser(line);
     written::read(&mut text).map(|_| text.0)
 }

@@ -1,6 +1,6 @@
 //! Recognises a line that is indented only because its header is aligned to the right.
 
-use super::cursor::Cursor;
+use super::parser::Parser;
 use super::word::is_level;
 use super::written;
 
@@ -23,7 +23,7 @@ pub(in crate::shape) struct PaddedNumber {
 impl PaddedNumber {
     #[inline]
     pub(in crate::shape) fn of(line: &[u8]) -> Option<Self> {
-        let mut text = Cursor(line);
+        let mut text = Parser(line);
         text.spaces();
         text.digits().first()?;
         let end = line.len() - text.0.len();

@@ -1,6 +1,6 @@
 //! Judges by the text before a timestamp whether it is the line's own, or part of a message.
 
-use super::cursor::Cursor;
+use super::parser::Parser;
 use super::word::{Word, is_level};
 
 /// A logger writes the level within this many bytes of the time.
@@ -8,7 +8,7 @@ const LEVEL_REACH: usize = 48;
 
 /// How likely a timestamp is to be its line's own, likeliest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Position {
+pub(super) enum LinePart {
     /// At the start, beside a level, in brackets after a header, or in a time field.
     Leading,
     /// After a header without words, such as `1:M` or `web-1 |`.
@@ -28,19 +28,19 @@ pub(super) struct KeyHash(pub u32);
 /// Where in its line a timestamp is.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Place {
-    pub position: Position,
+    pub part: LinePart,
     /// The words before it. A group in brackets counts as one.
     pub words: u8,
     /// The field that it is the value of.
     pub key: Option<KeyHash>,
-    pub credit: Credit,
+    pub confidence: Confidence,
     /// It is in quotes, as a value in SQL is.
     pub is_quoted: bool,
 }
 
 /// What one time in text proves of the log's other lines.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Credit {
+pub(super) enum Confidence {
     /// It heads an entry, as after `Start-Date:` or `=== Dump at`, and dates the lines under it.
     Trusted,
     /// Nothing, until another line has a time there too.
@@ -69,7 +69,7 @@ struct Prefix {
 
 impl Prefix {
     fn of(text: &[u8]) -> Self {
-        let (mut prefix, mut text) = (Self::default(), Cursor(text));
+        let (mut prefix, mut text) = (Self::default(), Parser(text));
         loop {
             text.take_while(|byte| byte == b' ' || byte == b'\t');
             let Some(&first) = text.0.first() else { return prefix };
@@ -122,7 +122,7 @@ fn is_clock(text: &[u8]) -> bool {
 
 /// `  12.345678`. More digits would be an epoch.
 fn is_uptime(group: &[u8]) -> bool {
-    let mut text = Cursor(group.trim_ascii_start());
+    let mut text = Parser(group.trim_ascii_start());
     matches!(text.digits().len(), 1..=9)
         && text.one_of(b".").is_some()
         && text.digits().len() >= 3
@@ -138,7 +138,7 @@ pub(super) fn is_other_time_after(text: &[u8]) -> bool {
 }
 
 /// Takes a group in brackets, and gives what is inside.
-fn bracketed<'a>(text: &mut Cursor<'a>) -> Option<&'a [u8]> {
+fn bracketed<'a>(text: &mut Parser<'a>) -> Option<&'a [u8]> {
     let open = *text.0.first()?;
     let close = match open {
         b'[' => b']',
@@ -167,10 +167,10 @@ pub(super) fn starts_with_level(rest: &[u8]) -> bool {
 
 impl Place {
     pub(super) const START: Self = Self {
-        position: Position::Leading,
+        part: LinePart::Leading,
         words: 0,
         key: None,
-        credit: Credit::Trusted,
+        confidence: Confidence::Trusted,
         is_quoted: false,
     };
 
@@ -214,60 +214,60 @@ impl Place {
         let is_table_row = text.starts_with(b"|");
         let is_syslog = matches!(text, [b'<', b'0'..=b'9', ..]);
         let has_message = || rest.iter().any(u8::is_ascii_lowercase);
-        let position = match prefix.plain_words {
-            1.. if prefix.has_uptime && !starts_with_level(rest) => Position::InMessage,
-            _ if text.ends_with(b"audit(") => Position::Leading,
-            0..=2 if is_access_log && !prefix.is_sentence => Position::Leading,
+        let part = match prefix.plain_words {
+            1.. if prefix.has_uptime && !starts_with_level(rest) => LinePart::InMessage,
+            _ if text.ends_with(b"audit(") => LinePart::Leading,
+            0..=2 if is_access_log && !prefix.is_sentence => LinePart::Leading,
             // A program may be called `next-app`.
             _ if prefix.words == 1
                 && prefix.last == Some(Word::Other)
                 && !is_quoted
                 && starts_with_level(rest) =>
             {
-                Position::Leading
+                LinePart::Leading
             }
             _ if prefix.names_other_time
                 || prefix.last == Some(Word::Small)
                 || (prefix.has_level && prefix.is_sentence) =>
             {
-                Position::InMessage
+                LinePart::InMessage
             }
-            _ if prefix.is_sentence || is_quoted || is_table_row => Position::InText,
+            _ if prefix.is_sentence || is_quoted || is_table_row => LinePart::InText,
             _ if starts_with_level(rest) && (!is_labelled || prefix.words == 1) => {
-                Position::Leading
+                LinePart::Leading
             }
             // A program's name has a message after the time, and a label has nothing.
             0 | 1 if is_labelled && text[0].is_ascii_lowercase() && has_message() => {
-                Position::AfterWord
+                LinePart::AfterWord
             }
             // After a logger's header, a label of several words is part of the message.
             words if words > 1 && is_labelled && prefix.has_level && !has_message() => {
-                Position::InMessage
+                LinePart::InMessage
             }
-            _ if is_labelled => Position::InText,
+            _ if is_labelled => LinePart::InText,
             0 if prefix.words == 0 || prefix.has_level || is_bracketed || is_syslog => {
-                Position::Leading
+                LinePart::Leading
             }
-            0 => Position::AfterHeader,
-            1 => Position::AfterWord,
-            _ => Position::InText,
+            0 => LinePart::AfterHeader,
+            1 => LinePart::AfterWord,
+            _ => LinePart::InText,
         };
         let is_prose = is_labelled || prefix.is_sentence || is_quoted;
         let is_heading = matches!(text.get(..3), Some(b"===" | b"---" | b"***" | b"###"))
             && (prefix.last == Some(Word::At) || prefix.names_own_time);
-        let credit = match is_prose {
+        let confidence = match is_prose {
             // This is likelier a header of HTTP or mail than of an entry.
-            _ if text.starts_with(b"Date: ") => Credit::Unproven,
-            _ if prefix.starts_with_own_time || is_heading => Credit::Trusted,
-            true if !prefix.names_own_time => Credit::Doubtful,
-            false if position < Position::InText => Credit::Trusted,
-            false if prefix.plain_words <= 2 && has_message() => Credit::Trusted,
-            _ => Credit::Unproven,
+            _ if text.starts_with(b"Date: ") => Confidence::Unproven,
+            _ if prefix.starts_with_own_time || is_heading => Confidence::Trusted,
+            true if !prefix.names_own_time => Confidence::Doubtful,
+            false if part < LinePart::InText => Confidence::Trusted,
+            false if prefix.plain_words <= 2 && has_message() => Confidence::Trusted,
+            _ => Confidence::Unproven,
         };
         // The first column of CSV is the line's own time, with or without quotes.
         let is_column = text == b"\""
             && matches!(rest, [b'"', b',' | b';' | b' ' | b'\t' | b'|', b'!'..=0xff, ..]);
         let is_quoted = unquoted.len() < text.len() && !is_column;
-        Self { position, words: prefix.words, key: None, credit, is_quoted }
+        Self { part, words: prefix.words, key: None, confidence, is_quoted }
     }
 }

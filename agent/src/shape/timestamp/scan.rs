@@ -4,9 +4,9 @@ use jiff::civil::Time;
 use jiff::tz::Offset;
 use oklog_common::time::UnixMillis;
 
-use super::cursor::Cursor;
 use super::date::{self, Orders};
-use super::place::{Credit, KeyHash, Place, Position};
+use super::parser::Parser;
+use super::place::{Confidence, KeyHash, LinePart, Place};
 use super::{Candidate, Form, Stamp, Written, epoch, fields, written};
 
 /// A time that starts further in than this is part of the message, unless it is in a field.
@@ -23,11 +23,11 @@ const OFFSET_STEP_SECONDS: u64 = 900;
 pub(super) fn first(line: &[u8], usual: Option<KeyHash>) -> Option<Candidate> {
     let is_logfmt = starts_with_field(line);
     let field = is_logfmt.then(|| fields::in_logfmt(line, Place::START, usual)).flatten();
-    if field.as_ref().is_some_and(|field| field.place.position < Position::InText) {
+    if field.as_ref().is_some_and(|field| field.place.part < LinePart::InText) {
         return field;
     }
     let in_text = in_text(line, 0..REACH, usual);
-    if in_text.as_ref().is_some_and(|found| found.place.position < Position::InText) {
+    if in_text.as_ref().is_some_and(|found| found.place.part < LinePart::InText) {
         return in_text;
     }
     let later_field = || {
@@ -36,7 +36,7 @@ pub(super) fn first(line: &[u8], usual: Option<KeyHash>) -> Option<Candidate> {
         fields::in_logfmt(&line[start..], Place::after(&line[..start.min(REACH)]), usual)
     };
     match (in_text, field.or_else(later_field)) {
-        (Some(text), Some(field)) if field.place.position < text.place.position => Some(field),
+        (Some(text), Some(field)) if field.place.part < text.place.part => Some(field),
         (text, field) => text.or(field),
     }
 }
@@ -44,7 +44,7 @@ pub(super) fn first(line: &[u8], usual: Option<KeyHash>) -> Option<Candidate> {
 /// Whether the line starts with `key=`.
 #[inline]
 pub(super) fn starts_with_field(line: &[u8]) -> bool {
-    let mut line = Cursor(line);
+    let mut line = Parser(line);
     let key = line.take_while(|byte| byte.is_ascii_alphanumeric() || b"_.@".contains(&byte));
     !key.is_empty() && line.0.starts_with(b"=")
 }
@@ -71,7 +71,7 @@ pub(super) fn in_text(
             at += 1;
             continue;
         }
-        let mut text = Cursor(rest);
+        let mut text = Parser(rest);
         let word_len = { text }.take_while(|byte| byte.is_ascii_alphanumeric()).len();
         let sighting = may_start_time(before, rest, word_len).then(|| sight(before, &mut text));
         let Some(sighting) = sighting.flatten() else {
@@ -87,8 +87,8 @@ pub(super) fn in_text(
         let candidate = |found| Candidate { found, place, end: at };
         match sighting {
             Sighting::Time(time, form) if is_in_name(before, stamp, text.0) => {
-                let position = place.position.max(Position::InText);
-                let place = Place { position, credit: Credit::Doubtful, ..place };
+                let part = place.part.max(LinePart::InText);
+                let place = Place { part, confidence: Confidence::Doubtful, ..place };
                 let found = Some((time, form)).filter(|_| stamp.contains(&b':'));
                 fallback =
                     fallback.or(found.map(|found| Candidate { place, ..candidate(Some(found)) }));
@@ -100,13 +100,13 @@ pub(super) fn in_text(
             Sighting::Time(time, form) => {
                 let agreed = number.as_ref().and_then(|number| number.agreeing_with(&time));
                 let number =
-                    number.filter(|number| is_alone(number) && place.position >= Position::InText);
+                    number.filter(|number| is_alone(number) && place.part >= LinePart::InText);
                 return agreed.or(number).or(Some(candidate(Some((time, form)))));
             }
-            Sighting::Number(time) if place.position <= Position::AfterWord && place.words <= 1 => {
+            Sighting::Number(time) if place.part <= LinePart::AfterWord && place.words <= 1 => {
                 number = number.or(Some(candidate(Some((time, Form::Number)))));
             }
-            Sighting::Clock if place.position <= Position::AfterWord && !ends_in_word(before) => {
+            Sighting::Clock if place.part <= LinePart::AfterWord && !ends_in_word(before) => {
                 let mut next = text;
                 next.take_while(|byte| b" \t[]|".contains(&byte));
                 // A clock directly before a timestamp is the time that has elapsed.
@@ -131,15 +131,15 @@ fn repeating(clock: &[u8], later: Candidate) -> Option<Candidate> {
         Stamp::Written(written) => seconds(written.time),
     };
     let apart =
-        own.abs_diff(seconds(written::clock(&mut Cursor(clock), false)?)) % OFFSET_STEP_SECONDS;
-    (apart.min(OFFSET_STEP_SECONDS - apart) <= 1 && later.place.position <= Position::AfterHeader)
+        own.abs_diff(seconds(written::clock(&mut Parser(clock), false)?)) % OFFSET_STEP_SECONDS;
+    (apart.min(OFFSET_STEP_SECONDS - apart) <= 1 && later.place.part <= LinePart::AfterHeader)
         .then_some(later)
 }
 
 /// Whether a number can be the line's time with nothing to confirm it. After a word it is a
 /// count or an ID.
 fn is_alone(number: &Candidate) -> bool {
-    number.place.position <= Position::AfterHeader
+    number.place.part <= LinePart::AfterHeader
 }
 
 /// Rules out most words without parsing them. The word is the start of `rest`.
@@ -176,7 +176,7 @@ enum Sighting {
 
 /// Reads what `text` starts with, and moves past it.
 #[inline]
-fn sight(before: &[u8], text: &mut Cursor<'_>) -> Option<Sighting> {
+fn sight(before: &[u8], text: &mut Parser<'_>) -> Option<Sighting> {
     let start = *text;
     if let Some((written, form)) = written::read(text) {
         let is_number = form == Form::Compact && { start }.digits().len() > 8;
@@ -189,7 +189,7 @@ fn sight(before: &[u8], text: &mut Cursor<'_>) -> Option<Sighting> {
     if let Some(epoch) = epoch::read(text) {
         let time = Stamp::Exact(epoch.time);
         let is_sure = epoch.has_fraction
-            && (before.ends_with(b"audit(") || Place::after(before).position < Position::AfterWord);
+            && (before.ends_with(b"audit(") || Place::after(before).part < LinePart::AfterWord);
         return Some(if is_sure {
             Sighting::Time(time, Form::Epoch)
         } else {
@@ -218,7 +218,7 @@ fn sight(before: &[u8], text: &mut Cursor<'_>) -> Option<Sighting> {
 }
 
 /// `260115 093005`, as Hadoop writes.
-fn two_short_numbers(text: &mut Cursor<'_>) -> Option<()> {
+fn two_short_numbers(text: &mut Parser<'_>) -> Option<()> {
     let is_date = matches!(text.digits(), [_, _, b'0' | b'1', _, b'0'..=b'3', _]);
     text.one_of(b" ").filter(|_| is_date)?;
     matches!(text.digits(), [b'0'..=b'2', _, b'0'..=b'5', _, b'0'..=b'5', _]).then_some(())
@@ -230,7 +230,7 @@ fn is_two_digits(text: &[u8]) -> bool {
 
 /// Whether `text` ends as `took` does before a duration.
 fn ends_in_word(text: &[u8]) -> bool {
-    Place::after(text).position == Position::AfterWord
+    Place::after(text).part == LinePart::AfterWord
         && text.trim_ascii_end().last().is_some_and(u8::is_ascii_alphabetic)
 }
 
@@ -263,7 +263,7 @@ impl Candidate {
         (offset <= MAX_OFFSET_SECONDS && offset.is_multiple_of(OFFSET_STEP_SECONDS)).then_some(
             Self {
                 found: Some((Stamp::Exact(finest), Form::Epoch)),
-                place: Place { position: Position::Leading, ..self.place },
+                place: Place { part: LinePart::Leading, ..self.place },
                 end: self.end,
             },
         )

@@ -5,10 +5,10 @@
 
 use oklog_common::time::UnixMillis;
 
-use super::cursor::Cursor;
 use super::date::{Orders, month_named};
 use super::format::{Format, REACH};
 use super::half::Half;
+use super::parser::Parser;
 use super::place::is_other_time_after;
 use super::resolve::{Context, MOST_AHEAD};
 use super::{Timestamps, zone_text};
@@ -59,7 +59,7 @@ impl Timestamps {
                 }
             }
         }
-        let mut start = Cursor(line);
+        let mut start = Parser(line);
         start.take_while(|byte| !byte.is_ascii_alphanumeric());
         let is_epoch = matches!(start.digits(), digits @ [b'1', ..] if digits.len() == 10);
         is_epoch.then(|| "%s".to_owned()).into_iter().collect()
@@ -68,7 +68,7 @@ impl Timestamps {
 
 /// The format that `text` starts with, if its numbers are these fields.
 fn lay_over(text: &[u8], fields: &str) -> Option<String> {
-    let (mut text, mut format) = (Cursor(text), String::new());
+    let (mut text, mut format) = (Parser(text), String::new());
     // `previous` is the last field, and whether marks part the fields of its date or clock.
     let (mut is_mid_number, mut previous) = (false, None::<(char, bool)>);
     for field in fields.chars() {
@@ -107,9 +107,9 @@ fn lay_over(text: &[u8], fields: &str) -> Option<String> {
 }
 
 /// Takes what stands before the next field, if that can be part of a timestamp.
-fn gap<'a>(text: &mut Cursor<'a>, field: char) -> Option<&'a str> {
+fn gap<'a>(text: &mut Parser<'a>, field: char) -> Option<&'a str> {
     let is_month_name =
-        |mut text: Cursor<'_>| field == 'm' && month_named(text.letters()).is_some();
+        |mut text: Parser<'_>| field == 'm' && month_named(text.letters()).is_some();
     let start = text.0;
     while !text.0.first()?.is_ascii_digit() && !is_month_name(*text) {
         // A format would take `下午` for a separator, and read the evening as the morning.
@@ -123,7 +123,7 @@ fn gap<'a>(text: &mut Cursor<'a>, field: char) -> Option<&'a str> {
 }
 
 /// Takes the fraction, the half of the day and the zone that may follow a clock.
-fn add_clock_ending(text: &mut Cursor<'_>, format: &mut String) {
+fn add_clock_ending(text: &mut Parser<'_>, format: &mut String) {
     if let [mark @ (b'.' | b',' | b':'), b'0'..=b'9', ..] = *text.0
         && format.ends_with("%S")
     {
@@ -131,7 +131,7 @@ fn add_clock_ending(text: &mut Cursor<'_>, format: &mut String) {
         text.digits();
         format.extend(if mark == b'.' { ['%', '.', 'f'] } else { [mark.into(), '%', 'f'] });
     }
-    let space = |text: &Cursor<'_>| if text.0.starts_with(b" ") { " " } else { "" };
+    let space = |text: &Parser<'_>| if text.0.starts_with(b" ") { " " } else { "" };
     let before_half = space(text);
     if Half::after_clock(text).is_some() {
         *format = format!("{}{before_half}%p", format.replace("%H", "%I"));

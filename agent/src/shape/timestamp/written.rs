@@ -2,9 +2,9 @@
 
 use jiff::civil::Time;
 
-use super::cursor::{Cursor, millis, value};
 use super::date::{self, WrittenDay};
 use super::half::Half;
+use super::parser::{Parser, millis, value};
 use super::zone::Zone;
 use super::{Form, Written, zone_text};
 
@@ -13,12 +13,12 @@ const MAX_SEPARATOR_BYTES: usize = 4;
 
 /// Reads the timestamp that `text` starts with, and moves past it.
 #[inline]
-pub(super) fn read(text: &mut Cursor<'_>) -> Option<(Written, Form)> {
+pub(super) fn read(text: &mut Parser<'_>) -> Option<(Written, Form)> {
     text.attempt(date_first).or_else(|| text.attempt(clock_first))
 }
 
 #[inline]
-fn date_first(text: &mut Cursor<'_>) -> Option<(Written, Form)> {
+fn date_first(text: &mut Parser<'_>) -> Option<(Written, Form)> {
     let has_weekday = text.0.first()?.is_ascii_alphabetic() && date::weekday(text).is_some();
     let (mut day, mut form) = date::read(text, has_weekday)?;
     let mut half = None;
@@ -61,7 +61,7 @@ fn date_first(text: &mut Cursor<'_>) -> Option<(Written, Form)> {
 /// Whether the word after syslog's clock is a host such as `pm` or `CET-01`, since the
 /// program's tag follows it directly.
 #[cold]
-fn is_host(mut text: Cursor<'_>) -> bool {
+fn is_host(mut text: Parser<'_>) -> bool {
     let is_in_name = |byte: u8| byte.is_ascii_alphanumeric() || b"-_./".contains(&byte);
     let host = if text.spaces() { text.take_while(is_in_name) } else { &[] };
     let may_be_host = host.first().is_some_and(u8::is_ascii_alphabetic)
@@ -84,7 +84,7 @@ fn is_host(mut text: Cursor<'_>) -> bool {
 }
 
 /// `09:30:05 2026-01-15`, and Cisco's `09:30:05.250 UTC Thu Jan 15 2026`.
-fn clock_first(text: &mut Cursor<'_>) -> Option<(Written, Form)> {
+fn clock_first(text: &mut Parser<'_>) -> Option<(Written, Form)> {
     let time = clock(text, false)?;
     let half = Half::after_clock(text);
     let time = half.map_or(time, |half| half.apply(time));
@@ -104,7 +104,7 @@ fn clock_first(text: &mut Cursor<'_>) -> Option<(Written, Form)> {
 
 /// Takes what parts a date from its clock. That may tell the `half` of the day.
 #[inline]
-fn separator<'a>(text: &mut Cursor<'a>, half: &mut Option<Half>) -> Option<&'a [u8]> {
+fn separator<'a>(text: &mut Parser<'a>, half: &mut Option<Half>) -> Option<&'a [u8]> {
     if let [b' ' | b'T', b'0'..=b'9', ..] = text.0 {
         return text.take(1);
     }
@@ -129,7 +129,7 @@ fn time_of(hour: i16, minute: i16, second: i16, millis: i16) -> Option<Time> {
 }
 
 #[inline]
-fn fraction(text: &mut Cursor<'_>) -> i16 {
+fn fraction(text: &mut Parser<'_>) -> i16 {
     match text.0 {
         [b'.' | b',', b'0'..=b'9', ..] => {
             text.take(1);
@@ -141,7 +141,7 @@ fn fraction(text: &mut Cursor<'_>) -> i16 {
 
 /// `9:30:05`, with any fraction.
 #[inline]
-pub(super) fn clock(text: &mut Cursor<'_>, may_lack_seconds: bool) -> Option<Time> {
+pub(super) fn clock(text: &mut Parser<'_>, may_lack_seconds: bool) -> Option<Time> {
     // Most logs have this form, which the steps below would read the same.
     if let &[h0, h1, b':', m0, m1, b':', s0, s1, next, ..] = text.0
         && [h0, h1, m0, m1, s0, s1].iter().all(u8::is_ascii_digit)
@@ -174,7 +174,7 @@ pub(super) fn clock(text: &mut Cursor<'_>, may_lack_seconds: bool) -> Option<Tim
 }
 
 /// `093005`, `09.30.05` or `09-30-05`.
-fn colonless_clock(text: &mut Cursor<'_>, separator: &[u8], form: Form) -> Option<Time> {
+fn colonless_clock(text: &mut Parser<'_>, separator: &[u8], form: Form) -> Option<Time> {
     match text.digits() {
         [h0, h1, m0, m1, s0, s1, rest @ ..]
             if (form == Form::Compact || matches!(separator, b"T" | b"_"))
@@ -199,7 +199,7 @@ fn colonless_clock(text: &mut Cursor<'_>, separator: &[u8], form: Form) -> Optio
 }
 
 /// The year that `ctime`, `date` and Java put after the clock, with a zone before or after it.
-fn late_year(text: &mut Cursor<'_>, zone: &mut Option<Zone>, has_weekday: bool) -> Option<i16> {
+fn late_year(text: &mut Parser<'_>, zone: &mut Option<Zone>, has_weekday: bool) -> Option<i16> {
     let (year, has_other_word) = text.attempt(|text| {
         text.one_of(b",");
         text.spaces().then_some(())?;
@@ -213,7 +213,7 @@ fn late_year(text: &mut Cursor<'_>, zone: &mut Option<Zone>, has_weekday: bool) 
             // A host may be called `2019-dc`, which syslog's form has no weekday before.
             [b'-' | b'.' | b'/', next, ..] if has_weekday => next.is_ascii_digit(),
             [b':', rest @ ..] => {
-                let mut rest = Cursor(rest);
+                let mut rest = Parser(rest);
                 rest.take_while(|byte| byte.is_ascii_hexdigit());
                 rest.0.starts_with(b":")
             }

@@ -2,7 +2,7 @@
 
 use jiff::tz::{Offset, TimeZone};
 
-use super::cursor::Cursor;
+use super::parser::Parser;
 use super::zone::{Zone, abbreviated};
 
 /// The most words before `Standard Time`, as in `N. Central Asia`.
@@ -34,7 +34,7 @@ pub(super) fn may_start_with(word: &[u8]) -> bool {
 }
 
 /// Reads a name such as `Pacific Standard Time` or `W. Europe Daylight Time`.
-pub(super) fn read(text: &mut Cursor<'_>) -> Option<Zone> {
+pub(super) fn read(text: &mut Parser<'_>) -> Option<Zone> {
     let start = text.0;
     for _ in 0..MAX_WORDS {
         text.letters().first().filter(|first| first.is_ascii_uppercase())?;

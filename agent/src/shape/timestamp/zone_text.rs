@@ -2,7 +2,7 @@
 
 use jiff::tz::{Offset, TimeZone};
 
-use super::cursor::{Cursor, value};
+use super::parser::{Parser, value};
 use super::zone::{Zone, abbreviated};
 use super::zone_names;
 
@@ -12,7 +12,7 @@ const AREAS: &str = "Africa America Antarctica Arctic Asia Atlantic Australia Br
 
 /// Reads the zone that follows a clock, and moves past it.
 #[inline]
-pub(super) fn read(text: &mut Cursor<'_>) -> Option<Zone> {
+pub(super) fn read(text: &mut Parser<'_>) -> Option<Zone> {
     text.attempt(|text| {
         let is_spaced = text.spaces();
         match text.0.first()? {
@@ -20,7 +20,7 @@ pub(super) fn read(text: &mut Cursor<'_>) -> Option<Zone> {
                 Some(offset) => Some(Zone::Offset(offset)),
                 None => odd_offset(text, is_spaced),
             },
-            b'Z' | b'z' if Cursor(&text.0[1..]).is_at_word_end() => {
+            b'Z' | b'z' if Parser(&text.0[1..]).is_at_word_end() => {
                 let stands_alone = matches!(text.0, [b'Z'] | [b'Z', b' ' | b']' | b'"', ..]);
                 text.take(1);
                 (!is_spaced || stands_alone).then_some(Zone::Offset(Offset::UTC))
@@ -51,7 +51,7 @@ pub(super) fn read(text: &mut Cursor<'_>) -> Option<Zone> {
     })
 }
 
-fn named(text: &mut Cursor<'_>) -> Option<Zone> {
+fn named(text: &mut Parser<'_>) -> Option<Zone> {
     let start = text.0;
     let word = text.take_while(|byte| byte.is_ascii_alphabetic());
     let is_region = match text.0 {
@@ -66,7 +66,7 @@ fn named(text: &mut Cursor<'_>) -> Option<Zone> {
         return Some(TimeZone::get(name).map_or(Zone::Unknown, Zone::Region));
     }
     if zone_names::may_start_with(word) {
-        let mut whole = Cursor(start);
+        let mut whole = Parser(start);
         if let Some(zone) = zone_names::read(&mut whole) {
             *text = whole;
             return Some(zone);
@@ -92,7 +92,7 @@ fn named(text: &mut Cursor<'_>) -> Option<Zone> {
 }
 
 /// The zone of `UTC` or `GMT`, given what follows it.
-fn universal(text: &mut Cursor<'_>) -> Zone {
+fn universal(text: &mut Parser<'_>) -> Zone {
     let hours_only = text.attempt(|text| {
         let sign = text.sign()?;
         let hours = text.number(1, 2).filter(|hours| (1..=14).contains(hours))?;
@@ -100,7 +100,7 @@ fn universal(text: &mut Cursor<'_>) -> Zone {
         let has_minutes = matches!(text.0, [b':', b'0'..=b'9', ..]);
         Offset::from_hours(sign * hours as i8).ok().filter(|_| !has_minutes)
     });
-    let with_minutes = |text: &mut Cursor<'_>| {
+    let with_minutes = |text: &mut Parser<'_>| {
         let found = text.attempt(|text| {
             // After a space, only the full form is surely no part of the message.
             if matches!(text.0, [b' ', b'+' | b'-', _, _, b':', ..]) {
@@ -115,7 +115,7 @@ fn universal(text: &mut Cursor<'_>) -> Zone {
 
 /// `+01`, `+0100`, `+01:00` or `+5:30`.
 #[inline]
-fn offset(text: &mut Cursor<'_>) -> Option<Offset> {
+fn offset(text: &mut Parser<'_>) -> Option<Offset> {
     let sign = text.sign()?;
     let (hours, minutes) = match (text.digits(), text.0) {
         (hours @ ([_] | [_, _]), [b':', b'0'..=b'9', ..]) => {
@@ -136,7 +136,7 @@ fn offset(text: &mut Cursor<'_>) -> Option<Offset> {
 
 /// ModSecurity's `--0500`, and a short offset that is attached to the clock, such as `+1`.
 #[cold]
-fn odd_offset(text: &mut Cursor<'_>, is_spaced: bool) -> Option<Zone> {
+fn odd_offset(text: &mut Parser<'_>, is_spaced: bool) -> Option<Zone> {
     if let [b'-' | b'+', b'-', _, _, b'0'..=b'9' | b':', ..] = text.0 {
         text.take(1);
         return offset(text).map(Zone::Offset);
@@ -151,7 +151,7 @@ fn odd_offset(text: &mut Cursor<'_>, is_spaced: bool) -> Option<Zone> {
 }
 
 /// Db2's `+060`, which counts minutes.
-pub(super) fn in_minutes(text: &mut Cursor<'_>) -> Option<Zone> {
+pub(super) fn in_minutes(text: &mut Parser<'_>) -> Option<Zone> {
     text.attempt(|text| {
         let sign = text.sign()?;
         let minutes = text.number(3, 3).filter(|minutes| minutes % 15 == 0 && *minutes <= 840)?;
@@ -169,7 +169,7 @@ mod tests {
     #[test]
     fn every_abbreviation_is_found() {
         for Abbreviation { name, .. } in &ABBREVIATIONS {
-            let found = read(&mut Cursor(name.as_bytes()));
+            let found = read(&mut Parser(name.as_bytes()));
             assert!(
                 matches!(found, Some(Zone::Abbreviation(found)) if found.name == *name),
                 "{name}"
@@ -180,7 +180,7 @@ mod tests {
     #[test]
     fn every_name_is_found_and_has_a_region() {
         for (name, _) in REGIONS {
-            let found = read(&mut Cursor(format!("{name} Standard Time").as_bytes()));
+            let found = read(&mut Parser(format!("{name} Standard Time").as_bytes()));
             assert!(matches!(found, Some(Zone::Region(_))), "{name}");
         }
     }

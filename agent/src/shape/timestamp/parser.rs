@@ -4,9 +4,9 @@ use super::word::is_level;
 
 /// The text that is still to be parsed.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Cursor<'a>(pub &'a [u8]);
+pub(super) struct Parser<'a>(pub &'a [u8]);
 
-impl<'a> Cursor<'a> {
+impl<'a> Parser<'a> {
     /// Runs `parse`, and moves on only if it succeeds.
     #[inline]
     pub(super) fn attempt<T>(&mut self, parse: impl FnOnce(&mut Self) -> Option<T>) -> Option<T> {
@@ -94,7 +94,7 @@ impl<'a> Cursor<'a> {
 }
 
 fn starts_with_any_level(text: &[u8]) -> bool {
-    let word = Cursor(text).letters();
+    let word = Parser(text).letters();
     word.iter().all(u8::is_ascii_uppercase) && is_level(word)
 }
 
