@@ -30,7 +30,7 @@ pub(crate) enum Lookup {
 }
 
 impl IngesterAddress {
-    /// The mode that a server with the usual ports gives this address.
+    /// Returns the mode that a server with the default ports uses for this address.
     pub(crate) fn usual_mode(&self) -> Mode {
         match self.address.port() {
             DURABLE_PORT => Mode::Durable,

@@ -24,24 +24,25 @@ use crate::spool::{MemoryDisk, Queue, Spool};
 use crate::status::{SpoolStatus, Status};
 use crate::{control, metrics};
 
-/// A stop waits this long for the reading thread, then this long for acknowledgements.
+/// How long a stop waits for the reading thread. It then waits `DRAIN_TIMEOUT` for
+/// acknowledgements.
 const STOP_READING_TIMEOUT: Duration = Duration::from_secs(2);
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 /// A stop waits this long to hear which batches are stored.
 const LAST_REVIEW_TIMEOUT: Duration = Duration::from_millis(400);
 const LIST_FILES_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// How far an agent has come.
+/// How much an agent has read and sent.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Progress {
     pub read_bytes: u64,
-    /// What the files hold beyond that.
+    /// Bytes of the files that are still to be read.
     pub unread_bytes: u64,
     pub sent_records: u64,
 }
 
-/// What the status is gathered from.
+/// The parts of an agent that the status socket and the metrics endpoint read.
 #[derive(Debug)]
 struct Parts {
     shared: Shared,
@@ -50,7 +51,7 @@ struct Parts {
     current: Mutex<Current>,
 }
 
-/// What a reload replaces.
+/// The parts of an agent that a reload replaces.
 #[derive(Debug)]
 struct Current {
     shipper: Arc<Shipper>,
@@ -80,7 +81,8 @@ impl Agent {
         let lock = state_dir
             .map(|dir| FolderLock::acquire(dir).with_context(|| in_folder(dir)))
             .transpose()?;
-        // Only now that the state folder exists can its real path be known.
+        // The state folder's real path is known only once the folder exists, so the inputs are
+        // compiled again here.
         let inputs = Inputs::new(&settings)?;
 
         let shared = Shared::default();
@@ -116,7 +118,8 @@ impl Agent {
         })
     }
 
-    /// Changes the settings, losing and repeating nothing. On an error the old ones stay.
+    /// Changes the settings without losing or repeating a line. On an error, the old settings stay
+    /// in force.
     pub fn reload(&mut self, settings: AgentSettings) -> anyhow::Result<()> {
         settings.credentials.check()?;
         let inputs = Inputs::new(&settings)?;
@@ -148,8 +151,8 @@ impl Agent {
         }
     }
 
-    /// Resolves once the inputs have ended and all is acknowledged, the deadline has passed, or a
-    /// worker has died. Inputs that are followed never end.
+    /// Resolves once the inputs have ended and every batch is acknowledged, the deadline has
+    /// passed, or a worker has died. Inputs that are followed never end.
     pub async fn finished(&self) {
         let all_sent = async {
             self.inputs_ended.cancelled().await;
@@ -168,19 +171,20 @@ impl Agent {
         anyhow::Error::msg(self.parts.shared.supervisor.failed().await)
     }
 
-    /// Stops within five seconds. An error says what was not shipped and never will be.
+    /// Stops the agent within five seconds. An error says what was not shipped and never will be.
     pub async fn stop(self) -> anyhow::Result<()> {
         let Parts { shared, queue, .. } = &*self.parts;
         let has_ended = self.inputs_ended.is_cancelled();
         let missed = self.settings.deadline.filter(|&limit| self.started_at.elapsed() >= limit);
-        // Acknowledgements that come before the positions are saved spare a resend at the next start.
+        // Batches that are acknowledged before the positions are saved need no resend at the next
+        // start.
         if self.parts.has_healthy_target() {
             let _ = timeout(DRAIN_TIMEOUT / 8, queue.wait_until_sent()).await;
             let _ = timeout(LAST_REVIEW_TIMEOUT, self.parts.shipper().review()).await;
         }
         self.parts.send_command(Command::Stop);
         if timeout(STOP_READING_TIMEOUT, self.reader_stopped.cancelled()).await.is_ok() {
-            // The supervisor knows if it panicked.
+            // The supervisor reports a panic of the thread.
             let _ = self.reader.join();
         }
         if let Some(failure) = shared.supervisor.failure() {
@@ -299,7 +303,7 @@ impl Parts {
     }
 
     fn send_command(&self, command: Command) {
-        // If the reading thread is gone, `finished` says so.
+        // If the reading thread is gone, `finished` resolves.
         let _ = self.commands.send(command);
         self.shared.waker.wake();
     }

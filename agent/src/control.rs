@@ -1,5 +1,5 @@
-//! How a running agent is asked about itself: a socket in its state folder for
-//! the status, and an optional HTTP port for metrics.
+//! The endpoints that report on a running agent: a status socket in its state folder, and an
+//! optional HTTP port for metrics.
 
 use std::fs::File;
 use std::io::Read;
@@ -23,12 +23,13 @@ use crate::status::Status;
 
 const STATUS_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// A socket's path is limited to about 100 bytes, so it is reached through its open folder.
+/// Returns a path to the status socket through the folder's descriptor, because a socket's path is
+/// limited to about 100 bytes.
 fn socket_path(folder: &File) -> PathBuf {
     format!("/proc/self/fd/{}/status.sock", folder.as_raw_fd()).into()
 }
 
-/// Asks the agent that uses `state_dir`.
+/// Returns the status of the running agent that uses `state_dir`.
 pub fn ask_status(state_dir: &Path) -> anyhow::Result<Status> {
     let connect = || std::os::unix::net::UnixStream::connect(socket_path(&File::open(state_dir)?));
     let mut socket = connect().map_err(|error| {
@@ -43,7 +44,7 @@ pub fn ask_status(state_dir: &Path) -> anyhow::Result<Status> {
     serde_json::from_slice(&json).context("the agent's answer is cut short; try again")
 }
 
-/// The caller holds the folder's lock, so any socket that is there is stale.
+/// Binds the status socket. The caller holds the folder's lock, so an existing socket is stale.
 pub(crate) fn bind_status(state_dir: &Path) -> std::io::Result<UnixListener> {
     let folder = File::open(state_dir)?;
     let _ = std::fs::remove_file(socket_path(&folder));
@@ -60,7 +61,7 @@ pub(crate) async fn serve_status<F: Future<Output = Status>>(
             continue;
         };
         let json = serde_json::to_vec(&status().await).unwrap_or_default();
-        // Whoever asked may have left.
+        // The client may have disconnected.
         let _ = tokio::time::timeout(STATUS_TIMEOUT, socket.write_all(&json)).await;
     }
 }

@@ -6,7 +6,7 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use oklog_common::codec::{Malformed, Put, Reader};
 use oklog_common::lines::{MAX_RECORD_BYTES, first_line};
 
-/// Given this many bytes, [`Decoder::split`] always takes some.
+/// Given this many bytes, [`Decoder::split`] always consumes some of them.
 pub(crate) const ENOUGH_FOR_A_LINE: usize = 2 * MAX_RECORD_BYTES + 8;
 pub(crate) const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
 const CR: u16 = b'\r' as u16;
@@ -16,9 +16,9 @@ const LF: u16 = b'\n' as u16;
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Line<'a> {
     pub text: &'a [u8],
-    /// An earlier piece of this line has been given already.
+    /// An earlier piece of this line has already been emitted.
     pub continues: bool,
-    /// It was too long, and more follows.
+    /// The line was too long for one record, and another piece follows.
     pub is_cut: bool,
 }
 
@@ -27,7 +27,8 @@ enum LineState {
     FileStart = 0,
     LineStart = 1,
     MidLine = 2,
-    /// A line ended at a CR with nothing after it yet; an LF may belong to it.
+    /// The last line ended at a CR that was the last byte so far. An LF that comes next is part of
+    /// the same line ending.
     AfterCr = 3,
 }
 
@@ -48,19 +49,20 @@ struct LineEnd {
 }
 
 impl Decoder {
-    /// `start` is the start of the text. A byte-order mark there overrides `declared`.
+    /// Creates a decoder for the text that begins with `start`. A byte-order mark there overrides
+    /// the `declared` encoding.
     pub(crate) fn new(start: &[u8], declared: Option<&'static Encoding>) -> Self {
         let marked = Encoding::for_bom(start).map(|(encoding, _)| encoding);
         let encoding = marked.or(declared).or_else(|| unmarked_utf16(start)).unwrap_or(UTF_8);
         Self { encoding, state: LineState::FileStart, uses_lf: false }
     }
 
-    /// Whether bytes pass through unchanged, valid or not.
+    /// Returns whether the encoding is UTF-8, whose bytes pass through unchanged, valid or not.
     pub(crate) fn is_utf8(&self) -> bool {
         self.encoding == UTF_8
     }
 
-    /// The bytes in a code unit.
+    /// Returns the number of bytes in a code unit.
     pub(crate) fn unit_len(&self) -> usize {
         if self.encoding == UTF_16LE || self.encoding == UTF_16BE { 2 } else { 1 }
     }
@@ -81,7 +83,8 @@ impl Decoder {
         (0..).map_while(move |index| self.unit(bytes, index))
     }
 
-    /// Starts after the last whole line of `bytes`, and says where that is.
+    /// Puts the decoder at the start of a line, and returns the offset after the last whole line of
+    /// `bytes`.
     pub(crate) fn skip_lines(&mut self, bytes: &[u8]) -> Option<usize> {
         self.state = LineState::LineStart;
         let last = |wanted| {
@@ -91,8 +94,8 @@ impl Decoder {
         Some((last(LF).or_else(|| last(CR))? + 1) * self.unit_len())
     }
 
-    /// Gives each whole line to `emit`, and returns how many bytes they took.
-    /// With `flush`, a last line needs no ending; if more of it comes, that continues it.
+    /// Passes each whole line to `emit`, and returns how many bytes were consumed. With `flush`, an
+    /// unterminated last line is emitted too, and its rest later comes as a continuation.
     pub(crate) fn split(
         &mut self,
         bytes: &[u8],
@@ -105,7 +108,7 @@ impl Decoder {
             let raw = &bytes[consumed..];
             let text = &raw[..raw.len().min(ending.text * self.unit_len())];
             let continues = self.state == LineState::MidLine;
-            // The newline of a line that was flushed without it is no empty line.
+            // If a line was flushed before its newline came, that newline is not an empty line.
             if !(continues && text.is_empty()) {
                 emit(Line { text: &self.to_utf8(text), continues, is_cut: ending.is_cut });
             }
@@ -116,7 +119,7 @@ impl Decoder {
         consumed
     }
 
-    /// A byte-order mark, or the LF of a CR that ended the last line.
+    /// Returns the length of a leading byte-order mark, or of an LF that completes a CRLF.
     fn preamble_len(&mut self, bytes: &[u8]) -> usize {
         let len = match self.state {
             LineState::FileStart => Encoding::for_bom(bytes).map_or(0, |(_, len)| len),
@@ -129,7 +132,8 @@ impl Decoder {
         len
     }
 
-    /// CRs and no LF; or once lines have ended in CR, only one that a tool added at the very end.
+    /// Returns whether lines seem to end in a lone CR: `bytes` has CRs and no LF, or, after the
+    /// first line, its only LF is one that a tool added at the very end.
     fn looks_cr_only(&self, bytes: &[u8]) -> bool {
         match self.units(bytes).position(|unit| unit == LF) {
             None => self.units(bytes).any(|unit| unit == CR),
@@ -180,7 +184,8 @@ impl Decoder {
         }
     }
 
-    /// A line that is not valid in its encoding keeps its bytes, unless that is UTF-16.
+    /// Converts a line to UTF-8. A line that is invalid in its encoding keeps its bytes, unless the
+    /// encoding is UTF-16.
     #[inline]
     fn to_utf8<'a>(&self, raw: &'a [u8]) -> Cow<'a, [u8]> {
         if self.is_utf8() {
@@ -210,7 +215,7 @@ impl Decoder {
         Ok(Self { encoding, state, uses_lf: reader.u8()? != 0 })
     }
 
-    /// Follows a changed `--encoding`, unless the file's own bytes settled it.
+    /// Applies a changed `--encoding`, unless the file has a byte-order mark.
     pub(crate) fn declare(&mut self, start: &[u8], declared: Option<&'static Encoding>) {
         self.encoding = Self::new(start, declared).encoding;
     }
@@ -228,7 +233,8 @@ pub(crate) fn not_utf8_warning(input: &str) -> String {
     )
 }
 
-/// Logs are largely ASCII, which in UTF-16 leaves a NUL in every second byte.
+/// Detects UTF-16 without a byte-order mark. Logs are largely ASCII, which in UTF-16 has a NUL in
+/// every second byte.
 fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
     let pairs = start.as_chunks::<2>().0;
     let count =
@@ -254,7 +260,7 @@ mod tests {
     const LINES: [&str; 5] =
         ["2026-01-15 first line", "", "café ਊ Ċ 日本語 😀", "\tindented", "last"];
 
-    /// Feeds the bytes in random pieces, through a saved state each time.
+    /// Decodes the bytes in random pieces, saving and restoring the decoder after each piece.
     fn read_in_pieces(bytes: &[u8], declared: Option<&'static Encoding>, seed: u64) -> Vec<String> {
         let mut rng = fastrand::Rng::with_seed(seed);
         let mut decoder = Decoder::new(bytes, declared);

@@ -1,9 +1,9 @@
 //! The oklog agent: reads files, stdin and the journal, and ships each line once.
 //!
-//! One thread reads, shapes and numbers the lines, and writes each batch to the
-//! spool together with the positions that it covers. A task sends what is in the
-//! spool until it is acknowledged, and keeps it until it is stored. A line thus has its ID before it first leaves
-//! the host, and keeps it through any crash. `docs/agent.md` is the manual.
+//! One thread reads, shapes and numbers the lines, and writes each batch to the spool together with
+//! the read positions that the batch covers. A task sends each spooled batch until it is
+//! acknowledged, and keeps it until it is stored. A line thus has its ID before it first leaves the
+//! host, and keeps that ID through any crash. `docs/agent.md` is the manual.
 
 mod address;
 mod agent;

@@ -18,7 +18,7 @@ pub(crate) fn render(stats: &Stats, queue: &Queue, targets: &Targets) -> String 
     counter(r, "records", "Records acknowledged", &stats.sent_records);
     counter(r, "bytes", "Text acknowledged", &stats.sent_bytes);
     counter(r, "send_failures", "Sends that had to be repeated", &stats.send_failures);
-    // OK Log's name for it has no `_total`, so it must be a gauge.
+    // OK Log's name for the send failures has no `_total`, so it must be a gauge.
     gauge(r, "disconnects", "The same as send_failures_total", stats.send_failures.get());
     counter(r, "refused_records", "Records refused for good", &stats.refused_records);
     counter(r, "read_records", "Records read", &stats.read_records);

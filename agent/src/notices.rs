@@ -1,4 +1,5 @@
-//! The agent's own warnings, rate-limited: they may land in a log that it ships.
+//! The agent's own warnings. They are rate-limited, because they may land in a log that the agent
+//! ships.
 
 use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, Instant};
@@ -10,7 +11,7 @@ const RATE_LIMIT_PERIOD: Duration = Duration::from_secs(60);
 const MAX_PER_PERIOD: u32 = 10;
 const MAX_ACTIVE: usize = 20_000;
 
-/// A kind of warning. Each has its own allowance, so a flood of one hides no other.
+/// A kind of warning. Each topic has its own rate limit, so a flood in one hides no other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Topic {
     Unreadable,
@@ -19,7 +20,7 @@ pub(crate) enum Topic {
     Encoding,
     LongLines,
     Timestamps,
-    /// An input has no times at all. Most hosts have such logs, so this is no fault.
+    /// An input has no timestamps at all. Most hosts have such logs, so this is not a problem.
     Undated,
     Joins,
     Skipped,
@@ -43,7 +44,7 @@ struct Allowance {
 #[derive(Debug, Default)]
 struct NoticeState {
     allowances: HashMap<Topic, Allowance>,
-    /// What is wrong now, by topic and subject.
+    /// The messages of the active notices, by topic and subject.
     active: BTreeMap<Topic, BTreeMap<String, String>>,
 }
 
@@ -66,14 +67,14 @@ impl NoticeState {
 }
 
 impl Notices {
-    /// Reports an event.
+    /// Logs a one-off warning.
     pub(crate) fn warn(&self, topic: Topic, message: &str) {
         if self.0.lock().may_log(topic) {
             tracing::warn!("{}", Visible::line(message));
         }
     }
 
-    /// Reports a state once, and lists it in the status until it is cleared.
+    /// Logs a lasting condition once, and lists it in the status until it is cleared.
     pub(crate) fn raise(&self, topic: Topic, subject: &str, message: &str) {
         let mut state = self.0.lock();
         let active = state.active.entry(topic).or_default();
@@ -86,7 +87,7 @@ impl Notices {
         }
     }
 
-    /// Ends a state. If it stood, `good_news` is reported.
+    /// Clears a notice. If the notice was active, logs `good_news`.
     pub(crate) fn clear(&self, topic: Topic, subject: &str, good_news: Option<&str>) {
         let mut state = self.0.lock();
         let was_active = state.active.get_mut(&topic).and_then(|active| active.remove(subject));
@@ -97,7 +98,7 @@ impl Notices {
         }
     }
 
-    /// Makes `problems`, by subject, the only standing ones of the topic.
+    /// Replaces the topic's active notices with `problems`, which maps subjects to messages.
     pub(crate) fn replace(&self, topic: Topic, problems: &BTreeMap<String, String>) {
         if let Some(active) = self.0.lock().active.get_mut(&topic) {
             active.retain(|subject, _| problems.contains_key(subject));
@@ -119,7 +120,7 @@ impl Notices {
         active.flat_map(BTreeMap::values).cloned().collect()
     }
 
-    /// What is wrong now.
+    /// Returns the messages of the active notices that are problems.
     pub(crate) fn problems(&self) -> Vec<String> {
         let state = self.0.lock();
         let faults = state.active.iter().filter(|(topic, _)| **topic != Topic::Undated);

@@ -1,4 +1,4 @@
-//! What an operator can set. `docs/agent.md` explains each.
+//! What an operator can set. `docs/agent.md` explains each setting.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -17,9 +17,9 @@ use crate::address::IngesterAddress;
 pub struct AgentSettings {
     pub ingesters: Vec<IngesterAddress>,
     pub credentials: Credentials,
-    /// Asked instead of the host's name servers.
+    /// Name servers to ask instead of the host's own.
     pub dns_servers: Vec<SocketAddr>,
-    /// Without one, the ingester's port decides.
+    /// The acknowledgement mode. If it is unset, the ingester's port decides.
     pub mode: Option<Mode>,
     /// How many distinct ingesters must acknowledge each batch.
     pub copies: usize,
@@ -29,16 +29,16 @@ pub struct AgentSettings {
     pub sources: Vec<SourceSettings>,
     /// Folders that no glob may reach into.
     pub own_folders: Vec<PathBuf>,
-    /// Stop at the end of every source, once all is acknowledged.
+    /// Stop at the end of every source, once every batch is acknowledged.
     pub once: bool,
-    /// With `once`: stop after this long, and fail if not all is acknowledged by then.
+    /// With `once`: stop after this long, and fail if a batch is still unacknowledged.
     pub deadline: Option<Duration>,
-    /// Past this much unread data in deleted files, the agent lets go of them.
+    /// When deleted files with unread data take more disk than this, the agent closes them.
     pub max_pinned_bytes: u64,
 
-    /// Holds the spool and the positions. Without one, both are in memory.
+    /// The folder for the spool and the read positions. If it is unset, both are in memory.
     pub state_dir: Option<PathBuf>,
-    /// The most that waits in the spool. The default depends on where that is.
+    /// The spool's capacity. The default depends on whether the spool is on disk or in memory.
     pub buffer_bytes: Option<u64>,
     pub when_full: WhenFull,
     /// A batch is sealed at this much text.
@@ -78,7 +78,7 @@ impl Default for AgentSettings {
 }
 
 impl AgentSettings {
-    /// The mode that batches are sent in, as far as the agent can tell.
+    /// Returns the mode that batches are sent in, as far as the settings and the ports show it.
     pub(crate) fn likely_mode(&self) -> Mode {
         let mut of_ports = self.ingesters.iter().map(IngesterAddress::usual_mode);
         self.mode.or_else(|| of_ports.find(|&mode| mode != Mode::Fast)).unwrap_or(Mode::Fast)
@@ -121,7 +121,7 @@ pub struct SourceSettings {
     pub journal_dir: Option<PathBuf>,
     /// `FIELD=value` matches, as `journalctl` takes them.
     pub journal_matches: Vec<String>,
-    /// Skip what is there when the source is first seen.
+    /// Skip the lines that already exist when the source is first seen.
     pub from_end: bool,
 
     pub stream: StreamName,
@@ -143,7 +143,7 @@ pub struct SourceSettings {
     pub prefixes: Vec<String>,
     /// Regexes; a record that matches one is not shipped.
     pub drop: Vec<String>,
-    /// Regexes; what they match, or their groups if they have any, is blanked out.
+    /// Regexes whose matches are blanked out. If a regex has groups, only the groups are.
     pub redact: Vec<String>,
 }
 

@@ -26,7 +26,7 @@ pub struct Status {
 #[non_exhaustive]
 pub struct FileStatus {
     pub path: String,
-    /// In bytes of text, also for a gzip file.
+    /// The read position in bytes of text, which for a compressed file are decompressed bytes.
     pub position: u64,
     /// Bytes on disk that are still to be read.
     pub lag: u64,
@@ -45,11 +45,11 @@ pub struct Dating {
     /// The form of timestamp in use, if one was found.
     pub form: Option<String>,
     pub records: u64,
-    /// Those whose first line gave a time. The others took the time before them.
+    /// The records whose first line gave a time. The others took the previous record's time.
     pub dated_records: u64,
 }
 
-/// What waits to be acknowledged, and what never will be.
+/// What is in the spool, and how many records left it undelivered.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
@@ -59,12 +59,13 @@ pub struct SpoolStatus {
     pub dropped_records: u64,
     pub refused_records: u64,
     pub damaged_bytes: u64,
-    /// These records are acknowledged, and kept until the stores have them.
+    /// Records that are acknowledged, and kept in the spool until the stores have them.
     pub kept_records: u64,
     pub kept_bytes: u64,
-    /// These were let go sooner, to make room. They are lost only if their ingester is.
+    /// Acknowledged records that were evicted early to make room. They are lost only if their
+    /// ingester is lost.
     pub displaced_records: u64,
-    /// These were sent again, because their ingester had lost them or could not be reached.
+    /// Records that were sent again, because their ingester had lost them or could not be reached.
     pub resent_records: u64,
 }
 

@@ -1,4 +1,5 @@
-//! Finds a generation that has lost its file in another file: its copy, or its compressed form.
+//! Finds the text of a generation that has lost its file in another file: a copy, or a compressed
+//! form.
 
 use std::cmp::Reverse;
 
@@ -10,9 +11,9 @@ use super::position::{Fingerprint, TextStart};
 use super::survey::{Family, Member};
 
 impl Examiner<'_> {
-    /// The verdict on a member that has a lost generation's text. Unless `is_exact`,
-    /// the file may end before the generation's offset:
-    /// lines written between a copy and its truncation were read, and are in no file.
+    /// Returns a `Moved` verdict if the member holds the text of a generation that has lost its
+    /// file. Unless `is_exact`, the member may end before the generation's offset, because lines
+    /// written between a copy and its truncation were read but are in no file.
     pub(super) fn adopt(
         &mut self,
         family: &Family,
@@ -34,11 +35,13 @@ impl Examiner<'_> {
             let mut position = self.files.generations[&key].position.clone();
             let is_barred = match member.is_live {
                 true => !is_exact || self.has_made_way(key, family, member),
-                // Only a truncation leaves a copy that is short, and the inode stays.
+                // A short copy results only from copy-and-truncate, after which the original inode
+                // is still there.
                 false => {
                     let was_truncated =
                         family.members.iter().any(|other| other.stat.inode == position.inode);
-                    // Workers start their logs with the same lines.
+                    // The member may be a sibling's own file, because workers start their logs with
+                    // the same lines.
                     let may_be_own = || {
                         let path = family.as_named(member);
                         self.files.may_be_sibling(family, member)
@@ -78,8 +81,8 @@ impl Examiner<'_> {
         Ok(None)
     }
 
-    /// Whether the generation was seen to leave the live name, so that a file there is a new
-    /// one even if it starts with the same lines, as each run of a job does.
+    /// Returns whether the generation was seen to lose the live name. A file under that name is
+    /// then a new one even if it starts with the same lines, as each run of a job does.
     fn has_made_way(&self, key: FileKey, family: &Family, live: &Member) -> bool {
         let generation = &self.files.generations[&key];
         let position = &generation.position;
@@ -88,8 +91,9 @@ impl Examiner<'_> {
             || (position.log == family.name && position.path.file_name() != live.path.file_name())
     }
 
-    /// Whether the generation's own file is whole, and only moved out of sight. It may also be
-    /// the `examined` file, which a save has made whole again during the scan.
+    /// Returns whether the generation's open file is intact, and has only moved to where the scan
+    /// does not look. The `examined` file does not count, because an editor's save may have
+    /// restored it during the scan.
     pub(super) fn is_open_elsewhere(&mut self, key: FileKey, examined: Inode) -> bool {
         let position = &self.files.generations[&key].position;
         let is_open = self.files.handles.get(key).is_some_and(|content| {

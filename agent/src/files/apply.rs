@@ -1,4 +1,4 @@
-//! The last step of a scan: brings the state into line with what was found.
+//! The last step of a scan, which updates the state to match the verdicts.
 
 use std::collections::{BTreeMap, HashMap};
 use std::path::PathBuf;
@@ -18,17 +18,17 @@ use super::survey::{Family, Member, Survey};
 use super::{FileKey, Files, Log};
 use crate::notices::Topic;
 
-/// A writer may go on for a while in a file that has lost its name.
+/// How long a file that has lost its name stays open, because a writer may still append to it.
 const KEEP_DELETED_OPEN: Duration = Duration::from_secs(10);
 const KEEP_MOVED_OPEN: Duration = Duration::from_secs(300);
-/// A file that was replaced may still turn up as a late copy.
+/// How long a replaced file is remembered, because a copy of it may still appear.
 const REMEMBER_REPLACED: Duration = Duration::from_secs(600);
-/// One that just vanished may be on a volume that comes back.
+/// How long a vanished file is remembered, because it may be on a volume that comes back.
 const REMEMBER_VANISHED: Duration = Duration::from_secs(7 * 24 * 3600);
 const MAX_GONE: usize = 20_000;
 
 impl Files {
-    /// A scan that does not report what is missing or unreadable.
+    /// Scans without reporting missing or unreadable files.
     pub(super) fn scan_quietly(&mut self) -> Survey {
         let started = self.clock.now();
         let mut survey = self.survey();
@@ -63,7 +63,8 @@ impl Files {
         self.notices.replace(Topic::Unreadable, &self.problems);
     }
 
-    /// Between two steps of a rotation a glob matches nothing, which is no news.
+    /// Returns whether a followed log matches the glob `text`. Such a glob may match nothing
+    /// between two steps of a rotation, which needs no warning.
     fn has_followed(&self, text: &str) -> bool {
         let globs = self.settings.sources.iter().flat_map(|source| &source.globs);
         let mut named = globs.filter(|glob| glob.text == text);
@@ -72,7 +73,8 @@ impl Files {
         })
     }
 
-    /// Notes which files are siblings. True if one is new: the next scan gives it its own log.
+    /// Records which files are siblings. Returns true if one is new; the next scan gives it its own
+    /// log.
     fn note_siblings(&mut self, families: &[Family], all: &mut [FamilyVerdicts]) -> bool {
         let mut new = HashMap::new();
         for (family, findings) in families.iter().zip(&*all).filter(|(_, f)| f.is_stable) {
@@ -91,7 +93,7 @@ impl Files {
         }
         let has_new = !new.is_empty();
         for (family, findings) in families.iter().zip(all).filter(|(f, _)| f.is_sibling) {
-            // Its live file was not among its members this time.
+            // A new sibling's live file was not among its family's members in this scan.
             findings.is_stable &= !new.contains_key(&*family.name);
             new.extend(family.live().map(|live| (family.name.to_path_buf(), live.stat.inode)));
         }
@@ -152,7 +154,8 @@ impl Files {
 
         let Some(log) = self.logs.get(&family.name) else { return };
         if has_new {
-            // Whatever was written to an older file before the new one began is there by now.
+            // Read the older files again: all that was written to them before the new file began is
+            // there by now.
             let older =
                 log.generations.iter().filter_map(|key| Some((*key, self.generations.get(key)?)));
             let plain: Vec<_> = older
@@ -167,7 +170,7 @@ impl Files {
         }
     }
 
-    /// The generation goes on in another file.
+    /// Moves a generation to the file that `position` describes.
     fn move_generation(&mut self, key: FileKey, position: Position, edited_lines: Vec<u8>) {
         self.handles.close(key);
         let mut moved = Generation::new(position);
@@ -184,7 +187,7 @@ impl Files {
             self.awaited.insert(member.path.clone());
         }
         if let (Skip::Copy(original), false) = (&file.reason, file.has_warned) {
-            // A copy that rotation is making is no news.
+            // A copy that a rotation is still making needs no warning.
             let has_settled = since(member.stat.changed) > SETTLE_TIME;
             file.has_warned = match self.is_asked_for(family, member) {
                 true => has_settled || self.settings.once,
@@ -203,7 +206,7 @@ impl Files {
         self.ignored.insert(member.path.clone(), file);
     }
 
-    /// Notes that `member` is the generation's file.
+    /// Records that `member` is the generation's file.
     fn place(&mut self, key: FileKey, family: &Family, member: &Member) {
         let Some(generation) = self.generations.get_mut(&key) else { return };
         let position = &mut generation.position;
@@ -239,7 +242,7 @@ impl Files {
         {
             log.generations.insert(at, key);
         }
-        // Opened now, it can be read even if it is deleted before its turn.
+        // Open the file early, so that it can be read even if it is deleted before its turn.
         if !is_done
             && self.handles.has_room()
             && self.handles.get(key).is_none()
@@ -250,7 +253,8 @@ impl Files {
         self.queue(&family.name);
     }
 
-    /// A generation with no name is read on through its descriptor, if it has one, and then let go.
+    /// Handles a generation whose file has lost its name. The file is read on through its
+    /// descriptor, if it is open, and then closed.
     fn orphan(&mut self, key: FileKey, family: &Family, was_newest: bool) {
         let Some(generation) = self.generations.get_mut(&key) else { return };
         let now = Instant::now();
@@ -275,7 +279,7 @@ impl Files {
         }
 
         if family.members.iter().any(|member| member.stat.inode == generation.position.inode) {
-            // It was truncated: that inode is another generation's from now on.
+            // The file was truncated, so its inode belongs to another generation from here on.
             generation.position.inode = Inode::default();
         }
         if generation.stat.is_none() && was_newest && has_successor {
@@ -309,7 +313,7 @@ impl Files {
         (generation.stat, generation.unnamed_at, generation.may_have_data) = (None, None, false);
         generation.edited_lines.clear();
         self.unsaved.generations.insert(key);
-        // If that was the log's last file, its next turn withdraws the advice about it.
+        // If that was the log's last file, the log's next turn withdraws the advice about the log.
         let name = Arc::clone(&generation.position.log);
         self.queue(&name);
     }

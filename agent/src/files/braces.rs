@@ -1,10 +1,10 @@
-//! Spells out the alternatives of a glob, as a shell does: `{a/b,c}.log` is `a/b.log` and `c.log`.
+//! Expands the braces of a glob, as a shell does: `{a/b,c}.log` becomes `a/b.log` and `c.log`.
 
-/// Each alternative is walked at every scan.
+/// The limit on alternatives, each of which is walked at every scan.
 pub(super) const MAX_ALTERNATIVES: usize = 4096;
 
-/// The globs that `glob` stands for, or `None` if they are too many.
-/// A brace without its partner stays, for the glob's compiler to report.
+/// Returns the globs that `glob` expands to, or `None` if there are too many. An unmatched brace is
+/// left for the glob compiler to report.
 pub(super) fn expand(glob: &str) -> Option<Vec<String>> {
     let (mut done, mut to_do) = (Vec::new(), vec![glob.to_owned()]);
     while let Some(glob) = to_do.pop() {
@@ -22,7 +22,7 @@ pub(super) fn expand(glob: &str) -> Option<Vec<String>> {
     Some(done)
 }
 
-/// The positions of the first group's `{`, its own commas, and its `}`.
+/// Returns the indexes of the first group's `{`, its own commas, and its `}`.
 fn first_group(glob: &str) -> Option<Vec<usize>> {
     let bytes = glob.as_bytes();
     let (mut marks, mut depth, mut at) = (Vec::new(), 0_usize, 0);
@@ -47,7 +47,8 @@ fn first_group(glob: &str) -> Option<Vec<usize>> {
     None
 }
 
-/// The length of the class, such as `[!]{]`, that `bytes` start with. Its first member may be `]`.
+/// Returns the length of the character class, such as `[!]{]`, that `bytes` starts with. The
+/// class's first member may be `]`.
 fn class_len(bytes: &[u8]) -> Option<usize> {
     let after_first = if matches!(bytes.get(1), Some(b'!' | b'^')) { 3 } else { 2 };
     Some(after_first + memchr::memchr(b']', bytes.get(after_first..)?)? + 1)

@@ -1,6 +1,7 @@
-//! The text of a file in gzip, zstd, xz or bzip2.
+//! Decompresses a file in gzip, zstd, xz or bzip2.
 //!
-//! A file may hold several streams, with NULs between and after them, as tapes and `dd` leave.
+//! A file may hold several streams, with NUL padding between and after them, such as tapes and `dd`
+//! leave.
 
 use std::fmt;
 use std::fs::File;
@@ -15,9 +16,9 @@ use liblzma::bufread::XzDecoder;
 
 use crate::decode::GZIP_MAGIC;
 
-/// A file that ends early is taken to be cut short once it has not changed for this long.
+/// A compressed file that ends early counts as truncated once it has not changed for this long.
 pub(super) const COMPRESSOR_PAUSE: Duration = Duration::from_secs(10);
-/// This many bytes tell every format from text.
+/// This many bytes are enough to tell every format from text.
 pub(super) const MAGIC_BYTES: usize = 10;
 /// A decoder keeps at most 128 MiB of text, which is enough for `xz -9` and `zstd --long`.
 const MAX_WINDOW_LOG: u32 = 27;
@@ -33,8 +34,9 @@ pub(super) enum Compression {
 }
 
 impl Compression {
-    /// The format of a file that begins with `start`. A file that ends within a magic number is
-    /// unfinished, unless its bytes could be text and its name does not say otherwise.
+    /// Detects the format of a file that begins with `start`. A file that ends inside a magic
+    /// number counts as an unfinished compressed file, unless its bytes could be text and its name
+    /// has no compressor's suffix.
     pub(super) fn of(start: &[u8], is_named_compressed: bool) -> Option<Self> {
         let may_be_unfinished = !start.is_empty()
             && (is_named_compressed || start.iter().any(|byte| !(b'\t'..=b'~').contains(byte)));
@@ -43,7 +45,7 @@ impl Compression {
         };
         // pzstd begins with a skippable frame.
         let is_skippable = |first| is(&[first, 0x2a, 0x4d, 0x18]);
-        // After the block size comes the mark of a block, or that of the stream's end.
+        // The block size is followed by the magic number of a block, or of the stream's end.
         let is_bzip2 = |level| {
             let marks = [b"1AY&SY", b"\x17\x72\x45\x38\x50\x90"];
             marks.iter().any(|mark| is(&[&b"BZh"[..], &[level], &mark[..]].concat()))
@@ -128,7 +130,7 @@ impl Stream {
     }
 }
 
-/// Skips NULs, and says whether anything follows them.
+/// Skips NULs, and returns whether anything follows them.
 fn skip_padding(input: &mut CompressedInput) -> io::Result<bool> {
     loop {
         let bytes = input.fill_buf()?;
@@ -140,17 +142,18 @@ fn skip_padding(input: &mut CompressedInput) -> io::Result<bool> {
     }
 }
 
-/// A compressed file can only be read forwards, so the text from the last offset asked for is kept.
+/// Reads the text of a compressed file. That is possible only forwards, so the text from the last
+/// requested offset on is buffered.
 pub(super) struct Decompressor {
     compression: Compression,
-    /// Absent once the text has ended.
+    /// The decoder of the current stream, or `None` once the text has ended.
     stream: Option<Stream>,
     buffer: Vec<u8>,
     /// The offset of the earliest text that can still be read.
     pub buffer_start: u64,
-    /// How much of the file is read, in its own bytes.
+    /// How many compressed bytes have been read.
     pub compressed_read: u64,
-    /// Why the text ended before the file said so.
+    /// The decoding error that ended the text early, if any.
     pub fault: Option<io::Error>,
 }
 
@@ -173,7 +176,7 @@ impl Decompressor {
         })
     }
 
-    /// `offset` must not be before `window_start`.
+    /// Returns up to `len` bytes of text at `offset`, which must not be before `buffer_start`.
     pub(super) fn read_at(&mut self, offset: u64, len: usize) -> io::Result<&[u8]> {
         loop {
             let passed = (offset - self.buffer_start).min(self.buffer.len() as u64);
@@ -185,13 +188,13 @@ impl Decompressor {
             match self.step() {
                 Ok(()) => {}
                 Err(error) if error.raw_os_error().is_some() => return Err(error),
-                // The text up to there is good.
+                // The data is damaged, but the text before the damage is good.
                 Err(error) => (self.stream, self.fault) = (None, Some(error)),
             }
         }
     }
 
-    /// Adds text to the window, or moves on to the next stream.
+    /// Adds text to the buffer, or moves on to the next stream.
     fn step(&mut self) -> io::Result<()> {
         let Some(stream) = &mut self.stream else { return Ok(()) };
         let outcome = stream.text().take(STEP_BYTES).read_to_end(&mut self.buffer);

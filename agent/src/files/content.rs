@@ -15,7 +15,8 @@ use super::rotation::is_named_compressed;
 
 const STEP_BYTES: usize = 64 << 10;
 
-/// A file, whatever its name. The time of birth tells a reused inode number from its last use.
+/// Identifies a file whatever its name. The birth time distinguishes files that reuse an inode
+/// number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Inode {
     pub device: u64,
@@ -34,7 +35,7 @@ pub(super) struct Stat {
     pub is_deleted: bool,
 }
 
-/// A rename alone makes no difference, because it leaves the text as it is.
+/// Ignores `changed`, because a rename alone leaves the text as it is.
 impl PartialEq for Stat {
     fn eq(&self, other: &Self) -> bool {
         let compared = |stat: &Self| (stat.inode, stat.size, stat.modified, stat.is_deleted);
@@ -42,7 +43,7 @@ impl PartialEq for Stat {
     }
 }
 
-/// How long ago `time` was. A time in the future, from another host's clock, counts as long ago.
+/// Returns how long ago `time` was. A future time, from another host's clock, counts as long ago.
 pub(super) fn since(time: SystemTime) -> Duration {
     time.elapsed().unwrap_or(Duration::MAX)
 }
@@ -80,12 +81,12 @@ impl Stat {
             .then(|| SystemTime::UNIX_EPOCH + Duration::from_nanos(self.inode.born))
     }
 
-    /// The time since the file was made, or failing that since it was changed.
+    /// Returns the time since the file's birth, or since its last change if the birth is unknown.
     pub(super) fn age(&self) -> Duration {
         since(self.born().unwrap_or(self.changed))
     }
 
-    /// Whether the file was renamed after it was last written. A `chmod` looks the same.
+    /// Returns whether the file was renamed after it was last written. A `chmod` looks the same.
     pub(super) fn was_renamed(&self) -> bool {
         self.changed > self.modified
     }
@@ -97,7 +98,7 @@ impl Stat {
     }
 }
 
-/// Why a path cannot be read, and what to do about it.
+/// Returns a message that says why a path cannot be read, and what to do about it.
 pub(super) fn explain(path: &Path, error: &io::Error) -> String {
     let remedy = match error.kind() {
         io::ErrorKind::PermissionDenied => {
@@ -111,7 +112,7 @@ pub(super) fn explain(path: &Path, error: &io::Error) -> String {
     format!("cannot read {}: {error}{remedy}", path.display())
 }
 
-/// The error for a link that leads to no file.
+/// Returns the error for a link that leads to no file.
 pub(super) fn broken_link(link: &Path) -> io::Error {
     match (link.metadata(), link.read_link()) {
         (Err(error), _) if error.kind() != io::ErrorKind::NotFound => error,
@@ -133,7 +134,7 @@ pub(super) struct Content {
 
 impl Content {
     pub(super) fn open(path: &Path) -> io::Result<Self> {
-        // Should the name have come to mean a FIFO, opening it must not block.
+        // The path may have been replaced by a FIFO, and opening that must not block.
         let file =
             File::options().read(true).custom_flags(OFlags::NONBLOCK.bits() as i32).open(path)?;
         Stat::new(&file.metadata()?)?;
@@ -143,12 +144,12 @@ impl Content {
         Ok(Self { file: Arc::new(file), compression, decompressor: None })
     }
 
-    /// Another reader of the same open file.
+    /// Returns another reader of the same open file.
     pub(super) fn share(&self) -> Self {
         Self { file: Arc::clone(&self.file), compression: self.compression, decompressor: None }
     }
 
-    /// Fails with `NotFound` if the name now means another file.
+    /// Opens `path`, and fails with `NotFound` if it leads to a file other than `inode`.
     pub(super) fn open_expecting(path: &Path, inode: Inode) -> io::Result<Self> {
         let content = Self::open(path)?;
         if content.stat()?.inode == inode {
@@ -166,17 +167,18 @@ impl Content {
         self.compression.is_some()
     }
 
-    /// How much of a compressed file has been decompressed, if that is under way.
+    /// Returns how many compressed bytes have been read, if decompression has begun.
     pub(super) fn compressed_read(&self) -> Option<u64> {
         self.decompressor.as_ref().map(|decompressor| decompressor.compressed_read)
     }
 
-    /// What is wrong at the end of a compressed file that is read that far. `UnexpectedEof` may pass.
+    /// Returns the decoding error that ended a compressed file's text. An `UnexpectedEof` may go
+    /// away when the file grows.
     pub(super) fn fault(&self) -> Option<&io::Error> {
         self.decompressor.as_ref()?.fault.as_ref()
     }
 
-    /// Up to `len` bytes; fewer only at the end. `buffer` is scratch space.
+    /// Reads `len` bytes, or fewer at the end of the text. `buffer` is scratch space.
     pub(super) fn read_at<'a>(
         &'a mut self,
         offset: u64,
@@ -193,8 +195,8 @@ impl Content {
         if buffer.len() < len {
             buffer.resize(len, 0);
         }
-        // One call, so that a truncation cannot fall between the bytes that are
-        // checked and the bytes that are taken. Regular files give short reads only at their end.
+        // Use one read, so that a truncation cannot fall between the bytes that are verified and
+        // the bytes that are shipped. Regular files give short reads only at their end.
         let read = self.file.read_at(&mut buffer[..len], offset)?;
         Ok(&buffer[..read])
     }
@@ -203,7 +205,7 @@ impl Content {
         self.read_at(offset, len, &mut Vec::new()).map(<[u8]>::to_vec)
     }
 
-    /// The length of the text. For a compressed file, that takes decompressing all of it.
+    /// Returns the length of the text. A compressed file must be decompressed whole for that.
     pub(super) fn text_len(&mut self) -> io::Result<u64> {
         if !self.is_compressed() {
             return Ok(self.stat()?.size);
@@ -212,7 +214,7 @@ impl Content {
         Ok(self.decompressor.as_ref().map_or(0, |decompressor| decompressor.buffer_start))
     }
 
-    /// The offset of the first byte from `offset` on that is not NUL, if there is one.
+    /// Returns the offset of the first byte at or after `offset` that is not NUL, if there is one.
     pub(super) fn skip_nuls(&mut self, mut offset: u64) -> io::Result<Option<u64>> {
         let mut buffer = Vec::new();
         let mut step = 512;

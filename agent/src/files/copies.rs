@@ -1,8 +1,9 @@
 //! Tells a copy of a file from another file that happens to have the same text.
 //!
-//! Rotation makes copies, which must not be shipped, and two runs of a job write the same few
-//! lines, which must. Names and times decide where they can. Otherwise much equal text is a
-//! copy, and so is a little of it under a name that rotation gives to copies of the live file.
+//! Rotation makes copies, which must not be shipped. Two runs of a job may write the same few
+//! lines, which must be shipped. Names and times decide where they can. Otherwise, a long equal
+//! text counts as a copy, and a short one does only under a name that rotation gives to copies of
+//! the live file.
 
 use std::io;
 use std::time::{Duration, SystemTime};
@@ -16,26 +17,28 @@ use super::survey::{Family, Member};
 
 /// Up to this much text may well be the same by chance.
 pub(super) const SMALL_BYTES: u64 = 4096;
-/// By this long after rotation has copied a small file, it has truncated or deleted the original.
+/// After copying a small file, a rotation truncates or deletes the original within this time.
 pub(super) const SETTLE_TIME: Duration = Duration::from_secs(2);
 
-/// What a file is to another one that starts alike. A later one outweighs an earlier one.
+/// How a file relates to another file that starts with the same bytes. A later variant overrides an
+/// earlier one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Likeness {
     Distinct,
-    /// It is distinct, unless the other one is truncated or deleted within [`SETTLE_TIME`].
+    /// The file is distinct, unless the other file is truncated or deleted within [`SETTLE_TIME`].
     Unsettled,
     Copy,
-    /// It is the other one, being compressed or moved to another file system.
+    /// The file is the other file, being compressed or moved to another file system.
     Twin,
 }
 
-/// Whether the names say that `member` is made from the rotated file `original`.
+/// Returns whether the names show that `member` is made from the rotated file `original`.
 pub(super) fn is_twin(member: &Member, original: &Member) -> bool {
     !original.is_live && member.path != original.path && plain_name(&member.path) == original.name()
 }
 
-/// Whether `part`, which starts as `whole` does, also ends as the text there does. Gives its length.
+/// Returns the length of `part` if its last bytes equal those of `whole` at the same offset. The
+/// caller has checked that the two start alike.
 pub(super) fn prefix_len(part: &mut Content, whole: &mut Content) -> io::Result<Option<u64>> {
     let len = part.text_len()?;
     let from = len.saturating_sub(HEAD_BYTES as u64);
@@ -43,7 +46,7 @@ pub(super) fn prefix_len(part: &mut Content, whole: &mut Content) -> io::Result<
     Ok((part.read_vec(from, count)? == whole.read_vec(from, count)?).then_some(len))
 }
 
-/// Whether `file` was finished before `other` was made.
+/// Returns whether `file` was last written before `other` was created.
 fn precedes(file: &Stat, other: &Stat) -> bool {
     // Some compressors and file systems round times down to a second.
     let since_epoch = file.modified.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
@@ -53,8 +56,8 @@ fn precedes(file: &Stat, other: &Stat) -> bool {
 }
 
 impl Files {
-    /// What `member` is to `original`, whose text starts with the member's first bytes.
-    /// `has_rotated` says that the original is a new file of a log that had others.
+    /// Returns how `member` relates to `original`, whose text starts with the member's first bytes.
+    /// `has_rotated` says that the original is a new file of a log that already had generations.
     pub(super) fn likeness(
         &self,
         family: &Family,
@@ -78,7 +81,7 @@ impl Files {
         }
 
         if original.is_live {
-            // A file that only grows cannot be written again and keep its length.
+            // An append-only file cannot be written to and keep its length, so this is a rewrite.
             let was_rewritten =
                 original.stat.size == len && original.stat.modified > member.stat.modified;
             let is_named_as_log = self.is_spelled_out(family, member)
@@ -91,7 +94,7 @@ impl Files {
             && is_named_compressed(&member.path) == is_named_compressed(&original.path)
             && !live_names(original.name()).is_empty()
         {
-            // No rotation copies one rotated file to another beside it.
+            // No rotation copies one rotated file to another in the same folder.
             return Ok(Likeness::Distinct);
         }
         Ok(if member.stat.age() < SETTLE_TIME { Likeness::Unsettled } else { Likeness::Distinct })

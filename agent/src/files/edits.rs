@@ -4,16 +4,16 @@ use std::collections::HashSet;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-/// Both files are held in memory. One that is larger is read again from its start.
+/// Both files are compared in memory. A larger file is instead read again from its start.
 pub(super) const MAX_COMPARED_BYTES: u64 = 16 << 20;
 const MAX_COMPARED_LINES: usize = 500_000;
 const MAX_CHANGED_BYTES: usize = 1 << 20;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Edit {
-    /// Where the last line ends that the new text has kept.
+    /// The end, in the new text, of the last line that both texts have.
     pub kept_end: usize,
-    /// The lines before that which the old text did not have.
+    /// The lines before `kept_end` that the old text did not have.
     pub changed_lines: Vec<u8>,
 }
 
@@ -21,7 +21,7 @@ fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     text.split_inclusive(|&byte| byte == b'\n').filter(|line| line.ends_with(b"\n"))
 }
 
-/// `None` unless `new` is plainly `old` with some lines removed, changed or added.
+/// Returns the edit if `new` is clearly `old` with some lines removed, changed or added.
 pub(super) fn compare(old: &[u8], new: &[u8]) -> Option<Edit> {
     let numbered = lines(old).map(xxh3_64).zip(0_usize..);
     let mut old_lines: Vec<_> = numbered.take(MAX_COMPARED_LINES + 1).collect();
@@ -50,7 +50,7 @@ pub(super) fn compare(old: &[u8], new: &[u8]) -> Option<Edit> {
         (edit.kept_end, next_number, kept) = (end, number + 1, kept + 1);
         distinct.insert(hash);
     }
-    // A shared header, or a line that repeats, is no sign of an edit.
+    // A shared header or a repeated line is not enough evidence of an edit.
     let keeps_the_end = next_number == old_lines.len() || kept * 4 >= old_lines.len() * 3;
     (keeps_the_end && distinct.len() >= 2 + 2 * changed).then_some(edit)
 }

@@ -10,16 +10,16 @@ use super::content::{Content, Stat};
 use super::position::{Fingerprint, HEAD_BYTES, Position};
 use crate::decode::{Decoder, ENOUGH_FOR_A_LINE, Line};
 
-/// A log's turn is this long, so that a busy one starves no other.
+/// A log reads this much in one turn, so that a busy log starves no other.
 const CHUNK_BYTES: usize = 256 << 10;
 /// This many NULs in a row are a hole, left by a crash or a truncation. Fewer are text.
 const HOLE: [u8; 32] = [0; 32];
-/// NULs at the end of a file may turn into text with no other sign, as on NFS.
-/// They are looked at again this often, for this long.
+/// NULs at the end of a file may turn into text with no other sign, as on NFS. They are checked
+/// again at this interval, for up to `NUL_RECHECK_FOR`.
 const NUL_RECHECK_INTERVAL: Duration = Duration::from_millis(500);
 const NUL_RECHECK_FOR: Duration = Duration::from_secs(60);
 
-/// Bytes at the end of a file that are no whole line.
+/// An unfinished line at the end of a file.
 #[derive(Clone, Copy, Debug)]
 struct Fragment {
     end: u64,
@@ -29,19 +29,20 @@ struct Fragment {
 #[derive(Debug)]
 pub(super) struct Generation {
     pub position: Position,
-    /// As of the last scan; none before the first.
+    /// The file's metadata at the last scan, or `None` before the first scan.
     pub stat: Option<Stat>,
-    /// It may hold more than was read.
+    /// The file may hold more than was read.
     pub may_have_data: bool,
-    /// When it lost its name or, since then, last grew. It is read through its descriptor.
+    /// When the file lost its name, or last grew after that. It is then read through its
+    /// descriptor.
     pub unnamed_at: Option<Instant>,
-    /// When it was first seen to be truncated or deleted, with a file under the log's name.
+    /// When the file was first seen to be truncated or deleted while a file had the log's name.
     pub replaced_at: Option<SystemTime>,
     /// Lines before the position that an editor changed, and that are still to be read.
     pub edited_lines: Vec<u8>,
-    /// When to read again even with no news.
+    /// When to read again even if there is no sign of new data.
     pub recheck_at: Option<Instant>,
-    /// How much of a compressed file is read, in its own bytes.
+    /// How many compressed bytes have been read.
     compressed_read: u64,
     fragment: Option<Fragment>,
     has_checked_encoding: bool,
@@ -51,7 +52,7 @@ pub(super) struct Generation {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct ReadOptions {
     pub now: Instant,
-    /// How long an unfinished last line may take to grow. Zero if no more will come.
+    /// How long to wait for an unfinished last line to grow. Zero if no more text will come.
     pub line_timeout: Duration,
     pub encoding: Option<&'static Encoding>,
 }
@@ -82,7 +83,7 @@ impl Generation {
         }
     }
 
-    /// Makes the next scan check its content, even if its size and time look unchanged.
+    /// Makes the next scan verify the file's content, even if its size and time look unchanged.
     pub(super) fn doubt(&mut self) {
         self.stat.iter_mut().for_each(|stat| stat.modified = SystemTime::UNIX_EPOCH);
     }
@@ -91,13 +92,13 @@ impl Generation {
         self.stat.is_some_and(|stat| stat.modified == SystemTime::UNIX_EPOCH)
     }
 
-    /// Whether it ends in an unfinished line, which it will stop waiting for by `time`.
+    /// Returns whether the file ends in an unfinished line whose wait ends by `time`.
     pub(super) fn is_mid_line_until(&self, time: Instant) -> bool {
         self.fragment.is_some_and(|fragment| fragment.end > self.position.offset)
             && self.recheck_at.is_some_and(|at| at <= time)
     }
 
-    /// Bytes on disk that are still to be read.
+    /// Returns how many bytes on disk are still to be read.
     pub(super) fn lag(&self) -> u64 {
         let read = match self.position.done_at_size {
             Some(size) => size,
@@ -107,19 +108,19 @@ impl Generation {
         self.stat.map_or(0, |stat| stat.size.saturating_sub(read))
     }
 
-    /// Whether it is a compressed file that was done with before any of it was read.
+    /// Returns whether this is a compressed file that was skipped without being read.
     pub(super) fn was_passed_over(&self) -> bool {
         self.position.done_at_size.is_some() && self.position.offset == self.position.origin
     }
 
-    /// The disk that it holds although it is deleted.
+    /// Returns the disk space that the file takes if it is deleted but still open.
     pub(super) fn pinned_bytes(&self) -> u64 {
         self.stat
             .filter(|stat| stat.is_deleted && self.unnamed_at.is_some())
             .map_or(0, |stat| stat.size)
     }
 
-    /// Gives the lines of the next chunk to `emit`, and moves the position past them.
+    /// Passes the lines of the next chunk to `emit`, and moves the position past them.
     pub(super) fn read(
         &mut self,
         content: &mut Content,
@@ -152,7 +153,7 @@ impl Generation {
         Ok(progress.unwrap_or(ReadOutcome::AtEnd))
     }
 
-    /// `None` if `len` bytes hold no whole line.
+    /// Reads up to `len` new bytes. Returns `None` if they hold no whole line.
     fn read_chunk(
         &mut self,
         content: &mut Content,
@@ -162,7 +163,8 @@ impl Generation {
         emit: &mut impl FnMut(Line<'_>),
     ) -> io::Result<Option<ReadOutcome>> {
         let position = &mut self.position;
-        // The fingerprints are read in one go with the new bytes that they vouch for.
+        // The fingerprinted bytes and the new bytes come from one read, so that the check holds for
+        // both.
         let is_in_head = position.offset < position.origin + HEAD_BYTES as u64;
         let start = if is_in_head { position.origin } else { position.tail_start() };
         let known = (position.offset - start) as usize;
@@ -216,13 +218,15 @@ impl Generation {
         Ok(Some(ReadOutcome::More))
     }
 
-    /// Whether the text that ends at `end` has stayed unfinished for long enough. Sets the time to look again.
+    /// Returns whether the line that ends at `end` has stayed unfinished for long enough to ship
+    /// it. Also sets when to check again.
     fn has_waited_for(&mut self, end: u64, ends_in_nuls: bool, options: ReadOptions) -> bool {
         let ReadOptions { now, line_timeout, .. } = options;
         let fragment = match self.fragment {
             Some(fragment) if fragment.end == end => fragment,
             _ => {
-                // Of a file that has not changed since a scan, the time that it has lain counts.
+                // If the file has not grown since the last scan, the wait counts from its last
+                // write.
                 let unchanged_for = self
                     .stat
                     .filter(|stat| stat.size == end)

@@ -1,7 +1,7 @@
 //! Which files a source names.
 //!
-//! As in a shell, `*` stays within one folder and skips hidden names, and `**`
-//! crosses folders. Braces list alternatives. A plain path names a file, or all that is under a folder.
+//! As in a shell, `*` stays within one folder and skips hidden names, and `**` crosses folders.
+//! Braces list alternatives. A plain path names a file, or everything under a folder.
 
 use std::ffi::{OsStr, OsString};
 use std::io;
@@ -18,7 +18,7 @@ use super::listing::{EntryKind, Listing};
 use super::skipped::Skip;
 use crate::shape::Rules;
 
-/// Also ends a walk through a loop of links or mounts.
+/// The deepest folder that is walked. The limit also ends a loop of links or mounts.
 const MAX_DEPTH: usize = 32;
 
 #[derive(Clone, Debug)]
@@ -44,11 +44,11 @@ impl Part {
 /// One `--file`.
 #[derive(Clone, Debug)]
 pub(super) struct FileGlob {
-    /// Made absolute.
+    /// The glob as an absolute path.
     pub text: String,
-    /// One for each way to spell out the braces.
+    /// The parts of each glob that the braces expand to.
     alternatives: Vec<Vec<Part>>,
-    /// How many names, from the root on, are written out.
+    /// How many leading path components are literal in all alternatives.
     spelled: usize,
 }
 
@@ -70,7 +70,7 @@ fn spell_out(flag: &str, typed: &str, part: &str) -> anyhow::Result<Vec<String>>
     })
 }
 
-/// The parts of `glob`, which is an alternative of the `--file` value `typed`.
+/// Splits `glob`, which is an alternative of the `--file` value `typed`, into its parts.
 fn parse(typed: &str, glob: &str) -> anyhow::Result<Vec<Part>> {
     let absolute = std::path::absolute(glob).with_context(|| format!("--file {typed:?}"))?;
     let (mut parts, mut so_far) = (Vec::new(), PathBuf::from("/"));
@@ -78,7 +78,7 @@ fn parse(typed: &str, glob: &str) -> anyhow::Result<Vec<Part>> {
         so_far.push(name);
         let text = name.to_string_lossy();
         let is_wild = text.contains(['*', '?', '[', '{']) || (glob != typed && text.contains('\\'));
-        // A name that exists as it is typed, brackets and all, is no glob.
+        // A name that exists exactly as typed, brackets and all, is not a glob.
         parts.push(if text == "**" {
             Part::AnyDepth
         } else if !is_wild || so_far.exists() {
@@ -90,7 +90,7 @@ fn parse(typed: &str, glob: &str) -> anyhow::Result<Vec<Part>> {
             }
         });
     }
-    // `**` matches no name too, so that this also names the file itself.
+    // `**` also matches zero components, so the glob still names the path itself.
     if parts.iter().all(|part| matches!(part, Part::Literal(_))) {
         parts.push(Part::AnyDepth);
     }
@@ -107,7 +107,7 @@ fn literal_names(parts: &[Part]) -> impl Iterator<Item = &OsStr> {
 impl FileGlob {
     fn new(text: &str) -> anyhow::Result<Self> {
         let absolute = std::path::absolute(text).with_context(|| format!("--file {text:?}"))?;
-        // Braces in the name of something that exists are a part of that name.
+        // Braces in the name of an existing file or folder are literal.
         let existing = Path::new(text).ancestors().find(|path| path.exists());
         let existing_len = existing.map_or(0, |path| path.as_os_str().len());
         let (existing, rest) = text.split_at_checked(existing_len).unwrap_or(("", text));
@@ -141,13 +141,13 @@ impl FileGlob {
         self.alternatives.iter().any(|parts| rest_matches(parts, &names))
     }
 
-    /// Whether the glob writes out this very path, with no wildcard.
+    /// Returns whether the glob names exactly this path, with no wildcard.
     pub(super) fn spells(&self, path: &Path) -> bool {
         self.alternatives.iter().any(|parts| literal_names(parts).eq(path.iter().skip(1)))
     }
 
-    /// The files that match, and the links that should lead to one. `pass_over` gets
-    /// the other matches. What `is_excluded` is not even opened.
+    /// Returns the matching files, and the matching links that should lead to a file. Other matches
+    /// go to `pass_over`. An excluded path is not even opened.
     fn expand(
         &self,
         listing: &mut Listing,
@@ -175,7 +175,8 @@ impl Walk<'_> {
             parts = later;
         }
         if !path.is_dir() {
-            // Listed so that it is watched: that is where the path will appear.
+            // List the nearest existing folder so that it is watched, because the path will appear
+            // there.
             let nearest = path.ancestors().skip(1).find(|folder| folder.is_dir());
             nearest.map(|folder| self.listing.folder(folder));
             if matches!(parts, [] | [Part::AnyDepth]) && path.symlink_metadata().is_ok() {
@@ -240,7 +241,7 @@ impl FileSource {
         let mut excludes = Vec::new();
         for typed in &rules.settings.excludes {
             for text in spell_out("--exclude", typed, typed)? {
-                // One that is not absolute applies in every folder.
+                // A relative pattern applies in every folder.
                 let text = text.trim_start_matches("./").trim_end_matches('/');
                 let anywhere = if text.starts_with('/') { "" } else { "**/" };
                 excludes.push(compile("--exclude", typed, &format!("{anywhere}{text}"))?);
@@ -249,14 +250,15 @@ impl FileSource {
         Ok(Self { globs: globs.collect::<anyhow::Result<_>>()?, excludes, rules })
     }
 
-    /// The folders that `glob` spells out are wanted, whatever they are called.
+    /// Returns whether an `--exclude` matches `path` or a folder above it. The folders that `glob`
+    /// names literally are never excluded.
     pub(super) fn excludes(&self, glob: &FileGlob, path: &Path) -> bool {
         let found =
             || path.ancestors().take((path.iter().count() - 1).saturating_sub(glob.spelled).max(1));
         self.excludes.iter().any(|exclude| found().any(|path| exclude.is_match(path)))
     }
 
-    /// The files that `glob` names. `pass_over` gets its other matches.
+    /// Returns the files that `glob` names. Its other matches go to `pass_over`.
     pub(super) fn expand(
         &self,
         glob: &FileGlob,
@@ -274,7 +276,8 @@ impl FileSource {
         self.glob_of(path).is_some()
     }
 
-    /// A sentence for each glob that matches no file, and each file or folder that cannot be opened.
+    /// Returns a warning for each glob that matches no file, and for each file or folder that
+    /// cannot be opened.
     pub(crate) fn warnings(&self) -> Vec<String> {
         let (mut warnings, mut listing) = (Vec::new(), Listing::default());
         for glob in &self.globs {

@@ -25,7 +25,7 @@ pub(super) struct Handles {
 }
 
 impl Handles {
-    /// Half of the descriptors are left for sockets, the spool and scans.
+    /// Creates an empty set. Half of the descriptors are left for sockets, the spool and scans.
     pub(super) fn new() -> Self {
         let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
         Self {
@@ -46,7 +46,8 @@ impl Handles {
         self.open.len() < self.capacity
     }
 
-    /// If there is no room, closes the file with the lowest `worth`, and of those the longest unused.
+    /// Adds an open file. If there is no room, first closes the file with the lowest `worth`, and
+    /// among equals the least recently used.
     pub(super) fn insert(&mut self, key: FileKey, content: Content, worth: impl Fn(FileKey) -> u8) {
         if !self.has_room() {
             let least =
@@ -64,7 +65,7 @@ impl Handles {
         self.open.retain(|key, _| keep(*key));
     }
 
-    /// How many files are being decompressed.
+    /// Returns how many files are being decompressed.
     pub(super) fn decompressing(&self) -> usize {
         self.open.values().filter(|handle| handle.content.compressed_read().is_some()).count()
     }

@@ -1,13 +1,13 @@
-//! The second step of a scan: which file is which generation.
+//! The second step of a scan, which decides which file is which generation.
 //!
-//! In order, a file is:
-//! 1. the generation with its inode, if it still has that one's content;
-//! 2. a generation that has lost its file, if it has that one's content (`adopt`, `rewrites`);
-//! 3. nothing yet, if it is a copy of a file that is still there: a rotation under way (`copies`);
+//! A file is the first of these that applies:
+//! 1. the generation with the same inode, if the file still has that generation's content;
+//! 2. a generation that has lost its file, if the content matches (`adopt`, `rewrites`);
+//! 3. nothing yet, if it is a copy of a file that still exists, as during a rotation (`copies`);
 //! 4. a log of its own, if it is only named like a rotated file (`siblings`);
 //! 5. a new generation (`unknown`).
 //!
-//! Files move while they are examined. So a log with any such news is listed
+//! Files can move while they are examined. So a log in which the scan finds any change is listed
 //! and checked once more, and its verdicts count only if nothing has moved.
 
 use std::collections::{HashMap, HashSet};
@@ -25,21 +25,21 @@ use super::{FileKey, Files};
 pub(super) enum Verdict {
     Undecided,
     Same(FileKey),
-    /// The generation's text is in this file now.
+    /// The generation's text has moved to this file.
     Moved(FileKey, Box<Position>),
-    /// So it is here, but for these lines before the position, which an editor changed.
+    /// Like `Moved`, but an editor changed these lines before the position.
     Edited(FileKey, Box<Position>, Vec<u8>),
     New(Box<Position>),
-    /// It is a log of its own.
+    /// The file is a log of its own.
     Sibling,
     Ignored(Skip),
-    /// Another name of a file that is read already, or one that cannot be read.
+    /// The file is another name of a file that is already read, or it cannot be read.
     Skipped,
 }
 
 #[derive(Debug)]
 pub(super) struct FamilyVerdicts {
-    /// For each member.
+    /// The verdict on each member of the family, in the same order.
     pub verdicts: Vec<Verdict>,
     /// Generations whose file was there at the last scan, and has no name now.
     pub orphans: Vec<FileKey>,
@@ -51,14 +51,15 @@ pub(super) struct Examiner<'a> {
     pub listing: &'a mut Listing,
     pub claimed: HashSet<FileKey>,
     pub seen: HashSet<Inode>,
-    /// Generations whose file was found to be whole, under a name that the scan has not seen.
+    /// Generations whose open file is intact, under a name that the scan has not seen.
     pub out_of_sight: HashSet<FileKey>,
-    /// Unclaimed generations by their full head, for a file that moved to another log's name.
+    /// Unmatched generations by the fingerprint of their full head, to recognise a file that moved
+    /// to another log's name.
     pub by_head: HashMap<Fingerprint, FileKey>,
 }
 
 impl Files {
-    /// The findings for each family.
+    /// Returns the verdicts for each family of the survey.
     pub(super) fn identify(&mut self, survey: &mut Survey) -> Vec<FamilyVerdicts> {
         let Survey { families, listing, .. } = survey;
         let undecided = |family: &Family| FamilyVerdicts {
@@ -76,7 +77,7 @@ impl Files {
             by_head: HashMap::new(),
         };
         examiner.claim_by_inode(families, &mut all);
-        // A file may be a member of two families. The one that is missing it goes first.
+        // A file may be a member of two families. A family that has lost a file examines it first.
         for (family, findings) in families.iter().zip(&mut all) {
             if !examiner.unclaimed(family, false).is_empty() {
                 findings.is_stable &= examiner.adopt_all(family, &mut findings.verdicts).is_ok();
@@ -106,7 +107,7 @@ impl Files {
     }
 }
 
-/// A file that moved under the scan. The log is looked at again.
+/// A file moved during the scan, so its log must be scanned again.
 pub(super) struct FileMoved;
 
 impl Examiner<'_> {
@@ -114,7 +115,7 @@ impl Examiner<'_> {
         let generations = self.files.generations.iter();
         let by_inode: HashMap<Inode, FileKey> =
             generations.map(|(key, g)| (g.position.inode, *key)).collect();
-        // A file with two names stays with the log that it had.
+        // A file with two names stays with the log that it already belonged to.
         for only_own_log in [true, false] {
             for (family, findings) in families.iter().zip(&mut *all) {
                 for (member, verdict) in family.members.iter().zip(&mut findings.verdicts) {
@@ -135,7 +136,8 @@ impl Examiner<'_> {
                         Err(error) if error.kind() == io::ErrorKind::NotFound => {
                             findings.is_stable = false
                         }
-                        // What cannot be opened now is taken to be what it was.
+                        // A file that cannot be opened at the moment is assumed to be the same
+                        // generation.
                         Ok(true) | Err(_) => {}
                     }
                     self.claimed.insert(key);
@@ -155,7 +157,7 @@ impl Examiner<'_> {
         }
     }
 
-    /// The log's generations that no file is known to hold.
+    /// Returns the log's generations that this scan has not yet matched to a file.
     pub(super) fn unclaimed(&self, family: &Family, with_gone: bool) -> Vec<FileKey> {
         let keys = self.files.logs.get(&family.name).map_or(&[][..], |log| &log.generations);
         let is_wanted = |key: &&FileKey| {
@@ -194,7 +196,8 @@ impl Examiner<'_> {
         Ok(())
     }
 
-    /// Decides the members that have no text, or a lost generation's. Returns the starts of the others.
+    /// Decides the members that have no text, or that have the text of a lost generation. Returns
+    /// the start of each member's text, where it was read.
     fn adopt_all(
         &mut self,
         family: &Family,
@@ -255,7 +258,7 @@ impl Examiner<'_> {
                 Verdict::Moved(_, position)
                 | Verdict::Edited(_, position, _)
                 | Verdict::New(position) => position,
-                // It may by now be the copy that an orphan is missing.
+                // The member has changed, and may have become the copy of an orphaned generation.
                 _ => return member.is_live || findings.orphans.is_empty(),
             };
             holds(position, member, false)
@@ -265,7 +268,8 @@ impl Examiner<'_> {
     }
 }
 
-/// Whether the member has the position's text. With `trusts_head`, the head of a compressed file is enough.
+/// Returns whether the member has the text that `position` describes. With `trusts_head`, only the
+/// head of a compressed file is checked.
 fn holds(position: &Position, member: &Member, trusts_head: bool) -> io::Result<bool> {
     let mut content = Content::open_expecting(&member.path, member.stat.inode)?;
     if trusts_head && content.is_compressed() {

@@ -1,4 +1,4 @@
-//! The folders that one scan has read, each read once.
+//! A cache of folder listings, so that one scan reads each folder once.
 
 use std::collections::{BTreeMap, HashMap};
 use std::ffi::{OsStr, OsString};
@@ -27,11 +27,12 @@ pub(super) struct FolderEntry {
 
 #[derive(Debug)]
 pub(super) struct Folder {
-    /// With no links in it.
+    /// The folder's path, with links resolved.
     pub real_path: PathBuf,
-    /// By name.
+    /// The entries, sorted by name.
     entries: Vec<FolderEntry>,
-    /// The positions of the entries that look like rotated files or backups, by each name that they may have had.
+    /// The indexes of the entries that look like rotated files or backups, by each live name that
+    /// they may have had.
     rotated: HashMap<OsString, Vec<usize>>,
 }
 
@@ -70,7 +71,7 @@ impl Folder {
         self.entries.get(index)
     }
 
-    /// The files whose names say that they were rotated from `name`, or are its backups.
+    /// Returns the files that are named as rotated files or backups of `name`.
     pub(super) fn rotated_from(&self, name: &OsStr) -> impl Iterator<Item = &FolderEntry> {
         self.rotated.get(name).into_iter().flatten().map(|&index| &self.entries[index])
     }
@@ -94,19 +95,19 @@ impl Listing {
         folder
     }
 
-    /// That something is not there is no problem: it may come.
+    /// Records that a path cannot be read. A missing path is not a problem, because it may appear.
     pub(super) fn note_error(&mut self, path: &Path, error: &io::Error) {
         if !matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) {
             self.problems.insert(path.to_string_lossy().into_owned(), explain(path, error));
         }
     }
 
-    /// What the last part of `path` is, if its folder can be listed.
+    /// Returns the kind of the entry at `path`, if its folder can be listed.
     pub(super) fn kind_of(&mut self, path: &Path) -> Option<EntryKind> {
         Some(self.folder(path.parent()?)?.entry(path.file_name()?)?.kind)
     }
 
-    /// `path` with no links among its folders.
+    /// Returns `path` with the links among its folders resolved.
     pub(super) fn in_real_folder(&mut self, path: &Path) -> Option<PathBuf> {
         Some(self.folder(path.parent()?)?.real_path.join(path.file_name()?))
     }

@@ -5,9 +5,9 @@
 //! A generation is known by its inode and its content together, so it is
 //! recognised after it is renamed, copied or compressed.
 //!
-//! A scan (`survey`, `identify`, `apply`) works out which file is which
-//! generation. Reading (`turn`, `generation`) checks the bytes before its position
-//! every time, and asks for a scan when they are not the ones that it left.
+//! A scan (`survey`, `identify`, `apply`) works out which file is which generation. Each read
+//! (`turn`, `generation`) verifies the bytes before the position, and asks for a scan if they have
+//! changed.
 
 mod adopt;
 mod apply;
@@ -55,18 +55,18 @@ use crate::shape::Shaper;
 use crate::stats::{FileSummary, Stats};
 use crate::status::FileStatus;
 
-/// Events bring most news at once. Polling finds what they miss, as on NFS.
+/// File events report most changes at once. Polling finds the changes that they miss, as on NFS.
 const MIN_POLL_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_POLL_INTERVAL: Duration = Duration::from_secs(10);
-/// The pause between polls, as a multiple of the time that one takes.
+/// The pause between polls, as a multiple of the time that a scan takes.
 const POLL_PAUSE_FACTOR: u32 = 800;
-/// The same for scans that events ask for.
+/// The pause before a scan that an event asked for, as a multiple of the time that a scan takes.
 const RESCAN_PAUSE_FACTOR: u32 = 4;
 const MIN_RESCAN_PAUSE: Duration = Duration::from_millis(5);
-/// The pause between scans while it is open what a file is.
+/// The pause between scans while some file cannot yet be classified.
 const WAITING_RESCAN_PAUSE: Duration = Duration::from_millis(200);
 
-/// Names a generation. Within a log, a later one has a greater key.
+/// Identifies a generation. Within a log, a later generation has a greater key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 struct FileKey(u64);
 
@@ -76,9 +76,9 @@ type LogName = Arc<Path>;
 #[derive(Debug)]
 struct Log {
     shaper: Shaper,
-    /// Oldest first.
+    /// The log's generations, oldest first.
     generations: Vec<FileKey>,
-    /// Its files are changing places, so it is not read until a scan has caught up.
+    /// The log's files are being moved, so the log is not read until a scan has caught up.
     is_unsettled: bool,
     is_queued: bool,
     has_warned_of_encoding: bool,
@@ -123,26 +123,27 @@ pub(crate) struct Files {
     clock: Arc<dyn Clock>,
     /// The logs are boxed, because up to half of the table is empty.
     logs: HashMap<LogName, Box<Log>>,
-    /// Also those of logs that no glob matches now, so that they are not repeated when one does.
+    /// All generations, including those of logs that no glob currently matches, so that their lines
+    /// are not repeated if a glob matches them again.
     generations: BTreeMap<FileKey, Generation>,
     next_key: FileKey,
-    /// When each glob was first scanned. Older rotated files are not its business.
+    /// When each glob was first scanned. Rotated files older than that are not shipped.
     first_seen: HashMap<String, UnixMillis>,
-    /// Files that hold nothing new, for as long as they stay as they are.
+    /// Files that hold nothing new. Each is ignored until it changes.
     ignored: HashMap<PathBuf, Ignored>,
-    /// What one of those files is will show in a moment.
+    /// Some ignored file cannot be classified yet, and needs another scan soon.
     has_waiting_files: bool,
     /// The logs that are named like rotated files, each with its live file.
     siblings: HashMap<PathBuf, Inode>,
     /// What the last scan could not read, by path.
     problems: BTreeMap<String, String>,
-    /// Where the generations are, for events.
+    /// The generation at each path, for looking up file events.
     by_path: HashMap<PathBuf, FileKey>,
-    /// Files whose first bytes call for a scan.
+    /// Ignored files that trigger a scan when they are written to.
     awaited: HashSet<PathBuf>,
     handles: Handles,
     watch: Watch,
-    /// Logs that may have something to read, in turn.
+    /// The queue of logs that may have something to read.
     ready: VecDeque<LogName>,
     timers: BTreeSet<(Instant, LogName)>,
     wants_scan: bool,
@@ -153,7 +154,7 @@ pub(crate) struct Files {
 }
 
 impl Files {
-    /// Takes in events and timers, and scans if that is due.
+    /// Processes file events and timers, and scans if a scan is due.
     pub(crate) fn refresh(&mut self, now: Instant) {
         let events = self.watch.take_events();
         self.wants_scan |= events.wants_scan;
@@ -171,7 +172,8 @@ impl Files {
         if self.scan_due().is_none_or(|due| due <= now) && !self.settings.sources.is_empty() {
             self.wants_scan = false;
             self.scan();
-            // One slow scan, as after a start, says little about the next.
+            // One slow scan, such as the first, says little about the next, so the estimate grows
+            // gradually.
             let took = now.elapsed();
             self.scan_time = took.min(self.scan_time * 2 + Duration::from_micros(500));
             self.scanned_at = Some(Instant::now());
@@ -191,7 +193,7 @@ impl Files {
         Some(self.scanned_at? + pause)
     }
 
-    /// When [`Self::refresh`] has something to do, if no event comes first.
+    /// Returns when [`Self::refresh`] next has something to do, if no event comes first.
     pub(crate) fn next_deadline(&self) -> Option<Instant> {
         self.scan_due().into_iter().chain(self.timers.first().map(|(at, _)| *at)).min()
     }
@@ -212,12 +214,12 @@ impl Files {
         }
     }
 
-    /// Whether every file has been read to its end.
+    /// Returns whether every file has been read to its end.
     pub(crate) fn is_exhausted(&self) -> bool {
         self.ready.is_empty() && !self.wants_scan && !self.has_waiting_files
     }
 
-    /// The generations of a log, oldest first.
+    /// Returns the generations of a log, oldest first.
     fn generations_of(
         &self,
         log: &Path,
@@ -226,7 +228,7 @@ impl Files {
         keys.iter().filter_map(|key| Some((*key, self.generations.get(key)?)))
     }
 
-    /// The generations that are there and belong to a log that is followed.
+    /// Returns the generations that belong to a followed log and whose files are not gone.
     fn followed(&self) -> impl Iterator<Item = (FileKey, &Generation)> {
         let keys = self.logs.values().flat_map(|log| &log.generations);
         let generations = keys.filter_map(|key| Some((*key, self.generations.get(key)?)));

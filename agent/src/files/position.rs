@@ -1,4 +1,4 @@
-//! How far a file is read, and the fingerprints by which it is known again.
+//! How far a file is read, and the fingerprints by which the file is recognised.
 //!
 //! Only hashes are kept, never text, so a position holds no secret.
 
@@ -18,12 +18,13 @@ use crate::decode::Decoder;
 
 pub(super) const HEAD_BYTES: usize = 1024;
 const TAIL_BYTES: usize = 512;
-/// This many NULs at the start of a file are a hole: its writer went on at its old offset after a truncation.
+/// This many NULs at the start of a file are a hole, left by a writer that kept its old offset
+/// after a truncation.
 const MIN_LEADING_HOLE: u64 = 4;
 /// `--from-end` looks this far back for the start of the last line.
 const LAST_LINE_REACH: u64 = 64 << 10;
 
-/// The hash of some bytes.
+/// The length and hash of some bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Fingerprint {
     pub len: usize,
@@ -35,12 +36,12 @@ impl Fingerprint {
         Self { len: bytes.len(), hash: xxh3_64(bytes) }
     }
 
-    /// The mark of the last bytes of `bytes`.
+    /// Returns the fingerprint of the last [`TAIL_BYTES`] of `bytes`.
     pub(super) fn of_tail(bytes: &[u8]) -> Self {
         Self::of(&bytes[bytes.len().saturating_sub(TAIL_BYTES)..])
     }
 
-    /// Whether `bytes` start with the marked ones.
+    /// Returns whether `bytes` starts with the fingerprinted bytes.
     pub(super) fn starts(self, bytes: &[u8]) -> bool {
         bytes.get(..self.len).is_some_and(|bytes| xxh3_64(bytes) == self.hash)
     }
@@ -58,7 +59,7 @@ impl Fingerprint {
 /// The start of a file's text.
 #[derive(Clone, Debug, Default)]
 pub(super) struct TextStart {
-    /// Past any hole.
+    /// The offset at which the text starts, after any leading hole.
     pub origin: u64,
     /// Empty if there is no text yet.
     pub bytes: Vec<u8>,
@@ -72,29 +73,31 @@ impl TextStart {
     }
 }
 
-/// The file cannot be found.
+/// Marks a generation whose file cannot be found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Gone {
     pub since: UnixMillis,
-    /// It was seen to be deleted or succeeded, so a file under the log's name is a new one.
+    /// The file was seen to be deleted or replaced, so a file under the log's name is a new one.
     pub is_replaced: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Position {
     pub log: LogName,
-    /// Where the file was last seen, with no links.
+    /// Where the file was last seen, with links resolved.
     pub path: PathBuf,
     pub inode: Inode,
     pub origin: u64,
-    /// From the origin: the first two lines (one may be a mere header), and up to [`HEAD_BYTES`]. Both grow with the file.
+    /// The fingerprint of the first two lines, since one line may be a mere header. `head` covers
+    /// up to [`HEAD_BYTES`]. Both start at the origin, and grow with the file.
     pub opening: Fingerprint,
     pub head: Fingerprint,
-    /// The first line of the opening. It is not saved, and is empty until the head is marked again.
+    /// The fingerprint of the first line. It is not saved, so after a restart it is empty until the
+    /// head is fingerprinted again.
     pub first_line: Fingerprint,
-    /// Of the next byte to read.
+    /// The offset of the next byte to read.
     pub offset: u64,
-    /// The bytes just before the offset.
+    /// The fingerprint of the bytes just before the offset.
     pub tail: Fingerprint,
     pub decoder: Decoder,
     /// A compressed file needs no reading while it has this size.
@@ -103,7 +106,7 @@ pub(super) struct Position {
 }
 
 impl Position {
-    /// At the start of a file.
+    /// Creates a position at the start of a file.
     pub(super) fn new(
         log: LogName,
         start: &TextStart,
@@ -128,7 +131,7 @@ impl Position {
         position
     }
 
-    /// `bytes` are the text from the origin on.
+    /// Updates the fingerprints of the file's start. `bytes` is the text from the origin on.
     pub(super) fn fingerprint_head(&mut self, bytes: &[u8]) {
         let head = &bytes[..bytes.len().min(HEAD_BYTES)];
         // NULs near the end may be space that is yet to be filled.
@@ -146,7 +149,8 @@ impl Position {
         Ok(())
     }
 
-    /// Passes over what the file holds now; with `keep_fragment`, not over a last line that is unfinished.
+    /// Skips the file's current content. With `keep_fragment`, stops before an unfinished last
+    /// line.
     pub(super) fn skip_to_end(
         &mut self,
         content: &mut Content,
@@ -157,7 +161,7 @@ impl Position {
             self.done_at_size = Some(size);
             return Ok(());
         }
-        // An even distance from the origin keeps UTF-16 in step.
+        // An even distance from the origin keeps UTF-16 code units aligned.
         let from = self.origin + (size.saturating_sub(self.origin + LAST_LINE_REACH) & !1);
         let last = content.read_vec(from, size.saturating_sub(from) as usize)?;
         let line_start = self.decoder.skip_lines(&last).or((from == self.origin).then_some(0));
@@ -167,7 +171,8 @@ impl Position {
         self.move_to(from + skipped as u64, content)
     }
 
-    /// Whether `content` has the text that was read: the same head, and the same bytes before the offset.
+    /// Returns whether `content` has the text that was read: the same head, and the same bytes
+    /// before the offset.
     pub(super) fn is_in(&self, content: &mut Content) -> io::Result<bool> {
         if !self.head.starts(&content.read_vec(self.origin, self.head.len)?) {
             return Ok(false);
@@ -183,7 +188,7 @@ impl Position {
         Ok(self.tail.starts(&content.read_vec(self.tail_start(), self.tail.len)?))
     }
 
-    /// The end of the text that the position knows of.
+    /// Returns the end of the text that has been read or fingerprinted.
     pub(super) fn known_end(&self) -> u64 {
         self.offset.max(self.origin + self.head.len as u64)
     }

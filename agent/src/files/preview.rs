@@ -15,11 +15,11 @@ use crate::shared::Shared;
 use crate::spool::Positions;
 use crate::status::FileStatus;
 
-/// A log that is being rotated is scanned again, but only this often.
+/// A log that is being rotated is scanned again, up to this many times.
 const MAX_SCANS: usize = 20;
 
-/// Gives `sink` the first records of the first files of each source, whatever `--from-end` says.
-/// Returns a row for every matched file. Those that were read have a position.
+/// Passes the first records of the first files of each source to `sink`, ignoring `--from-end`.
+/// Returns a row for every matched file. The files that were read have a position.
 pub(crate) fn preview(
     settings: &FileSettings,
     max_files_per_source: usize,
@@ -66,7 +66,8 @@ pub(crate) fn preview(
     rows
 }
 
-/// Shapes the lines that begin within `max_bytes`. Returns a copy of `found` that has read them.
+/// Shapes the lines that begin within `max_bytes`. Returns a copy of `found` whose position is past
+/// them.
 fn read_start(
     found: &Generation,
     shaper: &mut Shaper,
@@ -109,7 +110,7 @@ mod tests {
     use crate::settings::SourceSettings;
     use crate::shape::{Rules, ShapedRecord};
 
-    /// Each record as the last part of its `file` label, and its text.
+    /// Collects each record as the last part of its `file` label, followed by its text.
     #[derive(Default)]
     struct Records(Vec<String>);
 

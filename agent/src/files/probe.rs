@@ -10,8 +10,8 @@ use super::position::TextStart;
 use super::skipped::Skip;
 use super::survey::{Family, Member};
 
-/// The first bytes of what is not text: xz, bzip2 or zstd inside another compression, LZ4, zip,
-/// a systemd journal, SQLite.
+/// The magic numbers of files that are not text: xz, bzip2 or zstd inside another compression, LZ4,
+/// zip, a systemd journal, and SQLite.
 const BINARY_STARTS: [&[u8]; 7] = [
     b"\xfd7zXZ\0",
     b"BZh91AY&SY",
@@ -23,7 +23,8 @@ const BINARY_STARTS: [&[u8]; 7] = [
 ];
 
 impl Examiner<'_> {
-    /// The start of the member's text, or the verdict on one that has none worth examining.
+    /// Returns the start of the member's text, or a verdict if the member has no text worth
+    /// examining.
     pub(super) fn read_start(
         &mut self,
         family: &Family,
@@ -64,14 +65,14 @@ impl Examiner<'_> {
         Ok(outcome.unwrap_or(Err(Verdict::Skipped)))
     }
 
-    /// Why the last scan ignored the member, if it has not changed since.
+    /// Returns why the last scan ignored the member, if the member has not changed since.
     pub(super) fn earlier_reason(&self, member: &Member) -> Option<Skip> {
         let ignored = self.files.ignored.get(&member.path)?;
         (ignored.stat == member.stat && ignored.reason != Skip::Waiting)
             .then(|| ignored.reason.clone())
     }
 
-    /// Runs `work` on the member's content. `None` if that cannot be read.
+    /// Runs `work` on the member's content. Returns `None` if the content cannot be read.
     pub(super) fn attempt<T>(
         &mut self,
         family: &Family,
@@ -82,7 +83,8 @@ impl Examiner<'_> {
         self.report(family, member, content.and_then(|mut content| work(&mut content)))
     }
 
-    /// Notes the failure to read a member, if the operator wants its lines.
+    /// Records a failure to read a member as a problem, if the member's lines are meant to be
+    /// shipped.
     pub(super) fn report<T>(
         &mut self,
         family: &Family,
@@ -94,7 +96,8 @@ impl Examiner<'_> {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Err(FileMoved),
             Err(error) => {
                 let files = &self.files;
-                // A compressor's output gets its permissions last.
+                // A compressor sets its output's permissions last, so a fresh file may be
+                // unreadable for a moment.
                 let is_finished = files.settings.once || since(member.stat.changed) > SETTLE_TIME;
                 let is_rotated_since_start = is_finished
                     && !files.is_history(family, member, false)

@@ -1,6 +1,6 @@
 //! Recognises the live file after an editor has saved it, so that it is not shipped twice.
 //!
-//! An editor renames the file to a backup and writes a new one, or truncates it and writes it
+//! An editor renames the file to a backup and writes a new one, or truncates the file and writes it
 //! again, or renames a draft over it. A scan may fall between any two of those steps. So a live
 //! file that may yet turn out to hold the old text is left unread for a moment.
 
@@ -27,20 +27,22 @@ const WRITE_PAUSE: Duration = Duration::from_millis(500);
 struct Predecessor {
     key: FileKey,
     position: Position,
-    /// Its file, if that is still whole.
+    /// The generation's file, if that is still intact.
     content: Option<Content>,
-    /// The index of the member that is its file now.
+    /// The index of the member that holds the generation's text.
     backup: Option<usize>,
-    /// Its file has a name that only editors give.
+    /// The generation's file has a name that only editors use.
     is_editors: bool,
-    /// Its file is a copy that was made of the live file as that is now.
+    /// The generation's file is a copy that was made from the current live file.
     is_later_copy: bool,
-    /// When it was seen to lose the name or its text. `None` if this scan is the first to see that.
+    /// When the generation lost the live name or its text, or `None` if this scan is the first to
+    /// see the loss.
     lost_at: Option<SystemTime>,
 }
 
 impl Examiner<'_> {
-    /// The verdict on an unknown live file, if it is or may become a generation that was saved anew.
+    /// Returns the verdict on an unknown live file that is, or may become, an editor's save of an
+    /// existing generation.
     pub(super) fn resume_saved(
         &mut self,
         family: &Family,
@@ -85,7 +87,7 @@ impl Examiner<'_> {
             })?;
             let Member { path, stat, .. } = &family.members[index];
             let is_stale = live.stat.born().is_some_and(|born| born > stat.changed + SAVE_TIME);
-            // A rotation may be copying the saved file. Its truncation is yet to come.
+            // A rotation may be copying the saved file, and may not have truncated it yet.
             let is_later_copy = matches!(verdicts[index], Verdict::Moved(..))
                 && stat.modified >= live.stat.modified
                 && (stat.born(), stat.modified) > (live.stat.born(), live.stat.modified);
@@ -96,7 +98,8 @@ impl Examiner<'_> {
                 backup: Some(index),
                 is_editors: is_editors_file(path),
                 is_later_copy: is_later_copy && !family.is_backup(path),
-                // A backup that is still written to keeps changing, so the new file's birth counts first.
+                // A backup that is still being written to keeps changing, so the new file's birth
+                // time is preferred.
                 lost_at: live
                     .stat
                     .born()
@@ -146,7 +149,8 @@ impl Predecessor {
             |pause| (may_be_saving && quiet < pause).then_some(Verdict::Ignored(Skip::Waiting));
 
         if let Some(old_len) = self.len_within(start, new)? {
-            // A job that runs again writes the same few lines, and an editor seldom saves no change.
+            // A short, unchanged text is likelier another run of a job than an editor's save
+            // without a change.
             let is_same_few = new.text_len()? <= old_len && old_len <= SMALL_BYTES;
             if is_same_few && !self.is_editors && !self.is_later_copy {
                 return Ok(wait_up_to(WRITE_PAUSE));
@@ -176,7 +180,7 @@ impl Predecessor {
         Ok(wait_up_to(pause).filter(|_| starts_alike && is_unfinished))
     }
 
-    /// The length of the old text, if the new file starts with all of it.
+    /// Returns the length of the old text, if the new file starts with all of it.
     fn len_within(&mut self, start: &TextStart, new: &mut Content) -> io::Result<Option<u64>> {
         if self.position.origin != start.origin || !self.position.is_in(new)? {
             return Ok(None);
@@ -187,7 +191,8 @@ impl Predecessor {
         }
     }
 
-    /// The verdict on a file in which lines that were shipped have been changed or removed.
+    /// Returns an `Edited` verdict if the new file is the old one with some shipped lines changed
+    /// or removed.
     fn as_edited(
         &mut self,
         live: &Member,
@@ -196,7 +201,8 @@ impl Predecessor {
     ) -> io::Result<Option<Verdict>> {
         let Some(old) = &mut self.content else { return Ok(None) };
         let stat = old.stat()?;
-        // A draft is made before the file that it replaces goes, and a job's next log after that.
+        // A draft is created before the file that it replaces is removed. A job's next log is
+        // created afterwards.
         let is_draft = live.stat.born().is_some_and(|born| born <= stat.changed);
         let is_comparable = stat.size == self.position.offset
             && stat.size.max(live.stat.size) <= MAX_COMPARED_BYTES

@@ -26,7 +26,7 @@ fn name_of(path: &Path) -> &[u8] {
     path.file_name().unwrap_or_default().as_bytes()
 }
 
-/// The file's name without what a compressor adds to it.
+/// Returns the file's name without a compressor's suffixes.
 pub(super) fn plain_name(path: &Path) -> &OsStr {
     let name = name_of(path);
     OsStr::from_bytes(without_compression(name.strip_suffix(b".tmp").unwrap_or(name)))
@@ -37,12 +37,12 @@ pub(super) fn is_named_compressed(path: &Path) -> bool {
     strip_any(name.strip_suffix(b".tmp").unwrap_or(name), &COMPRESSED_SUFFIXES).is_some()
 }
 
-/// Whether the name ends as one of zstd, xz or bzip2 does.
+/// Returns whether the name has the suffix of zstd, xz or bzip2.
 pub(super) fn is_named_compressed_but_not_gzip(path: &Path) -> bool {
     is_named_compressed(path) && !name_of(path).ends_with(b".gz")
 }
 
-/// The `app.log` of `app.log~`, `app.log.~2~` or `#app.log#`.
+/// Returns `app.log` for `app.log~`, `app.log.~2~` or `#app.log#`.
 fn edited_name(name: &[u8]) -> Option<&[u8]> {
     let autosaved = name.strip_prefix(b"#").and_then(|name| name.strip_suffix(b"#"));
     let edited = autosaved.or_else(|| strip_any(name, &EDITOR_SUFFIXES))?;
@@ -50,30 +50,30 @@ fn edited_name(name: &[u8]) -> Option<&[u8]> {
     Some(edited[..edited.len() - digits].strip_suffix(b".~").unwrap_or(edited))
 }
 
-/// Whether only an editor would give a file this name.
+/// Returns whether only an editor would give a file this name.
 pub(super) fn is_editors_file(path: &Path) -> bool {
     edited_name(name_of(path)).is_some()
 }
 
-/// The name of the file that this one is a backup or a draft of.
+/// Returns the name of the file that `name` is a backup or a draft of.
 pub(super) fn backed_up_name(name: &OsStr) -> Option<&OsStr> {
     let name = name.as_bytes();
     let original = edited_name(name).or_else(|| strip_any(name, &BACKUP_SUFFIXES))?;
     (!original.is_empty()).then(|| OsStr::from_bytes(original))
 }
 
-/// Whether `path` is named as a backup or a draft of `log`.
+/// Returns whether `path` is named as a backup or a draft of `log`.
 pub(super) fn is_backup_of(path: &Path, log: &Path) -> bool {
     path.file_name().and_then(backed_up_name).is_some_and(|name| Some(name) == log.file_name())
 }
 
-/// Whether the name is like that of the draft which `sed -i` renames over a file.
+/// Returns whether the name is like that of the draft which `sed -i` renames over a file.
 pub(super) fn is_seds_draft(path: &Path) -> bool {
     let random = name_of(path).strip_prefix(b"sed").unwrap_or_default();
     random.len() == 6 && random.iter().all(u8::is_ascii_alphanumeric)
 }
 
-/// The names of the logs that a file may belong to, as a rotated file or as a backup.
+/// Returns the names of the logs that a file may belong to, as a rotated file or as a backup.
 pub(super) fn related_names(name: &OsStr) -> Vec<OsString> {
     let mut names = live_names(name);
     names.extend(backed_up_name(name).map(OsStr::to_owned));
@@ -84,7 +84,7 @@ fn is_count(text: &[u8]) -> bool {
     (1..=MAX_COUNT_DIGITS).contains(&text.len()) && text.iter().all(u8::is_ascii_digit)
 }
 
-/// Starts with a year, or with the seconds since 1970.
+/// Returns whether `text` looks like a date that starts with a year, or like seconds since 1970.
 fn is_date(text: &[u8]) -> bool {
     let digits = text.iter().filter(|byte| byte.is_ascii_digit()).count();
     matches!(
@@ -95,11 +95,11 @@ fn is_date(text: &[u8]) -> bool {
         && text.iter().all(|byte| byte.is_ascii_digit() || b".-_:TZ".contains(byte))
 }
 
-/// The names that a file may have had while it was written, shortest first.
+/// Returns the names that a rotated file may have had while it was live, shortest first.
 ///
-/// For `app.log` these are taken as rotated: `app.log.1`, `app.1.log`, `app.log.old`,
-/// `app.log-20260115`, `app-2026-01-15T10-30-00.log`, and each of them and the
-/// name itself with a compressor's suffix. `app-1.log` is not: that is likelier another program's.
+/// These count as rotated from `app.log`: `app.log.1`, `app.1.log`, `app.log.old`,
+/// `app.log-20260115`, `app-2026-01-15T10-30-00.log`, and any of them or `app.log` itself with a
+/// compressor's suffix. `app-1.log` does not, because it is likelier another program's log.
 pub(super) fn live_names(name: &OsStr) -> Vec<OsString> {
     // A compressor's unfinished output, as the kubelet names it.
     if let Some(finished) = name.as_bytes().strip_suffix(b".tmp") {
@@ -125,13 +125,14 @@ pub(super) fn live_names(name: &OsStr) -> Vec<OsString> {
     names.iter().map(|name| OsStr::from_bytes(name).to_owned()).collect()
 }
 
-/// Whether the name is like `app.2.log`.
+/// Returns whether the name has a count before its extension, like `app.2.log`.
 pub(super) fn has_inner_count(name: &OsStr) -> bool {
     let mut parts = without_compression(name.as_bytes()).rsplit(|&byte| byte == b'.');
     parts.next().is_some_and(|last| !is_count(last)) && parts.next().is_some_and(is_count)
 }
 
-/// The 2 of `app.log.2.gz` or `app.2.log`, where `live` is `app.log`. Higher is older.
+/// Returns 2 for `app.log.2.gz` or `app.2.log`, where `live` is `app.log`. A higher count means an
+/// older file.
 pub(super) fn rotation_count(name: &OsStr, live: &OsStr) -> Option<u32> {
     let (name, live) = (without_compression(name.as_bytes()), live.as_bytes());
     let between =

@@ -75,7 +75,8 @@ impl Files {
         if let Some(source) = self.settings.sources.iter().find(|source| source.matches(name)) {
             let log = self.logs.entry(Arc::clone(name)).or_insert_with(|| {
                 let mut log = Box::new(Log::new(name, source));
-                // It is checksummed; should it fail all the same, assembly starts afresh.
+                // The saved state is checksummed. If it fails to load anyway, assembly starts
+                // afresh.
                 let _ =
                     positions.get(&log_key(name)).map(|mut reader| log.shaper.restore(&mut reader));
                 log
@@ -88,7 +89,7 @@ impl Files {
         self.generations.insert(key, Generation::new(position));
     }
 
-    /// Ends the records held back for logs that `settings` no longer follows.
+    /// Ships the records that are held back for logs which `settings` does not follow.
     pub(crate) fn prepare_reload(&mut self, settings: &FileSettings, sink: &mut impl RecordSink) {
         for (name, log) in &mut self.logs {
             if !settings.sources.iter().any(|source| source.matches(name)) {
@@ -98,7 +99,8 @@ impl Files {
         }
     }
 
-    /// Starts again from `positions`, keeping the open files: some may have no name any more.
+    /// Starts again from `positions`. The open files are kept, because some may have lost their
+    /// names.
     pub(crate) fn reload(
         &mut self,
         settings: FileSettings,
@@ -120,7 +122,8 @@ impl Files {
         let unsaved = std::mem::take(&mut self.unsaved);
         for key in unsaved.generations {
             match self.generations.get(&key) {
-                // Its position is past lines that are not read yet. Reading them has it saved.
+                // The position is past edited lines that are not yet read. It is saved once they
+                // are.
                 Some(generation) if !generation.edited_lines.is_empty() => {}
                 Some(generation) => {
                     changes.set(file_key(key), |out| generation.position.encode(out))

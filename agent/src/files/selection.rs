@@ -1,4 +1,4 @@
-//! Which of a log's rotated files the operator wants.
+//! Selects which of a log's rotated files are shipped.
 
 use std::path::Path;
 use std::time::Duration;
@@ -10,12 +10,13 @@ use super::globs::{FileGlob, FileSource};
 use super::rotation::is_named_compressed_but_not_gzip;
 use super::survey::{Family, Member};
 
-/// The name under which the time is kept at which a glob's `--olddir` was first searched.
+/// Returns the `first_seen` key for when a glob's `--olddir` was first searched.
 fn old_dir_name(glob: &FileGlob, old_dir: &Path) -> String {
     format!("{}\0{}", glob.text, old_dir.display())
 }
 
-/// The same for its rotated files in zstd, xz and bzip2, which older agents passed over.
+/// Returns the `first_seen` key for when a glob's rotated files in zstd, xz and bzip2 were first
+/// looked for. Older agents skipped those files.
 fn compressors_name(glob: &FileGlob) -> String {
     format!("{}\0", glob.text)
 }
@@ -34,8 +35,8 @@ impl Files {
         }
     }
 
-    /// Whether the file at `path`, which looks rotated from `log`, is in fact another source's.
-    /// A source that takes the live name too is only a catch-all.
+    /// Returns whether the file at `path`, which looks rotated from `log`, belongs to another
+    /// source. A source that also matches `log` is only a catch-all, and does not count.
     pub(super) fn is_another_sources(&self, log: &Path, path: &Path) -> bool {
         let mut sources = self.settings.sources.iter();
         self.settings.sources.len() > 1
@@ -48,13 +49,14 @@ impl Files {
         &self.settings.sources[family.source]
     }
 
-    /// Only the name counts, since an `--olddir` is wanted whatever it is called.
+    /// Returns whether an `--exclude` matches the member. Only the file's name is tested, because
+    /// an `--olddir` is never excluded.
     pub(super) fn is_excluded(&self, family: &Family, member: &Member) -> bool {
         let (source, path) = (self.source_of(family), family.name.with_file_name(member.name()));
         source.glob_of(&family.name).is_some_and(|glob| source.excludes(glob, &path))
     }
 
-    /// Whether a glob names the file, and not only the log that it was rotated from.
+    /// Returns whether a glob names the file itself, and not only the log that it was rotated from.
     pub(super) fn is_asked_for(&self, family: &Family, member: &Member) -> bool {
         let source = self.source_of(family);
         member.is_live
@@ -62,14 +64,15 @@ impl Files {
             || (member.old_dir.is_some() && source.matches(&member.path))
     }
 
-    /// Whether a `--file` writes out the file's path, with no wildcard.
+    /// Returns whether a `--file` names exactly the file's path, with no wildcard.
     pub(super) fn is_spelled_out(&self, family: &Family, member: &Member) -> bool {
         let path = family.as_named(member);
         self.source_of(family).globs.iter().any(|glob| glob.spells(&path))
     }
 
-    /// Whether what a newly found file holds dates from before the agent was told of it, and is
-    /// unwanted. `follows_known` says that it was written after a file that the agent knows.
+    /// Returns whether a newly found file's text predates the agent's first scan for it, and should
+    /// be skipped. `follows_known` says that the file was written after the files that the agent
+    /// knows.
     pub(super) fn is_history(&self, family: &Family, member: &Member, follows_known: bool) -> bool {
         let source = self.source_of(family);
         let glob = source.glob_of(&family.name);
@@ -81,7 +84,7 @@ impl Files {
         // File times lag the clock by a tick, and gzip rounds them down to a second.
         let modified = member.stat.modified_at().saturating_add(Duration::from_secs(1));
 
-        // A file that the agent could not find until now was most likely shipped before it was rotated.
+        // A file that earlier scans did not look for was most likely shipped before it was rotated.
         let old_dirs = source.rules.settings.old_dirs.iter().filter(|_| member.old_dir.is_some());
         let mut searches: Vec<_> = old_dirs.map(|old_dir| old_dir_name(glob, old_dir)).collect();
         searches

@@ -1,8 +1,8 @@
 //! Tells a log that is only named like a rotated file, such as `worker.1.log`, from a rotated file.
 //!
-//! A new file with such a name is first examined as a file of `worker.log`. If it holds nothing
-//! of that log's, and did not get its name by rotation, it is a **sibling**: a log of its own.
-//! It stays one for as long as the same inode has the name.
+//! A new file with such a name is first examined as a file of `worker.log`. If it holds none of
+//! that log's text, and did not get its name by rotation, it is a **sibling**: a log of its own. It
+//! remains a sibling for as long as the same inode has the name.
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -14,16 +14,18 @@ use super::identify::Verdict;
 use super::rotation::{backed_up_name, is_backup_of, is_named_compressed, live_names};
 use super::survey::{Family, Member};
 
-/// A writer goes on in a rotated file for a while. Two files that grow side by side for longer have two writers.
+/// A writer may keep using a rotated file for a while. Two files that grow side by side for longer
+/// than this have separate writers.
 const MAX_OVERLAP: Duration = Duration::from_secs(600);
 
-/// Whether the number or date in the name of `path`, a rotated file of `log`, comes before the extension.
+/// Returns whether `path` is named as a rotated file of `log` with the number or date before the
+/// extension.
 pub(super) fn keeps_extension(path: &Path, log: &Path) -> bool {
     let (Some(name), Some(live)) = (path.file_name(), log.file_name()) else { return false };
     !name.as_bytes().starts_with(live.as_bytes()) && live_names(name).iter().any(|n| n == live)
 }
 
-/// Whether both files were written long after both were made.
+/// Returns whether both files were written to more than [`MAX_OVERLAP`] after both existed.
 pub(super) fn have_overlapped(one: &Stat, other: &Stat) -> bool {
     let Some((born, other_born)) = one.born().zip(other.born()) else { return false };
     let overlap = one.modified.min(other.modified).duration_since(born.max(other_born));
@@ -31,7 +33,7 @@ pub(super) fn have_overlapped(one: &Stat, other: &Stat) -> bool {
 }
 
 impl Files {
-    /// Whether `path`, which is named like a rotated file, is or was a sibling.
+    /// Returns whether `path`, which is named like a rotated file, is or was a sibling.
     pub(super) fn has_stood_alone(&self, path: &Path) -> bool {
         let is_sibling_name = || {
             let name = path.file_name().unwrap_or_default();
@@ -42,7 +44,8 @@ impl Files {
         self.siblings.contains_key(path) || (self.logs.contains_key(path) && is_sibling_name())
     }
 
-    /// Whether the member is a sibling's file and this family is not that sibling's, or the reverse.
+    /// Returns whether the member belongs to another log: it is a sibling's file in the parent
+    /// log's family, or the parent log's file under a sibling's name.
     pub(super) fn is_another_logs(&self, family: &Family, member: &Member) -> bool {
         let is_sibling = |path: &Path| {
             let inode = member.stat.inode;
@@ -56,7 +59,7 @@ impl Files {
         }
     }
 
-    /// Whether the member's name allows it to be a sibling.
+    /// Returns whether the member's name allows it to be a sibling.
     pub(super) fn may_be_sibling(&self, family: &Family, member: &Member) -> bool {
         let path = family.as_named(member);
         let is_backup = is_backup_of(&member.path, &family.name);
@@ -68,7 +71,7 @@ impl Files {
             && self.off_limits(&path).is_none()
     }
 
-    /// Whether a member that holds nothing of the log's is a sibling.
+    /// Returns whether a member that holds none of the log's text is a sibling.
     pub(super) fn is_sibling(
         &self,
         family: &Family,
@@ -105,7 +108,8 @@ impl Files {
         if is_numbered {
             return !is_rotated_series(family);
         }
-        // A dated file is rotated, unless it was made and written after the live one.
+        // A file with a date in its name counts as rotated, unless it was created and written after
+        // the live file.
         live.is_some_and(|live| {
             let own = &member.stat;
             !own.was_renamed() && own.modified > live.modified && own.born() >= live.born()
@@ -113,8 +117,8 @@ impl Files {
     }
 }
 
-/// Whether the files such as `app.2.log` look as rotation leaves them: some were renamed, and
-/// each was finished before the next.
+/// Returns whether the files such as `app.2.log` look like the result of rotation: some were
+/// renamed, and each was finished before the next.
 fn is_rotated_series(family: &Family) -> bool {
     let is_numbered = |member: &&Member| {
         family.count_of(member).is_some() && keeps_extension(&member.path, &family.name)

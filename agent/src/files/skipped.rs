@@ -12,9 +12,9 @@ use super::content::{Inode, Stat};
 use super::listing::Listing;
 use crate::status::FileStatus;
 
-/// Past this many, one last row counts the rest.
+/// The most skipped files that the status lists. One last row counts the rest.
 const MAX_ROWS: usize = 10_000;
-/// Login records: binary, with no magic to tell by.
+/// The names of login records, which are binary and have no magic number.
 const BINARY_NAMES: [&str; 6] = ["wtmp", "btmp", "utmp", "lastlog", "faillog", "tallylog"];
 
 /// Why a file is not read.
@@ -27,17 +27,19 @@ pub(super) enum Skip {
     OwnFolder,
     LoginRecords,
     Empty,
-    /// It has the same text as the start of this file.
+    /// The file's text equals the start of the file at this path.
     Copy(Arc<Path>),
-    /// It is this file, being compressed or moved.
+    /// The file is the file at this path, being compressed or moved.
     Twin(Arc<Path>),
     Backup,
-    /// It was the live file until an editor saved that anew, and its text is shipped.
+    /// The file was the live file until an editor's save replaced it, and its text is already
+    /// shipped.
     Superseded,
-    /// It is named like a rotated file, but no glob names it and the log was never rotated so.
+    /// The file is named like a rotated file, but no glob names it and the log was never rotated to
+    /// such a name.
     Unrelated,
     Older,
-    /// The next moments will tell what it is.
+    /// The file cannot be classified yet.
     Waiting,
 }
 
@@ -62,7 +64,7 @@ impl fmt::Display for Skip {
     }
 }
 
-/// A file that holds nothing to read, for as long as it stays as it is.
+/// A file that has nothing to read until it changes.
 #[derive(Debug)]
 pub(super) struct Ignored {
     pub stat: Stat,
@@ -71,7 +73,7 @@ pub(super) struct Ignored {
 }
 
 impl Files {
-    /// Why no glob may have this file, if none may.
+    /// Returns why the file must not be read under any glob, if there is a reason.
     pub(super) fn off_limits(&self, path: &Path) -> Option<Skip> {
         if self.settings.own_folders.iter().any(|own| path.starts_with(own)) {
             return Some(Skip::OwnFolder);
@@ -81,7 +83,7 @@ impl Files {
         (is_binary && path.extension().is_none_or(|e| e != "log")).then_some(Skip::LoginRecords)
     }
 
-    /// A row for each match that is not the path of a file that is read.
+    /// Returns a status row for each matched path that is not read.
     pub(super) fn skipped_rows(&self) -> Vec<FileStatus> {
         let mut listing = Listing::default();
         let mut matches: BTreeMap<PathBuf, Option<Skip>> = BTreeMap::new();
@@ -120,7 +122,7 @@ impl Files {
         rows
     }
 
-    /// What the last scan made of a file that a glob names.
+    /// Returns why the last scan did not start to read a file that a glob names.
     fn why_unread(&self, path: &Path, read: &HashMap<Inode, &Path>) -> String {
         let real_path = path.canonicalize().unwrap_or_else(|_| path.to_owned());
         let problem_of = |path: &Path| self.problems.get(&*path.to_string_lossy());

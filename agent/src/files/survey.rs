@@ -1,4 +1,4 @@
-//! The first step of a scan: which logs there are, and which files may belong to each.
+//! The first step of a scan, which finds the logs and the files that may belong to each.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashSet};
@@ -16,12 +16,12 @@ const MAX_LINKS: usize = 40;
 /// A file that may be a generation.
 #[derive(Clone, Debug)]
 pub(super) struct Member {
-    /// With no links.
+    /// The file's path, with links resolved.
     pub path: PathBuf,
     pub stat: Stat,
-    /// It has the log's own name.
+    /// The file has the log's own name.
     pub is_live: bool,
-    /// The `--olddir` that it lies in, as the log's path leads to it.
+    /// The `--olddir` that holds the file, resolved against the log's folder.
     pub old_dir: Option<PathBuf>,
 }
 
@@ -35,9 +35,9 @@ impl Member {
 #[derive(Debug)]
 pub(super) struct Family {
     pub name: LogName,
-    /// Its position in the settings.
+    /// The index of the log's source in the settings.
     pub source: usize,
-    /// It is named like a rotated file of another log, as `worker.1.log` is.
+    /// The log is named like a rotated file of another log, as `worker.1.log` is.
     pub is_sibling: bool,
     pub members: Vec<Member>,
 }
@@ -74,7 +74,7 @@ impl Files {
             }
         }
 
-        // A rotated file that a glob matches too is no log of its own.
+        // A rotated file is not a log of its own, even if a glob matches it.
         for (path, &source) in &logs {
             let related = related_names(path.file_name().unwrap_or_default());
             let mut parents = related.iter().map(|name| path.with_file_name(name));
@@ -93,7 +93,8 @@ impl Files {
         survey
     }
 
-    /// The file under the log's name, and those named as rotated from it or from its link's target.
+    /// Returns the file under the log's name, and the files named as rotated from it or from its
+    /// link's target.
     pub(super) fn named_members(&self, family: &Family, listing: &mut Listing) -> Vec<Member> {
         let mut members: Vec<Member> = Vec::new();
         let mut rotated = Vec::new();
@@ -109,7 +110,8 @@ impl Files {
             // A folder that cannot be listed may still let its files be opened.
             Some(EntryKind::Link) | None => home.canonicalize().ok(),
         };
-        // Between two steps of a rotation a link leads nowhere, which is no news.
+        // A link may dangle between two steps of a rotation, which needs no warning while the log
+        // is being read.
         if live.is_none()
             && target.is_some()
             && (self.settings.once || !self.is_reading(&family.name))
@@ -132,7 +134,7 @@ impl Files {
             member.is_live || !self.is_another_sources(&family.name, &family.as_named(member))
         });
 
-        // A compressor's output goes with the file that it is made from.
+        // A compressor's output belongs to the same log as the file that it is made from.
         let foreign = members.extract_if(.., |member| self.is_another_logs(family, member));
         let foreign: HashSet<PathBuf> = foreign.map(|member| member.path).collect();
         if !foreign.is_empty() {
@@ -141,7 +143,8 @@ impl Files {
         members
     }
 
-    /// Adds the real path of each file named as rotated from `home`, with its `--olddir` if it lies in one.
+    /// Adds to `rotated` the real path of each file named as rotated from `home`, with its
+    /// `--olddir` if it is in one.
     fn list_rotated(
         &self,
         family: &Family,
@@ -156,7 +159,8 @@ impl Files {
             let Some(folder) = listing.folder(old_dir.as_deref().unwrap_or(own_folder)) else {
                 continue;
             };
-            // In another folder a rotated file may keep its name, unless it is a log there.
+            // A file with the log's own name in an `--olddir` counts as rotated, unless it is a log
+            // itself.
             let is_log = |path: &Path| sources.iter().any(|source| source.matches(path));
             let namesake = old_dir.as_ref().and_then(|old_dir| {
                 let entry = folder.entry(name).filter(|entry| entry.kind == EntryKind::File)?;
@@ -169,12 +173,13 @@ impl Files {
         }
     }
 
-    /// Whether a file of this log is open or in sight.
+    /// Returns whether some file of this log is open or was found by the last scan.
     fn is_reading(&self, log: &Path) -> bool {
         self.generations_of(log).any(|(_, generation)| generation.position.gone.is_none())
     }
 
-    /// Finds the generations that no name leads to: renamed freely, or left behind by a link.
+    /// Adds the generations that their names do not lead to: those renamed to an unrelated name, or
+    /// left behind when a link changed.
     fn add_strays(&self, survey: &mut Survey) {
         let members = survey.families.iter().flat_map(|family| &family.members);
         let found: HashSet<Inode> = members.map(|member| member.stat.inode).collect();
@@ -202,19 +207,20 @@ impl Files {
     }
 }
 
-/// Where the last link leads, if `log` is a link. Nothing need be there.
+/// Returns the final target of `log` if it is a link. The target need not exist.
 fn link_target(log: &Path, listing: &mut Listing) -> Option<PathBuf> {
     if listing.kind_of(log).is_some_and(|kind| kind != EntryKind::Link) {
         return None;
     }
     let follow = |link: &PathBuf| Some(link.parent()?.join(link.read_link().ok()?));
     let target = std::iter::successors(follow(&log.to_owned()), follow).take(MAX_LINKS).last()?;
-    // With its real folder, the many links into one folder share one listing of it.
+    // Resolving the target's folder lets the many links into one folder share one listing.
     let folder = target.parent().and_then(|folder| folder.canonicalize().ok());
     Some(folder.zip(target.file_name()).map_or(target.clone(), |(folder, name)| folder.join(name)))
 }
 
-/// A glob may also match what lies in another log's `--olddir`.
+/// Drops the logs that are really rotated files in another log's `--olddir`, which a glob may also
+/// match.
 fn drop_logs_in_old_dirs(survey: &mut Survey) {
     let members = survey.families.iter().flat_map(|family| &family.members);
     let rotated: HashSet<PathBuf> =
@@ -226,7 +232,7 @@ fn drop_logs_in_old_dirs(survey: &mut Survey) {
 }
 
 impl Family {
-    /// The member's path as a glob would find it.
+    /// Returns the member's path as a glob would find it.
     pub(super) fn as_named(&self, member: &Member) -> PathBuf {
         match &member.old_dir {
             Some(old_dir) => old_dir.join(member.name()),
@@ -238,7 +244,7 @@ impl Family {
         self.members.first().filter(|member| member.is_live)
     }
 
-    /// Whether `path` is named as a backup or a draft of the live file.
+    /// Returns whether `path` is named as a backup or a draft of the live file.
     pub(super) fn is_backup(&self, path: &Path) -> bool {
         is_backup_of(path, &self.name) || self.live().is_some_and(|l| is_backup_of(path, &l.path))
     }
@@ -247,7 +253,7 @@ impl Family {
         rotation_count(member.name(), self.name.file_name()?)
     }
 
-    /// The positions of the members in the order in which they were written.
+    /// Returns the indexes of the members in the order in which they were written.
     pub(super) fn oldest_first(&self) -> Vec<usize> {
         let count = |member: &Member| self.count_of(member);
         let mut order: Vec<usize> = (0..self.members.len()).collect();
@@ -255,7 +261,8 @@ impl Family {
             let member = &self.members[index];
             (member.is_live, member.stat.modified, &member.path)
         });
-        // Numbers are surer than times, which compression may reset. They reorder the numbered among themselves.
+        // Rotation counts are more reliable than times, which compression may reset. So the
+        // numbered files are reordered among themselves.
         let slots: Vec<usize> =
             (0..order.len()).filter(|&slot| count(&self.members[order[slot]]).is_some()).collect();
         let mut numbered: Vec<usize> = slots.iter().map(|&slot| order[slot]).collect();

@@ -12,14 +12,15 @@ use crate::decode::{Line, is_not_utf8, not_utf8_warning};
 use crate::notices::Topic;
 use crate::shape::RecordSink;
 
-/// Each takes half a megabyte for gzip, and up to 128 MiB for xz and zstd.
+/// The most files that are decompressed at once. Each takes half a megabyte for gzip, and up to 128
+/// MiB for xz and zstd.
 const MAX_DECOMPRESSING: usize = 4;
 const RETRY_AFTER_ERROR: Duration = Duration::from_secs(5);
-/// The next generation waits for an unfinished line in the last one, but only this long.
+/// How long the next generation waits for an unfinished line at the end of the previous one.
 const ROTATED_LINE_TIMEOUT: Duration = Duration::from_secs(1);
 
 impl Files {
-    /// Reads a chunk of the next log that is ready. False if none is.
+    /// Reads a chunk of the next log that is ready. Returns false if no log is ready.
     pub(crate) fn take_turn(&mut self, now: Instant, sink: &mut impl RecordSink) -> bool {
         let Some(name) = self.ready.pop_front() else { return false };
         let Some(log) = self.logs.get_mut(&name) else { return true };
@@ -54,7 +55,8 @@ impl Files {
         true
     }
 
-    /// The log is read to its end: ends what has waited long enough, and sets a timer for the rest.
+    /// Handles a log that is read to its end: ships what has waited long enough, and sets a timer
+    /// for the rest.
     fn rest(&mut self, name: &LogName, keys: &[FileKey], now: Instant, sink: &mut impl RecordSink) {
         let Some(log) = self.logs.get_mut(name) else { return };
         let was_holding = log.shaper.is_holding();
@@ -201,7 +203,8 @@ impl Files {
         }
         let position = &self.generations.get(&key).ok_or(io::ErrorKind::NotFound)?.position;
         let content = Content::open_expecting(&position.path, position.inode)?;
-        // One without a name cannot be opened again, and one with news soon will be.
+        // Prefer to keep a file without a name, which cannot be reopened, and then one with new
+        // data, which would soon be reopened.
         let worth = |key| {
             self.generations
                 .get(&key)

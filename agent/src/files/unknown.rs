@@ -1,4 +1,5 @@
-//! Decides what a file is that holds no generation's text: a copy, a sibling, or a new generation.
+//! Classifies a file that holds no known generation's text: as a copy, a sibling, or a new
+//! generation.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,8 +21,9 @@ fn is_known(verdict: &Verdict) -> bool {
 }
 
 impl Files {
-    /// Why a file with a rotated name is not to be started. `has_inner_counts` says that a
-    /// generation has gone to a name like `app.1.log`, which otherwise is another program's.
+    /// Returns why a file with a rotated name should not be read, if there is a reason.
+    /// `has_inner_counts` says that a generation was rotated to a name like `app.1.log`; otherwise
+    /// such a name counts as another program's log.
     pub(super) fn why_unwanted(
         &self,
         family: &Family,
@@ -54,7 +56,7 @@ impl Examiner<'_> {
         starts: &mut [Option<TextStart>],
     ) -> Result<Verdict, FileMoved> {
         let member = &family.members[index];
-        // A copy stays one, whatever has become of its original.
+        // A file that was a copy stays a copy, whatever has become of its original.
         if let Some(reason @ (Skip::Copy(_) | Skip::Backup | Skip::Superseded)) =
             self.earlier_reason(member)
         {
@@ -101,7 +103,7 @@ impl Examiner<'_> {
         Ok(Verdict::New(Box::new(position)))
     }
 
-    /// Why the member is not read, if it is or may be a copy of a file that is.
+    /// Returns why the member is skipped, if it is or may be a copy of a file that is read.
     fn as_copy(
         &mut self,
         family: &Family,
@@ -145,8 +147,9 @@ impl Examiner<'_> {
         })
     }
 
-    /// A program that has its log open goes on writing to the file that a save made the backup.
-    /// Returns how much of that file was shipped.
+    /// Returns how much of a superseded file was shipped, if the file has since grown. A program
+    /// that has its log open keeps writing to the file that an editor's save turned into the
+    /// backup.
     fn backup_len_before_growth(&self, member: &Member) -> Option<u64> {
         let before = self.files.ignored.get(&member.path)?;
         let has_grown =
@@ -156,7 +159,7 @@ impl Examiner<'_> {
     }
 }
 
-/// Whether the member was written after every file that the agent knows, of which there is one.
+/// Returns whether the family has known files, and the member was written after all of them.
 fn follows_known(family: &Family, member: &Member, verdicts: &[Verdict]) -> bool {
     let age = |m: &Member| (m.is_live, m.stat.modified);
     let is_before = |known: &Member| match (family.count_of(known), family.count_of(member)) {

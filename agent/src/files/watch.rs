@@ -1,4 +1,4 @@
-//! File events, for latency. Nothing depends on them: polling finds the same, later.
+//! File events, which only reduce latency. Polling finds the same changes, later.
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
@@ -19,7 +19,7 @@ pub(super) struct Events {
     pub modified: HashSet<PathBuf>,
     /// Names have changed, or events were lost.
     pub wants_scan: bool,
-    /// These may have been folders, whose watch went with them.
+    /// Removed or renamed paths. If one was a folder, its watch is gone too.
     removed: Vec<PathBuf>,
 }
 
@@ -87,11 +87,12 @@ impl Watch {
         events
     }
 
-    /// Watches just these folders. True if one is new, so that it may have changed unwatched.
+    /// Watches exactly these folders. Returns true if one is new, because it may have changed
+    /// before its watch began.
     pub(super) fn set_folders<'a>(&mut self, folders: impl Iterator<Item = &'a Path>) -> bool {
         let Some(mut watcher) = self.watcher.take() else { return false };
         let folders: HashSet<PathBuf> = folders.map(Path::to_owned).collect();
-        // Unwatching fails for a folder that is gone, and its watch with it.
+        // Unwatching fails for a removed folder, whose watch is already gone.
         self.watched.difference(&folders).for_each(|folder| _ = watcher.unwatch(folder));
         let mut has_new = false;
         for folder in folders.difference(&self.watched) {

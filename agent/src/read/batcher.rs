@@ -87,7 +87,8 @@ impl RecordSink for Batcher {
         let ShapedRecord { time, source, mut text, attributes, mut continues } = record;
         let time = time.unwrap_or(self.read_time);
         loop {
-            // Decoding, joining pieces or a prefix may have made it too long.
+            // Decoding, joining pieces or adding a prefix may have made the text too long for one
+            // record.
             let piece = first_piece(text);
             match attributes.is_empty() || continues {
                 true => self.builder.push(time, source, piece, continues),

@@ -23,9 +23,9 @@ pub(crate) struct Inputs {
     pub files: FileSettings,
     pub stdin: Option<Arc<Rules>>,
     pub(super) journals: Vec<Arc<Rules>>,
-    /// What may be a mistake in the settings.
+    /// Warnings about settings that may be mistakes.
     pub warnings: Vec<String>,
-    /// The agent stops when the inputs have no more.
+    /// Whether the agent stops at the end of its inputs.
     pub ends: bool,
     pub policy: Policy,
     pub batch_bytes: usize,

@@ -26,12 +26,12 @@ use crate::shared::Shared;
 use crate::spool::{Parcel, Spool};
 use crate::status::FileStatus;
 
-/// The longest sleep, which bounds how stale the metrics get.
+/// The longest sleep, which bounds how stale the published file summary gets.
 const TICK: Duration = Duration::from_secs(1);
 const SUMMARY_INTERVAL: Duration = Duration::from_millis(250);
-/// A refusing disk is tried again this often.
+/// A write that the disk refused is retried this often.
 const DISK_RETRY: Duration = Duration::from_millis(250);
-/// A short rest after catching up lets a writer of single lines be read in chunks.
+/// A short pause after catching up, so that a file written line by line is read in chunks.
 const REST: Duration = Duration::from_millis(5);
 
 pub(crate) enum Command {
@@ -49,11 +49,11 @@ pub(crate) struct InputReader {
     files: Files,
     stdin: Option<Stdin>,
     journals: Vec<Journal>,
-    /// Sealed, and not yet taken by the spool.
+    /// A parcel that is sealed, and that the spool has not yet accepted.
     pending: Option<Parcel>,
-    /// When the oldest change that is not sealed was made.
+    /// When the oldest unsealed change was made.
     open_since: Option<Instant>,
-    /// Settings that apply once all that was read under the old ones is spooled.
+    /// Settings that apply once everything read under the old settings is in the spool.
     next_inputs: Option<Box<Inputs>>,
     published_at: Option<Instant>,
 }
@@ -111,12 +111,12 @@ impl InputReader {
         self.close();
     }
 
-    /// False on [`Command::Stop`].
+    /// Handles the queued commands. Returns false on [`Command::Stop`].
     fn handle_commands(&mut self, commands: &Receiver<Command>) -> bool {
         for command in commands.try_iter() {
             match command {
                 Command::Reload(inputs) => self.next_inputs = Some(inputs),
-                // Whoever asked may have left.
+                // The requester may have stopped waiting.
                 Command::ListFiles(reply) => _ = reply.send(self.files.status()),
                 Command::Stop => return false,
             }
@@ -124,7 +124,7 @@ impl InputReader {
         true
     }
 
-    /// Gives each kind of input a turn. False if none had anything.
+    /// Gives each kind of input a turn. Returns false if no input had anything to read.
     fn read(&mut self, now: Instant) -> bool {
         let sink = &mut self.batcher;
         if let Some(next) = &self.next_inputs {
@@ -159,7 +159,7 @@ impl InputReader {
             || self.open_since.is_some_and(|since| now >= since + self.inputs.linger)
     }
 
-    /// All that was read, with the positions after it.
+    /// Seals everything that was read into a parcel, together with the positions after it.
     fn seal(&mut self) -> Option<Parcel> {
         self.open_since = None;
         let mut parcel = self.batcher.seal();
@@ -171,7 +171,7 @@ impl InputReader {
     fn reload(&mut self) {
         let Some(inputs) = self.next_inputs.take() else { return };
         self.spool.policy = inputs.policy;
-        // Every shaper starts anew, and advises again if the new settings fit no better.
+        // Every shaper is rebuilt, and repeats its advice if the new settings fit no better.
         for topic in [Topic::Timestamps, Topic::Undated, Topic::Joins] {
             self.shared.notices.replace(topic, &BTreeMap::new());
         }
@@ -194,7 +194,7 @@ impl InputReader {
             deadlines.extend(self.open_since.map(|since| since + self.inputs.linger));
             deadlines.extend(self.stdin.as_ref().and_then(Stdin::next_deadline));
             deadlines.extend(self.journals.iter().filter_map(Journal::next_deadline));
-            // A pipe holds too little to be left waiting.
+            // A pipe's buffer is too small to let its writer wait for the pause.
             if self.stdin.is_none() {
                 std::thread::sleep(REST.min(self.inputs.linger));
             }
@@ -203,13 +203,14 @@ impl InputReader {
         std::thread::park_timeout(deadline.saturating_duration_since(Instant::now()));
     }
 
-    /// What came from a pipe cannot be read again, so it is spooled even past the limit.
+    /// Spools what is left, and saves the state. Lines from a pipe cannot be read again, so they
+    /// are written even if the spool is full.
     fn close(mut self) {
         if let Some(stdin) = &mut self.stdin {
             stdin.drain(&mut self.batcher);
         }
         let parcels = [self.pending.take(), self.seal()];
-        // After one that fails, a later one's positions would cover a gap.
+        // Stop at the first failure, because a later parcel's positions would cover the lost lines.
         if !parcels.iter().flatten().all(|parcel| self.spool.append_past_limit(parcel))
             && self.stdin.is_some()
         {

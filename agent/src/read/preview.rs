@@ -29,7 +29,7 @@ const STDIN_POLL: Duration = Duration::from_millis(5);
 pub struct Preview {
     /// The first records of each file, of each journal and of stdin.
     pub records: Vec<PreviewRecord>,
-    /// Every file that a glob matches. Those that were tried have a position.
+    /// Every file that a glob matches. The files that were read in the trial have a position.
     pub files: Vec<FileStatus>,
     pub warnings: Vec<String>,
 }
@@ -38,7 +38,7 @@ pub struct Preview {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct PreviewRecord {
-    /// Without one, the record would get the time at which it is read.
+    /// The record's own time. If it has none, it would get the time at which it is read.
     pub time: Option<UnixMillis>,
     pub source: Arc<Source>,
     pub text: Vec<u8>,
@@ -49,7 +49,7 @@ pub struct PreviewRecord {
 struct Trial {
     records_per_input: usize,
     records: Vec<PreviewRecord>,
-    /// The records shown so far, by `file` label. An input that is no file has none.
+    /// How many records were collected, by `file` label. The key is `None` for other inputs.
     shown: HashMap<Option<String>, usize>,
     advice: BTreeMap<Topic, BTreeMap<String, String>>,
 }
@@ -84,7 +84,8 @@ pub fn check(settings: &AgentSettings) -> anyhow::Result<Vec<String>> {
     Ok(preview(settings, 0)?.warnings)
 }
 
-/// As [`check`], with the first records of each input. It reads stdin, if that is one.
+/// Does what [`check`] does, and also returns the first records of each input. Reads stdin if that
+/// is an input.
 pub fn preview(settings: &AgentSettings, records_per_input: usize) -> anyhow::Result<Preview> {
     settings.credentials.check()?;
     let (inputs, shared) = (Inputs::new(settings)?, Shared::default());

@@ -1,4 +1,4 @@
-//! Standard input. A thread of its own reads it, because a read cannot be interrupted.
+//! Standard input. A dedicated thread reads it, because a read cannot be interrupted.
 
 use std::io::{self, BufRead, BufReader, Read};
 use std::sync::Arc;
@@ -20,16 +20,18 @@ use crate::stats::Stats;
 use crate::waker::ReaderWaker;
 
 const CHUNK_BYTES: usize = 128 << 10;
-/// With this many chunks untaken, the pipe pushes back.
+/// When this many chunks are queued, the thread stops reading and the pipe pushes back.
 const MAX_QUEUED_CHUNKS: usize = 4;
-/// A read can block after all, if another process takes the same input.
+/// How long a stop waits for the thread. A read can block even after `poll`, if another process
+/// consumes the same input.
 const DRAIN_TIMEOUT: Duration = Duration::from_millis(500);
 
-/// Lets a stop take every byte that was read, and have no further one read.
+/// Coordinates a stop with the stdin thread, so that every byte that was read is shipped and no
+/// further byte is read.
 #[derive(Default)]
 struct StopFlags {
     is_requested: AtomicBool,
-    /// The thread holds no bytes, and looks at `is_closed` before it reads any.
+    /// The thread is in `poll` and holds no bytes. It checks `is_requested` before it reads again.
     is_waiting: AtomicBool,
 }
 
@@ -40,7 +42,7 @@ pub(super) struct Stdin {
     notices: Arc<Notices>,
     clock: Arc<dyn Clock>,
     shaper: Shaper,
-    /// Chosen by the first bytes.
+    /// The decoder, which is chosen from the first bytes.
     decoder: Option<Decoder>,
     unfinished: Vec<u8>,
     grew_at: Instant,
@@ -92,7 +94,7 @@ impl Stdin {
         self.deadline
     }
 
-    /// False if nothing had arrived.
+    /// Shapes the next chunk. Returns false if none had arrived.
     pub(super) fn take_turn(&mut self, now: Instant, sink: &mut impl RecordSink) -> bool {
         match self.chunks.try_recv() {
             Ok(chunk) => {
@@ -113,7 +115,7 @@ impl Stdin {
         false
     }
 
-    /// Takes all that has been read, and ends it.
+    /// Stops the stdin thread, and ships everything that it has read.
     pub(super) fn drain(&mut self, sink: &mut impl RecordSink) {
         self.stop.is_requested.store(true, SeqCst);
         let started = Instant::now();
@@ -153,7 +155,7 @@ impl Stdin {
     }
 }
 
-/// Stdin with no buffer, which ends when the gate closes.
+/// Unbuffered stdin, which reports its end once a stop is requested.
 struct StoppableStdin<'a>(&'a StopFlags);
 
 impl Read for StoppableStdin<'_> {

@@ -12,11 +12,12 @@ use crate::notices::Topic;
 use crate::status::Dating;
 
 const MAX_QUOTED_BYTES: usize = 200;
-/// An input that never rests is reviewed after this many records.
+/// An input that is never idle is reviewed after this many records.
 const RECORDS_BEFORE_REVIEW: u64 = 1000;
-/// The line to quote of an input without times is chosen from this many.
+/// For an input without times, the line to quote is chosen from this many first records.
 const RECORDS_TO_SAMPLE: u64 = 20;
-/// This many times in a row that were taken for part of a message are likelier the lines' own.
+/// If this many consecutive times were taken for message text, they are likelier the lines' own
+/// times, and the operator is told.
 const MAX_PASSED_OVER: u8 = 5;
 const EXAMPLE: &str = "--timestamp '%d/%m/%Y %H:%M:%S'";
 
@@ -31,15 +32,15 @@ pub(super) struct AdviceSubject<'a> {
     pub written_by: UnixMillis,
 }
 
-/// How far the advice on one topic has come.
+/// The state of the advice on one topic.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 enum AdviceState {
     #[default]
     Nothing,
-    /// It stands until a later line proves it wrong.
+    /// The advice was given, and is withdrawn if a later line proves it wrong.
     Provisional,
     Withdrawn,
-    /// It is about a line that has been shipped, so it stands.
+    /// The advice is about a line that has been shipped, so it is never withdrawn.
     Permanent,
 }
 
@@ -52,7 +53,7 @@ pub(super) struct Adviser {
     sample: Vec<u8>,
     is_sample_chosen: bool,
     passed_over: u8,
-    /// A line was left undated, since the time before it may be only a date in a message.
+    /// A line was left undated, because the previous time may be only a date in a message.
     has_withheld_time: bool,
 
     of_joins: AdviceState,
@@ -63,7 +64,8 @@ pub(super) struct Adviser {
 }
 
 impl Adviser {
-    /// `form` is absent if no line's own text gave a time.
+    /// Returns the dating summary for the status. `form` is `None` if no line's own text gave a
+    /// time.
     pub(super) fn dating(&self, form: Option<String>) -> Option<Dating> {
         let Self { records, dated_records, .. } = *self;
         let form = form.or_else(|| (dated_records > 0).then(|| "container runtime".to_owned()));
@@ -78,7 +80,8 @@ impl Adviser {
         }
     }
 
-    /// `record` has been shipped, and `finding` is what its first line said of its time.
+    /// Counts a shipped record, and gives advice if needed. `finding` is what the record's first
+    /// line said of its time.
     #[inline]
     pub(super) fn note_record(
         &mut self,
@@ -149,8 +152,8 @@ impl Adviser {
         (self.of_times, self.sample) = (AdviceState::Permanent, Vec::new());
     }
 
-    /// The best line to quote has a doubtful time, or one that a format could read, or else
-    /// is the first.
+    /// Considers `line` as the line to quote. The best line has a doubtful time, the next best has
+    /// a time that a format could read, and the fallback is the first line.
     fn offer_sample(&mut self, finding: Finding, line: &[u8], input: AdviceSubject<'_>) {
         if self.of_times != AdviceState::Nothing || input.is_dated() || line.trim_ascii().is_empty()
         {
@@ -171,7 +174,7 @@ impl Adviser {
     /// Gives or withdraws the advice that is about the input as a whole.
     pub(super) fn review(&mut self, input: AdviceSubject<'_>, sink: &mut impl RecordSink) {
         match self.of_times {
-            // Later times in text show that the lines which were left undated had one to take.
+            // Later times inside messages show that the undated lines could have inherited a time.
             AdviceState::Nothing | AdviceState::Provisional
                 if input.is_dated() && self.has_withheld_time && !input.habits.is_settled() =>
             {
@@ -208,7 +211,8 @@ impl Adviser {
                          time at which it is read"
                     ),
                 };
-                // A format for that one time would give it to all the lines after it.
+                // Suggest no format for a lone time, because all later lines would inherit that
+                // time.
                 let remedy = input.remedy(if input.has_time && self.dated_records < self.records {
                     &[]
                 } else {

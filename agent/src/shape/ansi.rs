@@ -4,24 +4,25 @@ use std::borrow::Cow;
 
 const ESC: u8 = 0x1b;
 const BEL: u8 = 0x07;
-/// A line whose start has neither escapes nor odd spaces is read as it is.
+/// A line with neither escapes nor unusual spaces in this many first bytes is used unchanged.
 const HEAD_BYTES: usize = 320;
 
-/// The length of the sequence that `text` starts with. `None` if the text ends inside it.
+/// Returns the length of the escape sequence that `text` starts with, or `None` if the text ends
+/// inside it.
 fn sequence_len(text: &[u8]) -> Option<usize> {
     let past = |from: usize, bytes: std::ops::RangeInclusive<u8>| {
         text[from..].iter().position(|byte| !bytes.contains(byte)).map(|len| from + len)
     };
     match *text.get(1)? {
         b'[' => past(2, 0x20..=0x3f).map(|end| end + usize::from(matches!(text[end], 0x40..=0x7e))),
-        // These carry a string, such as a title or the target of a link.
+        // These sequences carry a string, such as a title or the target of a link.
         b']' | b'P' | b'X' | b'^' | b'_' => {
             let end = 2 + memchr::memchr3(BEL, ESC, b'\n', &text[2..])?;
             match text[end..] {
                 [BEL, ..] => Some(end + 1),
                 [ESC, b'\\', ..] => Some(end + 2),
                 [ESC] => None,
-                // A string that is never closed must not take the log's text with it.
+                // A string that is never closed must not swallow the log's text.
                 _ => Some(2),
             }
         }
@@ -29,7 +30,8 @@ fn sequence_len(text: &[u8]) -> Option<usize> {
     }
 }
 
-/// Copies `text` to `out` without its escapes, up to one that is unfinished, and gives that one.
+/// Copies `text` to `out` without its escapes. Stops at an unfinished escape, and returns the text
+/// from there on.
 fn strip_into<'a>(mut text: &'a [u8], out: &mut Vec<u8>) -> &'a [u8] {
     while let Some(start) = memchr::memchr(ESC, text) {
         out.extend_from_slice(&text[..start]);
@@ -40,7 +42,7 @@ fn strip_into<'a>(mut text: &'a [u8], out: &mut Vec<u8>) -> &'a [u8] {
     &[]
 }
 
-/// A whole line without its escapes.
+/// Returns a whole line without its escapes.
 #[inline]
 pub(super) fn strip(line: &[u8]) -> Cow<'_, [u8]> {
     if memchr::memchr(ESC, line).is_none() {
@@ -53,7 +55,8 @@ pub(super) fn strip(line: &[u8]) -> Cow<'_, [u8]> {
     Cow::Owned(out)
 }
 
-/// The start of a line without its escapes, except a last one that the rest of the line finishes.
+/// Returns the start of a line without its escapes. An unfinished last escape is kept, because the
+/// rest of the line completes it.
 pub(super) fn strip_start(start: &[u8]) -> Vec<u8> {
     let mut out = Vec::with_capacity(start.len());
     let unfinished = strip_into(start, &mut out);
@@ -61,8 +64,8 @@ pub(super) fn strip_start(start: &[u8]) -> Vec<u8> {
     out
 }
 
-/// A line as the eye reads it: without escapes, and with an ordinary space for each other kind.
-/// Times and traces are recognised in this, whatever is shipped.
+/// Returns a line without escapes, and with unusual spaces and dashes replaced by ASCII ones. Times
+/// and traces are recognised in this form, whichever form is shipped.
 #[inline]
 pub(super) fn plain(line: &[u8]) -> Cow<'_, [u8]> {
     let head = &line[..line.len().min(HEAD_BYTES)];
@@ -84,7 +87,7 @@ pub(super) fn plain(line: &[u8]) -> Cow<'_, [u8]> {
     Cow::Owned(out)
 }
 
-/// The length of an unusual space, dash or invisible mark at this index, and what stands for it.
+/// Returns the length and the replacement of an unusual space, dash or invisible mark at `at`.
 #[inline]
 fn odd_character(text: &[u8], at: usize) -> Option<(usize, &'static [u8])> {
     match text[at..] {

@@ -8,11 +8,12 @@ use super::timestamp::{Context, Finding};
 use super::{RecordSink, ShapedRecord, Shaper, ansi};
 use crate::decode::Line;
 
-/// A joined record's buffer serves the next one, unless it has grown past this.
+/// A joined record's buffer is reused for the next record, unless it has grown past this size.
 const MAX_REUSED_BYTES: usize = 16 << 10;
 
 impl Shaper {
-    /// Dates and joins by `line`, which is not redacted, and keeps only `cleaned`.
+    /// Adds a line to the records. Dating and joining look at the unredacted `line`, but only
+    /// `cleaned` is kept.
     #[inline]
     pub(super) fn assemble(
         &mut self,
@@ -69,8 +70,8 @@ impl Shaper {
         }
     }
 
-    /// Gives a line to the open record. If that does not take it, tells in what state it
-    /// starts its own.
+    /// Offers a line to the open record. Returns `None` if the record took it, and otherwise the
+    /// trace state of the new record that the line starts.
     #[inline]
     fn join(
         &mut self,
@@ -104,8 +105,8 @@ impl Shaper {
         }
     }
 
-    /// The held lines are not the open record's: ends that, and assembles them anew.
-    /// The first of them starts a record, so fewer are held afterwards.
+    /// Ends the open record without its held lines, and assembles those lines again. The first of
+    /// them starts a record, so fewer lines are held afterwards.
     #[cold]
     fn release(&mut self, index: usize, sink: &mut impl RecordSink) {
         let Some(joined) = &mut self.channels[index].joined else { return };
@@ -119,7 +120,7 @@ impl Shaper {
         }
     }
 
-    /// Ends the open record and the lines that it holds, and gives an empty buffer for the next.
+    /// Ships the open record and its held lines, and returns an empty buffer for the next record.
     #[inline]
     pub(super) fn finish_all(&mut self, index: usize, sink: &mut impl RecordSink) -> Vec<u8> {
         while self.channels[index].joined.as_ref().is_some_and(|joined| !joined.held.is_empty()) {
@@ -130,7 +131,7 @@ impl Shaper {
         if buffer.capacity() <= MAX_REUSED_BYTES { buffer } else { Vec::new() }
     }
 
-    /// Ends the open record, which holds no lines, and gives its text.
+    /// Ships the open record, which must have no held lines, and returns its text.
     #[inline]
     fn finish(&mut self, index: usize, sink: &mut impl RecordSink) -> Vec<u8> {
         let channel = &mut self.channels[index];
@@ -152,7 +153,8 @@ impl Shaper {
         text
     }
 
-    /// Advice is given only of a record that is shipped, so that it never quotes a dropped one.
+    /// Passes a shipped record to the adviser. Dropped records never get here, so advice never
+    /// quotes one.
     #[inline]
     fn note(&mut self, finding: Option<Finding>, record: &[u8], sink: &mut impl RecordSink) {
         if let Some(finding) = finding.filter(|_| self.rules.timestamps.is_some()) {

@@ -20,7 +20,7 @@ use serde::Deserialize;
 use serde::de::{Deserializer, Visitor};
 use serde_json::Value;
 
-/// Which of its outputs a container wrote to. The number is its channel.
+/// The output that a container wrote to. The discriminant is the index of its channel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(super) enum Output {
@@ -29,7 +29,8 @@ pub(super) enum Output {
 }
 
 impl Output {
-    /// The source of a channel: the log's own, with an `output` label for a container's.
+    /// Returns the source of a channel: the log's own, plus an `output` label for a container's
+    /// output.
     pub(super) fn source_at(channel: usize, base: &Arc<Source>) -> Arc<Source> {
         let name = match channel {
             1 => "stdout",
@@ -45,7 +46,7 @@ impl Output {
 pub(super) struct WrappedLine<'a> {
     pub text: Cow<'a, [u8]>,
     pub output: Output,
-    /// The next piece on this output continues it.
+    /// The next piece on the same output continues this line.
     pub is_partial: bool,
     pub attributes: Vec<Attribute>,
     time: &'a str,
@@ -57,7 +58,7 @@ impl WrappedLine<'_> {
     }
 }
 
-/// `None` for any other line.
+/// Parses a line in Docker's or CRI's format. Returns `None` for any other line.
 #[inline]
 pub(super) fn unwrap(line: &[u8]) -> Option<WrappedLine<'_>> {
     if line.starts_with(br#"{"log":""#) {
@@ -80,7 +81,8 @@ struct DockerLine<'a> {
     attrs: Option<BTreeMap<String, Value>>,
 }
 
-/// Takes a string that is not valid UTF-8 too, as a piece cut inside a character is not.
+/// Deserialises a string even if it is invalid UTF-8, as a piece that was cut inside a character
+/// is.
 fn string_as_bytes<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<u8>, D::Error> {
     struct AsBytes;
     impl Visitor<'_> for AsBytes {

@@ -8,20 +8,20 @@ use super::Rules;
 use super::multiline::{OpenRecord, Trace};
 use super::timestamp::Finding;
 
-/// No more lines than this wait for a later one to show that they belong to a record.
+/// At most this many lines wait for a later line to show that they belong to a record.
 pub(super) const MAX_HELD_LINES: usize = 64;
 
 /// A line that has been redacted, and may be written anywhere.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct CleanedLine<'a> {
     pub text: &'a [u8],
-    /// The time that its input gave it.
+    /// The time that the input gave the line.
     pub time: Option<UnixMillis>,
     pub attributes: &'a [Attribute],
     pub is_dropped: bool,
 }
 
-/// A line that belongs to the record only if a later line does.
+/// A line that belongs to the open record only if a later line joins that record.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct HeldLine {
     pub text: Vec<u8>,
@@ -29,12 +29,13 @@ pub(super) struct HeldLine {
     pub attributes: Vec<Attribute>,
     pub is_dropped: bool,
     pub is_blank: bool,
-    /// The record's state if it does belong.
+    /// The record's trace state if the line does belong to it.
     pub trace: Trace,
 }
 
 impl HeldLine {
-    /// Nothing of a dropped line is saved but whether it is blank.
+    /// Returns the line as it may be saved. Of a dropped line's text, that is only whether it is
+    /// blank.
     pub(super) fn to_save(&self) -> CleanedLine<'_> {
         let stand_in: &[u8] = if self.is_blank { b"" } else { b"-" };
         match self.is_dropped {
@@ -51,10 +52,10 @@ impl HeldLine {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct JoinedRecord {
-    /// It starts with `--prefix`.
+    /// The record's text, which starts with `--prefix`.
     pub text: Vec<u8>,
     pub time: Option<UnixMillis>,
-    /// What its first line said of its time. That is not saved.
+    /// What the first line said of its time. This is not saved.
     pub finding: Option<Finding>,
     pub attributes: Vec<Attribute>,
     pub trace: Trace,
@@ -78,7 +79,7 @@ impl JoinedRecord {
         self.text.len() + held + line.text.len() < MAX_RECORD_BYTES
     }
 
-    /// Adds the held lines, and then this one.
+    /// Adds the held lines, and then `line`.
     pub(super) fn join(&mut self, line: CleanedLine<'_>, trace: Trace) {
         self.keep_held(self.held.len());
         self.add(line);
@@ -91,8 +92,8 @@ impl JoinedRecord {
         self.held.push(HeldLine { text, time, attributes, is_dropped, is_blank, trace });
     }
 
-    /// Gives up the held lines. The blank ones that end a trace stay with it, as do lines
-    /// of spaces.
+    /// Removes and returns the held lines. Leading blank lines stay with the record if they end a
+    /// trace, or if they consist of spaces.
     pub(super) fn release(&mut self) -> Vec<HeldLine> {
         let stays = |held: &&HeldLine| {
             held.is_blank

@@ -1,8 +1,8 @@
 //! Turns one log's lines into records: unwrap, strip, redact, date, join, drop, prefix.
 //!
-//! What is half assembled is part of the log's saved state, so a stack trace
-//! stays whole across a rotation, a pause or a restart. So is what the log has
-//! shown of where it keeps its times.
+//! A partly assembled record is part of the log's saved state, so a stack trace stays whole across
+//! a rotation, a pause or a restart. The state also holds what was learned about where the log's
+//! lines have their timestamps.
 
 mod advice;
 mod ansi;
@@ -41,7 +41,7 @@ const MAX_AGE_IN_TIMEOUTS: u32 = 30;
 /// A finished record.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct ShapedRecord<'a> {
-    /// Without one, the record gets the present.
+    /// The record's own time. If it has none, it gets the time at which it was read.
     pub time: Option<UnixMillis>,
     pub source: &'a Arc<Source>,
     pub text: &'a [u8],
@@ -49,17 +49,17 @@ pub(crate) struct ShapedRecord<'a> {
     pub continues: bool,
 }
 
-/// Takes finished records.
+/// Receives finished records, and reports about their input.
 pub(crate) trait RecordSink {
     fn record(&mut self, record: ShapedRecord<'_>);
-    /// The operator should know of this. `subject` names the input, and a later advice
-    /// of the same topic and subject replaces this one.
+    /// Raises advice for the operator. `subject` names the input, and later advice with the same
+    /// topic and subject replaces this one.
     fn advise(&mut self, topic: Topic, subject: &str, message: &str);
-    /// The advice of this topic and subject no longer holds.
+    /// Withdraws the advice with this topic and subject.
     fn withdraw(&mut self, topic: Topic, subject: &str);
-    /// A drop pattern matched a record.
+    /// Reports that a drop pattern matched a record.
     fn filtered(&mut self);
-    /// A line was too long for one record.
+    /// Reports that a line was too long for one record.
     fn split(&mut self, source: &Source);
 }
 
@@ -69,7 +69,7 @@ struct Channel {
     /// The pieces so far of a line that the container runtime split.
     pieces: Option<Vec<u8>>,
     piece_attributes: Vec<Attribute>,
-    /// Some pieces of that line were given up waiting for the rest.
+    /// The first pieces of the current line were shipped before the rest arrived.
     is_mid_line: bool,
     joined: Option<JoinedRecord>,
     /// The start of the current line was dropped, so the rest is too.
@@ -84,7 +84,7 @@ impl Channel {
     }
 }
 
-/// When lines that are held back began to arrive, and when the last did.
+/// When the first and the last of the held-back lines arrived.
 #[derive(Clone, Copy, Debug)]
 struct Waiting {
     since: Instant,
@@ -95,14 +95,14 @@ struct Waiting {
 pub(crate) struct Shaper {
     rules: Arc<Rules>,
     source: Arc<Source>,
-    /// By [`Output`], after the one for plain lines.
+    /// The channel for plain lines, then one channel for each [`Output`].
     channels: [Channel; 3],
     last_time: Option<UnixMillis>,
     habits: Habits,
     adviser: Adviser,
     waiting: Option<Waiting>,
     has_new_line: bool,
-    /// No timestamp is much later than this, which settles a missing year.
+    /// When the input was last written. No timestamp is much later, which settles a missing year.
     pub written_by: UnixMillis,
 }
 
@@ -125,7 +125,7 @@ impl Shaper {
         &self.rules
     }
 
-    /// How the records so far got their times.
+    /// Returns how the records so far got their times.
     pub(crate) fn dating(&self) -> Option<Dating> {
         self.adviser.dating(self.rules.timestamps.as_ref()?.describe(&self.habits))
     }
@@ -165,8 +165,8 @@ impl Shaper {
         }
     }
 
-    /// For an input that knows the time of each message, which may have several lines.
-    /// A joined record keeps the attributes of its first message.
+    /// Adds a message whose time the input supplies. The message may have several lines. A joined
+    /// record keeps the attributes of its first message.
     pub(crate) fn push_dated(
         &mut self,
         line: Line<'_>,
@@ -246,8 +246,8 @@ impl Shaper {
         self.channels.iter().any(|channel| channel.pieces.is_some() || channel.joined.is_some())
     }
 
-    /// Call when the input has no more for now. Ends what has waited long
-    /// enough, and returns when to call again if something still waits.
+    /// Ships what has waited long enough, and returns when to call again if something still waits.
+    /// Call this when the input has nothing more to read.
     pub(crate) fn idle(&mut self, now: Instant, sink: &mut impl RecordSink) -> Option<Instant> {
         if !self.is_holding() {
             self.waiting = None;
@@ -271,7 +271,7 @@ impl Shaper {
         None
     }
 
-    /// Ends everything that is held back.
+    /// Ships everything that is held back.
     pub(crate) fn flush(&mut self, sink: &mut impl RecordSink) {
         for index in 0..self.channels.len() {
             self.push_pieces(index, false, sink);

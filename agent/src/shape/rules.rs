@@ -18,7 +18,7 @@ use crate::settings::{LineFormat, SourceSettings};
 const REDACTED: &[u8] = b"[REDACTED]";
 /// The most that the attributes of one record may take, counted as `key=value` lines.
 pub(super) const MAX_ATTRIBUTE_BYTES: usize = 64 << 10;
-/// `host`, and up to three that an input adds.
+/// The labels that the agent adds: `host`, and up to three from the input.
 const OWN_LABELS: [&str; 4] = ["host", "file", "output", "priority"];
 
 #[derive(Debug)]
@@ -63,12 +63,12 @@ impl Rules {
         }))
     }
 
-    /// What the operator should know of settings that work, but perhaps not as meant.
+    /// Returns warnings about settings that work, but perhaps not as intended.
     pub(crate) fn warnings(&self) -> Vec<String> {
         self.settings.multiline.as_deref().and_then(Multiline::warning).into_iter().collect()
     }
 
-    /// The source of an input with these labels. The operator's own labels win.
+    /// Returns the source of an input with these labels. The operator's own labels take precedence.
     pub(crate) fn source(&self, labels: impl IntoIterator<Item = Label>) -> Arc<Source> {
         let host = Label::new("host", &self.host).into_iter();
         let labels = host.chain(labels).chain(self.settings.labels.iter().cloned());
@@ -86,7 +86,8 @@ impl Rules {
         self.drop.iter().any(|pattern| pattern.is_match(line))
     }
 
-    /// What may be saved of a line whose end has not come. Colour codes could hide a secret from its pattern.
+    /// Redacts the start of an unfinished line, so that it may be saved. Colour codes are stripped
+    /// first, because they could hide a secret from its pattern.
     pub(crate) fn redact_unfinished<'a>(&self, start: &'a [u8]) -> Cow<'a, [u8]> {
         match self.settings.strips_ansi {
             true => Cow::Owned(self.redact(&super::ansi::strip_start(start)).into_owned()),
@@ -105,14 +106,14 @@ impl Rules {
         text
     }
 
-    /// A record's text without `--prefix`.
+    /// Returns a record's text without `--prefix`.
     #[inline]
     pub(super) fn without_prefix<'a>(&self, text: &'a [u8]) -> &'a [u8] {
         // Comparing with an empty vector is slow in glibc, as its pointer dangles.
         if self.prefix.is_empty() { text } else { text.strip_prefix(&*self.prefix).unwrap_or(text) }
     }
 
-    /// Strips and redacts attributes as it would a line.
+    /// Strips and redacts attributes in the same way as lines.
     pub(super) fn clean_attributes<'a>(&self, attributes: &'a [Attribute]) -> Cow<'a, [Attribute]> {
         if self.redact.is_empty() && !self.settings.strips_ansi {
             return Cow::Borrowed(attributes);
@@ -120,7 +121,8 @@ impl Rules {
         attributes.iter().map(|attribute| self.clean_attribute(attribute)).collect()
     }
 
-    /// A pattern may be meant for the value, or for `key=value`, which is how it is searched.
+    /// Cleans one attribute. A pattern may be written for the value alone, or for `key=value`, the
+    /// form in which attributes are searched.
     fn clean_attribute(&self, Attribute { key, value }: &Attribute) -> Attribute {
         let (key, value) = (self.strip(key.as_bytes()), self.strip(value.as_bytes()));
         let key = self.redact(&key);
@@ -137,8 +139,8 @@ impl Rules {
     }
 }
 
-/// Leaves out the attributes that do not fit [`MAX_ATTRIBUTE_BYTES`], and tells whether
-/// there were any.
+/// Removes the attributes that do not fit in [`MAX_ATTRIBUTE_BYTES`], and returns whether it
+/// removed any.
 pub(super) fn bound_attributes(attributes: &mut Cow<'_, [Attribute]>) -> bool {
     let len = |attribute: &Attribute| attribute.key.len() + attribute.value.len() + 2;
     if attributes.iter().map(len).sum::<usize>() <= MAX_ATTRIBUTE_BYTES {

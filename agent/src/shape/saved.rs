@@ -1,8 +1,8 @@
 //! The saved state of a shaper. `docs/formats.md` has the layout.
 //!
-//! The first release wrote the last time and three channels. What came later follows them as
-//! one blob, which a flag of the last channel announces. The held lines are saved as part of
-//! their record's text, so that release, which reads no further, still ships them.
+//! The first release wrote the last time and three channels. Newer state follows them as one
+//! extension blob, which a flag of the last channel announces. Held lines are saved as part of
+//! their record's text, so that the first release, which ignores the extension, still ships them.
 
 use oklog_common::codec::{Malformed, Put, Reader};
 use oklog_common::record::Attribute;
@@ -103,7 +103,7 @@ impl Shaper {
         Ok(())
     }
 
-    /// An extension of a later version is passed over, which loses no line.
+    /// Restores the extension. One of a later version is skipped, which loses no line.
     fn restore_extension(&mut self, reader: &mut Reader<'_>) -> Result<(), Malformed> {
         if reader.u8()? != EXTENSION_VERSION {
             return Ok(());
@@ -138,7 +138,8 @@ impl Shaper {
         Ok(())
     }
 
-    /// The rest of a record that was open at the stop is no sign of a regex that matches nothing.
+    /// Tells the adviser if a restored record's first line matches `--multiline`. Otherwise the
+    /// rest of that record would look like a regex that matches nothing.
     fn recall_matches(&mut self) {
         let Some(multiline) = &self.rules.multiline else { return };
         for joined in self.channels.iter().filter_map(|channel| channel.joined.as_ref()) {

@@ -9,10 +9,10 @@ const WRITTEN_BY: &str = "2026-12-01T00:00:00Z";
 /// What a shaper made of some lines.
 #[derive(Debug, Default, PartialEq)]
 pub(super) struct Outcome {
-    /// Each with its time, output and attributes.
+    /// Each record's text, with its time, output and attributes.
     pub records: Vec<String>,
     pub times: Vec<Option<UnixMillis>>,
-    /// The advice that stands.
+    /// The advice that has not been withdrawn.
     pub advice: Vec<String>,
 }
 

@@ -14,7 +14,7 @@ use crate::settings::AgentSettings;
 use crate::shared::Shared;
 use crate::status::TargetStatus;
 
-/// This covers a look-up that tries several name servers, and then a probe.
+/// Long enough for a lookup that tries several name servers, followed by a probe.
 const TIMEOUT: Duration = Duration::from_secs(20);
 const POLL: Duration = Duration::from_millis(20);
 
@@ -27,7 +27,7 @@ pub struct Connections {
     pub problems: Vec<String>,
 }
 
-/// Tests each address, and the token with each source's stream. It needs a tokio runtime.
+/// Tests each address, and the token with each source's stream. Needs a tokio runtime.
 pub async fn test_connections(settings: &AgentSettings) -> Connections {
     let shared = Shared::default();
     let targets = Targets::new(&shared, settings.credentials.clone());

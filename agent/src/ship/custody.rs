@@ -1,8 +1,10 @@
-//! Follows acknowledged batches until the stores have them, and resends those that are lost before.
+//! Tracks acknowledged batches until the stores have them, and resends those that are lost on the
+//! way.
 //!
-//! A review asks each ingester what became of its batches. If it cannot be reached, another
-//! ingester is asked to ask it. Nothing is resent unless some ingester answers, because one that
-//! returns usually has its batches, and there would be nowhere else to send them.
+//! A review asks each ingester what became of its batches. If an ingester cannot be reached, the
+//! question is relayed through another one. Nothing is resent unless some ingester answers, because
+//! an ingester that comes back usually still has its batches, and there would be nowhere else to
+//! send them.
 
 use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, Instant};
@@ -26,7 +28,7 @@ const REVIEW_INTERVAL: Duration = Duration::from_secs(1);
 const STARTUP_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_RESENDS_IN_FLIGHT: usize = 16;
 
-/// When each ingester that holds kept batches last gave a sign of life.
+/// When each ingester that holds kept batches last answered.
 #[derive(Debug, Default)]
 pub(super) struct LastHeard(Mutex<HashMap<NodeId, Instant>>);
 
@@ -35,17 +37,19 @@ impl LastHeard {
         self.0.lock().insert(ingester, Instant::now());
     }
 
-    /// An ingester of an earlier run counts as silent for `age`, which is that of its latest receipt.
+    /// Returns when the ingester last answered. One that is known only from an earlier run counts
+    /// as silent for `age`, the age of its latest receipt.
     fn get(&self, ingester: NodeId, age: Duration) -> Instant {
         let earlier = || Instant::now().checked_sub(age).unwrap_or_else(Instant::now);
         *self.0.lock().entry(ingester).or_insert_with(earlier)
     }
 }
 
-/// What a review finds of one ingester's batches.
+/// What a review learns about one ingester's batches.
 enum ReviewOutcome {
     Reported(Custody),
-    /// It runs the first release now, which cannot tell, so its acknowledgements stand.
+    /// The ingester was downgraded to the first release, which cannot report custody, so its
+    /// acknowledgements are taken as final.
     Downgraded,
     Replaced,
     Unreachable,
@@ -66,9 +70,9 @@ impl Shipper {
         }
     }
 
-    /// Lets go of the kept batches that are stored, and has those resent that are lost.
+    /// Releases the kept batches that are stored, and marks the lost ones for resending.
     pub(crate) async fn review(&self) {
-        // An answer speaks only for the receipts that were given before the question.
+        // An answer is valid only for the receipts that were issued before the question.
         let mut by_ingester = BTreeMap::<NodeId, Vec<BatchCopy>>::new();
         for copy in self.queue.inspect_kept(KeptBatches::copies) {
             by_ingester.entry(copy.holder.receipt.ingester).or_default().push(copy);
@@ -82,7 +86,8 @@ impl Shipper {
         .await;
     }
 
-    /// `copies` are those of one ingester. `None` if it is too soon to say.
+    /// Finds out what became of `copies`, which all belong to one ingester. Returns `None` if it is
+    /// too soon to say.
     async fn inquire(&self, copies: &[BatchCopy]) -> Option<ReviewOutcome> {
         let oldest = copies.iter().map(|copy| copy.holder.receipt).min()?;
         let newest = copies.iter().map(|copy| copy.holder).max_by_key(|holder| holder.receipt)?;
@@ -116,7 +121,7 @@ impl Shipper {
         if heard_at.elapsed() < ack_timeout {
             return None;
         }
-        // The resends must not wait to find out the same.
+        // Mark the target as failing, so that the resends do not wait for their own timeouts.
         if let Some(direct) = self.targets.find(ingester) {
             let reason = format!("no answer for {}", format_duration(ack_timeout));
             self.targets.note_failure(&direct, &SendError::Failed { reason, retry_after: None });
@@ -163,7 +168,8 @@ impl Shipper {
         }
     }
 
-    /// Makes one attempt. One ingester is enough, because the batch stays kept.
+    /// Makes one attempt to resend a lost batch. One ingester is enough, because the batch stays
+    /// kept.
     async fn resend(&self, LostBatch { location, first }: LostBatch) {
         let target = self.targets.choose_for_resend().await;
         if !self.queue.inspect_kept(|kept| kept.contains(location)) {

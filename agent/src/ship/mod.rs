@@ -1,5 +1,5 @@
-//! Sends the spool's batches, several at a time, until each is acknowledged.
-//! `custody` then follows each batch until it is stored, and resends it if it is lost before that.
+//! Sends the spool's batches, several at a time, until each is acknowledged. `custody` then tracks
+//! each batch until it is stored, and resends it if it is lost before that.
 
 mod connection_test;
 mod custody;
@@ -31,12 +31,13 @@ use crate::spool::{BatchLocation, Offset, Queue, QueuedEntry};
 use crate::stats::Stats;
 
 const MAX_ENTRIES_IN_FLIGHT: usize = 8;
-/// Bulk acknowledgements wait for the store, so more must be under way to keep it busy.
+/// A bulk acknowledgement waits for the store, so more entries must be in flight to keep the store
+/// busy.
 const MAX_BULK_ENTRIES_IN_FLIGHT: usize = 64;
 const MAX_BYTES_IN_FLIGHT: usize = 8 << 20;
 const ACK_TIMEOUT: Duration = Duration::from_secs(10);
 const BULK_ACK_TIMEOUT: Duration = Duration::from_secs(60);
-/// The time for a batch grows by this for each megabyte under way, for slow links.
+/// A batch's timeout grows by this much for each megabyte in flight, to allow for slow links.
 const TIMEOUT_PER_MEGABYTE: Duration = Duration::from_secs(10);
 const READ_RETRY: Duration = Duration::from_secs(1);
 
@@ -50,7 +51,7 @@ pub(crate) struct Shipper {
     clock: Arc<dyn Clock>,
     supervisor: Arc<Supervisor>,
     heard: LastHeard,
-    /// Cancelled once the batches that an earlier run kept have been asked after.
+    /// Cancelled once the batches that an earlier run kept have been reviewed.
     first_review: CancellationToken,
 }
 
@@ -63,7 +64,7 @@ struct DeliveredEntry {
 /// How one send of a batch ended.
 enum Attempt {
     Acknowledged(Acknowledgement),
-    /// Sending it again cannot help.
+    /// The ingester refused the batch, and sending it again cannot help.
     Refused(String),
     Failed,
 }
@@ -91,7 +92,8 @@ impl Shipper {
         }
     }
 
-    /// Never ends. Dropping it loses nothing: the next starts at what is not delivered.
+    /// Ships until it is dropped. That loses nothing, because the next shipper starts at the first
+    /// undelivered entry.
     pub(crate) async fn run(self: Arc<Self>) {
         let discovery = discover(&self.settings, &self.targets, &self.notices);
         tokio::join!(discovery, self.send_all(), self.keep_reviewing(), self.keep_resending());
@@ -135,7 +137,8 @@ impl Shipper {
             .unwrap_or(base + TIMEOUT_PER_MEGABYTE * (bytes_in_flight >> 20) as u32)
     }
 
-    /// Reads the spool off the runtime. `None`, after a pause, if that should be tried again.
+    /// Reads the spool on a blocking thread. Returns `None`, after a pause, if the read should be
+    /// retried.
     async fn read<T: Send + 'static>(
         &self,
         read: impl FnOnce(&Queue) -> std::io::Result<T> + Send + 'static,
@@ -170,7 +173,7 @@ impl Shipper {
         while nodes.len() < self.settings.copies {
             let target = self.targets.choose(&nodes, self.settings.copies).await;
             if self.queue.delivered() > location.entry {
-                // A full spool dropped it meanwhile.
+                // A full spool dropped the entry meanwhile.
                 return;
             }
             let sending = target.sender.send(frame, self.settings.mode, timeout);
@@ -199,13 +202,13 @@ impl Shipper {
         self.stats.sent_bytes.add(frame.header().text_len.into());
     }
 
-    /// Waits for one send, and notes what it shows of the target.
+    /// Waits for one send, and updates the target's health from its outcome.
     async fn attempt(
         &self,
         target: &Arc<Target>,
         sending: impl Future<Output = Result<Acknowledgement, SendError>>,
     ) -> Attempt {
-        // When another batch finds the target dead, this one need not wait to find the same.
+        // If another send finds the target dead, this send is abandoned before its own timeout.
         match target.while_healthy(sending).await {
             Some(Ok(acknowledgement)) => {
                 target.note_success(&acknowledgement);

@@ -1,7 +1,7 @@
 //! The ingesters that batches can go to, and their health.
 //!
-//! A target that fails gets no batches until it has answered an empty one, so
-//! one that is dead or silent holds up real data only once.
+//! A target that fails gets no batches until it has answered a probe, which is an empty batch. A
+//! dead or silent target therefore delays real data only once.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -27,7 +27,7 @@ const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 /// A mistaken `Retry-After` must not silence an agent for a day.
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(600);
-/// How long an ingester that says it is overloaded is the last choice.
+/// An ingester that reports overload is the last choice for this long.
 const AVOIDANCE: Duration = Duration::from_secs(5);
 pub(super) const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -35,16 +35,16 @@ pub(super) const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Endpoint {
     pub address: Address,
-    /// Its IP is unspecified if a proxy resolves the name.
+    /// The socket to connect to. Its IP is unspecified if a proxy resolves the name.
     pub socket: SocketAddr,
-    /// Lower is preferred.
+    /// The SRV priority. A lower number is preferred.
     pub priority: u16,
     pub weight: f64,
 }
 
 #[derive(Debug, PartialEq, Eq)]
 enum Health {
-    /// Its first probe is under way.
+    /// The target's first probe is in flight.
     Unknown,
     Healthy,
     Failing(String),
@@ -77,7 +77,7 @@ struct ListedTarget {
 
 #[derive(Debug)]
 pub(crate) struct Targets {
-    /// By the position of the address that they came from.
+    /// The targets of each configured address, by the address's index in the settings.
     listed: Mutex<BTreeMap<usize, Vec<ListedTarget>>>,
     changed: Notify,
     pub(super) credentials: Credentials,
@@ -115,12 +115,12 @@ impl Target {
         state.backoff.reset();
     }
 
-    /// `None` if the batch needs no keeping.
+    /// Returns the holder that an acknowledgement names, or `None` if the batch need not be kept.
     pub(super) fn holder(&self, acknowledgement: &Acknowledgement) -> Option<Holder> {
         acknowledgement.receipt.map(|receipt| Holder { receipt, target: self.id })
     }
 
-    /// `None` if the target is found failing first.
+    /// Runs `work`, or returns `None` if the target is marked as failing before `work` ends.
     pub(super) async fn while_healthy<T>(&self, work: impl Future<Output = T>) -> Option<T> {
         tokio::select! {
             biased;
@@ -142,7 +142,8 @@ impl Targets {
         })
     }
 
-    /// Sets the targets of one address. Those that stay keep their health and connections.
+    /// Sets the targets of the address at `index`. Targets that remain keep their health and
+    /// connections.
     pub(super) fn replace(self: &Arc<Self>, index: usize, endpoints: Vec<Endpoint>) {
         let mut listed = self.listed.lock();
         let old = listed.remove(&index).unwrap_or_default();
@@ -196,23 +197,23 @@ impl Targets {
         self.wait_for(|| self.pick_for_receipts(None)).await
     }
 
-    /// A healthy target that knows of receipts, and is not this ingester.
+    /// Picks a healthy target that gives receipts, and is not the ingester `other_than`.
     pub(super) fn pick_for_receipts(&self, other_than: Option<NodeId>) -> Option<Arc<Target>> {
         self.pick(|state| state.gives_receipts && state.node != other_than)
     }
 
-    /// A healthy target that is this ingester.
+    /// Returns a healthy target that leads to `ingester`.
     pub(super) fn find(&self, ingester: NodeId) -> Option<Arc<Target>> {
         self.pick(|state| state.node == Some(ingester))
     }
 
-    /// Waits until each of this many addresses has been looked up, and each target has been probed.
+    /// Waits until all `addresses` have been looked up, and each target has been probed.
     pub(super) async fn wait_until_probed(&self, addresses: usize) {
         let is_done = || self.listed.lock().len() == addresses && !self.is_probing_first();
         self.wait_for(|| is_done().then_some(())).await;
     }
 
-    /// Whether the address at this position has been looked up.
+    /// Returns whether the address at `index` has been looked up.
     pub(super) fn has_listed(&self, index: usize) -> bool {
         self.listed.lock().contains_key(&index)
     }
@@ -233,7 +234,7 @@ impl Targets {
         }
     }
 
-    /// Waits for a healthy target that is none of `holders`.
+    /// Waits for a healthy target whose ingester is not in `holders`.
     pub(super) async fn choose(&self, holders: &[NodeId], copies: usize) -> Arc<Target> {
         let notices = &self.notices;
         let look = || {
@@ -254,7 +255,8 @@ impl Targets {
         self.wait_for(look).await
     }
 
-    /// At random by weight, among the best priority that is not known to fail or be overloaded.
+    /// Picks a healthy target at random by weight, from the best priority that has a target not
+    /// known to fail. Overloaded targets come last.
     fn pick(&self, is_wanted: impl Fn(&TargetState) -> bool) -> Option<Arc<Target>> {
         let listed = self.listed.lock();
         let is_candidate = |listed: &&ListedTarget| {
@@ -337,19 +339,20 @@ impl TargetState {
         (self.node, self.gives_receipts) = (Some(answer.node), answer.gives_receipts);
     }
 
-    /// Returns the pause before the next probe.
+    /// Marks the target as failing, and returns the pause before the next probe.
     fn fail(&mut self, error: &SendError) -> Duration {
         self.health = Health::Failing(error.to_string());
         let asked = match error {
             SendError::Failed { retry_after: Some(asked), .. } => LONGEST_RETRY_AFTER.min(*asked),
             _ => Duration::ZERO,
         };
-        // Added, so that agents that were told the same time do not all return at it.
+        // The jittered pause is added so that agents with the same `Retry-After` do not all return
+        // at once.
         asked + self.backoff.next_pause()
     }
 }
 
-/// Asks until the target answers, or is no longer listed.
+/// Probes the target until it answers, or is no longer listed.
 async fn probe(targets: Weak<Targets>, target: Weak<Target>, mut pause: Duration) -> Option<()> {
     loop {
         tokio::time::sleep(pause).await;

@@ -14,13 +14,14 @@ pub(super) const FORMAT: FileFormat = FileFormat { magic: *b"OKLQ", version: 1 }
 
 #[derive(Debug)]
 pub(super) struct SpoolEntry {
-    /// How far the spool was delivered when this was written, so that little is resent after a crash.
+    /// How far the spool was delivered when the entry was written, so that little is resent after a
+    /// crash.
     pub delivered: Offset,
     pub changes: Changes,
     pub frames: Vec<Frame>,
 }
 
-/// Returns the size of the file after the entry.
+/// Writes an entry at offset `at`, and returns the size of the file after it.
 pub(super) fn write(
     file: &dyn DiskFile,
     at: u64,
@@ -37,7 +38,7 @@ pub(super) fn write(
     write_envelope(file, at, &std::iter::once(&head[..]).chain(bodies).collect::<Vec<_>>())
 }
 
-/// `None` if it is torn or damaged.
+/// Parses an entry. Returns `None` if the entry is torn or damaged.
 pub(super) fn parse(content: &Content) -> Option<SpoolEntry> {
     let Content::Payload(payload) = content else { return None };
     let mut reader = Reader::new(payload);

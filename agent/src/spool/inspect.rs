@@ -1,4 +1,4 @@
-//! Reads a spool file with no agent.
+//! Reads a spool file without a running agent.
 
 use std::io;
 use std::path::Path;
@@ -10,9 +10,8 @@ use oklog_common::record::Record;
 
 use super::entry;
 
-/// Gives each readable record of a spool file to `on_record`, and a sentence on
-/// each damaged part to `on_damage`. Returns false, having done nothing, for any
-/// other kind of file.
+/// Passes each readable record of a spool file to `on_record`, and a description of each damaged
+/// part to `on_damage`. Returns false, having done nothing, for any other kind of file.
 pub fn inspect_file(
     path: &Path,
     on_record: &mut dyn FnMut(Record) -> io::Result<()>,

@@ -11,22 +11,23 @@ use oklog_common::receipt::Receipt;
 use super::{Changes, Key, Offset, Positions};
 
 const VERSION: u8 = 1;
-/// This bounds the memory, and the size of the saved positions. At `--linger`'s pace it lasts 13 minutes.
+/// Bounds the memory and the size of the saved positions. At one batch for each default `--linger`,
+/// the limit is reached after 13 minutes.
 pub(super) const MAX_KEPT_BATCHES: usize = 16_384;
 
-/// Names a batch in the spool.
+/// Identifies a batch by its location in the spool.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct BatchLocation {
     pub entry: Offset,
-    /// Its index among the entry's frames.
+    /// The batch's index among the entry's frames.
     pub frame: u32,
 }
 
-/// A hash of the address to which a batch was sent. It is the same in every run.
+/// A hash of the address to which a batch was sent. It is stable across restarts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct TargetId(pub u64);
 
-/// An ingester's word that it holds a batch, and the target that gave it.
+/// An ingester that holds a batch: its receipt, and the target at which it was reached.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Holder {
     pub receipt: Receipt,
@@ -36,9 +37,9 @@ pub(crate) struct Holder {
 #[derive(Clone, Debug, PartialEq, Eq)]
 struct KeptBatch {
     records: u32,
-    /// A resend shows this receipt, so that the batch keeps its arrival.
+    /// The earliest receipt. A resend presents it, so that the batch keeps its arrival time.
     first: Receipt,
-    /// With none, the batch is to be resent.
+    /// The ingesters that hold the batch. If there are none, the batch must be resent.
     holders: Vec<Holder>,
 }
 
@@ -104,7 +105,8 @@ impl KeptBatch {
 }
 
 impl KeptBatches {
-    /// Leaves out the batches whose files are gone, as after a run of the first release.
+    /// Loads the kept batches from the positions. Drops those whose spool files are gone, as they
+    /// are after a run of the first release.
     pub(super) fn load(positions: &Positions, is_on_disk: impl Fn(Offset) -> bool) -> Self {
         let mut kept = Self::default();
         for (key, value) in positions.of_kind(Key::KEPT) {
@@ -146,19 +148,19 @@ impl KeptBatches {
         }
     }
 
-    /// A lost batch has been resent. Without a holder, it needs no more keeping.
+    /// Records that a lost batch was resent. Without a `holder`, the batch is released.
     pub(crate) fn note_resent(&mut self, location: BatchLocation, holder: Option<Holder>) {
         if let Some(records) = self.batches.get(&location).map(|batch| batch.records) {
             self.keep(location, records, Vec::from_iter(holder));
         }
     }
 
-    /// Returns how many records the batch had, or 0 if it was not kept.
+    /// Stops keeping a batch. Returns its number of records, or 0 if it was not kept.
     pub(crate) fn release(&mut self, location: BatchLocation) -> u64 {
         self.remove(location).map_or(0, |batch| batch.records.into())
     }
 
-    /// An ingester no longer holds its copy. Returns how many records are to be resent for that.
+    /// Records that an ingester lost its copy. Returns how many records must be resent as a result.
     pub(crate) fn lose(&mut self, BatchCopy { location, holder }: BatchCopy) -> u64 {
         let is_held = self.batches.get(&location).is_some_and(|it| it.holders.contains(&holder));
         let Some(mut batch) = is_held.then(|| self.remove(location)).flatten() else { return 0 };
@@ -175,7 +177,7 @@ impl KeptBatches {
         copies.collect()
     }
 
-    /// The oldest come first.
+    /// Returns the batches that no ingester is known to hold, oldest first.
     pub(crate) fn lost(&self) -> Vec<LostBatch> {
         let lost = self.batches.iter().filter(|(_, batch)| batch.holders.is_empty());
         lost.map(|(&location, batch)| LostBatch { location, first: batch.first }).collect()
@@ -205,7 +207,8 @@ impl KeptBatches {
         self.batches.values().next().is_some_and(|batch| batch.holders.is_empty())
     }
 
-    /// A release may wait for the next write, but a receipt should be saved soon.
+    /// Returns whether a receipt is unsaved. A receipt should be saved soon, whereas the release of
+    /// a batch may wait for the next write.
     pub(super) fn has_unsaved_receipts(&self) -> bool {
         self.has_unsaved_receipts
     }

@@ -1,12 +1,12 @@
 //! The spool: batches that await acknowledgement, and the positions that they cover.
 //!
-//! An entry holds frames and the changes to the positions, and is written at
-//! once. After a crash a line is therefore either in the spool with its ID and
-//! behind the positions, or neither. Before a spool file is deleted, the positions
-//! are synced to a snapshot.
+//! An entry holds frames and the changes to the positions, and is written in one piece. After a
+//! crash, a line is therefore either in the spool with its ID and covered by the positions, or
+//! neither. Before a spool file is deleted, the positions are synced to a snapshot.
 //!
 //! An entry is **delivered** once it is acknowledged, and its batches are then **kept** until the
-//! stores have them. Waiting and kept batches share the capacity, and kept ones give way.
+//! stores have them. Waiting and kept batches share the capacity. When room is short, kept batches
+//! are evicted, which the status calls **displaced**.
 //!
 //! The reading thread does all writing, through [`Spool`]. The shipper reads
 //! entries, and reports what is delivered, through [`Queue`].
@@ -48,11 +48,11 @@ const MIN_FILE_BYTES: u64 = 16 << 10;
 const MAX_FILE_BYTES: u64 = 16 << 20;
 /// After this long without a write, delivered entries are cleared from the disk.
 const IDLE_BEFORE_CLEARING: Duration = Duration::from_secs(30);
-/// Receipts that no entry has taken along for this long get an entry of their own.
+/// Unsaved receipts get an entry of their own if no other entry is written for this long.
 const RECEIPT_DELAY: Duration = Duration::from_millis(200);
-/// On a disk that refuses writes, kept batches give way at once if they take more than this.
+/// While the disk refuses writes, kept batches beyond this size are evicted at once.
 const KEPT_BYTES_ON_FULL_DISK: u64 = 1 << 20;
-/// The rest give way after this long, by when the stores usually have them.
+/// The remaining kept batches are evicted after this long, by when the stores usually have them.
 const KEEP_ON_FULL_DISK_FOR: Duration = Duration::from_secs(30);
 /// The spool counts as full until it has had room for this long.
 const FULL_FOR: Duration = Duration::from_secs(10);
@@ -65,7 +65,7 @@ pub(crate) struct Policy {
     pub syncs: bool,
 }
 
-/// What one write adds.
+/// The frames and position changes that are written together as one entry.
 #[derive(Debug, Default)]
 pub(crate) struct Parcel {
     pub frames: Vec<Frame>,
@@ -80,9 +80,9 @@ pub(crate) struct Spool {
     pub policy: Policy,
     active: Option<ActiveFile>,
     positions: Positions,
-    /// Changes that are in `positions` and in no entry, to go with the next one.
+    /// Changes that are applied to `positions` but not yet written. The next entry includes them.
     unwritten: Changes,
-    /// How far the snapshot on disk knows the spool to be delivered. Files before that may go.
+    /// The delivered offset in the snapshot on disk. Files before it may be deleted.
     snapshot_delivered: Offset,
     written_at: Instant,
     full_at: Option<Instant>,
@@ -120,7 +120,8 @@ impl Spool {
         &self.positions
     }
 
-    /// False if the parcel must be offered again: the spool is full, or the disk refused it.
+    /// Appends the parcel, or applies the `--when-full` policy. Returns false if the parcel must be
+    /// offered again, because the spool is full or the disk refused it.
     pub(crate) fn offer(&mut self, parcel: &Parcel) -> bool {
         let bytes: u64 = parcel.frames.iter().map(|frame| frame.bytes().len() as u64).sum();
         let (queue, capacity) = (Arc::clone(&self.queue), self.policy.capacity);
@@ -153,14 +154,16 @@ impl Spool {
         (bytes == 0 || self.make_room(bytes)) && self.append_past_limit(parcel)
     }
 
-    /// Has kept batches give way to this many new bytes. False if the new ones should wait instead.
+    /// Evicts kept batches to make room for `bytes` new bytes. Returns false if the new bytes
+    /// should wait instead.
     fn make_room(&self, bytes: u64) -> bool {
         let (capacity, waiting) = (self.policy.capacity, self.queue.waiting_bytes());
         let room = capacity.saturating_sub(waiting.saturating_add(bytes));
         if self.queue.kept_bytes() <= room {
             return true;
         }
-        // A reader that outruns a working ingester gains nothing by a longer queue, so it leaves half to the kept batches.
+        // A reader that outruns a working ingester gains nothing from a longer queue, so it leaves
+        // half of the capacity to the kept batches.
         let may_wait = self.policy.when_full == WhenFull::Block && !self.is_sending_stalled();
         !(may_wait && waiting > capacity / 2) && self.queue.displace_kept(room, may_wait)
     }
@@ -169,7 +172,7 @@ impl Spool {
         [Topic::Target, Topic::Dns].into_iter().any(|topic| self.notices.is_active(topic))
     }
 
-    /// Returns how far the spool is delivered. The positions then have the receipts up to there.
+    /// Returns how far the spool is delivered, and adds the receipts up to there to the positions.
     fn take_progress(&mut self) -> Offset {
         let (delivered, changes) = self.queue.take_progress();
         self.positions.apply(&changes);
@@ -177,7 +180,7 @@ impl Spool {
         delivered
     }
 
-    /// Writes the parcel whether or not there is room. False if the disk refused it.
+    /// Writes the parcel whether or not there is room. Returns false if the disk refused it.
     pub(crate) fn append_past_limit(&mut self, parcel: &Parcel) -> bool {
         let written = self.write(parcel);
         self.note_disk(written)
@@ -207,7 +210,8 @@ impl Spool {
         Ok(())
     }
 
-    /// Synced in any mode: after a power cut, later positions must not cover a hole.
+    /// Syncs and closes the active file. The sync is needed in every mode: after a power cut, the
+    /// positions in a later file must not cover entries that were lost from this one.
     fn close_active(&mut self) -> io::Result<()> {
         self.active.take().map_or(Ok(()), |active| active.file.sync())
     }
@@ -234,9 +238,9 @@ impl Spool {
         self.remove_released();
         if self.full_at.take_if(|at| at.elapsed() >= FULL_FOR).is_some() {
             let dropped = self.stats.dropped_records.get();
-            let news =
+            let good_news =
                 format!("the spool has room again; {dropped} records dropped since the start");
-            self.notices.clear(Topic::Full, "", Some(&news));
+            self.notices.clear(Topic::Full, "", Some(&good_news));
         }
     }
 
@@ -244,8 +248,8 @@ impl Spool {
         let active_start = self.active.as_ref().map(|active| active.start);
         let Some(end) = self.queue.end_of_released_files(active_start) else { return };
         let is_covered = end <= self.snapshot_delivered || self.save_snapshot().is_ok();
-        // If the disk has no room for the snapshot, these files are what can make
-        // some. A crash in between then repeats lines, and loses none.
+        // If the disk has no room for the snapshot, deleting these files may free enough. A crash
+        // before the second attempt then repeats lines, but loses none.
         self.queue.remove_files_before(end);
         if !is_covered {
             let saved = self.save_snapshot();
@@ -254,7 +258,7 @@ impl Spool {
     }
 
     fn save_snapshot(&mut self) -> io::Result<()> {
-        // The positions must not get ahead of entries that a power cut could still take.
+        // The saved positions must not cover entries that a power cut could still lose.
         if let Some(active) = &self.active {
             active.file.sync()?;
         }
@@ -276,7 +280,8 @@ impl Spool {
     fn note_full(&mut self, dropped: u64) {
         self.stats.dropped_records.add(dropped);
         let consequence = match self.policy.when_full {
-            // A reader that outruns a working ingester is held back all the time.
+            // A reader that outruns a working ingester waits all the time, so this needs no
+            // warning.
             WhenFull::Block if !self.is_sending_stalled() => return,
             WhenFull::Block => "reading waits until an ingester takes some",
             WhenFull::DropOldest => "its oldest records are being dropped",

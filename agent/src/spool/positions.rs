@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 
 use oklog_common::codec::{Malformed, Put, Reader};
 
-/// A byte for the kind of value, then whatever names it.
+/// A key of the saved state: one byte for the kind of value, then the value's name.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Key(Vec<u8>);
 
@@ -15,7 +15,7 @@ impl Key {
     pub(crate) const WRITER: u8 = b'w';
     /// When an input was first read.
     pub(crate) const FIRST_SEEN: u8 = b's';
-    /// What is being assembled from a log's lines.
+    /// The partly assembled records of a log.
     pub(crate) const LOG: u8 = b'l';
     /// How far a file is read.
     pub(crate) const FILE: u8 = b'f';
@@ -23,7 +23,7 @@ impl Key {
     pub(crate) const JOURNAL: u8 = b'j';
     /// The receipts of a batch that is kept until it is stored.
     pub(super) const KEPT: u8 = b'r';
-    /// What a journal keeps besides its cursor and its files' positions.
+    /// A journal's state other than its cursor and its files' positions.
     pub(crate) const JOURNAL_REST: u8 = b'J';
     /// How far one file of a journal is read.
     pub(crate) const JOURNAL_FILE: u8 = b'k';

@@ -21,9 +21,9 @@ use crate::stats::Stats;
 use crate::waker::ReaderWaker;
 
 pub(super) const EXTENSION: &str = "spool";
-/// Refused batches are kept for a person to look at, up to this many.
+/// At most this many refused batches are saved for the operator to inspect.
 const MAX_REFUSED_FILES: usize = 100;
-/// An input or output error, which belongs to the bytes asked for and not to the process.
+/// The errno of an I/O error, which is a fault of the bytes being read and not of the process.
 const EIO: i32 = 5;
 
 /// The spool file to which entries are being appended.
@@ -34,7 +34,7 @@ pub(super) struct ActiveFile {
     pub size: u64,
 }
 
-/// The frames of one entry: none if it only moved positions, or is damaged.
+/// The frames of one entry. There are none if the entry only changed positions, or is damaged.
 #[derive(Debug)]
 pub(crate) struct QueuedEntry {
     pub frames: Vec<Frame>,
@@ -57,7 +57,7 @@ pub(super) struct Extent {
 }
 
 impl Extent {
-    /// Nothing before this is waiting or kept.
+    /// Returns the offset before which no batch is waiting or kept.
     fn released(&self) -> Offset {
         self.kept.oldest().map_or(self.delivered, |oldest| oldest.entry.min(self.delivered))
     }
@@ -70,7 +70,7 @@ impl Extent {
         self.delivered.0 - self.released().0
     }
 
-    /// Returns how many records the oldest kept batch had.
+    /// Releases the oldest kept batch, and returns its number of records.
     fn release_oldest(&mut self) -> u64 {
         self.kept.oldest().map_or(0, |oldest| self.kept.release(oldest))
     }
@@ -132,7 +132,7 @@ impl Queue {
         extent.end.0 - extent.delivered.0
     }
 
-    /// Everything before `end` needs no more sending.
+    /// Records that no entry before `end` needs sending any more.
     pub(crate) fn mark_delivered(&self, end: Offset) {
         self.update(|extent| extent.delivered = extent.delivered.max(end));
         self.waker.wake();
@@ -146,10 +146,11 @@ impl Queue {
         self.extent.lock().kept.records()
     }
 
-    /// Call this before the batch's entry is marked as delivered. With no holder, it is not kept.
+    /// Keeps an acknowledged batch until it is stored, unless `holders` is empty. Call this before
+    /// the batch's entry is marked as delivered.
     pub(crate) fn keep(&self, location: BatchLocation, records: u32, holders: Vec<Holder>) {
         self.update(|extent| {
-            // A full spool may have dropped the entry while it was under way.
+            // A full spool may have dropped the entry while it was being sent.
             if location.entry >= extent.delivered {
                 extent.kept.keep(location, records, holders);
             }
@@ -159,8 +160,8 @@ impl Queue {
         });
     }
 
-    /// Lets go of the oldest kept batches, and counts them, until the rest take at most `max_bytes`.
-    /// False if it stopped short, because `spares_lost` is set and the oldest is being resent.
+    /// Evicts and counts the oldest kept batches until the rest take at most `max_bytes`. Returns
+    /// false if it stopped early because `spares_lost` is set and the oldest batch awaits a resend.
     pub(super) fn displace_kept(&self, max_bytes: u64, spares_lost: bool) -> bool {
         self.update(|extent| {
             while extent.kept_bytes() > max_bytes {
@@ -183,7 +184,7 @@ impl Queue {
         outcome
     }
 
-    /// How far the spool is delivered, and the changes to the kept batches that go with that.
+    /// Returns how far the spool is delivered, and takes the matching changes to the kept batches.
     pub(super) fn take_progress(&self) -> (Offset, Changes) {
         let mut extent = self.extent.lock();
         (extent.delivered, extent.kept.take_unsaved())
@@ -217,13 +218,13 @@ impl Queue {
         }
     }
 
-    /// The first entry at or after `from`. Damage is reported and passed over;
-    /// an error is one that may pass.
+    /// Returns the first undelivered entry at or after `from`. Damage is reported and skipped, so
+    /// an error means that a retry may succeed.
     pub(crate) fn read(&self, from: Offset) -> io::Result<Option<QueuedEntry>> {
         self.read_at(from.max(self.delivered()))
     }
 
-    /// The frame of a kept batch. `None` if it is damaged, or was let go.
+    /// Returns the frame of a kept batch, or `None` if the batch is damaged or was released.
     pub(crate) fn read_kept(&self, location: BatchLocation) -> io::Result<Option<Frame>> {
         let entry = self.read_at(location.entry)?.filter(|entry| entry.start == location.entry);
         Ok(entry.and_then(|entry| entry.frames.into_iter().nth(location.frame as usize)))
@@ -258,7 +259,7 @@ impl Queue {
                     None => self.lost(from..end, "damaged"),
                 }
             }
-            // Dropped and deleted since the lock was let go.
+            // The file was released and deleted after the lock was dropped.
             Err(_) if self.extent.lock().released() >= file.end => {
                 QueuedEntry::empty(from..file.end)
             }
@@ -278,7 +279,7 @@ impl Queue {
         QueuedEntry::empty(range)
     }
 
-    /// Keeps a frame that an ingester refused for good, and says where.
+    /// Saves a frame that an ingester refused for good, and returns the path of the file.
     pub(crate) fn set_aside(&self, frame: &Frame) -> io::Result<PathBuf> {
         let folder = self.folder.join("refused");
         self.disk.create_folder(&folder)?;
@@ -293,7 +294,8 @@ impl Queue {
         file.sync().map(|()| path)
     }
 
-    /// A file for the next entries. It joins the queue with the first of them.
+    /// Creates a file for the next entries. The file joins the queue when its first entry is
+    /// written.
     pub(super) fn create_file(&self) -> io::Result<ActiveFile> {
         let start = self.end();
         let file = self.disk.create(&self.path(start))?;
@@ -302,7 +304,7 @@ impl Queue {
         Ok(ActiveFile { start, file, size: FileFormat::HEADER_LEN })
     }
 
-    /// The file at `start` now has this size.
+    /// Records that the file which begins at `start` has grown to `size`.
     pub(super) fn grow(&self, start: Offset, size: u64) {
         self.update(|extent| {
             extent.end = start.plus(size);
@@ -311,7 +313,8 @@ impl Queue {
         });
     }
 
-    /// The end of the last file that is not the active one, and holds nothing that waits or is kept.
+    /// Returns the end of the last file that may be deleted: it is not the active file, and holds
+    /// no waiting or kept batch.
     pub(super) fn end_of_released_files(&self, active: Option<Offset>) -> Option<Offset> {
         let extent = self.extent.lock();
         let is_done =

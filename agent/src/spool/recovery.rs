@@ -54,7 +54,7 @@ fn start_of(path: &Path) -> Option<Offset> {
         .filter(|_| path.extension().is_some_and(|e| e == EXTENSION))
 }
 
-/// Applies the file's entries that the snapshot lacks, and returns its size.
+/// Applies the file's entries that the snapshot lacks, and returns the file's size.
 fn replay(
     disk: &dyn Disk,
     path: &Path,

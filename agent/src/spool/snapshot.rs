@@ -1,4 +1,4 @@
-//! The positions as of one place in the spool, kept twice in case one copy is damaged.
+//! The positions as of one offset in the spool, saved twice in case one copy is damaged.
 
 use std::io;
 use std::path::Path;
@@ -15,7 +15,7 @@ const NAMES: [&str; 2] = ["positions", "positions.copy"];
 
 #[derive(Debug, Default)]
 pub(super) struct Snapshot {
-    /// It holds the changes of every entry before this.
+    /// The snapshot includes the changes of every entry before this offset.
     pub end: Offset,
     pub delivered: Offset,
     pub positions: Positions,
@@ -34,7 +34,7 @@ pub(super) fn save(queue: &Queue, delivered: Offset, positions: &Positions) -> i
 
 pub(super) fn load(disk: &dyn Disk, folder: &Path) -> anyhow::Result<Snapshot> {
     let mut damaged = 0;
-    // The first is written first, so it is never the older.
+    // The first copy is always written first, so it is never older than the second.
     for path in NAMES.map(|name| folder.join(name)) {
         match FORMAT.read_state(disk, &path, decode) {
             Ok(snapshot) => return Ok(snapshot),

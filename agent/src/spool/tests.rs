@@ -1,4 +1,4 @@
-//! Holds the spool to a model: a queue of numbers, and the position after the last.
+//! Checks the spool against a model: a queue of numbers, and the position after the last number.
 
 use std::collections::{BTreeSet, VecDeque};
 
@@ -132,7 +132,7 @@ fn a_flipped_byte_costs_one_entry_and_a_missing_file_only_its_own() {
     assert!(spool.stats.damaged_spool_bytes.get() > 7 * 3000);
 }
 
-/// Accepts and delivers parcels for a while. It counts those that got through.
+/// Offers and delivers parcels across a restart, and counts the accepted and the delivered ones.
 fn work(disk: &PowerDisk, accepted: &mut u64, delivered: &mut u64) {
     for _restart in 0..2 {
         let policy = Policy { capacity: 60_000, when_full: WhenFull::Block, syncs: true };
@@ -203,7 +203,7 @@ fn positions_at_the_end_of_all_offsets_count_as_damaged() {
     assert_eq!(waiting(&spool), [7]);
 }
 
-/// The input is an entry's payload, which is also tried as the positions.
+/// The fuzzed input is used both as an entry's payload and as the saved positions.
 #[test]
 fn fuzz_spool_files() {
     let disk = Arc::new(MemoryDisk::default());
@@ -244,7 +244,8 @@ fn an_acknowledged_batch_can_be_read_until_it_is_stored_or_counted_as_displaced(
         let mut rng = fastrand::Rng::with_seed(seed);
         let disk = Arc::new(MemoryDisk::default());
         let mut spool = open(&disk, WhenFull::Block);
-        // The batches that are neither stored nor displaced. A receipt's sequence is its batch's number.
+        // The batches that are neither stored nor displaced. A receipt's sequence is the number of
+        // its batch.
         let (mut owed, mut next) = (BTreeSet::new(), 0);
         let kept = |spool: &Spool| spool.queue.inspect_kept(KeptBatches::copies);
         for _ in 0..400 {

@@ -14,9 +14,10 @@ use super::entry::{Entry, Origin};
 use crate::decode::Line;
 use crate::shape::{RecordSink, Rules, Shaper};
 
-/// Transient units come and go, so past this many origins all are flushed and forgotten.
+/// Transient units come and go, so at this many origins the idle shapers are dropped. If many
+/// remain, all are flushed and dropped.
 const MAX_SHAPERS: usize = 4096;
-/// Past either, the line that has waited longest for its end is shipped as it is.
+/// When either limit is exceeded, the split line that has waited longest is shipped unfinished.
 const MAX_SPLIT_LINES: usize = 256;
 const MAX_SPLIT_BYTES: usize = 8 << 20;
 const PRIORITIES: [&str; 8] =
@@ -26,7 +27,7 @@ const PRIORITIES: [&str; 8] =
 #[derive(Debug)]
 struct SplitLine {
     text: Vec<u8>,
-    /// Of the first piece, as the attributes are.
+    /// The time of the first piece. The attributes are also those of the first piece.
     time: UnixMillis,
     attributes: Vec<Attribute>,
     /// The start of the line was too long to hold, and has been shipped.
@@ -105,7 +106,7 @@ impl Assembly {
             .or_insert_with_key(|origin| Shaper::new(rules, rules.source(labels_of(origin))))
     }
 
-    /// False if there were none.
+    /// Ships the unfinished split lines that are due. Returns false if there were none.
     fn end_split_lines(
         &mut self,
         is_due: impl Fn(&SplitLine) -> bool,
@@ -117,7 +118,7 @@ impl Assembly {
         has_any
     }
 
-    /// Call when there are no more entries for now. Ends what has waited long enough.
+    /// Ships what has waited long enough. Call this when no entry is queued.
     pub(super) fn idle(&mut self, now: Instant, sink: &mut impl RecordSink) -> Idled {
         let timeout = self.rules.settings.partial_line_timeout;
         let has_changed = self.end_split_lines(|line| line.grown_at + timeout <= now, sink);
@@ -131,7 +132,7 @@ impl Assembly {
         idled
     }
 
-    /// Ends everything that is held back. False if nothing was.
+    /// Ships everything that is held back. Returns false if nothing was.
     pub(super) fn flush(&mut self, sink: &mut impl RecordSink) -> bool {
         let mut has_changed = self.end_split_lines(|_| true, sink);
         for shaper in self.shapers.values_mut().filter(|shaper| shaper.is_holding()) {
@@ -148,7 +149,8 @@ impl Assembly {
         })
     }
 
-    /// The part that the first release knows: lines of this machine, and of no container.
+    /// Encodes the part that the first release understands: the open records that come from this
+    /// machine and not from a container.
     pub(super) fn encode_plain(&self, out: &mut Vec<u8>) {
         out.put_len(self.holding(true).count());
         for (origin, shaper) in self.holding(true) {
@@ -211,7 +213,7 @@ impl Assembly {
     }
 }
 
-/// What came of [`Assembly::idle`].
+/// The outcome of [`Assembly::idle`].
 pub(super) struct Idled {
     pub has_changed: bool,
     /// When to call again, if something still waits.

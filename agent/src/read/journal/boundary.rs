@@ -1,8 +1,9 @@
-//! Turns one cursor for the whole journal, as the first release saved, into a position in each file.
+//! Converts the single cursor that the first release saved for the whole journal into a position in
+//! each file.
 //!
 //! `journalctl` places a cursor in a file by sequence number if the series is the same, else by
-//! monotonic time if the boot is, else by date. Dates mislead, so they count here only for entries
-//! that nothing else shows to be new.
+//! monotonic time if the boot is the same, else by date. Dates can mislead, so they are used here
+//! only for entries that nothing else shows to be new.
 
 use std::sync::Arc;
 
@@ -12,7 +13,7 @@ use oklog_common::time::UnixMillis;
 use super::cursor::{Cursor, Id128, Identity, Micros};
 use super::files::{JournalFile, LocalMachine};
 
-/// Divides the entries that were shipped under that cursor from the rest.
+/// Divides the entries that were shipped under the single cursor from the rest.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Boundary {
     last_shipped: Cursor,
@@ -27,7 +28,7 @@ impl Boundary {
         Self { last_shipped, last_read_at, later_boots: Vec::new() }
     }
 
-    /// For `--from-end`, if no entry had come since it began.
+    /// Returns the boundary for `--from-end` when no entry has been read since `time`.
     pub(super) fn since(time: UnixMillis) -> Self {
         let identity = Identity { realtime: Micros(time.get() * 1000), ..Identity::default() };
         Self::after(Cursor { identity, ..Cursor::default() }, UnixMillis::MAX)
@@ -37,7 +38,7 @@ impl Boundary {
         let Cursor { series, seqnum, identity } = self.last_shipped;
         let own = || files.iter().map(|file| &file.header).filter(|header| header.series == series);
         let later = own().filter(|header| header.last_seqnum > seqnum).map(|header| header.boot);
-        // A journal in `/run` goes with its boot.
+        // A journal in `/run` is lost at a reboot, so a missing series means that there was one.
         let has_rebooted = own().next().is_none() && series != Id128::default();
         let boots = later.chain(local.boot.filter(|_| has_rebooted));
         self.later_boots = boots.filter(|&boot| boot != identity.boot).collect();
@@ -45,7 +46,7 @@ impl Boundary {
         self.later_boots.dedup();
     }
 
-    /// Whether the header alone shows that all of a file was shipped.
+    /// Returns whether the header alone shows that the whole file was shipped.
     pub(super) fn covers_all_of(&self, file: &JournalFile) -> bool {
         let header = &file.header;
         let identity = Identity {
@@ -64,7 +65,8 @@ impl Boundary {
     pub(super) fn covers(&self, entry: &Cursor, file: &JournalFile) -> bool {
         let (last, own) = (&self.last_shipped.identity, &entry.identity);
         if entry.series == self.last_shipped.series {
-            // Since systemd 254, what is flushed from `/run` is numbered anew in the same series.
+            // Since systemd 254, entries that are flushed from `/run` get new numbers in the same
+            // series.
             let is_flushed = file.is_local && own.boot == last.boot;
             entry.seqnum <= self.last_shipped.seqnum || is_flushed && own.monotonic < last.monotonic
         } else if own.boot == last.boot {
@@ -76,7 +78,8 @@ impl Boundary {
         }
     }
 
-    /// Whether this is a copy of the cursor's own entry, after which even its ties are new.
+    /// Returns whether `entry` is a copy of the cursor's own entry. Every later entry is new, even
+    /// one with the same time.
     pub(super) fn ends_at(&self, entry: &Cursor) -> bool {
         entry.series != self.last_shipped.series && entry.identity == self.last_shipped.identity
     }

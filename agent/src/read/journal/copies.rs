@@ -1,10 +1,10 @@
 //! Recognises entries that were shipped from one file, and have been copied to another.
 //!
 //! A copy gets a new sequence number. journald makes copies at every boot, when it flushes `/run`
-//! to `/var`. It writes to only one of the two at a time, so whatever lies within the monotonic
-//! times read from a runtime file is a copy. A machine that uploads its journal to itself makes
-//! copies of all that it logs. Other copies, as from an export that is imported twice, may mingle
-//! with new entries, so they must be proved by their digest.
+//! to `/var`. It writes to only one of the two at a time, so an entry within the monotonic times
+//! that were read from a runtime file is a copy. A machine that uploads its journal to itself
+//! copies everything that it logs. Other copies, such as an export that is imported twice, may be
+//! mixed with new entries, so they must be proved by their digest.
 
 use std::collections::HashMap;
 
@@ -12,10 +12,11 @@ use super::cursor::Identity;
 use super::files::JournalFile;
 use super::position::{Digest, FilePositions, Span};
 
-/// What has been read of other files, as it bears on one file.
+/// The entries already read from other files, of which one file may hold copies.
 pub(super) struct Originals {
     flushed: Vec<Span>,
-    /// Of this machine's own files, if this one was received.
+    /// The spans read from this machine's own files. Empty unless the file in question was received
+    /// by `systemd-journal-remote`.
     local: Vec<Span>,
     by_first_entry: HashMap<Identity, Vec<Digest>>,
 }
@@ -39,7 +40,8 @@ impl Originals {
         originals
     }
 
-    /// Whether the entry that ends `read` came from a runtime file, and was read there.
+    /// Returns whether the last entry of `read` was flushed from a runtime file, and was already
+    /// read there.
     pub(super) fn was_flushed(&self, read: &Span) -> bool {
         let spans = || self.flushed.iter().filter(|span| span.boot == read.boot);
         let ties = spans().filter(|span| span.to == read.to).map(|span| span.ties);
@@ -47,13 +49,15 @@ impl Originals {
             || read.ties <= ties.fold(0, u64::saturating_add)
     }
 
-    /// Whether an entry with this machine's ID is its own upload, of what is read from its own files.
+    /// Returns whether an entry with this machine's ID is an upload of an entry that is read from
+    /// the machine's own files.
     pub(super) fn was_uploaded(&self, host: &str, entry: &Identity) -> bool {
         self.local.iter().any(|span| span.boot == entry.boot && span.from <= entry.monotonic)
             && rustix::system::uname().nodename().to_bytes() == host.as_bytes()
     }
 
-    /// The runs of entries that begin with this one. Each is given only once, as proving is slow.
+    /// Takes the digests of the runs that begin with `entry`. Each is returned only once, because
+    /// verifying a run is slow.
     pub(super) fn take_runs_from(&mut self, entry: &Identity) -> Option<Vec<Digest>> {
         self.by_first_entry.remove(entry)
     }
@@ -68,8 +72,8 @@ mod tests {
     use super::super::position::JournalPosition;
     use super::*;
 
-    /// Entries before and after the runtime files' turn, ties, rotations in `/run`, and a reader
-    /// that has come any distance when the flush happens.
+    /// Covers entries before and after the period in `/run`, equal times, rotations in `/run`, and
+    /// any read position at the time of the flush.
     #[test]
     fn of_flushed_entries_exactly_the_unread_ones_are_new() {
         for seed in 0..500 {

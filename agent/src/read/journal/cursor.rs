@@ -11,7 +11,7 @@ use oklog_common::time::UnixMillis;
 pub(super) struct Id128(pub [u8; 16]);
 
 impl Id128 {
-    /// Takes 32 hex digits, with or without a UUID's dashes.
+    /// Parses 32 hex digits, with or without a UUID's dashes.
     pub(super) fn parse(text: &str) -> Option<Self> {
         let digits = Some(text.trim().replace('-', "")).filter(|digits| digits.len() == 32)?;
         Some(Self(u128::from_str_radix(&digits, 16).ok()?.to_be_bytes()))
@@ -40,13 +40,13 @@ impl Micros {
     }
 }
 
-/// What an entry keeps when it is copied to another file.
+/// The parts of a cursor that stay the same when the entry is copied to another file.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Identity {
     pub boot: Id128,
     pub monotonic: Micros,
     pub realtime: Micros,
-    /// Of all its fields.
+    /// systemd's hash of all the entry's fields.
     pub hash: u64,
 }
 
@@ -68,12 +68,12 @@ impl Identity {
     }
 }
 
-/// Where an entry is, and which it is.
+/// An entry's location in its series, and its identity.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Cursor {
-    /// systemd's `seqnum_id`. A file that follows another by rotation goes on with its series.
+    /// systemd's `seqnum_id`. A file that replaces another by rotation continues its series.
     pub series: Id128,
-    /// It grows along a file, whatever the clocks do, and may have gaps.
+    /// The sequence number. It grows along a file whatever the clocks do, and may have gaps.
     pub seqnum: u64,
     pub identity: Identity,
 }

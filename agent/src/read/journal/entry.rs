@@ -15,17 +15,18 @@ pub(super) const FIELDS: &str = "MESSAGE,PRIORITY,UNIT,_SYSTEMD_USER_UNIT,_SYSTE
     SYSLOG_IDENTIFIER,_PID,SYSLOG_PID,_HOSTNAME,_MACHINE_ID,CONTAINER_NAME,CONTAINER_ID,\
     CONTAINER_ID_FULL,CONTAINER_PARTIAL_MESSAGE,CONTAINER_PARTIAL_LAST";
 const NO_PRIORITY: u8 = u8::MAX;
-/// As for a label's value. A longer name is taken as missing.
+/// The limit of a label's value. A longer name counts as missing.
 const MAX_NAME_BYTES: usize = 4096;
 
 /// Entries are joined only with others of the same origin.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Origin {
-    /// Empty for this machine.
+    /// The host's name, or empty for this machine.
     pub host: String,
     pub unit: String,
     pub priority: u8,
-    /// All of Docker's containers log under its unit. Empty if it is from none.
+    /// The container's ID or name, or empty. It is needed because all of Docker's containers log
+    /// under Docker's unit.
     pub container: String,
 }
 
@@ -36,7 +37,7 @@ pub(super) struct Entry {
     pub origin: Origin,
     pub attributes: Vec<Attribute>,
     pub message: Vec<u8>,
-    /// A container runtime split a long line, and this is not its last piece.
+    /// A container runtime split a long line, and this entry is not the last piece.
     pub is_partial: bool,
     pub has_local_machine_id: bool,
 }
@@ -71,7 +72,8 @@ struct Fields {
 }
 
 impl Entry {
-    /// `file` is the one that the line came from, if that is known.
+    /// Parses a line of `journalctl`'s output. `file` is the file that the line came from, if
+    /// known.
     pub(super) fn parse(
         line: &[u8],
         file: Option<&JournalFile>,
@@ -105,7 +107,8 @@ impl Fields {
     }
 
     fn origin(&self, file: Option<&JournalFile>, local: LocalMachine) -> Origin {
-        // Cloned machines share an ID, so what `systemd-journal-remote` received is never local.
+        // Cloned machines share an ID, so an entry that `systemd-journal-remote` received never
+        // counts as local.
         let is_local = file.is_some_and(|file| file.is_local)
             || self.has_machine_id_of(local) && !file.is_some_and(JournalFile::is_received);
         let host = self.hostname.name().or(self.machine.name()).filter(|_| !is_local);
@@ -122,7 +125,8 @@ impl Fields {
     }
 }
 
-/// A field is a string, an array of bytes if it is not text, or an array of those if it is repeated.
+/// A field's value: a string, an array of bytes if it is not text, or an array of either if the
+/// field is repeated.
 #[derive(Default)]
 enum Value {
     #[default]

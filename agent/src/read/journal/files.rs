@@ -1,7 +1,7 @@
 //! Finds the journal's files where `journalctl` would, and reads their headers.
 //!
-//! The header is a documented part of systemd's file format, and tells a file's identity and
-//! whether it has grown. The entries are left to `journalctl`.
+//! The header is a documented part of systemd's file format, and shows a file's identity and
+//! whether the file has grown. Reading the entries is left to `journalctl`.
 
 use std::collections::HashMap;
 use std::fs::{self, File};
@@ -17,18 +17,18 @@ use super::cursor::{Id128, Micros};
 const RUNTIME_FOLDER: &str = "/run/log/journal";
 const USUAL_FOLDERS: [&str; 3] = [RUNTIME_FOLDER, "/var/log/journal", "/var/log/journal/remote"];
 const SIGNATURE: &[u8] = b"LPKSHHRH";
-/// The part that every version of the format has.
+/// The size of the header fields that every version of the format has.
 const HEADER_BYTES: usize = 208;
 const STATE_ONLINE: u8 = 1;
 const STATE_ARCHIVED: u8 = 2;
 /// A folder that changes while it is listed is listed again, up to this many times.
 const MAX_LISTINGS: usize = 5;
 
-/// It stays the same when the file is renamed or copied.
+/// The ID in a file's header, which stays the same when the file is renamed or copied.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct FileId(pub Id128);
 
-/// This machine, as far as it can be told.
+/// The IDs of this machine and of its current boot, if they can be read.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct LocalMachine {
     pub machine: Option<Id128>,
@@ -51,11 +51,11 @@ pub(super) struct Header {
     pub boot: Id128,
     pub series: Id128,
     pub is_online: bool,
-    /// It has been rotated, and never grows again.
+    /// The file has been rotated, and never grows again.
     pub is_archived: bool,
     pub entries: u64,
     pub first_seqnum: u64,
-    /// It is raised just before the entry can be read.
+    /// The last sequence number. journald raises it just before the entry becomes readable.
     pub last_seqnum: u64,
     pub first_realtime: Micros,
     pub last_realtime: Micros,
@@ -63,7 +63,7 @@ pub(super) struct Header {
 }
 
 impl Header {
-    /// `None` for a file that has only just been created.
+    /// Reads a file's header. Returns `None` for a file that has only just been created.
     fn read(path: &Path) -> io::Result<Option<Self>> {
         // Opening a pipe would wait for ever.
         if fs::metadata(path).map(|found| !found.is_file() || found.len() == 0)? {
@@ -76,7 +76,8 @@ impl Header {
             Self::decode(&mut Reader::new(&bytes[..len]))
                 .map_err(|fault| io::Error::new(ErrorKind::InvalidData, fault))
         };
-        // A read is not atomic, and the count must cover no entry past the last sequence number.
+        // A read is not atomic. The count comes from an earlier read, so that it includes no entry
+        // past the last sequence number.
         let entries = read()?.entries;
         Ok(Some(Self { entries, ..read()? }))
     }
@@ -113,9 +114,9 @@ impl Header {
 pub(super) struct JournalFile {
     pub path: PathBuf,
     pub header: Header,
-    /// It is under `/run`, from where journald may copy its entries to a persistent file.
+    /// The file is under `/run`, from where journald may copy its entries to a persistent file.
     pub is_runtime: bool,
-    /// This machine's journald wrote it.
+    /// This machine's journald wrote the file.
     pub is_local: bool,
 }
 
@@ -126,38 +127,41 @@ impl JournalFile {
             .is_some_and(|name| name.as_encoded_bytes().starts_with(prefix.as_bytes()))
     }
 
-    /// Whether it is named as `systemd-journal-remote` names its files.
+    /// Returns whether the file is named as `systemd-journal-remote` names its files.
     pub(super) fn is_received(&self) -> bool {
         self.name_starts_with("remote-")
     }
 
-    /// journald names an archived file after its content, so no other file takes its place.
+    /// Returns whether the file has its archive name. journald derives that name from the content,
+    /// so no other file ever takes it.
     fn has_final_name(&self) -> bool {
         let mark = format!("@{}-", self.header.series);
         self.header.is_archived && self.path.to_string_lossy().contains(&mark)
     }
 
-    /// False once it has been rotated or removed.
+    /// Returns whether the path still leads to this file, which is false after a rotation or
+    /// removal.
     pub(super) fn is_in_place(&self) -> bool {
         matches!(Header::read(&self.path), Ok(Some(header)) if header.id == self.header.id)
     }
 }
 
-/// What one look at the folders found.
+/// The result of one scan of the journal's folders.
 #[derive(Debug, Default)]
 pub(super) struct Scan {
-    /// Runtime files first, then this machine's, and of each kind the oldest first.
+    /// Runtime files first, then this machine's other files, then the rest. Each group is ordered
+    /// oldest first.
     pub files: Vec<Arc<JournalFile>>,
     /// What could not be read, and why.
     pub problems: Vec<String>,
-    /// A file that is not listed may yet be there.
+    /// The scan may have missed files that exist.
     pub is_incomplete: bool,
 }
 
 pub(super) struct Scanner {
     folder: Option<PathBuf>,
     local: LocalMachine,
-    /// By path and inode. Their headers need no second reading.
+    /// The archived files, by path and inode. Their headers need not be read again.
     archived: HashMap<(PathBuf, u64), Arc<JournalFile>>,
 }
 
@@ -165,7 +169,7 @@ pub(super) struct Scanner {
 type FolderNames = Vec<(PathBuf, u64)>;
 
 impl Scanner {
-    /// Without a folder, it looks in systemd's.
+    /// Creates a scanner of `folder`, or of systemd's usual folders if that is `None`.
     pub(super) fn new(folder: Option<PathBuf>, local: LocalMachine) -> Self {
         Self { folder, local, archived: HashMap::new() }
     }
@@ -186,13 +190,13 @@ impl Scanner {
             );
             folders.push(root);
         }
-        // Runtime files are looked at last, so that their headers cover every entry of which a
-        // persistent file's header covers a copy.
+        // Runtime folders are scanned last. If a persistent file's header covers a copy of an
+        // entry, the runtime file's header then covers the original.
         folders.sort_by_cached_key(|folder| is_runtime(folder));
         let known = std::mem::take(&mut self.archived);
         folders.iter().for_each(|folder| self.add_folder(folder, &known, &mut scan));
 
-        // Of several copies of one file, the fullest is read.
+        // Of several copies of one file, the one with the most entries is read.
         scan.files.sort_by_key(|file| (file.header.id, !file.header.entries));
         scan.files.dedup_by_key(|file| file.header.id);
         sort_oldest_first(&mut scan.files);
@@ -260,11 +264,13 @@ impl Scanner {
     }
 }
 
-/// The files of one series stay in the order of their writing, even if the clock went back.
+/// Sorts files into reading order. The files of one series stay in the order in which they were
+/// written, even if the clock went back.
 fn sort_oldest_first(files: &mut [Arc<JournalFile>]) {
     let mut starts = HashMap::new();
     for header in files.iter().map(|file| &file.header).filter(|header| header.entries > 0) {
-        // Of two that start alike, the longer may hold a copy of the shorter, and is read later.
+        // Of two files that start at the same time, the longer may hold a copy of the shorter, so
+        // it is read later.
         let own = (header.first_realtime, header.entries);
         starts.entry(header.series).and_modify(|start| *start = own.min(*start)).or_insert(own);
     }
@@ -289,7 +295,8 @@ fn list(folder: &Path) -> io::Result<FolderNames> {
     fs::read_dir(folder)?.map(|entry| entry.map(|entry| (entry.path(), entry.ino()))).collect()
 }
 
-/// A folder with a namespace after the ID has none, and is not read.
+/// Returns the machine ID that names a folder. A folder with a namespace after the ID gives `None`,
+/// and is not read.
 fn machine_of(folder: &Path) -> Option<Id128> {
     Id128::parse(folder.file_name()?.to_str()?)
 }
@@ -298,7 +305,8 @@ fn is_journal_name(path: &Path) -> bool {
     path.extension().is_some_and(|extension| extension == "journal" || extension == "journal~")
 }
 
-/// The host's `/run` may be mounted anywhere, as it is in a container.
+/// Returns whether a folder is under a `run/log/journal` at any path, because a container may mount
+/// the host's `/run` anywhere.
 fn is_runtime(folder: &Path) -> bool {
     let tail = RUNTIME_FOLDER.trim_start_matches('/');
     let real = folder.canonicalize();

@@ -1,4 +1,4 @@
-//! The journal's thread: looks at the files in rounds, and reads each that has grown.
+//! The journal's thread, which scans the files in rounds and reads each file that has grown.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::io;
@@ -17,21 +17,23 @@ use super::position::{FilePositions, JournalPosition};
 use super::queue::{Event, Outbox, Problem};
 use crate::notices::Topic;
 
-/// journald itself wakes its readers no more often.
+/// The shortest pause between rounds. journald itself wakes its readers no more often.
 const ROUND_PAUSE: Duration = Duration::from_millis(250);
-/// With many busy files the pause grows, which bounds the share of a core spent on starting processes.
+/// The pause grows by this much for each file that was read, which bounds the CPU time spent on
+/// starting processes.
 const PAUSE_PER_FILE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
-/// `--once` tries this many rounds for one that no rotation disturbs.
+/// `--once` runs at most this many rounds to get one that no rotation disturbs.
 const MAX_ROUNDS_ONCE: usize = 20;
-/// The positions of this many removed files are kept, as a file or a copy of it may come back.
+/// The positions of this many removed files are kept, because a file or a copy of it may come back.
 const MAX_GONE_FILES: usize = 4096;
 
-/// Where reading starts.
+/// How far the follower has read the journal.
 pub(super) struct FollowState {
     pub positions: FilePositions,
     pub boundary: Option<Boundary>,
-    /// The boundary is yet to be applied, to the first files that are found.
+    /// The boundary has yet to be converted into positions, which happens when files are first
+    /// found.
     pub must_adopt: bool,
     pub merged: MergedReader,
 }
@@ -44,10 +46,11 @@ pub(super) struct Follower {
     outbox: Outbox,
     /// Why `journalctl` fails on a file, or under `None` on the journal as a whole.
     failures: BTreeMap<Option<FileId>, String>,
-    /// What has failed, or has no files, is not tried before this.
+    /// Files that failed, and a journal without files, are not retried before this time.
     retry_at: Instant,
     retries: Backoff,
-    /// A file's count of entries at its last pass, until a second pass confirms the first.
+    /// Each file's count of entries at its last pass, kept until a second pass confirms that no
+    /// match was missed.
     unconfirmed: HashMap<FileId, u64>,
     has_warned_of_no_files: bool,
 }
@@ -172,7 +175,7 @@ impl Follower {
                 }
                 Ok(false) | Err(_) => {
                     round.is_disturbed = true;
-                    // Its entries must be read before any copies of them are.
+                    // A runtime file's entries must be read before any copies of them.
                     if file.is_runtime {
                         break;
                     }
@@ -182,11 +185,13 @@ impl Follower {
         round
     }
 
-    /// False if the file has moved, so that its end may not have been reached.
+    /// Reads a file to its end. Returns false if the file has moved, so that the end may not have
+    /// been reached.
     fn read_file(&mut self, file: &JournalFile) -> io::Result<bool> {
         let (header, mut position) = (&file.header, self.position_of(file));
         let mut outcome = self.pass(file, &mut position);
-        // `journalctl` may stumble over a file that is being written, and says nothing of damage.
+        // Try twice: `journalctl` may fail on a file that is being written, and skips damage
+        // silently.
         if file.is_in_place() && (outcome.is_err() || self.count_missing(file, &position) > 0) {
             outcome = self.pass(file, &mut position);
         }
@@ -220,7 +225,7 @@ impl Follower {
         Pass { file, position, originals, boundary, local: *local, journalctl, outbox }.run()
     }
 
-    /// How many of the entries that the header counts were neither printed nor reported.
+    /// Returns how many of the entries that the header counts were neither printed nor reported.
     fn count_missing(&self, file: &JournalFile, position: &JournalPosition) -> u64 {
         if self.journalctl.has_matches() || position.has_skipped {
             return 0;
@@ -305,7 +310,7 @@ impl Follower {
     }
 }
 
-/// Judges a file that has been removed by those that remain.
+/// Returns whether a removed file may have had unread entries, judging by the files that remain.
 fn may_have_lost_entries(gone: &JournalPosition, files: &[Arc<JournalFile>]) -> bool {
     let series = || files.iter().filter(|file| file.header.series == gone.series);
     let is_continued = series().map(|file| &file.header).any(|next| match next.entries {
@@ -318,7 +323,7 @@ fn may_have_lost_entries(gone: &JournalPosition, files: &[Arc<JournalFile>]) -> 
     !(gone.is_finished || is_continued || was_flushed)
 }
 
-/// The first problem, and how many more there are.
+/// Returns the first problem, with a count of the others.
 fn first_of<'a>(mut problems: impl ExactSizeIterator<Item = &'a String>) -> Option<String> {
     let first = problems.next()?;
     Some(match problems.len() {

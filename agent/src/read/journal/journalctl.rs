@@ -1,6 +1,7 @@
-//! Runs `journalctl`, one process at a time, and hands on the lines that it prints.
+//! Runs `journalctl`, one process at a time, and passes on the lines that it prints.
 //!
-//! It is never given `--follow` or `--boot`, whose meanings differ between versions of systemd.
+//! `journalctl` is never given `--follow` or `--boot`, whose meanings differ between versions of
+//! systemd.
 
 use std::ffi::OsString;
 use std::io::{self, BufRead, BufReader, Read};
@@ -15,7 +16,7 @@ use parking_lot::Mutex;
 use super::entry::FIELDS;
 use super::files::JournalFile;
 
-/// It holds a message of 128 MiB of text, or of 32 MiB that `journalctl` prints as numbers.
+/// Enough for a message of 128 MiB of text, or of 32 MiB that `journalctl` prints as numbers.
 const MAX_LINE_BYTES: u64 = 129 << 20;
 const MAX_COMPLAINT_BYTES: u64 = 1000;
 
@@ -47,11 +48,11 @@ impl Journalctl {
         !self.matches.is_empty()
     }
 
-    /// Ends the process, and lets no other start.
+    /// Kills the running process, and prevents any other from starting.
     pub(super) fn cancel(&self) {
         let mut process = self.process.lock();
         process.is_cancelled = true;
-        // It may have ended by itself.
+        // The process may already have exited.
         process.child.iter_mut().for_each(|child| _ = child.kill());
     }
 
@@ -59,7 +60,7 @@ impl Journalctl {
         self.process.lock().is_cancelled
     }
 
-    /// The arguments that select the entries of one file after a sequence number.
+    /// Returns the arguments that select the entries of one file after a sequence number.
     pub(super) fn of_file(file: &JournalFile, after: u64) -> Vec<OsString> {
         let mut arguments = vec!["--file".into(), without_wildcards(&file.path)];
         // A cursor selects the first entry at or after it.
@@ -68,7 +69,7 @@ impl Journalctl {
         arguments
     }
 
-    /// Gives `take` each line until it breaks off. Returns what was said on stderr.
+    /// Passes each line to `take` until `take` breaks. Returns what the process wrote to stderr.
     pub(super) fn run(
         &self,
         selection: &[OsString],
@@ -114,7 +115,8 @@ impl Journalctl {
         command.args(["--output=json", "--all", "--no-pager", "--no-tail", "--merge"]);
         command.arg(format!("--output-fields={FIELDS}")).args(selection).args(&self.matches);
         command.env("SYSTEMD_COLORS", "0");
-        // With the agent's socket it would report to systemd, which logs its refusal of each report.
+        // If `journalctl` inherited the agent's socket it would notify systemd, which logs its
+        // refusal of each notification.
         for name in ["NOTIFY_SOCKET", "SYSTEMD_LOG_LEVEL", "SYSTEMD_LOG_TARGET"] {
             command.env_remove(name);
         }
@@ -155,7 +157,7 @@ fn read_lines(
     }
 }
 
-/// Reads to the end, so that the writer never waits.
+/// Returns the start of stderr on one line. Reads to the end, so that the process never blocks.
 fn first_words(mut stderr: impl Read) -> String {
     let mut start = Vec::new();
     _ = (&mut stderr).take(MAX_COMPLAINT_BYTES).read_to_end(&mut start);
@@ -163,7 +165,7 @@ fn first_words(mut stderr: impl Read) -> String {
     String::from_utf8_lossy(&start).trim().replace('\n', " ")
 }
 
-/// `--file` takes a glob.
+/// Escapes the wildcards in a path, because `--file` takes a glob.
 fn without_wildcards(path: &Path) -> OsString {
     let mut escaped = Vec::new();
     for &byte in path.as_os_str().as_encoded_bytes() {

@@ -1,6 +1,7 @@
-//! Reads under one cursor, for as long as the agent itself sees no journal file.
+//! Reads the whole journal under one cursor, for as long as the agent itself sees no journal file.
 //!
-//! `journalctl` may be a wrapper that looks elsewhere, as into the host from a container.
+//! `journalctl` may be a wrapper that reads elsewhere, such as the host's journal from inside a
+//! container.
 
 use std::ffi::OsString;
 use std::io;
@@ -16,20 +17,21 @@ use super::queue::{Event, Outbox};
 
 pub(super) struct MergedReader {
     pub folder: Option<PathBuf>,
-    /// Of the last entry that was read, or empty.
+    /// The cursor of the last entry that was read, or empty.
     pub cursor: String,
     /// Where to start without a cursor.
     pub since: Option<UnixMillis>,
-    /// An entry has been read in this way since the agent started.
+    /// Whether an entry has been read in this way since the agent started.
     pub is_in_use: bool,
-    /// Lines after the cursor that are no entries, and have been counted.
+    /// How many unparsable lines after the cursor have already been reported.
     pub skipped_lines: u64,
 }
 
 impl MergedReader {
     fn selection(&self) -> Vec<OsString> {
         let start = match self.since {
-            // Not --after-cursor, which skips an unread entry when the cursor's own has been vacuumed.
+            // `--after-cursor` would skip an unread entry if the cursor's own entry has been
+            // vacuumed.
             _ if !self.cursor.is_empty() => Some(format!("--cursor={}", self.cursor)),
             since => {
                 since.map(|time| format!("--since=@{}.{:03}", time.get() / 1000, time.get() % 1000))

@@ -6,8 +6,8 @@
 //!
 //! A thread (`follower`) watches the files' headers (`files`), and reads what is new (`pass`). It
 //! leaves out what was shipped from another file (`copies`) or under an earlier release's single
-//! cursor (`boundary`). The reading thread takes the entries (`queue`), makes records of them
-//! (`assembly`), and saves how far it has come (`saved`).
+//! cursor (`boundary`). The reading thread takes the entries (`queue`), turns them into records
+//! (`assembly`), and saves the positions (`saved`).
 
 mod assembly;
 mod boundary;
@@ -60,7 +60,7 @@ pub(super) struct Journal {
 }
 
 impl Journal {
-    /// What tells one journal source from another.
+    /// Returns the name that distinguishes a journal source: its folder and its matches.
     pub(super) fn name(rules: &Rules) -> String {
         let folder = rules.settings.journal_dir.as_deref().unwrap_or("".as_ref());
         format!("{}\n{}", folder.display(), rules.settings.journal_matches.join("\n"))
@@ -101,7 +101,8 @@ impl Journal {
             shared.notices.warn(Topic::Loss, &message);
         }
         if is_new {
-            // This is done here, so that no entry that comes after the start is skipped.
+            // The scan happens here and not on the journal's thread, so that no entry logged after
+            // the start is skipped.
             let present = if settings.from_end { scanner.scan().files } else { Vec::new() };
             let at_end = present
                 .iter()
@@ -170,7 +171,7 @@ impl Journal {
         self.deadline
     }
 
-    /// False if nothing had arrived.
+    /// Shapes the queued entries, up to a limit. Returns false if none had arrived.
     pub(super) fn take_turn(&mut self, now: Instant, sink: &mut impl RecordSink) -> bool {
         let mut bytes = 0;
         for taken in 0..EVENTS_PER_TURN {

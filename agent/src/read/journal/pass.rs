@@ -1,7 +1,8 @@
 //! Reads one file, from its position to the end that its header gave.
 //!
-//! The file may be rotated at any moment, and its path then leads to its successor. Those entries
-//! have later sequence numbers or another series, so they end the pass and are not taken.
+//! The file may be rotated at any moment, and its path then leads to its successor. The successor's
+//! entries have later sequence numbers or another series, so they end the pass and are not shipped
+//! by it.
 
 use std::io;
 use std::ops::ControlFlow::{self, Break, Continue};
@@ -25,7 +26,7 @@ pub(super) struct Pass<'a> {
     pub outbox: &'a mut Outbox,
 }
 
-/// What a line is to a pass.
+/// A line of `journalctl`'s output, classified for the current pass.
 enum ParsedLine {
     Entry(Box<Entry>, Cursor),
     AlreadyRead,
@@ -34,7 +35,7 @@ enum ParsedLine {
 }
 
 impl Pass<'_> {
-    /// The position moves with each entry, also if the pass then fails.
+    /// Runs the pass. The position advances with each entry, even if the pass later fails.
     pub(super) fn run(&mut self) -> io::Result<()> {
         loop {
             let (mut suspects, mut ends_unparsed) = (None, false);
@@ -62,7 +63,8 @@ impl Pass<'_> {
             match suspects {
                 Some(runs) => self.find_copies(&runs)?,
                 None => {
-                    // Such a line tells no sequence number, and must not be met again.
+                    // An unparsable last line gives no sequence number. Skip to the header's last
+                    // one, so that the line is not read again.
                     if ends_unparsed && self.file.is_in_place() {
                         self.position.seqnum =
                             self.position.seqnum.max(self.file.header.last_seqnum);

@@ -12,17 +12,18 @@ const VERSION: u8 = 1;
 
 pub(super) type FilePositions = HashMap<FileId, JournalPosition>;
 
-/// The monotonic times of the entries that were read of a file's latest boot.
+/// The range of monotonic times that was read from a file's latest boot.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Span {
     pub boot: Id128,
     pub from: Micros,
     pub to: Micros,
-    /// How many entries have the time `to`. journald gives one time to all that it gets at once.
+    /// How many entries have the time `to`. journald gives one time to all entries that it receives
+    /// at once.
     pub ties: u64,
 }
 
-/// Stands for a run of entries, in order.
+/// A fingerprint of a run of consecutive entries.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Digest {
     pub first: Identity,
@@ -47,7 +48,7 @@ pub(super) struct JournalPosition {
     pub serial: u64,
     pub machine: Id128,
     pub series: Id128,
-    /// Of the last entry that was read.
+    /// The sequence number of the last entry that was read.
     pub seqnum: u64,
     /// The header's count of entries when the file was last read to its end.
     pub entries_at_end: u64,
@@ -57,16 +58,17 @@ pub(super) struct JournalPosition {
     pub unreadable: u64,
     /// Entries up to this sequence number were shipped from another file.
     pub copies_through: u64,
-    /// Of the entries that were read.
+    /// The digest of the entries that were read.
     pub digest: Digest,
     pub span: Span,
     pub is_runtime: bool,
     pub is_local: bool,
-    /// Its first entries were skipped, so those that were read cannot be compared with the count.
+    /// The file's first entries were skipped, so the entries read cannot be compared with the
+    /// header's count.
     pub has_skipped: bool,
     /// The next entries may have been shipped under the single cursor of an earlier release.
     pub is_before_boundary: bool,
-    /// It is archived, and was read to its end.
+    /// The file is archived, and was read to its end.
     pub is_finished: bool,
     pub is_gone: bool,
 }

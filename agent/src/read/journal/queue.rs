@@ -1,4 +1,5 @@
-//! What the journal's thread tells the reading thread, in order, and what it tells the operator.
+//! The ordered queue from the journal's thread to the reading thread, and the journal's warnings to
+//! the operator.
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -16,21 +17,21 @@ use crate::shared::Shared;
 use crate::stats::Stats;
 use crate::waker::ReaderWaker;
 
-/// With this many events or bytes of messages untaken, `journalctl` waits.
+/// When this many events or message bytes are queued, `journalctl` waits.
 const MAX_QUEUED_EVENTS: usize = 512;
 const MAX_QUEUED_BYTES: usize = 4 << 20;
 const FULL_RETRY: Duration = Duration::from_millis(10);
-/// The status lists skipped entries for this long after the last.
+/// The status lists skipped entries for this long after the last skip.
 const SKIP_NOTICE_TIME: Duration = Duration::from_secs(3600);
 
 pub(super) enum Event {
     /// An entry of a file, and the file's position after it.
     Entry(Entry, FileId, JournalPosition),
-    /// An entry that was read under one cursor, as no file is to be seen.
+    /// An entry that was read under the single cursor, because the agent sees no journal file.
     MergedEntry(Entry),
     Moved(FileId, JournalPosition),
     Forgotten(FileId),
-    /// The single cursor, if there was one, has become these positions.
+    /// The single cursor, if there was one, has been converted into these positions.
     Adopted(Option<Boundary>, FilePositions),
 }
 
@@ -43,7 +44,7 @@ impl Event {
     }
 }
 
-/// What may be wrong with one source. Each has at most one notice.
+/// A kind of problem with a journal source. Each kind has at most one notice.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Problem {
     Access,
@@ -51,7 +52,7 @@ pub(super) enum Problem {
     Skipped,
 }
 
-/// Dropping it ends the journal's thread and its process.
+/// The receiving end of the queue. Dropping it ends the journal's thread and its process.
 pub(super) struct Inbox {
     events: Receiver<Event>,
     queued_bytes: Arc<AtomicUsize>,
@@ -106,7 +107,7 @@ impl Drop for Inbox {
 }
 
 impl Outbox {
-    /// Waits for room. Breaks off if nobody reads any longer.
+    /// Queues an event, waiting for room if needed. Returns `Break` if the inbox is gone.
     pub(super) fn send(&self, event: Event) -> ControlFlow<()> {
         while self.queued_bytes.load(Ordering::Relaxed) > MAX_QUEUED_BYTES
             && !self.journalctl.is_cancelled()
@@ -119,7 +120,7 @@ impl Outbox {
         sent.map_or(ControlFlow::Break(()), ControlFlow::Continue)
     }
 
-    /// Lists a problem in the status, or with `None` ends it.
+    /// Lists a problem in the status, or clears it if `message` is `None`.
     pub(super) fn report(&self, problem: Problem, message: Option<String>) {
         let subject = format!("{problem:?} {}", self.source_name);
         match message {
@@ -133,7 +134,7 @@ impl Outbox {
         self.notices.warn(topic, message);
     }
 
-    /// Passes on what `journalctl` said, unless it said the same before.
+    /// Logs what `journalctl` wrote to stderr, unless it repeats the last such text.
     pub(super) fn pass_on(&mut self, complaint: String) {
         if !complaint.is_empty() && complaint != self.last_complaint {
             self.warn(Topic::Journal, &format!("journalctl: {complaint}"));
@@ -141,7 +142,7 @@ impl Outbox {
         }
     }
 
-    /// Counts a line that is no entry. It is not quoted, since it may hold what `--redact` hides.
+    /// Reports an unparsable line. The line is not quoted, since it may hold what `--redact` hides.
     pub(super) fn skip_line(&mut self, printed: OutputLine<'_>, place: &str) {
         let why = match printed {
             OutputLine::TooLong => "its message is over 128 MiB of text or 32 MiB of other bytes",
@@ -159,7 +160,7 @@ impl Outbox {
         self.last_skip = Some(Instant::now());
     }
 
-    /// Takes skipped entries off the status once they are old news.
+    /// Removes skipped entries from the status after [`SKIP_NOTICE_TIME`].
     pub(super) fn expire_skips(&mut self) {
         if self.last_skip.is_none_or(|at| at.elapsed() > SKIP_NOTICE_TIME) {
             self.report(Problem::Skipped, None);

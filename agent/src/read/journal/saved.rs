@@ -1,8 +1,9 @@
 //! What one journal source keeps in the spool. `docs/formats.md` has the layout.
 //!
-//! The first release's value, with its single cursor, is still written, so that release can take
-//! over. A second value repeats the cursor: if the two differ, entries were read under the single
-//! cursor since the files' positions were saved, and the positions must adopt it.
+//! The first release's value, with its single cursor, is still written, so that a downgrade to that
+//! release works. A second value repeats the cursor. If the two cursors differ, entries were read
+//! under the single cursor after the files' positions were saved, and the positions must be updated
+//! from it.
 
 use std::collections::BTreeMap;
 
@@ -20,14 +21,14 @@ const VERSION: u8 = 1;
 
 pub(super) struct SavedJournal {
     source_name: String,
-    /// Where nothing was read yet, `--from-end` starts here.
+    /// When the source was first seen. If nothing has been read yet, `--from-end` starts here.
     pub first_seen: UnixMillis,
-    /// Of the last entry that was read, or empty.
+    /// The cursor of the last entry that was read, or empty.
     pub cursor: String,
     /// The files' positions cover all that was read under `cursor`.
     pub is_adopted: bool,
     pub boundary: Option<Boundary>,
-    /// Positions that are yet to be written, or with `None` removed.
+    /// The positions that are yet to be saved. `None` removes a file's position.
     pub moved: BTreeMap<FileId, Option<JournalPosition>>,
 }
 
@@ -45,7 +46,7 @@ impl SavedJournal {
         positions.get(&self.key(Key::JOURNAL)).is_some()
     }
 
-    /// Takes up as much as it can, and returns the first fault.
+    /// Loads as much of the saved state as it can, and returns the first error.
     pub(super) fn load(
         &mut self,
         positions: &Positions,
@@ -108,7 +109,7 @@ impl SavedJournal {
     }
 }
 
-/// When the agent last read a line of any input.
+/// Returns when the agent last read a line of any input.
 pub(super) fn last_read_at(positions: &Positions) -> Option<UnixMillis> {
     let mut writer = positions.get(&Key::new(Key::WRITER, &[]))?;
     writer.counter().ok()?;

@@ -1,4 +1,4 @@
-//! Tells from the start of a record what wrote it, and so which lines may follow.
+//! Recognises from the start of a record what wrote it, and so which lines may follow.
 
 use super::first_line;
 use super::lines::{LineKind, split_name, starts_with_any};
@@ -12,12 +12,12 @@ pub(super) const HEAD_BYTES: usize = 256;
 /// No language has a longer name for a level of `java.util.logging`.
 const MAX_LEVEL_BYTES: usize = 32;
 
-/// The start of a record, without colour codes and odd spaces.
+/// Returns the start of a record, without colour codes and unusual spaces.
 pub(super) fn head(record: &[u8]) -> std::borrow::Cow<'_, [u8]> {
     ansi::plain(&record[..record.len().min(HEAD_BYTES)])
 }
 
-/// Whether a logger wrote the record's first line, and not a runtime.
+/// Returns whether a logger, and not a language runtime, wrote the record's first line.
 pub(super) fn is_logged(record: &[u8]) -> bool {
     let head = head(record);
     let first = first_line(&head);
@@ -25,7 +25,7 @@ pub(super) fn is_logged(record: &[u8]) -> bool {
         || (LineKind::of(first) != LineKind::BareError && has_header(first.trim_ascii_start()))
 }
 
-/// Whether a logger wrote the record, to report something that may come with a trace.
+/// Returns whether a logger wrote the record to report something that may come with a trace.
 pub(super) fn reports_error(record: &[u8]) -> bool {
     let words = [
         "err",
@@ -50,7 +50,8 @@ pub(super) fn reports_error(record: &[u8]) -> bool {
     is_logged(record) && head(record).split(|byte| !byte.is_ascii_alphabetic()).any(starts_error)
 }
 
-/// Some loggers align their level or their PID to the right, or indent every record.
+/// Returns whether an indented line starts a new record. Some loggers right-align their level or
+/// PID, or indent every record.
 pub(super) fn starts_indented_record(line: &[u8], record: &[u8]) -> bool {
     let indent = |text: &[u8]| text.len() - text.trim_ascii_start().len();
     let may_be_indented = record.first().is_some_and(|byte| !byte.is_ascii_alphanumeric());
@@ -64,8 +65,9 @@ pub(super) fn starts_indented_record(line: &[u8], record: &[u8]) -> bool {
             && has_leading_time(line.trim_ascii_start()))
 }
 
-/// `java.util.logging` puts the time, class and method on one line, and `LEVEL: message` on
-/// the next. The level is in the host's language.
+/// Returns whether `line` is the second line of a `java.util.logging` record. That logger puts the
+/// time, class and method on one line, and `LEVEL: message` on the next. The level is in the host's
+/// language.
 pub(super) fn is_second_line_of_jul(line: &[u8], record: &[u8]) -> bool {
     let is_in_level = |byte: &&u8| byte.is_ascii_uppercase() || !byte.is_ascii() || **byte == b' ';
     let (level, rest) =

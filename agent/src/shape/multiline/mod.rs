@@ -19,12 +19,12 @@ pub(super) enum Multiline {
     StartsWith(Regex),
 }
 
-/// What becomes of a line. Each has the state that the record is in after it.
+/// What to do with a line. Each variant carries the record's trace state after the line.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Step {
-    /// It belongs to the open record, and so do the held lines before it.
+    /// The line belongs to the open record, and so do the held lines before it.
     Join(Trace),
-    /// It belongs to the open record if a later line joins.
+    /// The line belongs to the open record only if a later line joins that record.
     Hold(Trace),
     Start(Trace),
 }
@@ -32,16 +32,17 @@ pub(super) enum Step {
 /// The record that a line may join.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct OpenRecord<'a> {
-    /// Its lines so far, without those that are held.
+    /// The record's lines so far, without the held lines.
     pub text: &'a [u8],
-    /// The state after its last line, held or not.
+    /// The trace state after the last line, whether or not that line is held.
     pub trace: Trace,
     /// Some of the held lines are not blank.
     pub holds_text: bool,
 }
 
 impl Multiline {
-    /// `None` if lines are not joined. A config's `true` and `false` arrive as those words.
+    /// Parses `--multiline`. Returns `None` if lines are not joined. A config file's booleans
+    /// arrive as the words `true` and `false`.
     pub(super) fn new(setting: &str) -> anyhow::Result<Option<Self>> {
         Ok(match setting {
             "false" => None,
@@ -50,7 +51,7 @@ impl Multiline {
         })
     }
 
-    /// A warning about a setting that works, but is not written as it should be.
+    /// Returns a warning about a setting that works, but is not written as it should be.
     pub(super) fn warning(setting: &str) -> Option<String> {
         let advice = match setting {
             "true" => "auto, which joins stack traces; write auto",
@@ -60,7 +61,8 @@ impl Multiline {
         Some(format!("--multiline takes auto or a regex, so {setting} is taken to mean {advice}"))
     }
 
-    /// `plain` is `line` without colour codes and odd spaces.
+    /// Decides what to do with `line`. `plain` is the same line without colour codes and unusual
+    /// spaces.
     #[inline]
     pub(super) fn step(&self, line: &[u8], plain: &[u8], open: Option<OpenRecord<'_>>) -> Step {
         match self {

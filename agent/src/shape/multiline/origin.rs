@@ -1,4 +1,4 @@
-//! Follows a trace behind the name of its container, which Compose and kubectl put before each line.
+//! Joins traces whose lines each start with a container's name, as Compose and kubectl print them.
 
 use super::{OpenRecord, Step, header, traces};
 use crate::shape::timestamp::is_level;
@@ -22,7 +22,7 @@ pub(super) fn split(line: &[u8]) -> Option<(&[u8], &[u8])> {
     Some((origin, if rest.is_empty() { rest } else { rest.strip_prefix(b" ")? }))
 }
 
-/// A line joins only a record of the same origin.
+/// Decides what to do with a line from `origin`, which may join only a record of the same origin.
 pub(super) fn step(origin: &[u8], line: &[u8], open: Option<OpenRecord<'_>>) -> Step {
     let head = header::head(open.map_or(&[], |open| open.text));
     let open = open.zip(split(&head)).filter(|(_, (first, _))| *first == origin);

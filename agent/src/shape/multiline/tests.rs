@@ -1,6 +1,6 @@
 use crate::shape::tests::{auto, outcome, shape};
 
-/// Records as programs write them, parted by lines of `~~~`.
+/// Records as programs write them, separated by lines of `~~~`.
 const SAMPLES: [&str; 9] = [
     include_str!("samples/java.txt"),
     include_str!("samples/python.txt"),
@@ -47,7 +47,8 @@ fn a_trace_is_one_record_behind_its_containers_name_and_takes_no_line_of_another
     for origin in ["web-1  | ", "\x1b[36mdb |\x1b[0m ", "[pod/web-7d/app] "] {
         let behind =
             |record: &&str| format!("{origin}{}", record.replace('\n', &format!("\n{origin}")));
-        // A blank line between records would stay with the one before, as a line of spaces does.
+        // Skip the last sample: behind a name, its blank line would stay with the record before it,
+        // as a line of spaces does.
         for records in SAMPLES[..8].iter().copied().map(records) {
             assert_kept_apart(&records.iter().map(behind).collect::<Vec<_>>());
         }

@@ -24,7 +24,8 @@ const EYRE_SECTIONS: [&str; 9] = [
     "Consider reporting this error",
 ];
 
-/// The part of a stack trace that a record has reached. The numbers are saved.
+/// The part of a stack trace that a record has reached. The discriminants are part of the saved
+/// state.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(in crate::shape) enum Trace {
     #[default]
@@ -90,14 +91,14 @@ impl Trace {
 pub(super) fn step(line: &[u8], open: Option<OpenRecord<'_>>) -> Step {
     let kind = LineKind::of(line);
     let continued = open.and_then(|open| match open.trace {
-        // Most lines are the start of a record, and show it at once.
+        // Most lines start a record, and their first byte shows it.
         Trace::None if kind == LineKind::Other && matches!(line[0], b'0'..=b'9' | b'{') => None,
         _ => expected(line, kind, open).or_else(|| continued(line, kind, open)),
     });
     continued.unwrap_or_else(|| Step::Start(started(line, kind)))
 }
 
-/// The state of a record that starts with this line.
+/// Returns the trace state of a record that starts with this line.
 fn started(line: &[u8], kind: LineKind) -> Trace {
     match kind {
         LineKind::PythonStart | LineKind::PrefixedPythonStart | LineKind::PythonFile => {
@@ -121,7 +122,7 @@ fn started(line: &[u8], kind: LineKind) -> Trace {
     }
 }
 
-/// Takes a line that the trace so far leads one to expect, whatever it is by itself.
+/// Returns the step for a line that the trace so far predicts, whatever the line looks like alone.
 fn expected(line: &[u8], kind: LineKind, open: OpenRecord<'_>) -> Option<Step> {
     let starts = |starts: &[&str]| starts_with_any(line, starts);
     let is_indented = line.first().is_some_and(u8::is_ascii_whitespace);
@@ -163,13 +164,13 @@ fn expected(line: &[u8], kind: LineKind, open: OpenRecord<'_>) -> Option<Step> {
     })
 }
 
-/// Takes a line that shows by itself that it continues another.
+/// Returns the step for a line whose own form shows that it continues a record.
 fn continued(line: &[u8], kind: LineKind, open: OpenRecord<'_>) -> Option<Step> {
     use Step::{Hold, Join};
     let OpenRecord { trace, holds_text, .. } = open;
     let is_before_trace = matches!(trace, Trace::None | Trace::Message);
     let is_in_message = matches!(trace, Trace::Message | Trace::Exception);
-    // The lines that are held must be such as this one vouches for.
+    // The line joins only if no text is held, or if it confirms that the held lines belong too.
     let join = |next, confirms_held: bool| (confirms_held || !holds_text).then_some(Join(next));
     match kind {
         LineKind::Blank => Some(Hold(trace)),
@@ -243,7 +244,7 @@ fn continued(line: &[u8], kind: LineKind, open: OpenRecord<'_>) -> Option<Step> 
     }
 }
 
-/// Takes an ordinary line that may be a further line of a message.
+/// Returns the step for an ordinary line that may be a further line of a message.
 fn in_message(line: &[u8], open: OpenRecord<'_>) -> Option<Step> {
     match open.trace {
         Trace::None => reports_error(open.text).then_some(Step::Hold(Trace::Message)),
@@ -261,10 +262,10 @@ fn in_message(line: &[u8], open: OpenRecord<'_>) -> Option<Step> {
     }
 }
 
-/// The state after the line under Python's frames, if that names an exception.
+/// Returns the trace state after the line below Python's frames, if that line names an exception.
 fn after_python_exception(line: &[u8]) -> Option<Trace> {
     let line = line.trim_ascii_end();
-    // The class of a function is `run.<locals>.Oops`.
+    // A class that is defined inside a function is printed as `run.<locals>.Oops`.
     let local = memchr::memmem::rfind(&line[..line.len().min(HEAD_BYTES)], b"<locals>.");
     let is_local = |at: &usize| !line[..*at].contains(&b' ');
     let (name, rest) = split_name(&line[local.filter(is_local).map_or(0, |at| at + 9)..]);
@@ -272,14 +273,14 @@ fn after_python_exception(line: &[u8]) -> Option<Trace> {
         && name.iter().any(|&byte| byte.is_ascii_uppercase() || byte == b'.');
     match rest {
         _ if !is_class => None,
-        // A `KeyError` quotes its key, and that is all of it.
+        // A `KeyError`'s message is only its quoted key, so no further line follows.
         [] | [b':', b' ', b'\'', .., b'\''] => Some(Trace::PythonEnd),
         [b':'] | [b':', b' ', ..] => Some(Trace::PythonMessage),
         _ => None,
     }
 }
 
-/// What SQLAlchemy and PostgreSQL's drivers add to a message.
+/// Recognises the lines that SQLAlchemy and PostgreSQL's drivers add to a message.
 fn is_database_detail(line: &[u8]) -> bool {
     starts_with_any(
         line,
@@ -287,13 +288,13 @@ fn is_database_detail(line: &[u8]) -> bool {
     )
 }
 
-/// Whether the line is the first that shows an error to be eyre's.
+/// Returns whether this is the first line that identifies an error as an eyre report.
 fn continues_eyre_report(line: &[u8], open: OpenRecord<'_>) -> bool {
     (line.trim_ascii_end() == b"Location:" || line.starts_with(b"Backtrace omitted."))
         && (open.trace == Trace::Exception || reports_error(open.text))
 }
 
-/// What Go's runtime prints between and after the frames.
+/// Recognises the lines that Go's runtime prints between and after the frames.
 fn is_go_aside(line: &[u8]) -> bool {
     let register = line.get(..7).filter(|_| line[7..].starts_with(b"0x"));
     register.is_some_and(|name| name.ends_with(b" "))
@@ -303,11 +304,13 @@ fn is_go_aside(line: &[u8]) -> bool {
         )
 }
 
-/// Ruby prints the cause of an exception as it would another crash.
+/// Returns whether the line is the cause of the open exception. Ruby prints a cause just like
+/// another crash.
 fn is_ruby_cause(line: &[u8], open: OpenRecord<'_>) -> bool {
     let head = head(open.text);
     let was_rescuing = contains(&head, "rescue in ") || contains(&head, "ensure in ");
-    // From 3.4, which has new quotes, Ruby no longer says so, and only a repeat is surely a crash.
+    // Ruby 3.4, which has new quotes, omits `rescue in`. There, only a repeat of the first line is
+    // surely another crash.
     let may_have_been =
         contains(line, ":in '") && !head.starts_with(&line[..line.len().min(head.len())]);
     let is_crash =

@@ -23,12 +23,13 @@ impl Day {
 #[derive(Clone, Copy, Debug)]
 pub(super) enum WrittenDay {
     Known(Day),
-    /// Numbers that do not start with a whole year, so that their order is open.
+    /// Numbers that do not start with a four-digit year, so that their order is ambiguous.
     Numbers(i16, i16, Option<i16>),
 }
 
 impl WrittenDay {
-    /// Whether the year is written in full and set apart, which a version or a count seldom mimics.
+    /// Returns whether the year is written in full and separated from the rest, which a version or
+    /// a count seldom mimics.
     pub(super) fn has_whole_year(self, form: Form) -> bool {
         match self {
             Self::Known(day) => day.year.is_some() && form != Form::Compact,
@@ -37,7 +38,8 @@ impl WrittenDay {
     }
 }
 
-/// A set of orders that the numbers of a date may have. The bits are saved.
+/// A set of orders that the day, month and year of a date may have. The bits are part of the saved
+/// state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Orders(pub u8);
 
@@ -54,8 +56,8 @@ impl Default for Orders {
 }
 
 impl WrittenDay {
-    /// The day, if only one is meant, and the orders that the log may still have.
-    /// `orders` are those that its earlier dates have left open.
+    /// Returns the day if it is unambiguous, together with the orders that the log may still use.
+    /// `orders` are the orders that the log's earlier dates allow.
     #[inline]
     pub(super) fn settle(self, orders: Orders) -> Option<(Day, Orders)> {
         let (first, second, third) = match self {
@@ -72,7 +74,7 @@ impl WrittenDay {
         let exists = |day: &Day| day.in_year(day.year.unwrap_or(2000)).is_some();
         let readings = readings.map(|(order, day)| (order, day.filter(exists)));
         let possible: u8 = readings.iter().filter_map(|(order, day)| day.map(|_| order)).sum();
-        // A date that contradicts the earlier ones reopens the question.
+        // A date that contradicts the earlier ones makes its own orders possible again.
         let (open, left) = match possible & orders.0 {
             0 => (possible, possible | orders.0),
             both => (both, both),
@@ -91,7 +93,7 @@ fn whole_year(year: i16) -> i16 {
     }
 }
 
-/// The month of an English name, or of an abbreviation in a West European language.
+/// Returns the month of an English name, or of an abbreviation in a West European language.
 pub(super) fn month_named(name: &[u8]) -> Option<i16> {
     Some(match lower_case(name, &mut [0; 9]) {
         b"jan" | b"january" | b"januar" | b"janv" | b"ene" | b"gen" => 1,
@@ -126,7 +128,7 @@ fn month(text: &mut Parser<'_>) -> Option<i16> {
     Some(month)
 }
 
-/// Takes a weekday, and what parts it from the next word.
+/// Takes a weekday, and the separator after it.
 pub(super) fn weekday(text: &mut Parser<'_>) -> Option<()> {
     text.attempt(|text| {
         is_weekday(text.letters()).then_some(())?;
@@ -143,10 +145,10 @@ fn known(year: Option<i16>, month: i16, day: i16, form: Form) -> Option<(Written
     Some((WrittenDay::Known(Day { year, month, day }), form))
 }
 
-/// Reads the date that `text` starts with. It may be one that no calendar has.
+/// Reads the date that `text` starts with. The date is not checked against the calendar.
 #[inline]
 pub(super) fn read(text: &mut Parser<'_>, has_weekday: bool) -> Option<(WrittenDay, Form)> {
-    // Most logs have this form, which the steps below would read the same.
+    // A fast path for the commonest form, with the same result as the steps below.
     if let &[y0, y1, y2, y3, b'-', m0, m1, b'-', d0, d1, b'T' | b' ', ..] = text.0
         && [y0, y1, y2, y3, m0, m1, d0, d1].iter().all(u8::is_ascii_digit)
     {
@@ -173,7 +175,7 @@ pub(super) fn read(text: &mut Parser<'_>, has_weekday: bool) -> Option<(WrittenD
     }
 }
 
-/// `MMDD`, `YYMMDD` or `YYYYMMDD`.
+/// Reads `MMDD`, `YYMMDD` or `YYYYMMDD`.
 fn compact(digits: &[u8], form: Form) -> Option<(WrittenDay, Form)> {
     let (year, [m0, m1, d0, d1]) = digits.split_last_chunk()?;
     let (month, day) = (value(&[*m0, *m1]), value(&[*d0, *d1]));
@@ -181,7 +183,7 @@ fn compact(digits: &[u8], form: Form) -> Option<(WrittenDay, Form)> {
     known((!year.is_empty()).then(|| whole_year(value(year))), month, day, form).filter(|_| is_date)
 }
 
-/// `Jan 15`, `January 15th, 2026`, `Jan-15-2026`, and glog's `I0115`.
+/// Reads `Jan 15`, `January 15th, 2026`, `Jan-15-2026`, and glog's `I0115`.
 fn after_letters(text: &mut Parser<'_>) -> Option<(WrittenDay, Form)> {
     if let [b'I' | b'W' | b'E' | b'F' | b'D', b'0'..=b'9', ..] = text.0 {
         text.take(1);
@@ -207,7 +209,7 @@ fn ordinal_ending(text: &mut Parser<'_>) {
     }
 }
 
-/// `15/Jan/2026`, `15 Jan`, `15Jan2026`, `01/15/2026`, `15.01.26` and `01-15`.
+/// Reads `15/Jan/2026`, `15 Jan`, `15Jan2026`, `01/15/2026`, `15.01.26` and `01-15`.
 fn after_small_number(
     text: &mut Parser<'_>,
     digits: &[u8],
@@ -249,7 +251,7 @@ fn after_small_number(
     known(year, month, first, Form::DayFirst)
 }
 
-/// `2026-01-15`, `2026/1/5`, `2026-Jan-15`, `2026-015`, `2026年1月15日`, and Chromium's `0115/`.
+/// Reads `2026-01-15`, `2026/1/5`, `2026-Jan-15`, `2026-015`, `2026年1月15日`, and Chromium's `0115/`.
 #[inline]
 fn after_four_digits(text: &mut Parser<'_>, digits: &[u8]) -> Option<(WrittenDay, Form)> {
     let year = value(digits);

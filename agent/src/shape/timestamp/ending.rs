@@ -13,14 +13,16 @@ use super::resolve::MOST_DISORDER;
 use super::word::is_level;
 use super::{Candidate, Stamp};
 
-/// Zones differ by at least a quarter of an hour, so only one reading can be this near.
+/// Zones differ by at least a quarter of an hour, so only one reading can be this close to the
+/// previous line's time.
 const NEAR: Duration = Duration::from_secs(600);
 /// After a longer pause, the log's earlier lines say little of this one.
 const LONG_PAUSE: Duration = Duration::from_secs(24 * 3600);
-/// A word that ends this many times in a row is part of them.
+/// A word that follows this many consecutive clocks is taken as part of the timestamps.
 const REPEATS_OF_A_ZONE: u8 = 3;
 
-/// What a time does not have after its clock. The bits are saved.
+/// Which suffixes a timestamp lacks after its clock: bit 0 for a zone, and bit 1 for `AM` or `PM`.
+/// The bits are part of the saved state.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct MissingSuffixes(pub u8);
 
@@ -35,17 +37,17 @@ impl MissingSuffixes {
         }
     }
 
-    /// Whether this time has something that `earlier` lacked.
+    /// Returns whether this timestamp has a suffix that `earlier` lacked.
     #[inline]
     pub(super) fn has_more_than(self, earlier: Self) -> bool {
         earlier.0 & !self.0 != 0
     }
 }
 
-/// The word that the latest lines had after their clocks, and that was taken for their message's.
+/// How many consecutive lines had the same word after their clocks, taken as message text.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Repeats {
-    /// The saved state holds no log text.
+    /// A hash of the word, because the saved state must hold no log text.
     pub hash: u8,
     pub count: u8,
 }
@@ -57,7 +59,7 @@ impl Repeats {
     }
 }
 
-/// The last word of a timestamp, if a message could start with it too.
+/// Returns the last word of a timestamp, if that word could also be the start of a message.
 pub(super) fn loose_word<'a>(line: &'a [u8], candidate: &Candidate) -> Option<&'a [u8]> {
     let (stamp, rest) = line.split_at_checked(candidate.end)?;
     let word = &stamp[memchr::memrchr(b' ', stamp)? + 1..];
@@ -68,7 +70,7 @@ pub(super) fn loose_word<'a>(line: &'a [u8], candidate: &Candidate) -> Option<&'
     };
     let mut rest = Parser(rest);
     if rest.0.is_empty() {
-        // A measurement may be all of a message.
+        // A signed number may be the whole message.
         return (may_be_text && !word.first()?.is_ascii_alphabetic()).then_some(word);
     }
     rest.literal(" -").or_else(|| rest.one_of(b":,").map(drop));
@@ -85,7 +87,8 @@ pub(super) struct EndingDecision {
     pub is_sure: bool,
 }
 
-/// Compares the line's time `with` the word and `without` it to the `previous` line's.
+/// Decides whether the word belongs to the timestamp, by comparing the line's time `with` and
+/// `without` the word to the `previous` line's time.
 pub(super) fn judge(
     with: UnixMillis,
     without: UnixMillis,

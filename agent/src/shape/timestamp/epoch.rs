@@ -10,11 +10,11 @@ const TAI64_EPOCH: u64 = (1 << 62) + 10;
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Epoch {
     pub time: UnixMillis,
-    /// Without a fraction, the number may as well be an ID.
+    /// Whether the number has a fraction. Without one, it may just as well be an ID.
     pub has_fraction: bool,
 }
 
-/// Reads seconds, milliseconds, microseconds or nanoseconds, which their digits tell apart.
+/// Reads seconds, milliseconds, microseconds or nanoseconds. The number of digits gives the unit.
 #[inline]
 pub(super) fn read(text: &mut Parser<'_>) -> Option<Epoch> {
     text.attempt(|text| {

@@ -15,22 +15,22 @@ const MAX_VALUE_BYTES: usize = 80;
 /// How surely a key names the time of its line, surest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum KeyRank {
-    /// Loggers use it for that, and little else does.
+    /// Loggers use the key for the line's time, and little else uses it.
     Usual,
-    /// Loggers use it for that, and so do the things that they log.
+    /// Loggers use the key for the line's time, but logged data uses it too.
     Shared,
-    /// One of the above, whose value looks like a time and cannot be read.
+    /// A `Usual` or `Shared` key whose value looks like a time but cannot be read.
     Unreadable,
-    /// It has a word such as `time` in it.
+    /// The key contains a word such as `time`.
     Likely,
-    /// One of the above in a nested object, which may describe something else.
+    /// A `Usual`, `Shared` or `Likely` key in a nested object, which may describe something else.
     Nested,
     Other,
     NestedOther,
 }
 
 impl KeyRank {
-    /// `None` for a key that names the time of something else.
+    /// Ranks a key. Returns `None` for a key that names the time of something else.
     #[inline]
     fn of(key: &[u8]) -> Option<Self> {
         if matches!(key, b"ts" | b"time" | b"timestamp" | b"@timestamp" | b"@t") {
@@ -45,7 +45,7 @@ impl KeyRank {
         Self::by_name(&letters[..len]).or_else(|| Self::by_words(key))
     }
 
-    /// `name` has only the letters and digits of a key, in lower case.
+    /// Ranks a well-known key. `name` has only the key's letters and digits, in lower case.
     #[rustfmt::skip]
     fn by_name(name: &[u8]) -> Option<Self> {
         match name {
@@ -60,7 +60,7 @@ impl KeyRank {
         }
     }
 
-    /// Judges the words of `snake_case` or `camelCase`.
+    /// Ranks a key by the words of its `snake_case` or `camelCase`.
     fn by_words(key: &[u8]) -> Option<Self> {
         let is_in_word = |a: &u8, b: &u8| a.is_ascii_alphabetic() && b.is_ascii_lowercase();
         let mut rank = Self::Other;
@@ -83,7 +83,8 @@ struct Choice {
     found: Option<(Stamp, Form)>,
 }
 
-/// The time of the JSON object that `text` starts with. `usual` is the key that the log has used.
+/// Finds the time in the JSON object that `text` starts with. `usual` is the key under which the
+/// log's earlier lines had their time.
 #[inline]
 pub(super) fn in_json(text: &[u8], before: Place, usual: Option<KeyHash>) -> Option<Candidate> {
     choose(|| json_fields(text), before, usual)
@@ -156,7 +157,7 @@ fn choose<'a, Fields: Iterator<Item = Field<'a>>>(
     Some(Candidate { found, place, end: usize::MAX })
 }
 
-/// Whether a value starts with three numbers that have marks between them, or with many digits.
+/// Returns whether a value starts with three numbers separated by punctuation, or with many digits.
 fn seems_a_time(value: &[u8]) -> bool {
     let mut value = Parser(value);
     let first = value.digits().len();
@@ -185,7 +186,7 @@ fn fill<'b, 'a>(buffer: &'b mut [u8], bytes: impl Iterator<Item = &'a u8>) -> &'
     &buffer[..len]
 }
 
-/// The time in an object such as MongoDB, Log4j, Monolog and Protocol Buffers make of one.
+/// Reads a time that is written as an object, as MongoDB, Log4j, Monolog and Protocol Buffers do.
 fn object_time(object: &[u8]) -> Option<(Stamp, Form)> {
     let (mut stamp, form) =
         json_fields(object).find_map(|field| scalar_time(field.value.open_ended()))?;
@@ -209,7 +210,7 @@ fn object_time(object: &[u8]) -> Option<(Stamp, Form)> {
     Some((stamp, form))
 }
 
-/// The time of a line that has it in two or three fields: `date=2026-01-15 time=09:30:05 tz=+0100`.
+/// Reads a time that is split over two or three fields: `date=2026-01-15 time=09:30:05 tz=+0100`.
 fn split_time<'a>(fields: impl Iterator<Item = Field<'a>>) -> Option<(Stamp, Form)> {
     let mut parts = [None; 3];
     for field in fields.filter(|field| !field.is_nested()) {

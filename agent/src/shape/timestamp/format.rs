@@ -16,7 +16,8 @@ pub(super) const REACH: usize = 128;
 #[derive(Debug)]
 pub(super) struct Format {
     text: String,
-    /// Where its `%Z` is. jiff does not parse that, so it is read here. Only a year may follow it.
+    /// The index of the format's `%Z`. jiff does not parse `%Z`, so this module does. Only a year
+    /// may follow it.
     zone_at: Option<usize>,
 }
 
@@ -38,7 +39,7 @@ impl Format {
         &self.text
     }
 
-    /// The first time of this format in a line, and where it starts.
+    /// Returns the first time of this format in a line, and the index at which it starts.
     pub(super) fn find(&self, line: &[u8]) -> Option<(Stamp, usize)> {
         let starts_word = |&at: &usize| at == 0 || !line[at - 1].is_ascii_alphanumeric();
         let mut starts = (0..line.len().min(REACH)).filter(starts_word);

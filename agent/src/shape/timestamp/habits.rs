@@ -1,4 +1,4 @@
-//! Learns where a log has its times, and so tells them from the dates in its messages.
+//! Learns where a log's lines have their timestamps, to tell those from dates in the messages.
 
 use std::time::Duration;
 
@@ -16,7 +16,8 @@ const HOUR: Duration = Duration::from_secs(3600);
 /// A number without a fraction that would be a time before 2011 is likelier an ID.
 const EARLIEST_NUMBER: UnixMillis = UnixMillis::new(1_300_000_000_000);
 
-/// A set of places, by their number of words. The bits are saved.
+/// A set of places in a line, distinguished by how many words precede them. The bits are part of
+/// the saved state.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 struct Places(u32);
 
@@ -48,7 +49,7 @@ impl Places {
     }
 }
 
-/// What the lines of a log have shown so far.
+/// What a log's lines have shown so far about their timestamps.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(in crate::shape) struct Habits {
     /// The form of the latest time.
@@ -56,13 +57,13 @@ pub(in crate::shape) struct Habits {
     /// The latest field that held a time.
     key: Option<KeyHash>,
     is_in_field: bool,
-    /// Where times have been, up to [`LinePart::AfterWord`].
+    /// The places at which times were found in a header, which includes [`LinePart::AfterWord`].
     in_headers: Places,
-    /// Where times have been in text, twice or beyond doubt.
+    /// The places at which times were found in text, either twice or beyond doubt.
     in_text: Places,
     /// Where the latest time in text was.
     latest_in_text: Places,
-    /// The log has times of its own, so one in text is part of a message.
+    /// The log has timestamps of its own, so a time in text is part of a message.
     is_settled: bool,
     /// Two times have been in the same place.
     has_repeated: bool,
@@ -71,7 +72,7 @@ pub(in crate::shape) struct Habits {
     /// A year was written, from which later lines without one can count.
     knows_year: bool,
     orders: Orders,
-    /// What the latest time did not have after its clock.
+    /// The suffixes that the latest time lacked after its clock.
     lacks: MissingSuffixes,
     repeats: Repeats,
     /// The latest time in text was in a field such as `created_at`. This is not saved.
@@ -79,7 +80,7 @@ pub(in crate::shape) struct Habits {
 }
 
 impl Habits {
-    /// Finds the time of a line whose colour codes and odd spaces are gone.
+    /// Finds the time of a line from which colour codes and unusual spaces have been removed.
     #[inline]
     pub(super) fn date(&mut self, timestamps: &Timestamps, line: &[u8], now: Context) -> Finding {
         let body = line.trim_ascii_start();
@@ -130,8 +131,8 @@ impl Habits {
         finding
     }
 
-    /// The time of a line whose clock has more after it than the previous line's had.
-    /// `written` is its time if all of that belongs to it.
+    /// Dates a line whose clock has a suffix that the previous line's clock lacked. `written` is
+    /// the line's time if the suffix belongs to the timestamp.
     #[cold]
     fn weigh_ending(
         &mut self,
@@ -146,7 +147,8 @@ impl Habits {
             (!MissingSuffixes::of(&stamp).has_more_than(self.lacks)).then_some(())?;
             let without = timestamps.resolve(&stamp, self.orders, self.knows_year, now)?.time;
             let with = written.time()?;
-            // A zone that changes nothing cannot be misread, however often it comes.
+            // A zone that does not change the time cannot be misread, so its repeats are not
+            // counted.
             let repeats = if with == without { Repeats::default() } else { self.repeats.and(word) };
             Some((ending::judge(with, without, now.previous?, repeats), without, repeats))
         });
@@ -172,7 +174,8 @@ impl Habits {
         }
     }
 
-    /// An indented line mostly continues another, and a time in it is only quoted.
+    /// Returns whether an indented line may have a time of its own. Most indented lines continue
+    /// another line, and only quote a time.
     fn may_be_indented(&self, line: &[u8]) -> bool {
         let body = line.trim_ascii_start();
         !self.is_settled
@@ -195,8 +198,8 @@ impl Habits {
         places.has(*place) && !is_new_number && (place.key.is_none() || place.key == self.key)
     }
 
-    /// A later time of the log's own form and place, if it fits the order of lines and
-    /// `first` does not.
+    /// Returns a later candidate in the line that has the log's usual form and place, if it fits
+    /// the order of lines and `first` does not.
     fn usual_instead(
         &self,
         timestamps: &Timestamps,
@@ -215,7 +218,8 @@ impl Habits {
         (is_usual && follows(&second)? && !follows(first)?).then_some(second)
     }
 
-    /// What to make of a time that is not the line's own. `None` if it is.
+    /// Returns the finding for a time that is not the line's own, or `None` if it is the line's
+    /// own.
     #[inline]
     fn objection(
         &self,
@@ -231,7 +235,7 @@ impl Habits {
             Some(previous) if !is_future && time > previous => Finding::PassedOver,
             _ => Finding::Nothing,
         };
-        // In a log whose own times have no quotes, a time in quotes is a value, as in SQL.
+        // In a log whose own timestamps are unquoted, a quoted time is a value, as in SQL.
         if place.is_quoted
             && (self.is_settled || !self.in_text.is_empty())
             && !self.knows(candidate)
@@ -241,7 +245,8 @@ impl Habits {
             return Some(if is_message { Finding::Nothing } else { passed_over() });
         }
         if place.part == LinePart::Leading && form != Form::Number {
-            // In a log that has its times further in, a line of a message may start with a date.
+            // In a log whose timestamps come after a header, a line of a message may start with a
+            // date.
             let is_at_new_start = self.has_repeated
                 && place.words == 0
                 && place.key.is_none()
@@ -252,7 +257,7 @@ impl Habits {
             return is_quoted.then_some(Finding::Unread);
         }
         let is_next = !is_future && now.is_within(time, HOUR / 60, 24 * HOUR);
-        // Another program may write in another zone, and seldom.
+        // Another program that shares the log may use another zone, and may write seldom.
         let is_in_order = !is_future && now.is_within(time, 26 * HOUR, 31 * 24 * HOUR);
         let is_known = self.knows(candidate);
         let is_own = match place.part {
@@ -291,7 +296,8 @@ impl Habits {
                 place.part < LinePart::AfterWord || place.key.is_some() || self.has_repeated;
             self.in_headers.add(place);
         } else {
-            // A banner repeats at each start of its program, but with the same time.
+            // A banner recurs at each start of its program, but with the same time, so it does not
+            // count.
             let has_repeated = self.latest_in_text.has(place) && now.previous != Some(time);
             let is_enough = match place.confidence {
                 Confidence::Trusted => true,
@@ -307,13 +313,14 @@ impl Habits {
         }
     }
 
-    /// Whether the times so far were all after words, each in a different place.
+    /// Returns whether the times so far all came after words, each in a different place.
     #[inline]
     pub(in crate::shape) fn is_doubtful(&self) -> bool {
         !self.is_settled && self.in_text.is_empty() && self.form.is_some()
     }
 
-    /// Whether the latest time may be only a date in a message, so that it dates no other line.
+    /// Returns whether the latest time may be only a date in a message, which other lines must not
+    /// inherit.
     pub(in crate::shape) fn is_unproven(&self) -> bool {
         self.is_doubtful() && !self.latest_in_text.is_empty()
     }
@@ -322,7 +329,8 @@ impl Habits {
         self.is_settled
     }
 
-    /// Whether a time was taken from a sentence, or after a label that does not name one.
+    /// Returns whether a time was taken from a sentence, or from after a label that does not name a
+    /// time.
     pub(in crate::shape) fn has_read_text(&self) -> bool {
         !self.latest_in_text.is_empty() && !self.is_in_named_field
     }

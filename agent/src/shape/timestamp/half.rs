@@ -1,4 +1,5 @@
-//! Reads the mark of a twelve-hour clock, which stands after the clock or, in East Asia, before it.
+//! Reads the AM or PM mark of a twelve-hour clock, which follows the clock or, in East Asia,
+//! precedes it.
 
 use jiff::civil::Time;
 
@@ -60,7 +61,8 @@ impl Half {
         }
     }
 
-    /// An offset may follow the mark directly, as in `PM-05:00`. `pm-01` is a host.
+    /// Returns whether the mark ends before `rest`. An offset may follow directly, as in
+    /// `PM-05:00`, but `pm-01` is a host.
     fn ends_here(rest: Parser<'_>) -> bool {
         match rest.0 {
             [b'-', b'0' | b'1', _, b':', b'0' | b'3', ..]
@@ -70,7 +72,7 @@ impl Half {
         }
     }
 
-    /// `time` on a clock of 24 hours.
+    /// Converts `time` to the 24-hour clock.
     pub(super) fn apply(self, time: Time) -> Time {
         if !(1..=12).contains(&time.hour()) {
             return time;

@@ -1,9 +1,8 @@
 //! Reads the time out of a line.
 //!
-//! `scan` finds the first timestamp of a line, in its text or its `fields`, and `place` judges
-//! what stands before it. `habits` compares that with the log's earlier lines, and decides whether
-//! it is the line's own time. `resolve` supplies the year and the zone that it leaves out.
-//! None of them allocates.
+//! `scan` finds the first timestamp of a line, in its text or its `fields`, and `place` classifies
+//! the text before it. `habits` compares that with the log's earlier lines, and decides whether the
+//! timestamp is the line's own. `resolve` supplies a missing year and zone. None of them allocates.
 
 mod date;
 mod ending;
@@ -46,7 +45,7 @@ const HEADER_REACH: usize = 96;
 
 #[derive(Debug)]
 pub(super) struct Timestamps {
-    /// Without one, every known form is tried.
+    /// The operator's format. If there is none, every known form is tried.
     format: Option<Format>,
     zone: TimeZone,
     is_zone_given: bool,
@@ -58,13 +57,13 @@ pub(super) enum Finding {
     #[default]
     Nothing,
     Time(UnixMillis),
-    /// Its zone is unknown or has several meanings, and was taken to have this offset.
+    /// The time's zone is unknown or ambiguous, and was assumed to have this offset.
     InGuessedZone(UnixMillis, Offset),
-    /// The word after its clock may be a zone, a year or a `PM`, or the start of its message.
+    /// The word after the clock may be a zone, a year or a `PM`, or may start the message.
     WithDoubtfulEnding(UnixMillis),
-    /// It seems to have a time, which could not be read.
+    /// The line seems to have a time, which could not be read.
     Unread,
-    /// It has a time that was taken for part of its message, though it would fit the order
+    /// The line has a time that was taken for part of its message, although it would fit the order
     /// of lines.
     PassedOver,
 }
@@ -92,21 +91,21 @@ struct Written {
     day: WrittenDay,
     time: Time,
     zone: Option<Zone>,
-    /// It has `AM`, `PM` or the like.
+    /// The timestamp has `AM`, `PM` or the like.
     has_half: bool,
 }
 
 /// Something in a line that may be its time.
 #[derive(Clone, Debug)]
 struct Candidate {
-    /// `None` if it only looks like one.
+    /// The parsed time, or `None` if the text only looks like a time.
     found: Option<(Stamp, Form)>,
     place: Place,
-    /// The index in the line after it, or past the line's end for a field.
+    /// The index in the line at which the candidate ends. For a field, it is past the line's end.
     end: usize,
 }
 
-/// A family of timestamps. The numbers are saved.
+/// A family of timestamp formats. The discriminants are part of the saved state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Form {
     YearFirst = 1,
@@ -151,7 +150,8 @@ impl Form {
 }
 
 impl Timestamps {
-    /// `None` for `read`, which takes no time from the lines.
+    /// Parses `--timestamp` and `--timezone`. Returns `None` for `read`, which takes no time from
+    /// the lines.
     pub(super) fn new(setting: &str, zone: Option<&str>) -> anyhow::Result<Option<Self>> {
         let zone = zone.map(parse_zone).transpose()?;
         let format = match setting {
@@ -163,7 +163,7 @@ impl Timestamps {
         Ok(Some(Self { format, zone: zone.unwrap_or_else(TimeZone::system), is_zone_given }))
     }
 
-    /// Finds the time of `line`. `plain` is the same line without colour codes and odd spaces.
+    /// Finds the time of `line`. `plain` is the same line without colour codes and unusual spaces.
     #[inline]
     pub(super) fn find(
         &self,
@@ -185,12 +185,12 @@ impl Timestamps {
         }
     }
 
-    /// The operator's format, if there is one.
+    /// Returns the operator's format, if there is one.
     pub(super) fn format(&self) -> Option<&str> {
         self.format.as_ref().map(Format::as_str)
     }
 
-    /// The form that a log with these habits has its times in.
+    /// Describes the form of the log's timestamps, for the status.
     pub(super) fn describe(&self, habits: &Habits) -> Option<String> {
         self.format().map(str::to_owned).or_else(|| habits.describe())
     }
@@ -203,13 +203,13 @@ fn parse_zone(name: &str) -> anyhow::Result<TimeZone> {
     })
 }
 
-/// Whether a line has a time, readable or not, with no more than a header before it.
+/// Returns whether a line has a time, readable or not, with no more than a header before it.
 pub(super) fn has_leading_time(line: &[u8]) -> bool {
     let found = scan::in_text(line, 0..HEADER_REACH, None);
     found.is_some_and(|found| found.place.part <= LinePart::AfterHeader)
 }
 
-/// Whether a line starts as a logger's does: with a level, a field, or a time.
+/// Returns whether a line starts as a logger's lines do: with a level, a field, or a time.
 pub(super) fn has_header(line: &[u8]) -> bool {
     let mut text = Parser(line);
     let is_bracketed = text.one_of(b"[").is_some();
@@ -223,7 +223,7 @@ pub(super) fn has_header(line: &[u8]) -> bool {
         || has_leading_time(line)
 }
 
-/// What follows the timestamp that a line starts with.
+/// Returns the text after the timestamp that a line starts with.
 pub(super) fn after_leading_time(line: &[u8]) -> Option<&[u8]> {
     let mut text = Parser(line);
     written::read(&mut text).map(|_| text.0)

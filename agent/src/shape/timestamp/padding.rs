@@ -4,7 +4,7 @@ use super::parser::Parser;
 use super::word::is_level;
 use super::written;
 
-/// Whether the line starts with a level that is aligned to the right, as ` INFO` is.
+/// Returns whether the line starts with a right-aligned level, such as ` INFO`.
 pub(in crate::shape) fn starts_with_padded_level(line: &[u8]) -> bool {
     let ([b' ', b' ', body @ ..] | [b' ', body @ ..]) = line else { return false };
     let len = body.iter().take_while(|byte| byte.is_ascii_uppercase()).count();
@@ -14,9 +14,10 @@ pub(in crate::shape) fn starts_with_padded_level(line: &[u8]) -> bool {
 /// A number, such as a PID, that starts a line and has a time directly after it.
 #[derive(Clone, Copy, Debug)]
 pub(in crate::shape) struct PaddedNumber {
-    /// The column at which it ends.
+    /// The column at which the number ends.
     pub end: usize,
-    /// Only a colon parts it from the time, as in Zabbix's logs and in no table or list.
+    /// Only a colon separates the number from the time, as in Zabbix's logs but not in tables or
+    /// lists.
     pub is_attached: bool,
 }
 

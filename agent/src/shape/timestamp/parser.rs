@@ -1,4 +1,4 @@
-//! The small steps that the parsers of dates, clocks and zones are made of.
+//! The parsing primitives for dates, clocks and zones.
 
 use super::word::is_level;
 
@@ -7,7 +7,7 @@ use super::word::is_level;
 pub(super) struct Parser<'a>(pub &'a [u8]);
 
 impl<'a> Parser<'a> {
-    /// Runs `parse`, and moves on only if it succeeds.
+    /// Runs `parse`, and advances only if it succeeds.
     #[inline]
     pub(super) fn attempt<T>(&mut self, parse: impl FnOnce(&mut Self) -> Option<T>) -> Option<T> {
         let mut trial = *self;
@@ -38,7 +38,7 @@ impl<'a> Parser<'a> {
         Some(*first)
     }
 
-    /// Takes a plus or a minus, and gives 1 or -1.
+    /// Takes a plus or a minus, and returns 1 or -1.
     #[inline]
     pub(super) fn sign(&mut self) -> Option<i8> {
         self.one_of(b"+-").map(|sign| if sign == b'-' { -1 } else { 1 })
@@ -55,20 +55,20 @@ impl<'a> Parser<'a> {
         self.take_while(|byte| byte.is_ascii_digit())
     }
 
-    /// Takes a whole run of digits, which must have between `fewest` and `most`.
+    /// Takes a whole run of digits, and returns its value if it has `fewest` to `most` digits.
     #[inline]
     pub(super) fn number(&mut self, fewest: usize, most: usize) -> Option<i16> {
         let digits = self.digits();
         (fewest..=most).contains(&digits.len()).then(|| value(digits))
     }
 
-    /// Takes letters. Every byte outside ASCII counts as one.
+    /// Takes letters. Every byte outside ASCII counts as a letter.
     #[inline]
     pub(super) fn letters(&mut self) -> &'a [u8] {
         self.take_while(|byte| byte.is_ascii_alphabetic() || !byte.is_ascii())
     }
 
-    /// Takes spaces, and tells whether there were any.
+    /// Takes spaces, and returns whether there were any.
     #[inline]
     pub(super) fn spaces(&mut self) -> bool {
         !self.take_while(|byte| byte == b' ').is_empty()
@@ -79,14 +79,14 @@ impl<'a> Parser<'a> {
         self.0.first().is_none_or(|byte| !byte.is_ascii_alphanumeric())
     }
 
-    /// Whether the word that was just taken is only the start of a name, such as `pm-01`,
+    /// Returns whether the word that was just taken is only the start of a name, such as `pm-01`,
     /// `pm.example.com` or `Amélie`.
     pub(super) fn is_in_name(self) -> bool {
         match self.0 {
-            // A logger may part its columns so, as in `PM-INFO-up`.
+            // A logger may separate its columns with these bytes, as in `PM-INFO-up`.
             [b'-' | b'_' | b'/', rest @ ..] if starts_with_any_level(rest) => false,
             [b'-' | b'.' | b'/' | b'@' | b'\'', next, ..] => next.is_ascii_alphanumeric(),
-            // The last range starts the letters of Latin, Greek and Cyrillic.
+            // The range holds the UTF-8 lead bytes of Latin, Greek and Cyrillic letters.
             [b'_' | b'=' | 0xc3..=0xd3, ..] => true,
             _ => !self.is_at_word_end(),
         }
@@ -98,13 +98,13 @@ fn starts_with_any_level(text: &[u8]) -> bool {
     word.iter().all(u8::is_ascii_uppercase) && is_level(word)
 }
 
-/// The number that up to four digits spell.
+/// Returns the value of up to four digits.
 #[inline]
 pub(super) fn value(digits: &[u8]) -> i16 {
     digits.iter().take(4).fold(0, |sum, digit| sum * 10 + i16::from(digit & 0xf))
 }
 
-/// The milliseconds in the digits after a decimal point.
+/// Returns the milliseconds in the digits after a decimal point.
 #[inline]
 pub(super) fn millis(fraction: &[u8]) -> i16 {
     let digit = |index| fraction.get(index).copied().unwrap_or(b'0');

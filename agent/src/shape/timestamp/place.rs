@@ -6,7 +6,8 @@ use super::word::{Word, is_level};
 /// A logger writes the level within this many bytes of the time.
 const LEVEL_REACH: usize = 48;
 
-/// How likely a timestamp is to be its line's own, likeliest first.
+/// The part of a line in which a timestamp is. An earlier variant is likelier to be the line's own
+/// time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum LinePart {
     /// At the start, beside a level, in brackets after a header, or in a time field.
@@ -29,23 +30,24 @@ pub(super) struct KeyHash(pub u32);
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Place {
     pub part: LinePart,
-    /// The words before it. A group in brackets counts as one.
+    /// The number of words before the timestamp. A group in brackets counts as one.
     pub words: u8,
-    /// The field that it is the value of.
+    /// The key of the field whose value the timestamp is.
     pub key: Option<KeyHash>,
     pub confidence: Confidence,
-    /// It is in quotes, as a value in SQL is.
+    /// The timestamp is in quotes, as a value in SQL is.
     pub is_quoted: bool,
 }
 
-/// What one time in text proves of the log's other lines.
+/// How far a single time in text can be trusted to date the log's other lines.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Confidence {
-    /// It heads an entry, as after `Start-Date:` or `=== Dump at`, and dates the lines under it.
+    /// The time heads an entry, as after `Start-Date:` or `=== Dump at`, and dates the lines below
+    /// it.
     Trusted,
-    /// Nothing, until another line has a time there too.
+    /// The time dates no other line until a second line has a time in the same place.
     Unproven,
-    /// The same, and the text before it reads like a sentence.
+    /// Like `Unproven`, and the text before the time reads like a sentence.
     Doubtful,
 }
 
@@ -53,16 +55,17 @@ pub(super) enum Confidence {
 #[derive(Default)]
 struct Prefix {
     words: u8,
-    /// Words of letters alone, other than levels.
+    /// The number of words that consist of letters alone, other than levels.
     plain_words: u8,
     last: Option<Word>,
     has_level: bool,
     is_sentence: bool,
     names_own_time: bool,
     names_other_time: bool,
-    /// Its first word is one such as `Time`, `Start-Date` or `Log`.
+    /// The first word is one such as `Time`, `Start-Date` or `Log`.
     starts_with_own_time: bool,
-    /// It has a clock without a date, or the seconds since a start, as `dmesg` writes.
+    /// The text has a clock without a date. `has_uptime` is for the seconds since boot that `dmesg`
+    /// writes.
     has_clock: bool,
     has_uptime: bool,
 }
@@ -92,7 +95,8 @@ impl Prefix {
         }
     }
 
-    /// A word before a `|` is the name of a column or a container, whatever it says.
+    /// Adds a token. `is_column` says that a `|` follows, which makes the token the name of a
+    /// column or a container, whatever it says.
     fn add(&mut self, token: &[u8], is_column: bool) {
         let is_word_byte = |byte: &u8| byte.is_ascii_alphanumeric() || !byte.is_ascii();
         let Some(start) = token.iter().position(is_word_byte) else { return };
@@ -120,7 +124,7 @@ fn is_clock(text: &[u8]) -> bool {
         && text[0].is_ascii_digit()
 }
 
-/// `  12.345678`. More digits would be an epoch.
+/// Recognises an uptime such as `  12.345678`. A number with more digits would be an epoch.
 fn is_uptime(group: &[u8]) -> bool {
     let mut text = Parser(group.trim_ascii_start());
     matches!(text.digits().len(), 1..=9)
@@ -129,7 +133,8 @@ fn is_uptime(group: &[u8]) -> bool {
         && text.0.is_empty()
 }
 
-/// Whether a timestamp after `text` is surely not the line's own, so that no format should read it.
+/// Returns whether a timestamp after `text` is surely not the line's own, so that no format should
+/// be suggested for it.
 pub(super) fn is_other_time_after(text: &[u8]) -> bool {
     let prefix = Prefix::of(text);
     let is_labelled = prefix.has_level && text.trim_ascii_end().ends_with(b":");
@@ -137,7 +142,7 @@ pub(super) fn is_other_time_after(text: &[u8]) -> bool {
         || (prefix.plain_words > 0 && (prefix.has_clock || prefix.has_uptime || is_labelled))
 }
 
-/// Takes a group in brackets, and gives what is inside.
+/// Takes a group in brackets, and returns its content.
 fn bracketed<'a>(text: &mut Parser<'a>) -> Option<&'a [u8]> {
     let open = *text.0.first()?;
     let close = match open {
@@ -155,7 +160,7 @@ fn bracketed<'a>(text: &mut Parser<'a>) -> Option<&'a [u8]> {
     text.take(end + 1).map(|group| &group[1..end])
 }
 
-/// Whether a level, in capitals or brackets, is among the first words after a timestamp.
+/// Returns whether a level, in capitals or brackets, is among the first words after a timestamp.
 pub(super) fn starts_with_level(rest: &[u8]) -> bool {
     let rest = &rest[..rest.len().min(LEVEL_REACH)];
     let mut words = rest.split(|byte| !byte.is_ascii_alphabetic() && *byte != b'[');
@@ -174,21 +179,21 @@ impl Place {
         is_quoted: false,
     };
 
-    /// The place of a timestamp that has `text` before it.
+    /// Returns the place of a timestamp that has `text` before it.
     #[inline]
     pub(super) fn after(text: &[u8]) -> Self {
         Self::between(text, &[])
     }
 
-    /// The place of a timestamp that has `text` before it and `rest` after it.
+    /// Returns the place of a timestamp that has `text` before it and `rest` after it.
     #[inline]
     pub(super) fn between(text: &[u8], rest: &[u8]) -> Self {
         if matches!(text, [] | [b'[']) { Self::START } else { Self::after_words(text, rest) }
     }
 
     fn after_words(text: &[u8], rest: &[u8]) -> Self {
-        // Most access logs start with an address and two dashes, which the steps below
-        // would judge the same.
+        // A fast path for access logs, which mostly start with an address and two dashes. The steps
+        // below give the same result.
         if let [b'0'..=b'9', address @ .., b' ', b'-', b' ', b'-', b' ', b'['] = text
             && address.iter().all(|byte| matches!(byte, b'0'..=b'9' | b'.'))
         {
@@ -236,7 +241,7 @@ impl Place {
             _ if starts_with_level(rest) && (!is_labelled || prefix.words == 1) => {
                 LinePart::Leading
             }
-            // A program's name has a message after the time, and a label has nothing.
+            // After a program's name, a message follows the time. After a label, nothing does.
             0 | 1 if is_labelled && text[0].is_ascii_lowercase() && has_message() => {
                 LinePart::AfterWord
             }
@@ -256,7 +261,7 @@ impl Place {
         let is_heading = matches!(text.get(..3), Some(b"===" | b"---" | b"***" | b"###"))
             && (prefix.last == Some(Word::At) || prefix.names_own_time);
         let confidence = match is_prose {
-            // This is likelier a header of HTTP or mail than of an entry.
+            // `Date: ` is likelier an HTTP or mail header than the heading of an entry.
             _ if text.starts_with(b"Date: ") => Confidence::Unproven,
             _ if prefix.starts_with_own_time || is_heading => Confidence::Trusted,
             true if !prefix.names_own_time => Confidence::Doubtful,

@@ -15,7 +15,8 @@ pub(super) const MOST_AHEAD: Duration = Duration::from_secs(2 * 24 * 3600);
 /// Threads write their lines this much out of order. A longer step back, in the hour
 /// that daylight saving repeats, means that the clocks have changed.
 pub(super) const MOST_DISORDER: Duration = Duration::from_secs(60);
-/// A line without a year may be this much before the last, and still be of its year.
+/// A line without a year may be this much earlier than the previous line, and still be in the same
+/// year.
 const MOST_BACK_IN_YEAR: Duration = Duration::from_secs(31 * 24 * 3600);
 
 /// What is known of a line's time before it is read.
@@ -27,7 +28,8 @@ pub(in crate::shape) struct Context {
 }
 
 impl Context {
-    /// Whether `time` is at most this far from the previous line's, if there is one.
+    /// Returns whether `time` is at most `back` before and `ahead` after the previous line's time.
+    /// True if there is no previous time.
     pub(super) fn is_within(self, time: UnixMillis, back: Duration, ahead: Duration) -> bool {
         self.previous.is_none_or(|previous| {
             (previous.saturating_sub(back)..=previous.saturating_add(ahead)).contains(&time)
@@ -55,8 +57,9 @@ impl Resolved {
 }
 
 impl Timestamps {
-    /// `None` if there is no such time, or the order of day and month is open.
-    /// With `knows_year`, the previous line's year was written, or follows from one that was.
+    /// Resolves a timestamp. Returns `None` if the date does not exist, or the order of day and
+    /// month is ambiguous. `knows_year` says that the previous line's year was written, or was
+    /// derived from a written year.
     #[inline]
     pub(super) fn resolve(
         &self,
@@ -125,7 +128,8 @@ impl Timestamps {
     }
 }
 
-/// In an hour that `zone` repeats, the order of lines tells which of the two is meant.
+/// Returns the offset of `zone` at a local time. In an hour that the zone repeats, the order of
+/// lines decides which of the two offsets is meant.
 #[inline]
 fn offset_in(zone: &TimeZone, local: DateTime, now: Context) -> Offset {
     match zone.to_ambiguous_timestamp(local).offset() {

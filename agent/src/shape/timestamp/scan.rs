@@ -11,14 +11,15 @@ use super::{Candidate, Form, Stamp, Written, epoch, fields, written};
 
 /// A time that starts further in than this is part of the message, unless it is in a field.
 pub(super) const REACH: usize = 320;
-/// From the end of a weekday to the day of the month, as in `, September  5`.
+/// The most bytes from the end of a weekday to the day of the month, as in `, September  5`.
 const MAX_BYTES_TO_DAY: usize = 14;
 /// No zone is further from UTC than this.
 const MAX_OFFSET_SECONDS: u64 = 14 * 3600;
 /// Zones differ by whole quarters of an hour.
 const OFFSET_STEP_SECONDS: u64 = 900;
 
-/// The first candidate of a line. `usual` is the key of the field that the log has used.
+/// Returns the first candidate in a line. `usual` is the key under which the log's earlier lines
+/// had their time.
 #[inline]
 pub(super) fn first(line: &[u8], usual: Option<KeyHash>) -> Option<Candidate> {
     let is_logfmt = starts_with_field(line);
@@ -41,7 +42,7 @@ pub(super) fn first(line: &[u8], usual: Option<KeyHash>) -> Option<Candidate> {
     }
 }
 
-/// Whether the line starts with `key=`.
+/// Returns whether the line starts with `key=`.
 #[inline]
 pub(super) fn starts_with_field(line: &[u8]) -> bool {
     let mut line = Parser(line);
@@ -49,14 +50,14 @@ pub(super) fn starts_with_field(line: &[u8]) -> bool {
     !key.is_empty() && line.0.starts_with(b"=")
 }
 
-/// The first candidate that starts within `starts`, and is no value of a logfmt field.
+/// Returns the first candidate that starts within `starts`, and is not the value of a logfmt field.
 #[inline]
 pub(super) fn in_text(
     line: &[u8],
     starts: std::ops::Range<usize>,
     usual: Option<KeyHash>,
 ) -> Option<Candidate> {
-    // These count only if nothing better follows.
+    // These candidates are used only if nothing better follows.
     let (mut number, mut fallback) = (None::<Candidate>, None);
     let mut at = starts.start;
     while at < starts.end.min(line.len()) {
@@ -122,8 +123,8 @@ pub(super) fn in_text(
     number.filter(is_alone).or(fallback)
 }
 
-/// `later`, if it shows the time of `clock` in some zone. A process manager puts
-/// its own clock before the lines of its programs.
+/// Returns `later` if it shows the same time as `clock` in some zone. A process manager puts its
+/// own clock before the lines of its programs.
 fn repeating(clock: &[u8], later: Candidate) -> Option<Candidate> {
     let seconds = |time: Time| time.duration_since(Time::midnight()).as_secs().unsigned_abs();
     let own = match &later.found.as_ref()?.0 {
@@ -136,13 +137,13 @@ fn repeating(clock: &[u8], later: Candidate) -> Option<Candidate> {
         .then_some(later)
 }
 
-/// Whether a number can be the line's time with nothing to confirm it. After a word it is a
-/// count or an ID.
+/// Returns whether a number can be the line's time without confirmation. After a word, a number is
+/// a count or an ID.
 fn is_alone(number: &Candidate) -> bool {
     number.place.part <= LinePart::AfterHeader
 }
 
-/// Rules out most words without parsing them. The word is the start of `rest`.
+/// Rules out most words without parsing them. The word is the first `word_len` bytes of `rest`.
 #[inline]
 fn may_start_time(before: &[u8], rest: &[u8], word_len: usize) -> bool {
     let (word, after) = rest.split_at(word_len);
@@ -174,7 +175,7 @@ enum Sighting {
     Date,
 }
 
-/// Reads what `text` starts with, and moves past it.
+/// Reads the time, clock or date that `text` starts with, and advances past it.
 #[inline]
 fn sight(before: &[u8], text: &mut Parser<'_>) -> Option<Sighting> {
     let start = *text;
@@ -217,7 +218,7 @@ fn sight(before: &[u8], text: &mut Parser<'_>) -> Option<Sighting> {
     })
 }
 
-/// `260115 093005`, as Hadoop writes.
+/// Takes a date and a clock such as `260115 093005`, as Hadoop writes them.
 fn two_short_numbers(text: &mut Parser<'_>) -> Option<()> {
     let is_date = matches!(text.digits(), [_, _, b'0' | b'1', _, b'0'..=b'3', _]);
     text.one_of(b" ").filter(|_| is_date)?;
@@ -228,13 +229,13 @@ fn is_two_digits(text: &[u8]) -> bool {
     matches!(text.strip_prefix(b"[").unwrap_or(text), [b'0'..=b'3', b'0'..=b'9', b' '])
 }
 
-/// Whether `text` ends as `took` does before a duration.
+/// Returns whether `text` ends in a word, such as the `took` before a duration.
 fn ends_in_word(text: &[u8]) -> bool {
     Place::after(text).part == LinePart::AfterWord
         && text.trim_ascii_end().last().is_some_and(u8::is_ascii_alphabetic)
 }
 
-/// Whether a timestamp is part of a name such as `api.log.2026-01-15_13:00:00`.
+/// Returns whether a timestamp is part of a name such as `api.log.2026-01-15_13:00:00`.
 #[inline]
 fn is_in_name(before: &[u8], stamp: &[u8], after: &[u8]) -> bool {
     let is_attached = match (before, after) {
@@ -247,7 +248,8 @@ fn is_in_name(before: &[u8], stamp: &[u8], after: &[u8]) -> bool {
 }
 
 impl Candidate {
-    /// This number as the line's time, if a written time after it is the same in some zone.
+    /// Returns this number as the line's time, if the `written` time after it is the same instant
+    /// in some zone.
     fn agreeing_with(&self, written: &Stamp) -> Option<Self> {
         let (Some((Stamp::Exact(exact), _)), Stamp::Written(Written { day, time, zone: None, .. })) =
             (&self.found, written)

@@ -1,7 +1,7 @@
 //! Works out `--timestamp` formats for a line whose time was not read.
 //!
-//! Each order of fields is laid over the line's numbers, from each word on. A format is
-//! offered only after it has dated the line.
+//! Each order of fields is matched against the line's numbers, starting at each word. A format is
+//! suggested only if it then dates the line.
 
 use oklog_common::time::UnixMillis;
 
@@ -13,7 +13,7 @@ use super::place::is_other_time_after;
 use super::resolve::{Context, MOST_AHEAD};
 use super::{Timestamps, zone_text};
 
-/// The orders of fields, in strftime's letters. Those with more to go by come first.
+/// The orders of fields, in strftime's letters. The groups that give more evidence come first.
 const LAYOUTS: [&[&str]; 4] = [
     &["YmdHMS", "dmYHMS", "mdYHMS", "mdHMSY", "ymdHMS", "dmyHMS", "mdyHMS"],
     &["HMSYmd", "HMSdmY", "HMSmdY", "HMSymd", "HMSdmy", "HMSmdy"],
@@ -26,7 +26,8 @@ const MAX_GAP_BYTES: usize = 8;
 const EARLIEST: UnixMillis = UnixMillis::new(946_684_800_000);
 
 impl Timestamps {
-    /// Formats that date `line` differently, the one that makes it the most recent first.
+    /// Returns formats that each give `line` a different time. The format with the most recent time
+    /// comes first.
     pub(in crate::shape) fn suggest(&self, line: &[u8], written_by: UnixMillis) -> Vec<String> {
         let now = Context { written_by, previous: None };
         let starts_word = |&at: &usize| {
@@ -66,17 +67,17 @@ impl Timestamps {
     }
 }
 
-/// The format that `text` starts with, if its numbers are these fields.
+/// Returns the format of the timestamp that `text` starts with, if its numbers fit `fields`.
 fn lay_over(text: &[u8], fields: &str) -> Option<String> {
     let (mut text, mut format) = (Parser(text), String::new());
-    // `previous` is the last field, and whether marks part the fields of its date or clock.
+    // `previous` is the last field, and whether the fields of its date or clock have separators.
     let (mut is_mid_number, mut previous) = (false, None::<(char, bool)>);
     for field in fields.chars() {
         let gap = gap(&mut text, field)?;
         let is_same_part = |other: char| "HMS".contains(other) == "HMS".contains(field);
         let fits = match previous {
             None => gap.is_empty(),
-            // Within a date or a clock, either all fields are parted or none is.
+            // Within a date or a clock, either all fields have separators or none does.
             Some((other, was_parted)) if is_same_part(other) => {
                 was_parted != gap.is_empty() && !("MS".contains(field) && gap.contains(' '))
             }
@@ -106,7 +107,7 @@ fn lay_over(text: &[u8], fields: &str) -> Option<String> {
     (!is_mid_number && !matches!(text.0, [b'.' | b':', b'0'..=b'9', ..])).then_some(format)
 }
 
-/// Takes what stands before the next field, if that can be part of a timestamp.
+/// Takes the separator before the next field, if it can be part of a timestamp.
 fn gap<'a>(text: &mut Parser<'a>, field: char) -> Option<&'a str> {
     let is_month_name =
         |mut text: Parser<'_>| field == 'm' && month_named(text.letters()).is_some();

@@ -4,9 +4,9 @@
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Word {
     Level,
-    /// It says that the time of something else follows.
+    /// A word such as `until`, which announces the time of something else.
     OtherTime,
-    /// It says that the time of the line follows.
+    /// A word such as `time`, which announces the line's own time.
     OwnTime,
     /// `at` or `on`.
     At,
@@ -47,7 +47,8 @@ pub(in crate::shape) fn is_level(word: &[u8]) -> bool {
     Word::of(word) == Word::Level
 }
 
-/// Copies `word` to `buffer` in lower case. A word that does not fit gives an empty one.
+/// Copies `word` to `buffer` in lower case, and returns the copy. Returns an empty slice if the
+/// word does not fit.
 #[inline]
 pub(super) fn lower_case<'b>(word: &[u8], buffer: &'b mut [u8]) -> &'b [u8] {
     let Some(buffer) = buffer.get_mut(..word.len()) else { return &[] };

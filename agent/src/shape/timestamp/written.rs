@@ -58,8 +58,8 @@ fn date_first(text: &mut Parser<'_>) -> Option<(Written, Form)> {
     Some((Written { day, time, zone, has_half: half.is_some() }, form))
 }
 
-/// Whether the word after syslog's clock is a host such as `pm` or `CET-01`, since the
-/// program's tag follows it directly.
+/// Returns whether the word after syslog's clock is a host such as `pm` or `CET-01`, which shows
+/// when the program's tag follows it directly.
 #[cold]
 fn is_host(mut text: Parser<'_>) -> bool {
     let is_in_name = |byte: u8| byte.is_ascii_alphanumeric() || b"-_./".contains(&byte);
@@ -83,7 +83,7 @@ fn is_host(mut text: Parser<'_>) -> bool {
     may_be_host && is_tag
 }
 
-/// `09:30:05 2026-01-15`, and Cisco's `09:30:05.250 UTC Thu Jan 15 2026`.
+/// Reads `09:30:05 2026-01-15`, and Cisco's `09:30:05.250 UTC Thu Jan 15 2026`.
 fn clock_first(text: &mut Parser<'_>) -> Option<(Written, Form)> {
     let time = clock(text, false)?;
     let half = Half::after_clock(text);
@@ -102,7 +102,8 @@ fn clock_first(text: &mut Parser<'_>) -> Option<(Written, Form)> {
         .then_some((Written { day, time, zone, has_half: half.is_some() }, Form::ClockFirst))
 }
 
-/// Takes what parts a date from its clock. That may tell the `half` of the day.
+/// Takes the separator between a date and its clock. If that includes an AM or PM mark, sets
+/// `half`.
 #[inline]
 fn separator<'a>(text: &mut Parser<'a>, half: &mut Option<Half>) -> Option<&'a [u8]> {
     if let [b' ' | b'T', b'0'..=b'9', ..] = text.0 {
@@ -139,10 +140,10 @@ fn fraction(text: &mut Parser<'_>) -> i16 {
     }
 }
 
-/// `9:30:05`, with any fraction.
+/// Reads a clock such as `9:30:05`, with any fraction.
 #[inline]
 pub(super) fn clock(text: &mut Parser<'_>, may_lack_seconds: bool) -> Option<Time> {
-    // Most logs have this form, which the steps below would read the same.
+    // A fast path for the commonest form, with the same result as the steps below.
     if let &[h0, h1, b':', m0, m1, b':', s0, s1, next, ..] = text.0
         && [h0, h1, m0, m1, s0, s1].iter().all(u8::is_ascii_digit)
         && !matches!(next, b'0'..=b':')
@@ -173,7 +174,7 @@ pub(super) fn clock(text: &mut Parser<'_>, may_lack_seconds: bool) -> Option<Tim
     time_of(hour, value(minute), second, after_colon.unwrap_or_else(|| fraction(text)))
 }
 
-/// `093005`, `09.30.05` or `09-30-05`.
+/// Reads `093005`, `09.30.05` or `09-30-05`.
 fn colonless_clock(text: &mut Parser<'_>, separator: &[u8], form: Form) -> Option<Time> {
     match text.digits() {
         [h0, h1, m0, m1, s0, s1, rest @ ..]
@@ -198,7 +199,8 @@ fn colonless_clock(text: &mut Parser<'_>, separator: &[u8], form: Form) -> Optio
     }
 }
 
-/// The year that `ctime`, `date` and Java put after the clock, with a zone before or after it.
+/// Reads the year that `ctime`, `date` and Java put after the clock, and a zone before or after the
+/// year.
 fn late_year(text: &mut Parser<'_>, zone: &mut Option<Zone>, has_weekday: bool) -> Option<i16> {
     let (year, has_other_word) = text.attempt(|text| {
         text.one_of(b",");
@@ -210,7 +212,8 @@ fn late_year(text: &mut Parser<'_>, zone: &mut Option<Zone>, has_weekday: bool) 
         let years = if has_weekday { 1970..2200 } else { 1970..2048 };
         let year = text.number(4, 4).filter(|year| years.contains(year))?;
         let goes_on = match text.0 {
-            // A host may be called `2019-dc`, which syslog's form has no weekday before.
+            // Without a weekday this may be syslog, where `2019-dc` is a host. With one, only a
+            // digit continues the number.
             [b'-' | b'.' | b'/', next, ..] if has_weekday => next.is_ascii_digit(),
             [b':', rest @ ..] => {
                 let mut rest = Parser(rest);

@@ -10,7 +10,7 @@ pub(super) enum Zone {
     EitherSign(Offset),
     Abbreviation(&'static Abbreviation),
     Region(TimeZone),
-    /// A word that stands where only a zone can.
+    /// An unknown word in a position where only a zone can be.
     Unknown,
 }
 
@@ -26,12 +26,13 @@ const fn sure(name: &'static str, meanings: &'static [i16]) -> Abbreviation {
     Abbreviation { name, meanings, is_doubtful: false }
 }
 
-/// An abbreviation with several meanings, or one that is also a word.
+/// Defines an abbreviation that has several meanings, or that is also a word.
 const fn doubtful(name: &'static str, meanings: &'static [i16]) -> Abbreviation {
     Abbreviation { name, meanings, is_doubtful: true }
 }
 
-/// Sorted by name. Georgia's GET is left out, as access logs have it after the time.
+/// The known abbreviations, sorted by name. Georgia's GET is left out, because access logs have
+/// that word after the time.
 #[rustfmt::skip]
 pub(super) static ABBREVIATIONS: [Abbreviation; 101] = [
     sure("ACDT", &[630]), sure("ACST", &[570]), sure("ADT", &[-180]), sure("AEDT", &[660]),
@@ -72,11 +73,12 @@ pub(super) fn abbreviated(word: &[u8]) -> Option<Zone> {
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Meaning {
     Sure(Offset),
-    /// The likeliest of several.
+    /// The likeliest of several offsets.
     Guessed(Offset),
 }
 
-/// The offsets that `zone` has at this local time: two in an hour that it repeats.
+/// Returns the offsets that `zone` has at this local time. They differ around a change of the
+/// clocks.
 fn offsets(zone: &TimeZone, local: DateTime) -> [Offset; 2] {
     match zone.to_ambiguous_timestamp(local).offset() {
         AmbiguousOffset::Unambiguous { offset } => [offset; 2],
@@ -87,7 +89,8 @@ fn offsets(zone: &TimeZone, local: DateTime) -> [Offset; 2] {
 }
 
 impl Abbreviation {
-    /// The meaning that agrees with `home`, the log's own zone, or else the commonest.
+    /// Returns the meaning that agrees with `home`, the log's own zone, or else the commonest
+    /// meaning.
     pub(super) fn meaning(&self, local: DateTime, home: &TimeZone) -> Option<Meaning> {
         let is_named_so = |offset: Offset| {
             offset.to_timestamp(local).is_ok_and(|instant| {
@@ -107,7 +110,8 @@ impl Abbreviation {
     }
 }
 
-/// The meaning of [`Zone::EitherSign`] that agrees with `home`, or else the one as written.
+/// Returns the meaning of [`Zone::EitherSign`] that agrees with `home`, or else the offset as
+/// written.
 pub(super) fn signed(written: Offset, local: DateTime, home: &TimeZone) -> Meaning {
     let agrees = |offset: &Offset| offset.seconds().abs() == written.seconds().abs();
     offsets(home, local).into_iter().find(agrees).map_or(Meaning::Guessed(written), Meaning::Sure)

@@ -8,8 +8,8 @@ use super::zone::{Zone, abbreviated};
 /// The most words before `Standard Time`, as in `N. Central Asia`.
 const MAX_WORDS: usize = 3;
 
-/// What precedes `Standard Time`, and a region that keeps that time. Windows calls a zone by
-/// its standard name in summer too, so the region's rules give the offset.
+/// The words before `Standard Time`, and a region that keeps that time. Windows calls a zone by its
+/// standard name in summer too, so the region's rules give the offset.
 #[rustfmt::skip]
 pub(super) const REGIONS: [(&str, &str); 32] = [
     ("AUS Central", "Australia/Darwin"), ("AUS Eastern", "Australia/Sydney"),
@@ -27,7 +27,8 @@ pub(super) const REGIONS: [(&str, &str); 32] = [
     ("W. Australia", "Australia/Perth"), ("W. Europe", "Europe/Berlin"),
 ];
 
-/// Rules out a level, which is the commonest word after a clock.
+/// Returns whether a zone's name may start with `word`. This quickly rules out a level, which is
+/// the commonest word after a clock.
 #[inline]
 pub(super) fn may_start_with(word: &[u8]) -> bool {
     word.len() <= 3 || word[1].is_ascii_lowercase()

@@ -91,7 +91,7 @@ fn named(text: &mut Parser<'_>) -> Option<Zone> {
     (!text.is_in_name()).then_some(zone)
 }
 
-/// The zone of `UTC` or `GMT`, given what follows it.
+/// Reads the offset that may follow `UTC` or `GMT`, and returns the resulting zone.
 fn universal(text: &mut Parser<'_>) -> Zone {
     let hours_only = text.attempt(|text| {
         let sign = text.sign()?;
@@ -113,7 +113,7 @@ fn universal(text: &mut Parser<'_>) -> Zone {
     hours_only.map_or_else(|| Zone::Offset(with_minutes(text)), Zone::EitherSign)
 }
 
-/// `+01`, `+0100`, `+01:00` or `+5:30`.
+/// Reads `+01`, `+0100`, `+01:00` or `+5:30`.
 #[inline]
 fn offset(text: &mut Parser<'_>) -> Option<Offset> {
     let sign = text.sign()?;
@@ -134,7 +134,7 @@ fn offset(text: &mut Parser<'_>) -> Option<Offset> {
     Offset::from_seconds(i32::from(sign) * i32::from(hours * 60 + minutes) * 60).ok()
 }
 
-/// ModSecurity's `--0500`, and a short offset that is attached to the clock, such as `+1`.
+/// Reads ModSecurity's `--0500`, or a short offset that is attached to the clock, such as `+1`.
 #[cold]
 fn odd_offset(text: &mut Parser<'_>, is_spaced: bool) -> Option<Zone> {
     if let [b'-' | b'+', b'-', _, _, b'0'..=b'9' | b':', ..] = text.0 {
@@ -150,7 +150,7 @@ fn odd_offset(text: &mut Parser<'_>, is_spaced: bool) -> Option<Zone> {
     (!text.is_in_name()).then_some(zone)
 }
 
-/// Db2's `+060`, which counts minutes.
+/// Reads Db2's `+060`, which counts minutes.
 pub(super) fn in_minutes(text: &mut Parser<'_>) -> Option<Zone> {
     text.attempt(|text| {
         let sign = text.sign()?;

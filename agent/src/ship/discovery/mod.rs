@@ -18,7 +18,7 @@ use crate::notices::{Notices, Topic};
 
 const MIN_REFRESH: Duration = Duration::from_secs(1);
 
-/// One address that the operator gave, and the endpoints that it last stood for.
+/// One configured address, and the endpoints that it last resolved to.
 struct Discovery<'a> {
     ingester: &'a IngesterAddress,
     own: Host,
@@ -26,7 +26,8 @@ struct Discovery<'a> {
     known: Vec<Endpoint>,
 }
 
-/// Runs for as long as the answer can change. While DNS fails, the last good answer stands.
+/// Resolves an address repeatedly, for as long as the answer can change. While DNS fails, the last
+/// good answer stays in use.
 pub(super) async fn follow(
     index: usize,
     ingester: &IngesterAddress,
@@ -43,7 +44,8 @@ pub(super) async fn follow(
     }
     let mut backoff = Backoff::new(MIN_REFRESH / 2, MAX_REFRESH / 3);
     let subject = ingester.to_string();
-    // A subject of its own has this logged even while a failure to resolve stands.
+    // A withdrawn service has its own subject, so that it is logged even while a failure to resolve
+    // is active.
     let withdrawal = format!("{subject} .");
     loop {
         let resolver = Resolver::new(dns_servers);
@@ -76,7 +78,7 @@ pub(super) async fn follow(
                     false => "its last known addresses stay in use",
                 };
                 let mut message = format!("cannot resolve {subject}: {error:#}; {meanwhile}");
-                // No proxy has a part in looking up SRV or PTR records.
+                // SRV and PTR lookups never go through a proxy.
                 if !credentials.uses_proxy_for(address) {
                     message = credentials.explain_failure(address, &message);
                 }
@@ -94,7 +96,8 @@ impl Discovery<'_> {
         self.ingester.address.with_host(host.name.trim_end_matches('.'), host.port)
     }
 
-    /// The addresses of a host that the agent need not look up. A proxy resolves names itself.
+    /// Returns the addresses of a host that the agent need not look up. A proxy resolves names
+    /// itself.
     fn fixed_ips(&self, host: &Host) -> Option<Vec<IpAddr>> {
         match self.credentials.uses_proxy_for(&self.address_of(host)) {
             true => Some(vec![Ipv4Addr::UNSPECIFIED.into()]),
@@ -113,7 +116,8 @@ impl Discovery<'_> {
         ips.iter().map(endpoint).collect()
     }
 
-    /// Empty only if DNS says that there is no such service.
+    /// Returns the current endpoints. The list is empty only if DNS says that there is no such
+    /// service.
     async fn resolve(&self, resolver: &Resolver) -> anyhow::Result<Vec<Endpoint>> {
         let own = &self.own;
         let hosts = match self.ingester.lookup {
@@ -137,7 +141,7 @@ impl Discovery<'_> {
                 Ok(ips) => found.extend(self.endpoints(host, &ips)),
                 Err(error) => {
                     failure = Some(error);
-                    // One host of several that fails to resolve keeps its last addresses.
+                    // If one of several hosts fails to resolve, that host keeps its last addresses.
                     let address = self.address_of(host);
                     let last = self.known.iter().filter(|known| known.address == address);
                     found.extend(last.filter(|_| hosts.len() > 1).cloned());

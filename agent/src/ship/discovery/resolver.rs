@@ -1,4 +1,4 @@
-//! One round of look-ups.
+//! One round of DNS lookups.
 //!
 //! A host's name is resolved by the C library, as the CLI's are, so `/etc/hosts`, search domains
 //! and NSS all apply. DNS is asked directly for what the C library cannot tell: SRV and PTR
@@ -17,11 +17,12 @@ use oklog_common::srv;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-/// Sooner than a long TTL asks: the name server's cache answers, and a moved ingester is found.
+/// The longest pause between lookups, whatever the TTL. The name server's cache makes them cheap,
+/// and an ingester that has moved is found sooner.
 pub(super) const MAX_REFRESH: Duration = Duration::from_secs(30);
 const DNS_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// A host that an address stands for.
+/// A host that a configured address resolves to.
 #[derive(Clone, Debug)]
 pub(super) struct Host {
     pub name: String,
@@ -30,9 +31,11 @@ pub(super) struct Host {
     pub weight: u16,
 }
 
-/// A new resolver each round has no stale cache, and sees changes to the host's settings.
+/// A resolver for one round. Creating one each round avoids a stale cache, and picks up changes to
+/// the host's settings.
 pub(super) struct Resolver {
-    /// The error says why there is no name server to ask, which the C library may not need.
+    /// The DNS client, or why there is no name server to ask. The C library may still resolve names
+    /// without one.
     dns: Result<TokioResolver, String>,
     may_ask_system: bool,
     valid_until: Mutex<Instant>,
@@ -47,7 +50,7 @@ impl Resolver {
         }
     }
 
-    /// When the first of this round's answers expires.
+    /// Returns when the first of this round's answers expires.
     pub(super) fn valid_until(&self) -> Instant {
         *self.valid_until.lock()
     }
@@ -63,14 +66,14 @@ impl Resolver {
         })
     }
 
-    /// The addresses of a name that the operator wrote.
+    /// Returns the addresses of a name that the operator wrote.
     pub(super) async fn given_host(&self, name: &str) -> anyhow::Result<Vec<IpAddr>> {
         if !self.may_ask_system {
             return self.ask_dns(name).await;
         }
         match ask_system(name).await {
             Ok(ips) => Ok(ips),
-            // The DNS client knows a few names that some C libraries do not, as `*.localhost`.
+            // The DNS client knows a few names that some C libraries do not, such as `*.localhost`.
             Err(error) => self.ask_dns(name).await.map_err(|_| error),
         }
     }
@@ -82,7 +85,7 @@ impl Resolver {
         }
     }
 
-    /// The addresses of a name that an SRV or PTR record gave.
+    /// Returns the addresses of a name that an SRV or PTR record gave.
     pub(super) async fn listed_host(&self, name: &str) -> anyhow::Result<Vec<IpAddr>> {
         match self.ask_dns(name).await {
             // The C library finds no name with a final dot in `/etc/hosts`.
@@ -101,7 +104,8 @@ impl Resolver {
         Ok(ips)
     }
 
-    /// Empty if the only target is `.`, which says that there is no such service (RFC 2782).
+    /// Returns the targets of an SRV name. The list is empty if the only target is `.`, which says
+    /// that there is no such service (RFC 2782).
     pub(super) async fn service(&self, name: &str) -> anyhow::Result<Vec<Host>> {
         let service = srv::lookup(self.dns()?, name).await.map_err(plain)?;
         self.expire_by(service.valid_until);
@@ -130,7 +134,7 @@ impl Resolver {
     }
 }
 
-/// The addresses of a host that needs no look-up.
+/// Returns the addresses of `localhost` or of an IP literal, which need no lookup.
 pub(super) fn fixed_ips(host: &str) -> Option<Vec<IpAddr>> {
     match host.trim_end_matches('.') {
         "localhost" => Some(vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()]),
@@ -138,12 +142,14 @@ pub(super) fn fixed_ips(host: &str) -> Option<Vec<IpAddr>> {
     }
 }
 
-/// The default parser follows IDNA, which refuses an underscore inside a label.
+/// Parses a name as ASCII. The default parser follows IDNA, which refuses an underscore inside a
+/// label.
 fn dns_name(name: &str) -> anyhow::Result<Name> {
     Ok(Name::from_ascii(name)?)
 }
 
-/// It has a thread of its own, because a runtime that stops waits for its blocking tasks.
+/// Resolves a name through the C library. This uses a thread of its own, because a runtime that
+/// shuts down waits for its blocking tasks.
 async fn ask_system(name: &str) -> anyhow::Result<Vec<IpAddr>> {
     let (name, (sender, answer)) = (name.to_owned(), oneshot::channel());
     let ask = move || _ = sender.send((name, 0).to_socket_addrs());

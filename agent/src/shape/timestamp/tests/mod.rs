@@ -11,7 +11,7 @@ fn dated(format: &str, zone: &str, input: &str) -> Outcome {
     outcome(configure, input)
 }
 
-/// The times of the records, without their year if that is 2026, and `-` for none.
+/// Returns the times of the records, without the year if that is 2026, and `-` for no time.
 fn times(outcome: &Outcome) -> Vec<String> {
     let short = |time: String| {
         time.trim_start_matches("2026-").trim_end_matches('Z').trim_end_matches(".000").to_owned()
