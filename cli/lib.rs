@@ -5,6 +5,7 @@ mod allocator;
 mod arguments;
 mod commands;
 mod failure;
+mod flags;
 mod manual;
 mod output;
 mod process;

@@ -7,6 +7,7 @@
 
 use std::io::Write;
 
+use crate::random::Random;
 use crate::sample::Sample;
 
 pub(crate) const TRACE_ID: &str = "7f3a9c1e5b2d48e6a0c4f19d3b7e6a52";
@@ -78,42 +79,6 @@ const AGENTS: [&str; 5] = [
 ];
 const METHODS: [&str; 5] = ["GET", "GET", "POST", "PUT", "DELETE"];
 const STATUSES: [u32; 10] = [200, 200, 200, 200, 201, 204, 304, 404, 401, 502];
-
-/// SplitMix64.
-pub(crate) struct Random(u64);
-
-impl Random {
-    fn next(&mut self) -> u64 {
-        self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
-        let z = (self.0 ^ (self.0 >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-        let z = (z ^ (z >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
-        z ^ (z >> 31)
-    }
-
-    pub(crate) fn below(&mut self, bound: u64) -> u64 {
-        self.next() % bound
-    }
-
-    /// Below `bound`, with small values much likelier than large ones.
-    fn skewed(&mut self, bound: u64) -> u64 {
-        let unit = (self.next() >> 11) as f64 / (1u64 << 53) as f64;
-        (((bound + 1) as f64).powf(unit) as u64 - 1).min(bound - 1)
-    }
-
-    fn pick<T: Copy>(&mut self, from: &[T]) -> T {
-        from[self.skewed(from.len() as u64) as usize]
-    }
-
-    fn address(&mut self) -> String {
-        let host = self.skewed(1 << 22).wrapping_mul(2_654_435_761) & 0xff_ffff;
-        format!("10.{}.{}.{}", host >> 16, (host >> 8) & 255, host & 255)
-    }
-
-    fn uuid(&mut self) -> String {
-        let hex = format!("{:016x}{:016x}", self.next(), self.next());
-        format!("{}-{}-4{}-a{}-{}", &hex[..8], &hex[8..12], &hex[13..16], &hex[17..20], &hex[20..])
-    }
-}
 
 fn clock(micros: u64) -> String {
     let seconds = micros / 1_000_000;
@@ -202,7 +167,7 @@ pub(crate) fn write(
     samples: &mut [Sample],
 ) -> std::io::Result<()> {
     let size = mebibytes << 20;
-    let mut r = Random(seed);
+    let mut r = Random::new(seed);
     let (mut written, mut micros, mut next_rare, mut burst) = (0, 0, size / 20, Vec::new());
     while written < size {
         match samples.len() as u64 {

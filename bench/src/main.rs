@@ -13,6 +13,7 @@ mod memory;
 mod pace;
 mod picture;
 mod process;
+mod random;
 mod sample;
 mod server;
 mod storage;

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::Context;
 
-use crate::corpus::Random;
+use crate::random::Random;
 
 /// Shorter numbers are mostly parts of times, codes and versions, and stay.
 const FRESH_FROM_DIGITS: usize = 3;

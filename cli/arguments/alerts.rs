@@ -7,37 +7,41 @@ use oklog_server::AlertRule;
 use toml::Spanned;
 use toml::de::DeValue;
 
-use super::config::{ConfigReader, read_text};
+use super::config_reader::{ConfigReader, read_text};
 use super::{explain, to_flags};
-use crate::commands::alert_args::RuleArgs;
 use crate::failure::Failure;
+use crate::flags::alert::RuleArgs;
 
 /// The rules in the config at `path`. Its other keys are not looked at.
 pub(crate) fn read_alerts(path: &Path) -> Result<Vec<AlertRule>, Failure> {
     let (text, command) = (read_text(path)?, RuleArgs::keys());
     let reader = ConfigReader { path, text: &text, command: &command };
-    reader.parse()?.get_ref().get("alert").map_or(Ok(Vec::new()), |tables| reader.alerts(tables))
+    reader
+        .parse()?
+        .get_ref()
+        .get("alert")
+        .map_or(Ok(Vec::new()), |tables| parse_rules(&reader, tables))
 }
 
-impl ConfigReader<'_> {
-    pub(super) fn alerts(&self, value: &Spanned<DeValue<'_>>) -> Result<Vec<AlertRule>, Failure> {
-        let misshapen = || self.error(value.span().start, "write [[alert]] before each rule");
-        let DeValue::Array(tables) = value.get_ref() else { return Err(misshapen()) };
-        let command = RuleArgs::keys();
-        let reader = ConfigReader { path: self.path, text: self.text, command: &command };
-        let read_one = |table: &Spanned<DeValue<'_>>| {
-            let DeValue::Table(entries) = table.get_ref() else { return Err(misshapen()) };
-            let error = |problem: String| self.error(table.span().start, &problem);
-            let mut settings = Vec::new();
-            for (key, value) in entries {
-                reader.add(key.get_ref(), value, &mut settings)?;
-            }
-            let matches = command.clone().try_get_matches_from(to_flags(&settings));
-            let args = matches.and_then(|matches| RuleArgs::from_arg_matches(&matches));
-            args.map_err(|problem| explain(problem).message())
-                .and_then(RuleArgs::rule)
-                .map_err(error)
-        };
-        tables.iter().map(read_one).collect()
-    }
+/// Parses the value of a config's `alert` key.
+pub(super) fn parse_rules(
+    config: &ConfigReader<'_>,
+    value: &Spanned<DeValue<'_>>,
+) -> Result<Vec<AlertRule>, Failure> {
+    let misshapen = || config.error(value.span().start, "write [[alert]] before each rule");
+    let DeValue::Array(tables) = value.get_ref() else { return Err(misshapen()) };
+    let command = RuleArgs::keys();
+    let reader = ConfigReader { path: config.path, text: config.text, command: &command };
+    let read_one = |table: &Spanned<DeValue<'_>>| {
+        let DeValue::Table(entries) = table.get_ref() else { return Err(misshapen()) };
+        let error = |problem: String| config.error(table.span().start, &problem);
+        let mut settings = Vec::new();
+        for (key, value) in entries {
+            reader.add(key.get_ref(), value, &mut settings)?;
+        }
+        let matches = command.clone().try_get_matches_from(to_flags(&settings));
+        let args = matches.and_then(|matches| RuleArgs::from_arg_matches(&matches));
+        args.map_err(|problem| explain(problem).message()).and_then(RuleArgs::rule).map_err(error)
+    };
+    tables.iter().map(read_one).collect()
 }

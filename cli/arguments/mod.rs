@@ -5,10 +5,9 @@
 //! are turned into flags, so that all three are named and checked alike.
 
 mod alerts;
+mod command_line;
 mod config;
-mod flags;
-pub(crate) mod secrets;
-pub(crate) mod values;
+mod config_reader;
 
 use std::error::Error as _;
 use std::ffi::{OsStr, OsString};
@@ -19,21 +18,13 @@ use clap::{Arg, ArgAction, Args, Command, FromArgMatches, Parser};
 use oklog_server::AlertRule;
 
 pub(crate) use self::alerts::read_alerts;
+use self::command_line::CommandLine;
 use self::config::Config;
-use self::flags::CommandLine;
-use crate::commands::client_args::ConnectionArgs;
 use crate::failure::Failure;
+use crate::flags::client::ConnectionArgs;
 use crate::process::xdg_folder;
 
 const SYSTEM_CLIENT_CONFIG: &str = "/etc/oklog/client.toml";
-
-/// The flag that every command with settings has.
-#[derive(Clone, Debug, Args)]
-pub(crate) struct ConfigArg {
-    /// Read settings from this TOML file; its keys are the long flags
-    #[arg(long, value_name = "FILE")]
-    config: Option<PathBuf>,
-}
 
 /// One value of one argument, wherever it came from.
 #[derive(Clone, Debug)]

@@ -9,8 +9,8 @@ use oklog_common::record::write_json_line;
 use oklog_common::status::RepairProgress;
 use oklog_common::visible::Visible;
 
-use super::client_args::ClientArgs;
 use crate::failure::{Outcome, tell};
+use crate::flags::client::ClientArgs;
 use crate::output::{Format, write_status};
 use crate::process;
 

@@ -13,10 +13,10 @@ use oklog_common::time::local_zone;
 use oklog_common::time_text::format_duration;
 use oklog_common::visible::Visible;
 
-use super::client_args::ClientArgs;
-use super::search_args::{RangeArgs, SearchArgs};
-use crate::arguments::values;
 use crate::failure::{Failure, Outcome, tell};
+use crate::flags::client::ClientArgs;
+use crate::flags::search::{RangeArgs, SearchArgs};
+use crate::flags::values;
 use crate::output::{Format, OutputArgs, Printer, describe_work, write_statistics};
 use crate::process;
 

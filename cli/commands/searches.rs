@@ -9,8 +9,8 @@ use oklog_common::cost::{RunningSearch, SearchId, SearchList};
 use oklog_common::record::write_json_line;
 use oklog_common::time_text::format_duration;
 
-use super::client_args::ClientArgs;
 use crate::failure::{Failure, Outcome};
+use crate::flags::client::ClientArgs;
 use crate::output::{Format, write_table};
 use crate::process;
 

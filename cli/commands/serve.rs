@@ -7,10 +7,10 @@ use oklog_server::{AlertRule, Endpoints, Role, Server, ServerSettings};
 
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::access_args::AccessArgs;
-use super::old_args::OldArgs;
-use super::server_args::{IngesterArgs, NodeArgs, ServerArgs, StorageArgs};
 use crate::failure::{Failure, Outcome, tell};
+use crate::flags::access::AccessArgs;
+use crate::flags::old::OldArgs;
+use crate::flags::server::{IngesterArgs, NodeArgs, ServerArgs, StorageArgs};
 use crate::process::{self, StopSignals};
 use crate::service::Service;
 

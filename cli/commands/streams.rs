@@ -13,9 +13,9 @@ use oklog_common::streams::{StreamTotals, Target};
 use oklog_common::time::{Clock, SystemClock, UnixMillis, local_zone};
 use oklog_common::time_text::parse_time;
 
-use super::client_args::ClientArgs;
-use super::search_args::RangeArgs;
 use crate::failure::{Failure, Outcome, tell};
+use crate::flags::client::ClientArgs;
+use crate::flags::search::RangeArgs;
 use crate::output::{Format, write_table};
 use crate::process;
 

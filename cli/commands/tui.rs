@@ -7,9 +7,9 @@ use oklog_common::time::local_zone;
 use oklog_common::time_text::parse_duration;
 use oklog_tui::{Options, TimeRange};
 
-use super::client_args::ClientArgs;
-use super::search_args::{RangeArgs, SearchArgs};
 use crate::failure::Outcome;
+use crate::flags::client::ClientArgs;
+use crate::flags::search::{RangeArgs, SearchArgs};
 use crate::process::xdg_folder;
 
 /// Explore logs by their statistics, zoom in, read and follow

@@ -7,9 +7,9 @@ use clap_mangen::roff::{bold, italic, roman};
 use super::File;
 use super::page::Page;
 use super::prose::Prose;
-use crate::arguments::secrets::is_secret;
-use crate::commands::alert_args::RuleArgs;
-use crate::commands::client_args::ConnectionArgs;
+use crate::flags::alert::RuleArgs;
+use crate::flags::client::ConnectionArgs;
+use crate::flags::secrets::is_secret;
 
 const SYNTAX: &str = "\
 The file is TOML. Each key is a long flag without its dashes. A dotted key may also be written \

@@ -4,9 +4,9 @@
 //! `key=value`, then a newline. Nearly every entry is one plain line, so no
 //! lengths are stored; the few others have a [`Shape`] in a sparse list.
 
+use crate::attribute::Attribute;
 use crate::codec::{Malformed, Put, Reader};
 use crate::lines::MAX_RECORD_BYTES;
-use crate::record::Attribute;
 
 /// Text and attributes together.
 const MAX_ENTRY_BYTES: usize = 2 * MAX_RECORD_BYTES;

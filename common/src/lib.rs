@@ -4,6 +4,7 @@
 pub mod address;
 pub mod alert;
 pub mod api;
+mod attribute;
 pub mod client;
 pub mod codec;
 pub mod cost;

@@ -11,17 +11,11 @@ use serde::{Deserialize, Serialize};
 use serde_json::Serializer;
 use serde_json::value::RawValue;
 
+pub use crate::attribute::Attribute;
 use crate::entries::Entry;
 use crate::id::RecordId;
 use crate::source::Source;
 use crate::time::UnixMillis;
-
-/// A key and value that belong to one record, and are searched like its text.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Attribute {
-    pub key: String,
-    pub value: String,
-}
 
 /// One log record.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -9,7 +9,7 @@ use fastrand::Rng;
 
 const ROUNDS: u64 = 2000;
 const MAX_KEPT: usize = 256;
-pub(crate) const MAX_INPUT_BYTES: usize = 16 << 10;
+const MAX_INPUT_BYTES: usize = 16 << 10;
 const AWKWARD: [&[u8]; 14] = [
     b"\0",
     b"\xff\xff\xff\xff",
@@ -36,7 +36,7 @@ pub fn fuzz(samples: &[impl AsRef<[u8]>], mut target: impl FnMut(&[u8]) -> bool 
     }
     #[cfg(fuzzing)]
     if std::env::var_os("FUZZ_CORPUS").is_some() {
-        return crate::guided::run(&samples, Box::new(target));
+        return crate::guided::run(&samples, MAX_INPUT_BYTES, Box::new(target));
     }
     let seed = std::env::var("SEED").map_or(1, |seed| seed.parse().expect("a number"));
     let (mut rng, mut kept) = (Rng::with_seed(seed), samples.clone());

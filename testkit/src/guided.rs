@@ -4,8 +4,6 @@ use std::cell::RefCell;
 use std::ffi::{CString, c_char, c_int};
 use std::path::Path;
 
-use crate::fuzz::MAX_INPUT_BYTES;
-
 type Target = Box<dyn FnMut(&[u8]) -> bool>;
 
 thread_local! {
@@ -32,7 +30,7 @@ unsafe extern "C" fn try_input(bytes: *const u8, len: usize) -> c_int {
 
 /// Works in the folder `FUZZ_CORPUS` for `FUZZ_SECONDS`, and then ends the process.
 #[allow(unsafe_code)]
-pub(crate) fn run(samples: &[Vec<u8>], target: Target) {
+pub(crate) fn run(samples: &[Vec<u8>], max_input_bytes: usize, target: Target) {
     let setting = |name| std::env::var(name).expect("tests/fuzz/run sets it");
     let corpus = setting("FUZZ_CORPUS");
     for (number, sample) in samples.iter().enumerate() {
@@ -41,7 +39,7 @@ pub(crate) fn run(samples: &[Vec<u8>], target: Target) {
     let arguments = [
         "fuzz".to_owned(),
         format!("-max_total_time={}", setting("FUZZ_SECONDS")),
-        format!("-max_len={MAX_INPUT_BYTES}"),
+        format!("-max_len={max_input_bytes}"),
         format!("-artifact_prefix={corpus}-"),
         "-timeout=20".to_owned(),
         "-rss_limit_mb=1024".to_owned(),

@@ -6,6 +6,7 @@
 
 mod app;
 mod fields;
+mod layout;
 mod level;
 mod range;
 mod runtime;

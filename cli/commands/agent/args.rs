@@ -11,10 +11,11 @@ use oklog_common::api::Mode;
 
 use super::check::CheckArgs;
 use super::status::StatusArgs;
-use crate::arguments::{ConfigArg, Parsed, values};
-use crate::commands::client_args::CredentialArgs;
-use crate::commands::source_args::{INPUT_FLAGS, SourceArgs, has_input};
+use crate::arguments::Parsed;
 use crate::failure::Failure;
+use crate::flags::client::CredentialArgs;
+use crate::flags::source::{INPUT_FLAGS, SourceArgs, has_input};
+use crate::flags::{ConfigArg, values};
 use crate::process::xdg_folder;
 
 /// Where the packaged service keeps its state.

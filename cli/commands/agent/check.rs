@@ -9,8 +9,8 @@ use oklog_common::source::Source;
 use oklog_common::visible::Visible;
 
 use super::status::describe_dating;
-use crate::arguments::values;
 use crate::failure::{Failure, Outcome, tell};
+use crate::flags::values;
 use crate::process;
 
 /// A pattern that joins too much makes records of thousands of lines.

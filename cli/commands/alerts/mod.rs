@@ -9,9 +9,9 @@ use clap::{Args, ValueEnum};
 use oklog_common::alert::AlertName;
 use oklog_common::record::write_json_line;
 
-use super::client_args::ClientArgs;
-use super::search_args::RangeArgs;
 use crate::failure::{Failure, Outcome, tell};
+use crate::flags::client::ClientArgs;
+use crate::flags::search::RangeArgs;
 use crate::output::{Format, write_alerts};
 use crate::process;
 

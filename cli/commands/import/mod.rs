@@ -18,8 +18,8 @@ use oklog_common::visible::Visible;
 
 use self::merge::Merge;
 use self::survey::{Survey, Torn, live_segments};
-use super::client_args::ClientArgs;
 use crate::failure::{Failure, Outcome, tell};
+use crate::flags::client::ClientArgs;
 use crate::process;
 
 /// Further ones are only counted.

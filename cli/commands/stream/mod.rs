@@ -11,10 +11,10 @@ use oklog_common::query::Past;
 use oklog_common::time::local_zone;
 use oklog_common::visible::Visible;
 
-use super::client_args::ClientArgs;
-use super::search_args::{RangeArgs, SearchArgs};
-use crate::arguments::values;
 use crate::failure::{Outcome, tell};
+use crate::flags::client::ClientArgs;
+use crate::flags::search::{RangeArgs, SearchArgs};
+use crate::flags::values;
 use crate::output::{OutputArgs, Printer};
 use crate::process;
 

@@ -18,9 +18,9 @@ use oklog_tui::TimeRange;
 use self::demo::Demo;
 use self::log::Log;
 use super::serve;
-use super::server_args::ServerArgs;
-use super::source_args::{SourceArgs, has_input};
 use crate::failure::{Failure, Outcome, tell};
+use crate::flags::server::ServerArgs;
+use crate::flags::source::{SourceArgs, has_input};
 use crate::process::{self, StopSignals, xdg_folder};
 
 /// Store, follow and explore some logs, with no set-up

@@ -1,11 +1,11 @@
-//! What each key does. `view/help.rs` lists them for the user.
+//! What each key does. `layout/help.rs` lists them for the user.
 
 use crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
 
 use super::{App, Effect, Focus, Mode, PromptKind};
+use crate::layout::help;
 use crate::range::TimeRange;
 use crate::shell::query_command;
-use crate::view::help_len;
 
 const SIDEWAYS_STEP: usize = 16;
 
@@ -56,8 +56,9 @@ impl App {
             KeyCode::PageDown | KeyCode::Char(' ') => 10,
             _ => return,
         };
-        self.focus =
-            Focus::Help { scroll: scroll.saturating_add_signed(rows).min(help_len(self.size)) };
+        self.focus = Focus::Help {
+            scroll: scroll.saturating_add_signed(rows).min(help::max_scroll(self.size)),
+        };
     }
 
     fn press_on_timeline(&mut self, key: KeyEvent) -> bool {

@@ -4,6 +4,7 @@ mod alerts;
 mod detail;
 mod editing;
 mod follow;
+mod geometry;
 mod keys;
 mod menu;
 mod message;

@@ -4,13 +4,13 @@ use crossterm::event::{MouseButton, MouseEvent, MouseEventKind};
 use ratatui::layout::Position;
 
 use super::{App, Focus, Mode};
-use crate::view::{Areas, Columns, bucket_of_column};
+use crate::layout::{Areas, bucket_of_column};
 
 const WHEEL_ROWS: isize = 3;
 
 impl App {
     pub(super) fn point(&mut self, event: MouseEvent) {
-        let (areas, at) = (Areas::of(self), Position::new(event.column, event.row));
+        let (areas, at) = (self.areas(), Position::new(event.column, event.row));
         let buckets = self.timeline.histogram().map_or(0, |histogram| histogram.counts.len());
         let bucket =
             bucket_of_column(at.x.saturating_sub(areas.chart.x), areas.chart.width, buckets);
@@ -62,9 +62,9 @@ impl App {
 
     /// A second click on a record opens it.
     fn click_record(&mut self, areas: Areas, at: Position) {
-        let (columns, pager) = (Columns::of(self, areas.body), self.pager());
+        let (columns, pager) = (self.columns(areas.body), self.pager());
         let mut row = usize::from(areas.body.y);
-        let clicked = columns.visible(pager).find(|&index| {
+        let clicked = columns.visible(&pager.records, pager.bottom).find(|&index| {
             row += columns.height(&pager.records[index]);
             row > usize::from(at.y)
         });

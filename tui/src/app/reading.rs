@@ -10,7 +10,6 @@ use super::pager::Fetch;
 use super::{App, Focus, Mode, Pager, Request, Slot};
 use crate::level::{ERROR_PATTERN, is_error};
 use crate::range::TimeRange;
-use crate::view::{Areas, Columns};
 
 impl App {
     pub(super) fn fetch(&mut self, fetch: Fetch) {
@@ -42,9 +41,8 @@ impl App {
             self.fetch(fetch);
         }
 
-        let area = Areas::of(self).body;
-        let (columns, pager, room) =
-            (Columns::of(self, area), self.pager(), usize::from(area.height));
+        let area = self.areas().body;
+        let (columns, pager, room) = (self.columns(area), self.pager(), usize::from(area.height));
         // The last record that fits with `first` at the top, in so many rows.
         let last_from = |first: usize, room: usize| {
             let mut used = 0;
@@ -73,8 +71,8 @@ impl App {
     }
 
     pub(super) fn scroll_pages(&mut self, halves: isize) {
-        let area = Areas::of(self).body;
-        let on_screen = Columns::of(self, area).visible(self.pager()).len().max(1) as isize;
+        let (columns, pager) = (self.columns(self.areas().body), self.pager());
+        let on_screen = columns.visible(&pager.records, pager.bottom).len().max(1) as isize;
         let records = halves.signum() * (on_screen * halves.abs() / 2).max(1);
         let pager = self.pager_mut();
         pager.bottom = pager.bottom.saturating_add_signed(records);

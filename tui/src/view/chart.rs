@@ -9,9 +9,10 @@ use ratatui::buffer::Buffer;
 use ratatui::layout::Rect;
 use ratatui::style::Style;
 
+use super::Theme;
 use super::pen::Pen;
-use super::{Areas, Theme};
 use crate::app::{App, Focus, Mode};
+use crate::layout::{Areas, bucket_of_column};
 use crate::range::{describe_span, format_time};
 use crate::text::{counted, grouped};
 
@@ -43,11 +44,6 @@ const TICKS: [u64; 22] = [
     720 * MINUTE,
     DAY,
 ];
-
-/// The buckets are stretched over the width.
-pub(crate) fn bucket_of_column(column: u16, width: u16, buckets: usize) -> usize {
-    (usize::from(column) * buckets / usize::from(width.max(1))).min(buckets.saturating_sub(1))
-}
 
 pub(super) fn draw(buffer: &mut Buffer, areas: &Areas, app: &App, theme: &Theme) {
     let Some(histogram) = app.timeline.histogram() else { return };

@@ -1,81 +1,19 @@
 //! The keys: a line of hints for where the user is, and the whole list.
 
 use ratatui::buffer::Buffer;
-use ratatui::layout::{Rect, Size};
+use ratatui::layout::Rect;
 use ratatui::style::Style;
 
 use super::Theme;
 use super::pen::Pen;
 use crate::app::{App, Focus, MenuKind, Mode};
+use crate::layout::help::{COLUMN_WIDTH, KeyHint, columns};
 use crate::text::width_of;
 
-/// Keys, and what they do. With no keys, a heading.
-type Entry = (&'static str, &'static str);
-
-const COLUMN_WIDTH: u16 = 39;
 const KEY_WIDTH: usize = 11;
 
-const LEFT: [Entry; 21] = [
-    ("", "Search"),
-    ("/", "edit; ↑ recalls"),
-    ("Ctrl-R", "regex on or off"),
-    ("Ctrl-S", "any case on or off"),
-    ("i  x", "include, exclude text"),
-    ("X", "remove a filter"),
-    ("s", "pick streams, hosts, files"),
-    ("Tab", "statistics or records"),
-    ("Esc  r", "cancel, search again"),
-    ("", "Time"),
-    ("t  a", "choose a range, all time"),
-    ("←→ h l", "move on the timeline"),
-    ("Shift-←→", "select (or Space, or drag)"),
-    ("Enter", "read what is selected"),
-    ("+  -", "zoom in, out"),
-    ("<  >", "pan"),
-    ("[  ]", "back, forward"),
-    ("u", "local time or UTC"),
-    ("", "Program"),
-    ("Ctrl-Z", "suspend"),
-    ("q  Ctrl-C", "quit"),
-];
-const RIGHT: [Entry; 19] = [
-    ("", "Records"),
-    ("↑↓ j k", "move"),
-    ("PgUp PgDn", "page; Ctrl-U, Ctrl-D half"),
-    ("g  G", "oldest, newest"),
-    ("←→ h l  w", "scroll sideways, wrap"),
-    ("e  E", "next, previous error"),
-    ("@", "go to a time"),
-    ("c", "context, and back"),
-    ("f", "follow"),
-    ("Enter", "details"),
-    ("", "Details"),
-    ("Enter", "search for the value"),
-    ("i  x  y", "include, exclude, copy it"),
-    ("←→", "previous, next record"),
-    ("", "Take away"),
-    ("y", "copy the record"),
-    ("Y", "copy the oklog command"),
-    ("S", "save all matches"),
-    ("m", "let the mouse select text"),
-];
-
-fn has_two_columns(width: u16) -> bool {
-    width >= 2 * COLUMN_WIDTH + 2
-}
-
-/// How far the help can scroll.
-pub(crate) fn help_len(size: Size) -> usize {
-    let rows = if has_two_columns(size.width) { LEFT.len() } else { LEFT.len() + RIGHT.len() };
-    rows.saturating_sub(usize::from(size.height.saturating_sub(3)))
-}
-
 pub(super) fn draw(buffer: &mut Buffer, area: Rect, scroll: usize, theme: &Theme) {
-    let columns = if has_two_columns(area.width) {
-        vec![LEFT.to_vec(), RIGHT.to_vec()]
-    } else {
-        vec![[&LEFT[..], &RIGHT].concat()]
-    };
+    let columns = columns(area.width);
     let inner = super::menu::frame(
         buffer,
         area,
@@ -96,7 +34,7 @@ pub(super) fn draw(buffer: &mut Buffer, area: Rect, scroll: usize, theme: &Theme
     }
 }
 
-fn hints(app: &App) -> &'static [Entry] {
+fn hints(app: &App) -> &'static [KeyHint] {
     match (&app.focus, app.view.mode) {
         (Focus::Query, Mode::Statistics) => &[
             ("↓", "timeline"),

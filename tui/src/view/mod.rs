@@ -1,6 +1,5 @@
 //! Draws the state. Nothing here changes it.
 
-mod areas;
 mod bars;
 mod chart;
 mod detail;
@@ -13,15 +12,11 @@ mod theme;
 
 use ratatui::Frame;
 
-pub(crate) use self::areas::Areas;
-pub(crate) use self::chart::bucket_of_column;
-pub(crate) use self::help::help_len;
-pub(crate) use self::records::Columns;
 pub(crate) use self::theme::Theme;
 use crate::app::{App, Focus, Mode};
 
 pub(crate) fn draw(frame: &mut Frame<'_>, app: &App, theme: &Theme) {
-    let areas = Areas::within(app, frame.area());
+    let areas = app.areas_within(frame.area());
     let buffer = frame.buffer_mut();
     let mut cursor = bars::draw_query(buffer, areas.query, app, theme);
     bars::draw_filters(buffer, areas.filters, app, theme);

@@ -3,102 +3,20 @@
 use std::ops::Range;
 
 use oklog_common::record::Record;
-use oklog_common::source::Source;
 use ratatui::buffer::Buffer;
 use ratatui::layout::Rect;
 use ratatui::style::Style;
 
 use super::Theme;
 use super::pen::Pen;
-use crate::app::{App, Pager};
-use crate::fields::leading_timestamp_len;
+use crate::app::App;
+use crate::layout::source_name;
 use crate::level::{Level, level_of};
 use crate::range::format_time;
-use crate::text::{glyphs, width_of, wrap};
+use crate::text::glyphs;
 
 /// Matches are looked for this far past what is shown, to mark a line that has one out of sight.
 const HIGHLIGHT_REACH: usize = 4096;
-/// Sources are measured among this many records around the cursor.
-const SOURCE_SAMPLE: usize = 200;
-
-/// How the width is shared: a gutter, the time, the source and the text.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Columns {
-    time_format: &'static str,
-    time: usize,
-    source: usize,
-    text: usize,
-    rows: usize,
-    wraps: bool,
-}
-
-impl Columns {
-    pub(crate) fn of(app: &App, area: Rect) -> Self {
-        let width = usize::from(area.width);
-        let (time_format, time) = match width {
-            ..40 => ("", 0),
-            40..100 => ("%H:%M:%S ", 9),
-            100..150 => ("%H:%M:%S%.3f ", 13),
-            _ => ("%Y-%m-%d %H:%M:%S%.3f ", 24),
-        };
-        let pager = app.pager();
-        let near = pager
-            .records
-            .iter()
-            .skip(pager.cursor.saturating_sub(SOURCE_SAMPLE / 2))
-            .take(SOURCE_SAMPLE);
-        let mut sources: Vec<_> = near.map(|record| &record.source).collect();
-        sources.dedup();
-        // Where all come from one source, its name would only take room.
-        let source = match sources.len() > 1 && width >= 60 {
-            true => {
-                sources
-                    .iter()
-                    .map(|source| width_of(&name_of(source, width)))
-                    .max()
-                    .unwrap_or(0)
-                    .min(width / 6)
-                    + 1
-            }
-            false => 0,
-        };
-        let text = width.saturating_sub(1 + time + source);
-        Self { time_format, time, source, text, rows: area.height.into(), wraps: app.wraps }
-    }
-
-    /// Wrapped, a record takes at most the whole area; the detail pane has the rest.
-    pub(crate) fn height(&self, record: &Record) -> usize {
-        if self.wraps { self.wrapped(record).count() } else { 1 }
-    }
-
-    /// Where the text is shown from: past its own timestamp, if the time column says the same.
-    fn start(&self, record: &Record) -> usize {
-        if self.time == 0 { 0 } else { leading_timestamp_len(record) }
-    }
-
-    fn wrapped<'a>(&self, record: &'a Record) -> impl Iterator<Item = Range<usize>> + use<'a> {
-        let start = self.start(record);
-        let rows = wrap(&record.text[start..], self.text).take(self.rows.max(1));
-        rows.map(move |row| row.start + start..row.end + start)
-    }
-
-    /// The positions of the records on screen.
-    pub(crate) fn visible(&self, pager: &Pager) -> Range<usize> {
-        let end = pager.records.len().min(pager.bottom + 1);
-        let mut used = 0;
-        let fitting = pager.records.range(..end).rev().take_while(|record| {
-            used += self.height(record);
-            used <= self.rows
-        });
-        end - fitting.count()..end
-    }
-}
-
-/// On a narrow screen, only the part that most often differs.
-fn name_of(source: &Source, screen_width: usize) -> String {
-    let name = source.short_name();
-    if screen_width >= 150 { name } else { name.rsplit(' ').next().unwrap_or_default().to_owned() }
-}
 
 /// The styles of a record's bytes.
 pub(super) struct Painter<'a> {
@@ -155,12 +73,12 @@ impl<'a> Painter<'a> {
 }
 
 pub(super) fn draw(buffer: &mut Buffer, area: Rect, app: &App, theme: &Theme) {
-    let (pager, columns) = (app.pager(), Columns::of(app, area));
+    let (pager, columns) = (app.pager(), app.columns(area));
     if pager.is_empty() {
         return super::sources::draw_nothing_found(buffer, area, app, theme);
     }
     let mut y = 0;
-    for index in columns.visible(pager) {
+    for index in columns.visible(&pager.records, pager.bottom) {
         let (record, is_current) = (&pager.records[index], index == pager.cursor);
         let rows: Vec<_> = match app.wraps {
             true => columns.wrapped(record).collect(),
@@ -191,7 +109,7 @@ pub(super) fn draw(buffer: &mut Buffer, area: Rect, app: &App, theme: &Theme) {
                         time_style
                     },
                 );
-                let name = name_of(&record.source, area.width.into());
+                let name = source_name(&record.source, area.width.into());
                 pen.skip(columns.time.min(1))
                     .fitted(&name, columns.source.saturating_sub(1), theme.accent)
                     .skip(columns.source.min(1));

@@ -9,8 +9,8 @@ use oklog_common::address::{API_PORT, Address, BULK_PORT, CLUSTER_PORT, DURABLE_
 use oklog_common::proxy::Proxy;
 use oklog_server::{ArchiveSettings, Limits, NamespaceRate, ServerSettings, StreamAge};
 
-use super::shipper_args::ShipperArgs;
-use crate::arguments::{ConfigArg, values};
+use super::shipper::ShipperArgs;
+use super::{ConfigArg, set, values};
 
 /// Those of a node with both roles.
 #[derive(Debug, Args)]
@@ -222,7 +222,7 @@ impl NodeArgs {
             .map_or_else(|| peer.to_owned(), |peer| peer.to_string())
     }
 
-    pub(super) fn settings(&self, data_dir: &Path) -> ServerSettings {
+    pub(crate) fn settings(&self, data_dir: &Path) -> ServerSettings {
         let mut settings = ServerSettings::new(data_dir);
         settings.access.allow_anonymous = self.allow_anonymous;
         settings.access.web.origins.clone_from(&self.allow_origin);
@@ -249,7 +249,7 @@ impl NodeArgs {
 }
 
 impl IngesterArgs {
-    pub(super) fn apply(&self, settings: &mut ServerSettings) {
+    pub(crate) fn apply(&self, settings: &mut ServerSettings) {
         self.shippers.apply(settings);
         let ServerSettings { listeners, ingest, cluster, limits, .. } = settings;
         set(&mut limits.body_bytes, &self.body_size);
@@ -270,7 +270,7 @@ impl IngesterArgs {
 }
 
 impl StorageArgs {
-    pub(super) fn apply(&self, settings: &mut ServerSettings) {
+    pub(crate) fn apply(&self, settings: &mut ServerSettings) {
         let ServerSettings { store, cluster, archive, search, .. } = settings;
         set(&mut search.pause_at_lag, &self.pause_at_lag);
         set(&mut search.cancel_after, &self.cancel_after);
@@ -291,8 +291,4 @@ impl StorageArgs {
         set(&mut cluster.repair_interval, &self.repair_interval);
         set(&mut cluster.repair_bytes_per_second, &self.repair_rate);
     }
-}
-
-pub(super) fn set<T: Clone>(setting: &mut T, flag: &Option<T>) {
-    flag.iter().for_each(|value| setting.clone_from(value));
 }

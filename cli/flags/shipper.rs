@@ -5,8 +5,7 @@ use oklog_common::address::Address;
 use oklog_common::source::StreamName;
 use oklog_server::ServerSettings;
 
-use super::server_args::set;
-use crate::arguments::values;
+use super::{set, values};
 
 const SYSLOG_PORT: u16 = 514;
 const SYSLOG_TLS_PORT: u16 = 6514;

@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use clap::{Args, ValueEnum};
 
-use crate::arguments::values;
+use super::values;
 
 #[derive(Clone, Debug, Args)]
 #[command(next_help_heading = "From OK Log")]
-pub(super) struct OldArgs {
+pub(crate) struct OldArgs {
     /// Unless it is real, the data is in a temporary folder that goes at the exit
     #[arg(long, hide = true, default_value = "real")]
     filesystem: Filesystem,
@@ -34,12 +34,12 @@ enum Filesystem {
 }
 
 impl OldArgs {
-    pub(super) fn is_temporary(&self) -> bool {
+    pub(crate) fn is_temporary(&self) -> bool {
         self.filesystem != Filesystem::Real
     }
 
     /// A line for each that was given.
-    pub(super) fn notices(&self) -> impl Iterator<Item = &'static str> {
+    pub(crate) fn notices(&self) -> impl Iterator<Item = &'static str> {
         let notices = [
             self.is_temporary().then_some("-filesystem: the data is kept in a temporary folder, and removed at the exit"),
             self.consumers.map(|_| "-store.segment-consumers has no effect: a store pulls from all ingesters at once"),

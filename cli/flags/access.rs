@@ -6,7 +6,7 @@ use clap::Args;
 use oklog_common::secret::Secret;
 use oklog_server::AccessSettings;
 
-use crate::arguments::secrets;
+use super::secrets;
 
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Access")]
@@ -38,7 +38,7 @@ pub(crate) struct AccessArgs {
 }
 
 impl AccessArgs {
-    pub(super) fn apply(&self, access: &mut AccessSettings) {
+    pub(crate) fn apply(&self, access: &mut AccessSettings) {
         access.tokens = secrets::source("tokens", &self.tokens_file, &self.tokens);
         access.cluster_secrets =
             secrets::source("cluster.secret", &self.cluster_secret_file, &self.cluster_secret);

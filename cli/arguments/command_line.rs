@@ -5,9 +5,9 @@ use std::os::unix::ffi::OsStrExt;
 
 use clap::{Arg, Command};
 
-use super::secrets::is_secret;
 use super::{Setting, is_switch, settable, variable_of};
 use crate::failure::Failure;
+use crate::flags::secrets::is_secret;
 
 #[derive(Debug, Default)]
 pub(super) struct CommandLine {

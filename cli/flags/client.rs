@@ -8,7 +8,7 @@ use oklog_common::client::{Client, Credentials};
 use oklog_common::proxy::Proxy;
 use oklog_common::secret::Secret;
 
-use crate::arguments::{ConfigArg, secrets, values};
+use super::{ConfigArg, secrets, values};
 use crate::failure::Failure;
 
 /// Also the keys of the client config.

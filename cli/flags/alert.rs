@@ -11,8 +11,8 @@ use oklog_common::secret::Secret;
 use oklog_common::source::Label;
 use oklog_server::{AlertCondition, AlertRule, Webhook, WebhookFormat};
 
-use super::search_args::SearchArgs;
-use crate::arguments::values;
+use super::search::SearchArgs;
+use super::values;
 
 const SECOND: Duration = Duration::from_secs(1);
 const DEFAULT_WINDOW: Duration = Duration::from_secs(300);

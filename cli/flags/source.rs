@@ -7,7 +7,7 @@ use clap::{Args, ValueEnum};
 use oklog_agent::{LineFormat, SourceSettings};
 use oklog_common::source::{Label, StreamName};
 
-use crate::arguments::values;
+use super::values;
 
 /// The flags that name an input. A `[[source]]` inherits all others from the top level.
 pub(crate) const INPUT_FLAGS: [&str; 3] = ["file", "stdin", "journald"];
