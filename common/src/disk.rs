@@ -77,11 +77,16 @@ pub trait DiskFile: Debug + Send + Sync {
 #[derive(Clone, Copy, Debug)]
 pub struct RealDisk;
 
+/// Creates or empties a file on the host's disk. A new file gets the permissions `mode`.
+pub(crate) fn create_file(path: &Path, mode: u32) -> io::Result<Box<dyn DiskFile>> {
+    let mut options = File::options();
+    options.read(true).write(true).create(true).truncate(true).mode(mode);
+    Ok(Box::new(options.open(path)?))
+}
+
 impl Disk for RealDisk {
     fn create(&self, path: &Path) -> io::Result<Box<dyn DiskFile>> {
-        let mut options = File::options();
-        options.read(true).write(true).create(true).truncate(true).mode(FILE_MODE);
-        Ok(Box::new(options.open(path)?))
+        create_file(path, FILE_MODE)
     }
 
     fn open(&self, path: &Path) -> io::Result<Box<dyn DiskFile>> {

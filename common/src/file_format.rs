@@ -8,6 +8,7 @@ use std::path::Path;
 
 use crate::codec::{Malformed, Put, Reader, append_checksum, strip_checksum};
 use crate::disk::{Disk, DiskFile};
+use crate::replace::Replacement;
 
 /// No state file comes near this; it keeps a stray file from filling memory.
 const MAX_STATE_BYTES: u64 = 256 << 20;
@@ -91,13 +92,7 @@ impl FileFormat {
 
     /// Replaces a state file so that a crash at any point leaves the old or the new one.
     pub fn write_state(self, disk: &dyn Disk, path: &Path, payload: &[u8]) -> io::Result<()> {
-        let aside = path.with_added_extension("new");
-        let file = disk.create(&aside)?;
-        file.write_all_at(&self.wrap(payload), 0)?;
-        file.sync()?;
-        disk.rename(&aside, path)?;
-        let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
-        disk.sync_folder(folder.unwrap_or(Path::new(".")))
+        Replacement::new(disk, path).write(&self.wrap(payload))
     }
 
     /// Reads a state file, and hands its payload to `decode`, which must take it all.

@@ -22,6 +22,8 @@ pub mod query;
 #[doc(hidden)]
 pub mod receipt;
 pub mod record;
+#[doc(hidden)]
+pub mod replace;
 pub mod retry;
 pub mod runs;
 pub mod secret;

@@ -1,14 +1,16 @@
 //! The file that holds a reader's cursor, as one line.
 
 use std::fs::{File, TryLockError};
-use std::io::{self, Write};
+use std::io;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
-use oklog_common::disk::{Disk, RealDisk};
+use oklog_common::replace::Replacement;
 
 /// Far above any cursor; it keeps a wrong file from being read whole.
 const MAX_BYTES: u64 = 1024;
+/// A cursor is no secret, so the user's umask alone decides who may read it.
+const FILE_MODE: u32 = 0o666;
 
 pub(super) struct CursorFile {
     path: PathBuf,
@@ -47,16 +49,9 @@ impl CursorFile {
 
     /// A crash at any point leaves the old cursor or the new one.
     pub(super) fn save(&mut self, cursor: &str) -> anyhow::Result<()> {
-        let aside = self.path.with_added_extension("new");
-        let replace = || {
-            let mut file = File::create(&aside)?;
-            file.write_all(format!("{cursor}\n").as_bytes())?;
-            file.sync_data()?;
-            std::fs::rename(&aside, &self.path)?;
-            RealDisk
-                .sync_folder(std::path::absolute(&self.path)?.parent().unwrap_or(Path::new("/")))
-        };
-        replace().with_context(|| format!("cannot save the cursor in {}", self.path.display()))?;
+        Replacement::with_mode(&self.path, FILE_MODE)
+            .write(format!("{cursor}\n").as_bytes())
+            .with_context(|| format!("cannot save the cursor in {}", self.path.display()))?;
         self.saved = Some(cursor.to_owned());
         Ok(())
     }

@@ -1,12 +1,14 @@
 //! The patterns that were searched for: a line that names the format, then one on each line.
 
-use std::fs::File;
-use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::io;
 use std::path::Path;
+
+use oklog_common::replace::Replacement;
 
 const HEADER: &str = "oklog history 1\n";
 const MAX_PATTERNS: usize = 500;
+/// Only the owner may read the history, because people search for secrets.
+const FILE_MODE: u32 = 0o600;
 
 /// `None` if the file is something else, or of a later version.
 fn read(path: &Path) -> Option<Vec<String>> {
@@ -31,10 +33,7 @@ pub(super) fn add(path: &Path, pattern: &str) -> io::Result<()> {
     let kept = &patterns[patterns.len().saturating_sub(MAX_PATTERNS)..];
 
     path.parent().map_or(Ok(()), std::fs::create_dir_all)?;
-    let aside = path.with_added_extension(std::process::id().to_string());
-    // People search for secrets.
-    let mut file =
-        File::options().write(true).create(true).truncate(true).mode(0o600).open(&aside)?;
-    writeln!(file, "{HEADER}{}", kept.join("\n"))?;
-    std::fs::rename(aside, path)
+    // The file is not synced, because this runs on the thread that draws.
+    let replacement = Replacement::with_mode(path, FILE_MODE).per_process().without_sync();
+    replacement.write(format!("{HEADER}{}\n", kept.join("\n")).as_bytes())
 }
