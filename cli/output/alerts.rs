@@ -6,6 +6,8 @@ use oklog_common::alert::AlertStatus;
 use oklog_common::time::{UnixMillis, local_zone};
 use oklog_common::visible::Visible;
 
+use super::table::write_table;
+
 const HEADINGS: [&str; 6] = ["NAME", "STATE", "SINCE", "MATCHES", "FIRES AT", "NODE"];
 
 fn moment(time: UnixMillis) -> String {
@@ -13,15 +15,7 @@ fn moment(time: UnixMillis) -> String {
 }
 
 pub(crate) fn write_alerts(alerts: &[AlertStatus], out: &mut impl Write) -> io::Result<()> {
-    let rows: Vec<_> =
-        [HEADINGS.map(str::to_owned)].into_iter().chain(alerts.iter().map(cells)).collect();
-    let widths: [usize; HEADINGS.len()] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).max().unwrap_or(0));
-    for row in &rows {
-        let padded: Vec<_> =
-            row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
-        writeln!(out, "{}", padded.join("  ").trim_end())?;
-    }
+    write_table(HEADINGS, alerts.iter().map(cells), out)?;
     for AlertStatus { name, problems, .. } in alerts {
         problems
             .iter()
@@ -42,7 +36,7 @@ fn cells(alert: &AlertStatus) -> [String; HEADINGS.len()] {
         state.to_owned(),
         or_dash(alert.firing_since.map(moment)),
         or_dash(alert.node.map(|_| alert.matches.to_string())),
-        Visible::line(&alert.condition).to_string(),
+        alert.condition.clone(),
         or_dash(alert.node.map(|node| node.to_string())),
     ]
 }

@@ -8,7 +8,7 @@ use oklog_common::time::local_zone;
 use oklog_common::visible::Visible;
 
 use super::alerts::write_firing;
-use super::write_table;
+use super::table::write_table;
 
 const HEADINGS: [&str; 9] =
     ["NODE", "API", "ROLE", "STATE", "INTAKE", "BACKLOG", "STORED", "SINCE", "COPIES"];
