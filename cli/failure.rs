@@ -5,6 +5,7 @@ use std::process::ExitCode;
 
 use oklog_common::client::ClientError;
 use oklog_common::visible::Visible;
+use oklog_tasks::TaskError;
 
 pub(crate) type Outcome = Result<(), Failure>;
 
@@ -53,6 +54,15 @@ impl From<ClientError> for Failure {
         match error {
             ClientError::Refused(message) => Self::Usage(message),
             other => Self::Error(other.into()),
+        }
+    }
+}
+
+impl From<TaskError> for Failure {
+    fn from(error: TaskError) -> Self {
+        match error {
+            TaskError::Request(error) => error.into(),
+            TaskError::Other(error) => error.into(),
         }
     }
 }

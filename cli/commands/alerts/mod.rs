@@ -1,6 +1,6 @@
 //! `oklog alerts`.
 
-mod trial;
+mod backtest;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -50,7 +50,7 @@ pub(crate) struct AlertsArgs {
 pub(crate) fn run(args: &AlertsArgs) -> Outcome {
     match args.action {
         Action::List => list(args),
-        Action::Try => trial::run(args),
+        Action::Try => backtest::run(args),
     }
 }
 

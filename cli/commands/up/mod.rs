@@ -1,6 +1,5 @@
 //! `oklog up`: a server, an agent and the terminal UI in one process.
 
-mod demo;
 mod log;
 
 use std::io::IsTerminal;
@@ -13,9 +12,9 @@ use oklog_agent::{Agent, AgentSettings};
 use oklog_common::address::API_PORT;
 use oklog_common::query::Query;
 use oklog_server::{AlertRule, Endpoints, Server, ServerSettings};
+use oklog_tasks::demo::{self, Demo};
 use oklog_tui::TimeRange;
 
-use self::demo::Demo;
 use self::log::Log;
 use super::serve;
 use crate::failure::{Failure, Outcome, tell};

@@ -39,7 +39,7 @@ pub(super) struct Merge {
     last_time: UnixMillis,
     builder: BatchBuilder,
     pub read_bytes: u64,
-    pub copies: u64,
+    pub duplicates: u64,
 }
 
 impl Merge {
@@ -56,7 +56,7 @@ impl Merge {
             last_time: UnixMillis::MIN,
             builder: BatchBuilder::default(),
             read_bytes: 0,
-            copies: 0,
+            duplicates: 0,
         }
     }
 
@@ -130,12 +130,12 @@ impl Merge {
             match self.held.get(&id).map(|held| held.text.len()) {
                 // Of two copies, the shorter is the torn one.
                 Some(len) if len >= text.len() => {
-                    self.copies += 1;
+                    self.duplicates += 1;
                     continue;
                 }
                 Some(len) => {
-                    (self.copies, self.held_bytes) =
-                        (self.copies + 1, self.held_bytes + text.len() - len)
+                    (self.duplicates, self.held_bytes) =
+                        (self.duplicates + 1, self.held_bytes + text.len() - len)
                 }
                 None => self.held_bytes += text.len() + LINE_OVERHEAD_BYTES,
             }

@@ -1,22 +1,22 @@
 //! `oklog stream`.
 
-mod cursor_file;
-mod exact;
-
+use std::io;
 use std::path::PathBuf;
 
 use clap::Args;
 use oklog_common::client::{Start, Tail, TailEvent};
 use oklog_common::query::Past;
+use oklog_common::record::Record;
 use oklog_common::time::local_zone;
 use oklog_common::visible::Visible;
+use oklog_tasks::exact_read::{self, Notice, Sink};
 
 use crate::failure::{Outcome, tell};
 use crate::flags::client::ClientArgs;
 use crate::flags::search::{RangeArgs, SearchArgs};
 use crate::flags::values;
 use crate::output::{OutputArgs, Printer};
-use crate::process;
+use crate::process::{self, StopSignals};
 
 /// Print matching records as they arrive
 #[derive(Debug, Args)]
@@ -74,10 +74,17 @@ pub(crate) fn run(args: &StreamArgs) -> Outcome {
     let (client, printer) = (args.asked.client()?, Printer::new(&args.output, matcher));
     if let Some(path) = &args.cursor {
         let start = if wants_past { Start::Arrival(range.first.time()) } else { Start::Now };
-        let options = exact::Options { once: args.once, is_verbose: args.verbose };
-        return process::run_single_threaded(exact::run(
-            &client, &query, start, path, printer, options,
-        ))?;
+        let settings = exact_read::Settings {
+            query: &query,
+            cursor_file: path,
+            start,
+            once: args.once,
+            reports_caught_up: args.verbose,
+        };
+        return process::run_single_threaded(async {
+            let mut stop = StopSignals::catch()?;
+            Ok(exact_read::run(&client, &settings, StdoutSink(printer), stop.received()).await?)
+        })?;
     }
     process::exit_on_sigterm()?;
     process::run_single_threaded(async {
@@ -124,5 +131,37 @@ async fn print(mut tail: Tail, mut printer: Printer, is_verbose: bool) -> Outcom
         };
         printer.flush()?;
         tell(Visible::line(&notice));
+    }
+}
+
+/// The output of `--cursor`: records go to stdout, and notices to stderr.
+struct StdoutSink(Printer);
+
+impl Sink for StdoutSink {
+    fn write(&mut self, record: &Record) -> io::Result<()> {
+        self.0.print(record)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.flush()
+    }
+
+    fn sync(&mut self) -> io::Result<()> {
+        // A pipe or a terminal cannot be synced, and need not be.
+        match rustix::fs::fdatasync(io::stdout()) {
+            Ok(()) | Err(rustix::io::Errno::INVAL | rustix::io::Errno::ROFS) => Ok(()),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    fn notify(&mut self, notice: Notice) {
+        match notice {
+            Notice::CaughtUp => tell(FOLLOWING),
+            Notice::Waiting(reason) => {
+                tell(format_args!("oklog: waiting: {}", Visible::line(&reason)))
+            }
+            Notice::Disconnected => tell(DISCONNECTED),
+            Notice::Reconnected => tell(RECONNECTED),
+        }
     }
 }

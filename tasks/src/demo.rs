@@ -15,8 +15,7 @@ use oklog_common::time::{Clock, SystemClock, UnixMillis};
 use tempfile::TempDir;
 use tokio_util::task::AbortOnDropHandle;
 
-pub(super) const INVITATION: &str =
-    "Errors spiked some hours ago. Why? Type ERROR, then ↓, Enter, and c.";
+pub const INVITATION: &str = "Errors spiked some hours ago. Why? Type ERROR, then ↓, Enter, and c.";
 
 const HISTORY: Duration = Duration::from_secs(24 * 3600);
 /// On a multiple of this, no bucket's edge falls between the cause and the first errors.
@@ -38,7 +37,7 @@ const SERVICES: [Service; 4] = [
 ];
 
 /// Dropping it stops the lines, and removes its folder.
-pub(super) struct Demo {
+pub struct Demo {
     _writer: AbortOnDropHandle<()>,
     folder: TempDir,
 }
@@ -51,7 +50,7 @@ struct Shop {
 }
 
 impl Demo {
-    pub(super) fn start() -> io::Result<Self> {
+    pub fn start() -> io::Result<Self> {
         let folder = tempfile::Builder::new().prefix("oklog-demo-").tempdir()?;
         let files = SERVICES.iter().map(|service| File::create(folder.path().join(service.file())));
         let mut shop = Shop {
@@ -70,11 +69,11 @@ impl Demo {
         Ok(Self { _writer: AbortOnDropHandle::new(writer), folder })
     }
 
-    pub(super) fn data_dir(&self) -> PathBuf {
+    pub fn data_dir(&self) -> PathBuf {
         self.folder.path().join("data")
     }
 
-    pub(super) fn sources(&self) -> anyhow::Result<Vec<SourceSettings>> {
+    pub fn sources(&self) -> anyhow::Result<Vec<SourceSettings>> {
         let source = |service: &Service| {
             let mut source = SourceSettings::default();
             source.files =

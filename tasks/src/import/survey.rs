@@ -10,15 +10,16 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use anyhow::Context;
-use indicatif::ProgressBar;
 use oklog_common::id::{IdRange, RecordId};
 use oklog_common::source::StreamName;
+
+use super::progress::{Progress, TopicUse};
 
 /// The unit that the second pass reads.
 const STRETCH_BYTES: u64 = 1 << 20;
 const ULID_LEN: usize = 26;
 /// Counters this close are of one connection. By chance they never are.
-const NEAR: u128 = 1 << 32;
+const MAX_COUNTER_GAP: u128 = 1 << 32;
 /// So many of a file are remembered.
 const MAX_TOPICS: usize = 64;
 
@@ -35,15 +36,6 @@ pub(super) struct Stretch {
     pub bytes: Range<u64>,
     pub ids: IdRange,
     pub has_topics: bool,
-}
-
-/// A line that was not written whole.
-#[derive(Debug)]
-pub(super) struct Torn {
-    pub path: Rc<Path>,
-    pub line: u64,
-    /// What there is of its text can be imported.
-    pub has_id: bool,
 }
 
 #[derive(Debug, Default)]
@@ -83,24 +75,25 @@ impl Survey {
     pub(super) fn add(
         &mut self,
         path: &Path,
-        bar: &ProgressBar,
-        mut report: impl FnMut(Torn),
+        mut report: impl FnMut(Progress<'_>),
     ) -> std::io::Result<()> {
-        let (path, mut file) = (
-            Rc::<Path>::from(path),
-            BufReader::with_capacity(256 << 10, bar.wrap_read(File::open(path)?)),
-        );
+        let mut file = BufReader::with_capacity(256 << 10, File::open(path)?);
+        let (path, mut reported) = (Rc::<Path>::from(path), 0);
         let (earlier, mut line, mut offset) = (self.stretches.len(), Vec::new(), 0);
         let (mut topics, mut is_numbered, mut last_counter) = (Some(BTreeSet::new()), false, None);
         for number in 1.. {
             line.clear();
             let end = offset + file.read_until(b'\n', &mut line)? as u64;
+            if line.is_empty() || end - reported >= STRETCH_BYTES {
+                report(Progress::Surveyed { bytes: end - reported });
+                reported = end;
+            }
             if line.is_empty() {
                 break;
             }
             let (parsed, is_whole) = (parse_line(&line), line.ends_with(b"\n"));
             if parsed.is_none() || !is_whole {
-                report(Torn { path: Rc::clone(&path), line: number, has_id: parsed.is_some() });
+                report(Progress::TornLine { path: &path, line: number, has_id: parsed.is_some() });
             }
             if let Some((id, text)) = parsed {
                 let (topic, counter) = (StreamName::split_topic(text), id.counter().get());
@@ -113,9 +106,9 @@ impl Survey {
                     (None, _) if is_whole => topics = None,
                     _ => {}
                 }
-                is_numbered |= last_counter
-                    .replace(counter)
-                    .is_some_and(|last: u128| (1..NEAR).contains(&last.abs_diff(counter)));
+                is_numbered |= last_counter.replace(counter).is_some_and(|last: u128| {
+                    (1..MAX_COUNTER_GAP).contains(&last.abs_diff(counter))
+                });
                 match self.stretches[earlier..].last_mut() {
                     Some(open) if end - open.bytes.start <= STRETCH_BYTES => {
                         (open.bytes.end, open.ids) = (end, open.ids.union(IdRange::only(id)));
@@ -136,6 +129,14 @@ impl Survey {
             is_numbered,
         });
         Ok(())
+    }
+
+    pub(super) fn topic_use(&self) -> TopicUse {
+        match self.stretches.iter().filter(|stretch| stretch.has_topics).count() {
+            0 => TopicUse::NoLines,
+            all if all == self.stretches.len() => TopicUse::AllLines,
+            _ => TopicUse::SomeLines,
+        }
     }
 
     /// A wrong guess of topics would cut a word off each line, so a file must show them: by its
