@@ -102,11 +102,8 @@ impl RuleArgs {
     }
 
     fn named(self, name: AlertName) -> Result<AlertRule, String> {
-        // Keys have no dashes before them.
-        let (query, _) = self
-            .search
-            .query()
-            .map_err(|failure| failure.message().trim_start_matches("--").to_owned())?;
+        let (query, _) =
+            self.search.checked_query("stream").map_err(|failure| failure.message())?;
         let condition = match (self.silence, self.threshold, self.window) {
             (Some(silence), None, None) => AlertCondition::Silence(silence),
             (Some(_), ..) => {

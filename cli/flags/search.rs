@@ -56,6 +56,11 @@ pub(crate) struct RangeArgs {
 impl SearchArgs {
     /// The query over all time. It is checked here, so that a mistake is named with or without a server.
     pub(crate) fn query(&self) -> Result<(Query, Matcher), Failure> {
+        self.checked_query("--stream")
+    }
+
+    /// As [`Self::query`], for a caller whose user knows the stream setting as `stream_key`.
+    pub(super) fn checked_query(&self, stream_key: &str) -> Result<(Query, Matcher), Failure> {
         let mut query = Query::default();
         query.patterns.main =
             self.pattern.clone().or_else(|| self.query.clone()).unwrap_or_default();
@@ -66,7 +71,7 @@ impl SearchArgs {
         query.selection.streams.clone_from(&self.stream);
         query.selection.labels.clone_from(&self.label);
         Selector::new(&query.selection)
-            .map_err(|error| Failure::Usage(format!("--stream: {error}")))?;
+            .map_err(|error| Failure::Usage(format!("{stream_key}: {error}")))?;
         let matcher = Matcher::new(&query.patterns).map_err(Failure::usage)?;
         Ok((query, matcher))
     }

@@ -114,6 +114,8 @@ impl Proxy {
     #[doc(hidden)]
     pub fn explain_failure(&self, target: &Url, cause: &str, flag: &str) -> String {
         if let Some(proxy) = self.for_target(target) {
+            // hyper-util does not export its `TunnelError`, so only the text tells these apart.
+            // If that text changes, the last arm still reports the cause.
             return match cause.strip_prefix("tunnel error: ") {
                 Some(rest) if rest.starts_with("proxy authorization required") => {
                     format!("the proxy {proxy} refuses to connect; {PASSWORD_ADVICE}")

@@ -4,6 +4,7 @@ use std::io::{self, Write};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use oklog_tui::Notices;
+use tracing::{Level, Metadata};
 use tracing_subscriber::fmt::MakeWriter;
 
 /// The most that is kept for when the UI has ended.
@@ -41,13 +42,21 @@ impl Drop for Diverted<'_> {
     }
 }
 
-impl Write for &Log {
+/// Writes one event to the log.
+pub(super) struct EventWriter<'a> {
+    log: &'a Log,
+    level: Level,
+}
+
+impl Write for EventWriter<'_> {
     /// The subscriber writes each event whole.
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        let Some(diversion) = &mut *self.diversion() else { return io::stderr().write(line) };
-        let text = String::from_utf8_lossy(line);
-        if let Some((_, message)) = text.split_once(" WARN ").or(text.split_once(" ERROR ")) {
-            diversion.notices.show(message.trim_end());
+        let Some(diversion) = &mut *self.log.diversion() else { return io::stderr().write(line) };
+        if matches!(self.level, Level::WARN | Level::ERROR) {
+            // The status line has no room for the time and the level, which come first.
+            let text = String::from_utf8_lossy(line);
+            let message = text.split_once(self.level.as_str()).map_or(&*text, |(_, rest)| rest);
+            diversion.notices.show(message.trim());
         }
         if diversion.held.len() < MAX_HELD_BYTES {
             diversion.held.extend_from_slice(line);
@@ -61,9 +70,13 @@ impl Write for &Log {
 }
 
 impl<'a> MakeWriter<'a> for Log {
-    type Writer = &'a Log;
+    type Writer = EventWriter<'a>;
 
-    fn make_writer(&'a self) -> &'a Log {
-        self
+    fn make_writer(&'a self) -> EventWriter<'a> {
+        EventWriter { log: self, level: Level::INFO }
+    }
+
+    fn make_writer_for(&'a self, event: &Metadata<'_>) -> EventWriter<'a> {
+        EventWriter { log: self, level: *event.level() }
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use reqwest::{ClientBuilder, Method, RequestBuilder, StatusCode, Url};
+use rustls::{AlertDescription, CertificateError, InvalidMessage};
 
 use super::ClientError;
 use crate::address::Address;
@@ -128,25 +129,39 @@ impl From<BadFile> for ClientError {
     }
 }
 
-/// What the failures of TLS mean, by a word in their text.
-const ADVICE: [(&str, &str); 5] = [
-    ("not valid for name", "use a name or address that the certificate has"),
-    ("UnknownIssuer", "name the server's CA with --tls.ca"),
-    ("CertificateRequired", "show a certificate with --tls.cert and --tls.key"),
-    ("UnknownCA", "the server does not trust this --tls.cert"),
-    ("InvalidContentType", "the server does not speak TLS; write http://"),
-];
-
 /// The innermost error, which is the one that says what happened.
-pub(super) fn root_cause(error: &dyn Error) -> String {
+pub(super) fn root_cause(error: &(dyn Error + 'static)) -> String {
     if let Some(cause) = error.source() {
         return root_cause(cause);
     }
     let text = error.to_string();
-    match ADVICE.iter().find(|(word, _)| text.contains(word)) {
-        Some((_, advice)) => format!("{text}; {advice}"),
+    match tls_advice(error) {
+        Some(advice) => format!("{text}; {advice}"),
         None => text,
     }
+}
+
+/// Returns the remedy for a common failure of TLS.
+fn tls_advice(error: &(dyn Error + 'static)) -> Option<&'static str> {
+    use rustls::Error::{AlertReceived, InvalidCertificate};
+    // The `source` of an I/O error skips the error that it wraps.
+    if let Some(wrapper) = error.downcast_ref::<std::io::Error>() {
+        return tls_advice(wrapper.get_ref()?);
+    }
+    Some(match error.downcast_ref()? {
+        InvalidCertificate(
+            CertificateError::NotValidForName | CertificateError::NotValidForNameContext { .. },
+        ) => "use a name or address that the certificate has",
+        InvalidCertificate(CertificateError::UnknownIssuer) => "name the server's CA with --tls.ca",
+        AlertReceived(AlertDescription::CertificateRequired) => {
+            "show a certificate with --tls.cert and --tls.key"
+        }
+        AlertReceived(AlertDescription::UnknownCA) => "the server does not trust this --tls.cert",
+        rustls::Error::InvalidMessage(InvalidMessage::InvalidContentType) => {
+            "the server does not speak TLS; write http://"
+        }
+        _ => return None,
+    })
 }
 
 /// The start of an error response, as one safe line.
@@ -154,4 +169,20 @@ pub(super) async fn error_text(mut response: reqwest::Response) -> String {
     let chunk = tokio::time::timeout(ERROR_BODY_TIMEOUT, response.chunk()).await;
     let chunk = chunk.ok().and_then(Result::ok).flatten().unwrap_or_default();
     Visible::line(chunk[..chunk.len().min(MAX_ERROR_BYTES)].trim_ascii()).to_string()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io;
+
+    use super::*;
+
+    #[test]
+    fn advice_follows_the_kind_of_a_wrapped_tls_error_and_not_its_text() {
+        let refusal = rustls::Error::from(CertificateError::UnknownIssuer);
+        let lookalike = io::Error::other(refusal.to_string());
+        let wrapped = io::Error::other(io::Error::other(refusal));
+        assert!(root_cause(&wrapped).ends_with("; name the server's CA with --tls.ca"));
+        assert_eq!(root_cause(&lookalike), lookalike.to_string());
+    }
 }
