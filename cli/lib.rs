@@ -9,7 +9,7 @@ mod flags;
 mod manual;
 mod output;
 mod process;
-mod service;
+mod systemd;
 
 use std::ffi::OsString;
 use std::process::ExitCode;

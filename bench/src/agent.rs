@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use crate::process::{Running, own, wait_until};
+use crate::process::{Running, built_binary, wait_until};
 use crate::server::Server;
 
 const RECORDS_METRIC: &str = "oklog_ingest_writer_records_written_total";
@@ -30,13 +30,13 @@ struct Build<'a> {
 }
 
 #[derive(Clone, Copy)]
-struct Cost {
+struct AgentCost {
     cpu_seconds_per_gigabyte: f64,
     peak_mebibytes: f64,
     megabytes_per_second: f64,
 }
 
-impl Cost {
+impl AgentCost {
     fn median(costs: &[Self]) -> Self {
         let median_of = |figure: fn(&Self) -> f64| {
             let mut figures = Vec::from_iter(costs.iter().map(figure));
@@ -62,7 +62,7 @@ impl Cost {
 impl Build<'_> {
     /// A program that was just written has more of its pages mapped, which count as its memory.
     fn drop_from_page_cache(self) -> anyhow::Result<()> {
-        let own = own("oklog-agent")?;
+        let own = built_binary("oklog-agent")?;
         let file = File::open(self.program.map_or(own.get_program(), Path::as_os_str))?;
         file.sync_all()?;
         Ok(rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed)?)
@@ -87,7 +87,7 @@ pub(crate) fn run(
     let (lines, bytes) = (lines.into_inner(), corpus.metadata()?.len());
     let gigabytes = bytes as f64 / 1e9;
     let measure = |process: &Running, started: Instant| {
-        anyhow::Ok(Cost {
+        anyhow::Ok(AgentCost {
             cpu_seconds_per_gigabyte: process.cpu()?.as_secs_f64() / gigabytes,
             peak_mebibytes: process.peak_mebibytes()?,
             megabytes_per_second: gigabytes * 1000.0 / started.elapsed().as_secs_f64(),
@@ -131,7 +131,8 @@ pub(crate) fn run(
             std::fs::remove_dir_all(state_dir)?;
         }
         for (build, costs) in builds.iter().zip(costs) {
-            Cost::median(&costs).print(format!("{} {}", build.name, flags.join(" ")).trim_end());
+            AgentCost::median(&costs)
+                .print(format!("{} {}", build.name, flags.join(" ")).trim_end());
         }
     }
     let folder = write_idle_files(scratch)?;

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, ensure};
 
 use crate::corpus::TRACE_ID;
-use crate::process::{Running, finish, output, own, wait_until};
+use crate::process::{Running, built_binary, join_thread, output, wait_until};
 use crate::server::Server;
 
 const SCANS: usize = 4;
@@ -145,8 +145,8 @@ fn beside_scans(corpus: &Path, scratch: &Path, bytes_per_second: f64) -> anyhow:
         let (scanners, prober) = ([0; SCANS].map(|_| scope.spawn(scan)), scope.spawn(probe));
         let paced = write_paced(&server, corpus, scratch, bytes_per_second);
         is_over.store(true, Relaxed);
-        let scans: usize = scanners.into_iter().map(finish).sum::<anyhow::Result<_>>()?;
-        let ((millis, backlog), lag) = (finish(prober)?, paced?);
+        let scans: usize = scanners.into_iter().map(join_thread).sum::<anyhow::Result<_>>()?;
+        let ((millis, backlog), lag) = (join_thread(prober)?, paced?);
         println!(
             "| {:.0} MB/s beside {SCANS} full scans at a time | All stored {lag:.1?} after the last line; the backlog peaked at {} MiB; {scans} scans ended |",
             bytes_per_second / 1e6,
@@ -168,7 +168,7 @@ fn write_paced(
     scratch: &Path,
     bytes_per_second: f64,
 ) -> anyhow::Result<Duration> {
-    let mut agent = own("oklog-agent")?;
+    let mut agent = built_binary("oklog-agent")?;
     let mut agent = Running::start(
         agent.arg(&server.fast).arg("--state-dir").arg(scratch.join("paced")).stdin(Stdio::piped()),
     )?;

@@ -7,7 +7,7 @@ use std::process::Stdio;
 use anyhow::ensure;
 
 use crate::corpus::TRACE_ID;
-use crate::process::{Running, median_ms, output, own, wait_until};
+use crate::process::{Running, built_binary, median_ms, output, wait_until};
 use crate::server::Server;
 
 const NODES: u64 = 3;
@@ -39,7 +39,9 @@ pub(crate) fn run(corpus: &Path, agents: u64, scratch: &Path) -> anyhow::Result<
     println!("| Search | One node | Three nodes | Ratio |\n|---|---|---|---|");
     for args in [&[TRACE_ID][..], &["ChecksumExc"], &["--last", "100"], &["-c"]] {
         let time = |node: &Server| {
-            median_ms(own("oklog")?.args(["query", "--all", "--store", &node.api]).args(args))
+            median_ms(
+                built_binary("oklog")?.args(["query", "--all", "--store", &node.api]).args(args),
+            )
         };
         let ((one_ms, expected), (three_ms, answer)) = (time(&alone)?, time(&first)?);
         ensure!(answer == expected, "{args:?} gave another answer on three nodes");
@@ -58,7 +60,7 @@ fn hold_agents(server: &Server, agents: u64) -> anyhow::Result<()> {
     const LINES: u64 = 100;
     let text: String = (0..LINES).map(|number| format!("request {number} is served\n")).collect();
     let start = |_| {
-        let mut agent = own("oklog-agent")?;
+        let mut agent = built_binary("oklog-agent")?;
         Running::start(agent.arg(&server.fast).stdin(Stdio::piped()).stderr(Stdio::null()))
     };
     let mut running: Vec<_> = (0..agents).map(start).collect::<anyhow::Result<_>>()?;

@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use anyhow::ensure;
 
-use crate::process::{Running, pour};
+use crate::process::{Running, send_file};
 use crate::server::Server;
 
 const AGENTS: usize = 100;
@@ -21,7 +21,7 @@ pub(crate) fn run(corpus: &Path, scratch: &Path) -> anyhow::Result<()> {
     let bytes = corpus.metadata()?.len();
     let plain = |folder: &Path| {
         let (server, started) = (Server::start_as("ingest", folder, &[])?, Instant::now());
-        pour(corpus, &server.fast).map(|()| started.elapsed().as_secs_f64())
+        send_file(corpus, &server.fast).map(|()| started.elapsed().as_secs_f64())
     };
     race(
         "Plain lines in fast mode; a bare socket-to-file copy",
@@ -78,7 +78,7 @@ fn bare_copy(corpus: &Path, folder: &Path) -> anyhow::Result<f64> {
         }
         std::io::Result::Ok(())
     });
-    pour(corpus, &address)?;
+    send_file(corpus, &address)?;
     copier.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
     Ok(started.elapsed().as_secs_f64())
 }

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use anyhow::ensure;
 
-use crate::process::{finish, own, wait_until};
+use crate::process::{built_binary, join_thread, wait_until};
 use crate::server::Server;
 
 const CLIENTS: usize = 20;
@@ -46,7 +46,7 @@ pub(crate) fn run(oklog: Option<&Path>, flags: &[String], scratch: &Path) -> any
     println!("| Load | Peak memory |\n|---|---|");
     for (name, load) in LOADS {
         let folder = tempfile::tempdir_in(scratch)?;
-        let command = oklog.map_or_else(|| own("oklog"), |path| Ok(Command::new(path)))?;
+        let command = oklog.map_or_else(|| built_binary("oklog"), |path| Ok(Command::new(path)))?;
         let server = Server::start_program(command, "ingeststore", folder.path(), &flags)?;
         let _connections = load(&server)?;
         wait_until("the server is at rest", || {
@@ -135,7 +135,7 @@ fn all_at_once(server: &Server) -> anyhow::Result<Vec<TcpStream>> {
         let pushes = scope.spawn(|| unfinished_pushes(server));
         let mut connections = stalled_tails(server)?;
         connections.extend(exclude(server, |_| 300)?);
-        connections.extend(finish(pushes)?);
+        connections.extend(join_thread(pushes)?);
         Ok(connections)
     })
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use vt100::{Cell, Color, Screen};
 
-use crate::process::own;
+use crate::process::built_binary;
 use crate::terminal::Terminal;
 
 const COLUMNS: u16 = 108;
@@ -21,7 +21,7 @@ const PALETTE: [&str; 8] =
 const SETTLE: Duration = Duration::from_millis(1500);
 
 pub(crate) fn run(scratch: &Path) -> anyhow::Result<()> {
-    let mut command = own("oklog")?;
+    let mut command = built_binary("oklog")?;
     command.args(["up", "--demo"]);
     for flag in ["--api", "--ingest.fast", "--ingest.durable", "--ingest.bulk"] {
         command.args([flag, "127.0.0.1:0"]);

@@ -10,10 +10,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 
-const LONGEST_WAIT: Duration = Duration::from_secs(600);
+const WAIT_TIMEOUT: Duration = Duration::from_secs(600);
 
 /// One of the binaries beside this one.
-pub(crate) fn own(name: &str) -> anyhow::Result<Command> {
+pub(crate) fn built_binary(name: &str) -> anyhow::Result<Command> {
     let path = std::env::current_exe()?.with_file_name(name);
     ensure!(path.exists(), "{} is missing; run cargo build --release --workspace", path.display());
     Ok(Command::new(path))
@@ -39,7 +39,7 @@ pub(crate) fn get(address: &str, target: &str) -> anyhow::Result<String> {
 }
 
 /// Writes a file to a socket, and waits until the other end has closed it.
-pub(crate) fn pour(file: &Path, address: &str) -> anyhow::Result<()> {
+pub(crate) fn send_file(file: &Path, address: &str) -> anyhow::Result<()> {
     let (file, mut socket) = (File::open(file)?, TcpStream::connect(address)?);
     while rustix::fs::sendfile(&socket, &file, None, 1 << 30)? > 0 {}
     socket.shutdown(Shutdown::Write)?;
@@ -70,7 +70,7 @@ pub(crate) fn wait_until(
 ) -> anyhow::Result<()> {
     let started = Instant::now();
     while !holds()? {
-        ensure!(started.elapsed() < LONGEST_WAIT, "gave up waiting until {what}");
+        ensure!(started.elapsed() < WAIT_TIMEOUT, "gave up waiting until {what}");
         std::thread::sleep(Duration::from_millis(20));
     }
     Ok(())
@@ -126,6 +126,6 @@ pub(crate) fn median_ms(command: &mut Command) -> anyhow::Result<(f64, Vec<u8>)>
     Ok((times[RUNS / 2], answer))
 }
 
-pub(crate) fn finish<T>(thread: ScopedJoinHandle<'_, T>) -> T {
+pub(crate) fn join_thread<T>(thread: ScopedJoinHandle<'_, T>) -> T {
     thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }

@@ -7,7 +7,7 @@ use std::process::Command;
 
 use anyhow::Context;
 
-use crate::process::{Running, get, own, pour, wait_until};
+use crate::process::{Running, built_binary, get, send_file, wait_until};
 
 pub(crate) struct Server {
     pub process: Running,
@@ -26,7 +26,7 @@ impl Server {
     }
 
     pub(crate) fn start_as(role: &str, scratch: &Path, args: &[&str]) -> anyhow::Result<Self> {
-        Self::start_program(own("oklog")?, role, scratch, args)
+        Self::start_program(built_binary("oklog")?, role, scratch, args)
     }
 
     /// `command` names the `oklog` to run.
@@ -70,14 +70,14 @@ impl Server {
 
     /// `oklog query` over all time.
     pub(crate) fn query(&self, args: &[&str]) -> anyhow::Result<Command> {
-        let mut command = own("oklog")?;
+        let mut command = built_binary("oklog")?;
         command.args(["query", "--all", "--store", &self.api]).args(args);
         Ok(command)
     }
 
     /// Sends the file as plain lines, and waits until they are stored and indexed.
     pub(crate) fn load(&self, file: &Path) -> anyhow::Result<()> {
-        pour(file, &self.fast)?;
+        send_file(file, &self.fast)?;
         self.wait_until_none("oklog_ingest_backlog_segments")
     }
 
@@ -87,7 +87,7 @@ impl Server {
 
     /// An agent that ships to this server.
     pub(crate) fn agent(&self, state_dir: &Path, files: &Path) -> anyhow::Result<Command> {
-        let mut command = own("oklog-agent")?;
+        let mut command = built_binary("oklog-agent")?;
         command.arg(&self.fast).arg("--state-dir").arg(state_dir).arg("--file").arg(files);
         Ok(command)
     }

@@ -8,7 +8,7 @@ use std::time::Instant;
 use anyhow::ensure;
 
 use crate::corpus::TRACE_ID;
-use crate::process::{finish, median_ms, output, own};
+use crate::process::{built_binary, join_thread, median_ms, output};
 use crate::server::Server;
 
 const SETTLING: [&str; 2] = ["--store.settle-after", "5s"];
@@ -43,7 +43,7 @@ fn grow(corpus: &Path, node: &Path, copies: usize) -> anyhow::Result<()> {
         corpus.metadata()?.len() as f64 / 1e6 / seconds
     );
     let since = format!("{:.3}", std::time::UNIX_EPOCH.elapsed()?.as_secs_f64() - seconds);
-    let latest = median_ms(own("oklog")?.args([
+    let latest = median_ms(built_binary("oklog")?.args([
         "query",
         "--store",
         &server.api,
@@ -85,7 +85,7 @@ fn settle(corpus: &Path, node: &Path) -> anyhow::Result<()> {
     std::thread::scope(|scope| {
         let sending = scope.spawn(small_stream);
         load(&server, corpus, &node.join("agent"), &["--stream", "large"])?;
-        finish(sending)
+        join_thread(sending)
     })?;
     server.wait_until_none("oklog_ingest_backlog_segments")?;
     let (started, cpu_before) = (Instant::now(), server.process.cpu()?);

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::Context;
 use portable_pty::{Child, CommandBuilder, PtySize, native_pty_system};
 
-const LONGEST_WAIT: Duration = Duration::from_secs(60);
+const WAIT_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(crate) struct Terminal {
     child: Box<dyn Child + Send + Sync>,
@@ -65,7 +65,7 @@ impl Terminal {
         let started = Instant::now();
         self.keys.write_all(keys.as_bytes())?;
         while !is_wanted(&self.screen().contents()) {
-            let bytes = self.output.recv_timeout(LONGEST_WAIT.saturating_sub(started.elapsed()));
+            let bytes = self.output.recv_timeout(WAIT_TIMEOUT.saturating_sub(started.elapsed()));
             self.parser.process(&bytes.with_context(|| {
                 format!("after {keys:?} the screen stays:\n{}", self.screen().contents())
             })?);

@@ -8,19 +8,19 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 
-use crate::process::{Running, output, own, peak_mebibytes, wait_until};
+use crate::process::{Running, built_binary, output, peak_mebibytes, wait_until};
 use crate::server::Server;
 use crate::terminal::Terminal;
 
 const SAMPLES: usize = 200;
 const SCROLLED_RECORDS: u64 = 1_000_000;
-const LONGEST_SCROLL: Duration = Duration::from_secs(300);
+const SCROLL_TIMEOUT: Duration = Duration::from_secs(300);
 const LINES_A_SECOND: &str = "50000";
 
 pub(crate) fn run(scratch: &Path) -> anyhow::Result<()> {
     let server = Server::start(scratch)?;
     let testsvc = |args: &[&str]| {
-        let mut command = own("oklog")?;
+        let mut command = built_binary("oklog")?;
         command.args(["testsvc", "--size", "220"]).args(args).stderr(Stdio::null());
         anyhow::Ok(command)
     };
@@ -36,13 +36,17 @@ pub(crate) fn run(scratch: &Path) -> anyhow::Result<()> {
     )?;
 
     println!("| At 200×50 | Median | 99th percentile |\n|---|---|---|");
-    let mut ui =
-        Terminal::start(own("oklog-tui")?.args(["--store", &server.api, "foo"]), 200, 50, scratch)?;
+    let mut ui = Terminal::start(
+        built_binary("oklog-tui")?.args(["--store", &server.api, "foo"]),
+        200,
+        50,
+        scratch,
+    )?;
     ui.press_until("", |screen| screen.contains("001000000"))?;
     report("Key press to redraw", key_latencies(&mut ui)?);
     let started = Instant::now();
     while !ui.screen().contents().contains(" 000000001 ") {
-        ensure!(started.elapsed() < LONGEST_SCROLL, "scrolling does not reach the first record");
+        ensure!(started.elapsed() < SCROLL_TIMEOUT, "scrolling does not reach the first record");
         ui.press_until("bbbbbb", |_| true)?;
         ui.watch_for(Duration::from_millis(4));
     }
@@ -52,7 +56,9 @@ pub(crate) fn run(scratch: &Path) -> anyhow::Result<()> {
         testsvc(&["--id", "foo-live", "--rate", LINES_A_SECOND])?.stdout(Stdio::piped()),
     )?;
     let agent = Running::start(
-        own("oklog-agent")?.arg(&server.fast).stdin(source.0.stdout.take().context("no pipe")?),
+        built_binary("oklog-agent")?
+            .arg(&server.fast)
+            .stdin(source.0.stdout.take().context("no pipe")?),
     )?;
     ui.press_until("f", |screen| screen.contains("foo-live"))?;
     report("The same, following 50,000 lines a second", key_latencies(&mut ui)?);
@@ -87,7 +93,7 @@ fn tail_latencies(server: &Server, scratch: &Path) -> anyhow::Result<Vec<Duratio
     let mut file = File::create(&path)?;
     let _agent = Running::start(&mut server.agent(&scratch.join("live-agent"), &path)?)?;
     let mut tail = Running::start(
-        own("oklog")?
+        built_binary("oklog")?
             .args(["stream", "--store", &server.api, "--last", "1", "ping"])
             .stdout(Stdio::piped()),
     )?;

@@ -24,14 +24,14 @@ pub(crate) struct StatusArgs {
     #[arg(long)]
     check: bool,
     #[command(flatten)]
-    asked: ClientArgs,
+    server: ClientArgs,
 }
 
 /// Verify every segment, replace damaged ones, and restore missing copies
 #[derive(Debug, Args)]
 pub(crate) struct RepairArgs {
     #[command(flatten)]
-    asked: ClientArgs,
+    server: ClientArgs,
 }
 
 /// Have a store hand all that it holds to the others, so that it can go for good
@@ -40,7 +40,7 @@ pub(crate) struct DrainArgs {
     /// Its ID or API address, as `oklog status` shows them
     node: String,
     #[command(flatten)]
-    asked: ClientArgs,
+    server: ClientArgs,
 }
 
 /// Give up a dead node, so that answers no longer count as partial without it
@@ -49,11 +49,11 @@ pub(crate) struct ForgetArgs {
     /// Its ID or API address, as `oklog status` shows them
     node: String,
     #[command(flatten)]
-    asked: ClientArgs,
+    server: ClientArgs,
 }
 
 pub(crate) fn status(args: &StatusArgs) -> Outcome {
-    let status = process::run_single_threaded(args.asked.client()?.status())??;
+    let status = process::run_single_threaded(args.server.client()?.status())??;
     let mut text = Vec::new();
     match args.output {
         Format::Json => write_json_line(&status, &mut text),
@@ -67,13 +67,13 @@ pub(crate) fn status(args: &StatusArgs) -> Outcome {
 }
 
 pub(crate) fn repair(args: &RepairArgs) -> Outcome {
-    let (client, mut display) = (args.asked.client()?, RepairDisplay::new());
+    let (client, mut display) = (args.server.client()?, RepairDisplay::new());
     process::run_single_threaded(client.repair(|progress| display.show(progress)))??;
     display.finish()
 }
 
 pub(crate) fn drain(args: &DrainArgs) -> Outcome {
-    let (client, mut display) = (args.asked.client()?, RepairDisplay::new());
+    let (client, mut display) = (args.server.client()?, RepairDisplay::new());
     process::run_single_threaded(client.drain(&args.node, |progress| display.show(progress)))??;
     display.finish()?;
     tell("The other stores hold all that it does. Stop it, and then `oklog forget` it.");
@@ -81,7 +81,7 @@ pub(crate) fn drain(args: &DrainArgs) -> Outcome {
 }
 
 pub(crate) fn forget(args: &ForgetArgs) -> Outcome {
-    let node = process::run_single_threaded(args.asked.client()?.forget(&args.node))??;
+    let node = process::run_single_threaded(args.server.client()?.forget(&args.node))??;
     tell(format_args!(
         "Forgot {} ({}). If it starts again, it rejoins.",
         Visible::line(&node.api),

@@ -27,16 +27,16 @@ pub(crate) struct ImportArgs {
     folders: Vec<PathBuf>,
     /// Whether a topic follows each line's ID, as it does after v0.3.2
     #[arg(long, default_value = "auto")]
-    format: LineFormat,
+    format: SegmentFormat,
     /// The stream of lines that have no topic
     #[arg(long, value_name = "NAME", default_value = "default")]
     stream: StreamName,
     #[command(flatten)]
-    asked: ClientArgs,
+    server: ClientArgs,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-enum LineFormat {
+enum SegmentFormat {
     Auto,
     Plain,
     Topics,
@@ -45,10 +45,11 @@ enum LineFormat {
 pub(crate) fn run(args: &ImportArgs) -> Outcome {
     let settings = import::Settings {
         folders: args.folders.clone(),
-        has_topics: (args.format != LineFormat::Auto).then_some(args.format == LineFormat::Topics),
+        has_topics: (args.format != SegmentFormat::Auto)
+            .then_some(args.format == SegmentFormat::Topics),
         stream: args.stream.clone(),
     };
-    let (client, mut display) = (args.asked.client()?, ImportDisplay::new());
+    let (client, mut display) = (args.server.client()?, ImportDisplay::new());
     let work = import::run(&client, &settings, |progress| display.show(progress));
     let Totals { records, duplicates, refused, refusal } = process::run_single_threaded(work)??;
     display.bar.finish_and_clear();

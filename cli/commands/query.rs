@@ -63,7 +63,7 @@ pub(crate) struct QueryArgs {
     #[arg(short, long)]
     verbose: bool,
     #[command(flatten)]
-    asked: ClientArgs,
+    server: ClientArgs,
 }
 
 const RECORD_FLAGS: [&str; 5] = ["limit", "last", "context", "ulid", "time"];
@@ -73,7 +73,7 @@ pub(crate) fn run(args: &QueryArgs) -> Outcome {
     let zone = local_zone();
     let (mut query, matcher) = args.search.query()?;
     query.range = args.range.range(&zone)?;
-    let client = args.asked.client()?;
+    let client = args.server.client()?;
     let summary = process::run_single_threaded(async {
         if args.count || args.stats {
             print_statistics(args, &client, &query, &zone).await

@@ -27,11 +27,11 @@ pub(crate) struct SearchesArgs {
     #[arg(short, long, value_name = "FORMAT", default_value = "text")]
     output: Format,
     #[command(flatten)]
-    asked: ClientArgs,
+    server: ClientArgs,
 }
 
 pub(crate) fn run(args: &SearchesArgs) -> Outcome {
-    let client = args.asked.client()?;
+    let client = args.server.client()?;
     let mut list = SearchList::default();
     match args.cancel {
         Some(id) => list.searches.push(process::run_single_threaded(client.cancel_search(id))??),

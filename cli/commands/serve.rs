@@ -12,7 +12,7 @@ use crate::flags::access::AccessArgs;
 use crate::flags::old::OldArgs;
 use crate::flags::server::{IngesterArgs, NodeArgs, ServerArgs, StorageArgs};
 use crate::process::{self, StopSignals};
-use crate::service::Service;
+use crate::systemd::Systemd;
 
 /// What `oklog up` does without.
 #[derive(Debug, Args)]
@@ -143,18 +143,18 @@ pub(crate) fn run(load: &dyn Fn() -> Result<Launch, Failure>) -> Outcome {
     process::run_multi_threaded(async {
         let (mut stop, mut hangup) = (StopSignals::catch()?, signal(SignalKind::hangup())?);
         let server = start(placed(settings)).await?;
-        let service = Service::ready();
+        let systemd = Systemd::ready();
         let outcome = loop {
             tokio::select! {
                 () = stop.received() => break Ok(()),
                 failure = server.failed() => break Err(failure.into()),
-                () = service.feed_watchdog(|| server.is_healthy()) => {}
-                _ = hangup.recv() => service.reload(|| Ok(server.reload(&placed(load()?.settings))?)),
+                () = systemd.feed_watchdog(|| server.is_healthy()) => {}
+                _ = hangup.recv() => systemd.reload(|| Ok(server.reload(&placed(load()?.settings))?)),
             }
         };
         // Stopping needs the workers. A crash loses nothing, so after a failure the process just ends.
         if outcome.is_ok() {
-            service.stopping();
+            systemd.stopping();
             server.stop().await;
         }
         outcome

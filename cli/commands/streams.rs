@@ -29,7 +29,7 @@ Examples:
   oklog streams delete --namespace staging --yes")]
 pub(crate) struct StreamsArgs {
     #[arg(default_value = "list")]
-    action: Action,
+    action: StreamsAction,
     /// The stream; for list, a glob
     #[arg(conflicts_with = "namespace")]
     stream: Option<String>,
@@ -49,11 +49,11 @@ pub(crate) struct StreamsArgs {
     #[arg(short, long, value_name = "FORMAT", default_value = "text")]
     output: Format,
     #[command(flatten)]
-    asked: ClientArgs,
+    server: ClientArgs,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-enum Action {
+enum StreamsAction {
     /// Show each stream's records, size, time span and sources
     List,
     /// Remove its records before --before
@@ -64,16 +64,20 @@ enum Action {
 
 pub(crate) fn run(args: &StreamsArgs) -> Outcome {
     let misplaced = match args.action {
-        Action::Truncate if args.before.is_none() => {
+        StreamsAction::Truncate if args.before.is_none() => {
             Some("truncate needs --before, as in --before 30d; delete removes all")
         }
-        Action::List | Action::Delete if args.before.is_some() => Some("--before is for truncate"),
-        Action::List if args.yes => Some("--yes is for truncate and delete"),
-        Action::Truncate | Action::Delete if args.from.is_some() => Some("--from is for list"),
+        StreamsAction::List | StreamsAction::Delete if args.before.is_some() => {
+            Some("--before is for truncate")
+        }
+        StreamsAction::List if args.yes => Some("--yes is for truncate and delete"),
+        StreamsAction::Truncate | StreamsAction::Delete if args.from.is_some() => {
+            Some("--from is for list")
+        }
         _ => None,
     };
     misplaced.map_or(Ok(()), |problem| Err(Failure::usage(problem)))?;
-    if args.action == Action::List { list(args) } else { cut(args) }
+    if args.action == StreamsAction::List { list(args) } else { remove(args) }
 }
 
 fn list(args: &StreamsArgs) -> Outcome {
@@ -83,7 +87,7 @@ fn list(args: &StreamsArgs) -> Outcome {
     query.selection.streams.extend(args.stream.clone());
     let namespace = args.namespace.clone().map(Target::Namespace);
     query.selection.streams.extend(namespace.iter().flat_map(Target::globs));
-    let list = process::run_single_threaded(args.asked.client()?.streams(&query))??;
+    let list = process::run_single_threaded(args.server.client()?.streams(&query))??;
     let mut text = Vec::new();
     match args.output {
         Format::Json => write_json_line(&list, &mut text),
@@ -126,7 +130,7 @@ fn namespace_rows(streams: &[StreamTotals]) -> Vec<[String; 7]> {
     streams.iter().map(|totals| row(totals.stream.as_str(), totals)).chain(sum).collect()
 }
 
-fn cut(args: &StreamsArgs) -> Outcome {
+fn remove(args: &StreamsArgs) -> Outcome {
     let target = match (&args.stream, &args.namespace) {
         (Some(stream), _) => Target::Stream(stream.parse().map_err(Failure::usage)?),
         (None, Some(namespace)) => Target::Namespace(namespace.clone()),
@@ -141,7 +145,7 @@ fn cut(args: &StreamsArgs) -> Outcome {
     let what = before.map_or(format!("all records of {target}"), |id| {
         format!("the records of {target} before {}", id.time().in_zone(&zone))
     });
-    let client = args.asked.client()?;
+    let client = args.server.client()?;
     let is_unknown = process::run_single_threaded(has_no_records(&client, &target))?;
     if !args.yes {
         confirm(&what, target.name())?;

@@ -27,7 +27,7 @@ pub(crate) struct TuiArgs {
     #[command(flatten)]
     range: RangeArgs,
     #[command(flatten)]
-    asked: ClientArgs,
+    server: ClientArgs,
 }
 
 pub(crate) fn run(args: &TuiArgs) -> Outcome {
@@ -37,8 +37,8 @@ pub(crate) fn run(args: &TuiArgs) -> Outcome {
     let range = moving
         .filter(|_| !args.range.all && args.range.to.is_none())
         .map_or(fixed, TimeRange::Last);
-    let mut options = options(args.asked.connection.store.clone(), query, range);
-    options.credentials = args.asked.connection.credentials.credentials();
+    let mut options = options(args.server.connection.store.clone(), query, range);
+    options.credentials = args.server.connection.credentials.credentials();
     Ok(oklog_tui::run(options)?)
 }
 

@@ -20,7 +20,7 @@ const DEFAULT_WINDOW: Duration = Duration::from_secs(300);
 const MAX_WINDOW: Duration = Duration::from_secs(31 * 24 * 3600);
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
-enum Format {
+enum PayloadFormat {
     Json,
     Slack,
     Alertmanager,
@@ -53,7 +53,7 @@ pub(crate) struct RuleArgs {
     proxy: Option<Proxy>,
     /// What the webhook expects
     #[arg(long, default_value = "json")]
-    format: Format,
+    format: PayloadFormat,
     /// While it fires, send a reminder this often [default: 1h]
     #[arg(long, value_name = "DURATION|never", value_parser = repeat)]
     repeat: Option<Duration>,
@@ -121,9 +121,9 @@ impl RuleArgs {
         };
         rule.proxy = self.proxy;
         rule.format = match self.format {
-            Format::Json => WebhookFormat::Json,
-            Format::Slack => WebhookFormat::Slack,
-            Format::Alertmanager => WebhookFormat::Alertmanager,
+            PayloadFormat::Json => WebhookFormat::Json,
+            PayloadFormat::Slack => WebhookFormat::Slack,
+            PayloadFormat::Alertmanager => WebhookFormat::Alertmanager,
         };
         rule.repeat = self.repeat.unwrap_or(rule.repeat);
         rule.tags =

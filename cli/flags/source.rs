@@ -13,7 +13,7 @@ use super::values;
 pub(crate) const INPUT_FLAGS: [&str; 3] = ["file", "stdin", "journald"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-enum Format {
+enum Wrapping {
     /// Unwrap lines in Docker's json-file or CRI's format
     Auto,
     /// Take lines as they are
@@ -55,7 +55,7 @@ pub(crate) struct SourceArgs {
     label: Vec<Label>,
     /// How lines are wrapped
     #[arg(long, default_value = "auto")]
-    format: Format,
+    format: Wrapping,
     /// The encoding of files that are not UTF-8 or UTF-16, such as latin1 or shift_jis
     #[arg(long, value_name = "NAME")]
     encoding: Option<String>,
@@ -106,7 +106,7 @@ impl SourceArgs {
         source.stream = self.stream;
         source.labels = self.label;
         source.format =
-            if self.format == Format::Auto { LineFormat::Auto } else { LineFormat::Plain };
+            if self.format == Wrapping::Auto { LineFormat::Auto } else { LineFormat::Plain };
         source.encoding = self.encoding;
         source.strips_ansi = self.strip_ansi;
         source.timestamp = self.timestamp.unwrap_or_else(|| default_timestamp.to_owned());

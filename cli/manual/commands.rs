@@ -4,14 +4,14 @@ use clap::Command;
 use clap_mangen::Man;
 use clap_mangen::roff::{bold, roman};
 
-use super::page::Page;
+use super::page::ManPage;
 use super::prose::Prose;
-use super::{File, visible_subcommands};
+use super::{GeneratedFile, visible_subcommands};
 
-pub(super) fn page(command: &Command, prose: &Prose) -> anyhow::Result<File> {
+pub(super) fn page(command: &Command, prose: &Prose) -> anyhow::Result<GeneratedFile> {
     let name = words_of(command).replace(' ', "-");
     let prose = prose.of(&name)?;
-    let mut page = Page::new(&name, 1, &about(command));
+    let mut page = ManPage::new(&name, 1, &about(command));
 
     page.section("SYNOPSIS");
     page.line([bold(words_of(command)), roman(usage(command))]);
@@ -42,7 +42,7 @@ pub(super) fn page(command: &Command, prose: &Prose) -> anyhow::Result<File> {
 }
 
 /// A command under a command shares that one's flags, and so its page.
-fn add_action(page: &mut Page, action: &Command) -> anyhow::Result<()> {
+fn add_action(page: &mut ManPage, action: &Command) -> anyhow::Result<()> {
     page.entry([bold(words_of(action)), roman(usage(action))], &about(action));
     page.control("RS", []);
     let own = action.clone().mut_args(|arg| {

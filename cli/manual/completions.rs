@@ -3,9 +3,9 @@
 use clap::{Arg, ArgAction, Command, ValueHint};
 use clap_complete::{Generator, Shell};
 
-use super::{File, visible_subcommands};
+use super::{GeneratedFile, visible_subcommands};
 
-pub(super) fn scripts(program: &Command) -> [File; 3] {
+pub(super) fn scripts(program: &Command) -> [GeneratedFile; 3] {
     let name = program.get_name();
     [Shell::Bash, Shell::Zsh, Shell::Fish].map(|shell| {
         let mut script = Vec::new();

@@ -4,8 +4,8 @@ use anyhow::Context;
 use clap::{Arg, ArgAction, Args, Command};
 use clap_mangen::roff::{bold, italic, roman};
 
-use super::File;
-use super::page::Page;
+use super::GeneratedFile;
+use super::page::ManPage;
 use super::prose::Prose;
 use crate::flags::alert::RuleArgs;
 use crate::flags::client::ConnectionArgs;
@@ -17,7 +17,11 @@ under a table, and _ serves for -. A path may start with ~/. An unknown key is a
 its line. A flag overrides the variable OKLOG_<KEY>, in capitals and with _ for dots and dashes, and \
 that overrides the file.";
 
-pub(super) fn pages(oklog: &Command, agent: &Command, prose: &Prose) -> anyhow::Result<Vec<File>> {
+pub(super) fn pages(
+    oklog: &Command,
+    agent: &Command,
+    prose: &Prose,
+) -> anyhow::Result<Vec<GeneratedFile>> {
     let server = oklog.find_subcommand("ingeststore").context("no command ingeststore")?;
     let mut client = ConnectionArgs::augment_args(Command::new("client"));
     client.build();
@@ -46,10 +50,10 @@ fn page<'a>(
     summary: &str,
     keys: impl Iterator<Item = &'a Arg>,
     prose: &Prose,
-) -> anyhow::Result<File> {
+) -> anyhow::Result<GeneratedFile> {
     let title = format!("oklog-{file}.toml");
     let prose = prose.of(&title)?;
-    let mut page = Page::new(&title, 5, summary);
+    let mut page = ManPage::new(&title, 5, summary);
     page.section("SYNOPSIS");
     page.line([italic(format!("/etc/oklog/{file}.toml"))]);
     page.section("DESCRIPTION");

@@ -29,7 +29,7 @@ pub(crate) struct ManualArgs {
 }
 
 /// A file's name and content.
-type File = (String, Vec<u8>);
+type GeneratedFile = (String, Vec<u8>);
 
 pub(crate) fn run(args: &ManualArgs) -> Outcome {
     let files = if args.completions {
@@ -52,7 +52,7 @@ fn programs() -> [Command; 3] {
     })
 }
 
-fn pages() -> anyhow::Result<Vec<File>> {
+fn pages() -> anyhow::Result<Vec<GeneratedFile>> {
     let (prose, [oklog, agent, tui]) = (Prose::load()?, programs());
     let mut files = configs::pages(&oklog, &agent, &prose)?;
     for command in [&oklog, &agent, &tui].into_iter().chain(visible_subcommands(&oklog)) {

@@ -2,15 +2,15 @@
 
 use clap_mangen::roff::{Inline, Roff, bold, roman};
 
-use super::File;
+use super::GeneratedFile;
 use super::prose::PageProse;
 
-pub(super) struct Page {
+pub(super) struct ManPage {
     file_name: String,
     text: String,
 }
 
-impl Page {
+impl ManPage {
     /// The title has no date or version, so that a page changes only when what it says does.
     pub(super) fn new(name: &str, section: u8, summary: &str) -> Self {
         // An empty paragraph renders as the library's preamble, which its apostrophes need.
@@ -67,7 +67,7 @@ impl Page {
     }
 
     /// Ends it with its examples and references.
-    pub(super) fn finish(mut self, prose: &PageProse<'_>) -> File {
+    pub(super) fn finish(mut self, prose: &PageProse<'_>) -> GeneratedFile {
         self.section("EXAMPLES");
         self.control("EX", []);
         prose.examples.lines().for_each(|line| self.line([roman(line)]));

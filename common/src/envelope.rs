@@ -13,7 +13,7 @@ use bytes::Bytes;
 use crate::codec::{Put, Reader};
 use crate::disk::DiskFile;
 
-const MARKER: &[u8; 4] = b"\xf5OKE";
+const SYNC_MARKER: &[u8; 4] = b"\xf5OKE";
 const HEAD_LEN: usize = 16;
 /// Above the largest frame with all that is stored beside it.
 const MAX_PAYLOAD_BYTES: usize = 64 << 20;
@@ -29,7 +29,7 @@ pub fn write_envelope(file: &dyn DiskFile, offset: u64, parts: &[&[u8]]) -> io::
     parts.iter().for_each(|part| checksum.update(part));
 
     let mut bytes = Vec::with_capacity(HEAD_LEN + len);
-    bytes.put_bytes(MARKER);
+    bytes.put_bytes(SYNC_MARKER);
     bytes.put_u32(len as u32);
     bytes.put_u32(checksum.finalize());
     bytes.put_u32(head_checksum(&bytes, offset));
@@ -97,7 +97,7 @@ impl<'a> EnvelopeReader<'a> {
     fn head_at(&mut self, offset: u64) -> io::Result<Option<Head>> {
         let bytes = self.bytes_at(offset, HEAD_LEN)?;
         let parse = || {
-            let mut reader = Reader::new(bytes.strip_prefix(MARKER)?);
+            let mut reader = Reader::new(bytes.strip_prefix(SYNC_MARKER)?);
             let head = Head { len: reader.u32().ok()? as usize, checksum: reader.u32().ok()? };
             let is_whole = reader.u32().ok()? == head_checksum(&bytes[..HEAD_LEN - 4], offset);
             (is_whole && head.len <= MAX_PAYLOAD_BYTES).then_some(head)
@@ -108,12 +108,12 @@ impl<'a> EnvelopeReader<'a> {
     fn next_head_from(&mut self, mut offset: u64) -> io::Result<u64> {
         while offset + HEAD_LEN as u64 <= self.remaining.end {
             let bytes = self.bytes_at(offset, 4096)?;
-            for found in memchr::memmem::find_iter(&bytes, MARKER) {
+            for found in memchr::memmem::find_iter(&bytes, SYNC_MARKER) {
                 if self.head_at(offset + found as u64)?.is_some() {
                     return Ok(offset + found as u64);
                 }
             }
-            offset += (bytes.len() - MARKER.len()) as u64;
+            offset += (bytes.len() - SYNC_MARKER.len()) as u64;
         }
         Ok(self.remaining.end)
     }

@@ -79,12 +79,12 @@ impl<'de> Deserialize<'de> for Receipt {
 
 /// Consecutive receipts of one ingester. Both ends belong to the run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-struct Run {
+struct ReceiptRun {
     first: Receipt,
     last: Receipt,
 }
 
-impl Run {
+impl ReceiptRun {
     /// The times count too, because a folder that is restored from a snapshot repeats its sequence numbers.
     fn contains(self, receipt: Receipt) -> bool {
         receipt.ingester == self.first.ingester
@@ -102,7 +102,7 @@ impl Run {
 /// A set of receipts, kept as runs.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(transparent)]
-pub struct Receipts(Vec<Run>);
+pub struct Receipts(Vec<ReceiptRun>);
 
 impl Receipts {
     pub fn contains(&self, receipt: Receipt) -> bool {
@@ -110,7 +110,7 @@ impl Receipts {
     }
 
     pub fn insert(&mut self, receipt: Receipt) {
-        self.insert_run(Run { first: receipt, last: receipt });
+        self.insert_run(ReceiptRun { first: receipt, last: receipt });
     }
 
     pub fn extend(&mut self, other: &Self) {
@@ -118,11 +118,11 @@ impl Receipts {
     }
 
     /// The runs are sorted by ingester and sequence, and no two of them touch.
-    fn insert_run(&mut self, new: Run) {
-        let place = |run: &Run| (run.first.ingester, run.first.sequence);
+    fn insert_run(&mut self, new: ReceiptRun) {
+        let place = |run: &ReceiptRun| (run.first.ingester, run.first.sequence);
         let start = self.0.partition_point(|run| place(run) < place(&new) && !run.touches(new));
         let end = start + self.0[start..].iter().take_while(|run| run.touches(new)).count();
-        let merged = self.0[start..end].iter().fold(new, |merged, run| Run {
+        let merged = self.0[start..end].iter().fold(new, |merged, run| ReceiptRun {
             first: std::cmp::min_by_key(merged.first, run.first, |end| end.sequence),
             last: std::cmp::max_by_key(merged.last, run.last, |end| end.sequence),
         });
@@ -131,8 +131,9 @@ impl Receipts {
 
     /// The runs of the receipt's ingester that reach its time.
     pub fn since(&self, oldest: Receipt) -> Self {
-        let is_wanted =
-            |run: &&Run| run.last.ingester == oldest.ingester && run.last.time >= oldest.time;
+        let is_wanted = |run: &&ReceiptRun| {
+            run.last.ingester == oldest.ingester && run.last.time >= oldest.time
+        };
         Self(self.0.iter().filter(is_wanted).copied().collect())
     }
 
@@ -152,7 +153,7 @@ impl Receipts {
 
     pub fn decode(reader: &mut Reader<'_>) -> Result<Self, Malformed> {
         let run = |reader: &mut Reader<'_>| {
-            Ok(Run { first: Receipt::decode(reader)?, last: Receipt::decode(reader)? })
+            Ok(ReceiptRun { first: Receipt::decode(reader)?, last: Receipt::decode(reader)? })
         };
         let mut receipts = Self::default();
         receipts.extend(&Self(reader.list(run)?));

@@ -13,7 +13,7 @@ use crate::watched::{BadFile, Watched};
 /// Shorter ones could be guessed.
 const MIN_SECRET_BYTES: usize = 16;
 const MAX_SECRET_BYTES: usize = 512;
-const TIME_TO_WRITE: Duration = Duration::from_millis(100);
+const EDITOR_WRITE_DELAY: Duration = Duration::from_millis(100);
 
 /// Text that `Debug` does not print.
 #[derive(Clone, PartialEq, Eq)]
@@ -92,7 +92,7 @@ impl SecretSource {
                 return Ok(parsed);
             }
             // An editor empties a file before it writes it.
-            std::thread::sleep(TIME_TO_WRITE);
+            std::thread::sleep(EDITOR_WRITE_DELAY);
             source.read(&parse)
         })
     }

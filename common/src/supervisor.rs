@@ -11,15 +11,15 @@ pub struct Supervisor {
 /// Reports its worker if a panic drops it. A worker that returns or is cancelled is not reported.
 #[derive(Debug)]
 #[must_use]
-pub struct Watched {
+pub struct WorkerGuard {
     worker: &'static str,
     dead: watch::Sender<Option<&'static str>>,
 }
 
 impl Supervisor {
     /// The worker must hold the guard for as long as it runs.
-    pub fn watch(&self, worker: &'static str) -> Watched {
-        Watched { worker, dead: self.dead.clone() }
+    pub fn watch(&self, worker: &'static str) -> WorkerGuard {
+        WorkerGuard { worker, dead: self.dead.clone() }
     }
 
     /// The same for a task.
@@ -28,9 +28,9 @@ impl Supervisor {
         worker: &'static str,
         work: F,
     ) -> impl Future<Output = F::Output> + use<F> {
-        let watched = self.watch(worker);
+        let guard = self.watch(worker);
         async move {
-            let _watched = watched;
+            let _guard = guard;
             work.await
         }
     }
@@ -51,7 +51,7 @@ impl Supervisor {
     }
 }
 
-impl Drop for Watched {
+impl Drop for WorkerGuard {
     fn drop(&mut self) {
         if std::thread::panicking() {
             self.dead.send_modify(|dead| _ = dead.get_or_insert(self.worker));
@@ -75,9 +75,9 @@ mod tests {
         assert!(supervisor.failed().await.starts_with("the task worker"));
 
         let supervisor = Supervisor::default();
-        let watched = supervisor.watch("thread");
+        let guard = supervisor.watch("thread");
         std::thread::spawn(move || {
-            let _watched = watched;
+            let _guard = guard;
             panic!("on purpose");
         });
         assert!(supervisor.failed().await.starts_with("the thread worker"));

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use super::searches::{Answer, Search, Syntax, Wanted};
+use super::searches::{Answer, AnswerKind, Search, Syntax};
 use crate::process::{Running, output};
 use crate::server::Server;
 
@@ -58,10 +58,10 @@ impl Contender for Oklog {
             Syntax::Regex => "--regex",
         };
         let wanted = match search.wanted {
-            Wanted::Lines => "",
-            Wanted::Count => "-c",
-            Wanted::Histogram => "--stats -o json",
-            Wanted::Newest => "--last 100",
+            AnswerKind::Lines => "",
+            AnswerKind::Count => "-c",
+            AnswerKind::Histogram => "--stats -o json",
+            AnswerKind::Newest => "--last 100",
         };
         let args: Vec<_> = [syntax, wanted]
             .into_iter()
@@ -71,7 +71,7 @@ impl Contender for Oklog {
         let words = args.join(" ");
         let run = move || {
             let printed = output(&mut self.server.query(&args)?)?;
-            if search.wanted != Wanted::Histogram {
+            if search.wanted != AnswerKind::Histogram {
                 return Answer::from_output(&printed, search);
             }
             let counts =

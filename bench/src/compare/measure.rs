@@ -10,7 +10,7 @@ use rustix::fs::{Advice, fadvise};
 
 use super::contender::{Contender, Form, Store};
 use super::searches::{Answer, Search};
-use crate::process::{cpu_of, finish};
+use crate::process::{cpu_of, join_thread};
 
 /// A search is repeated at least this often, and for this long, which CPU time needs to be measurable.
 const LEAST_RUNS: usize = 3;
@@ -133,7 +133,7 @@ pub(super) fn decompressing(corpus: &Path, search: &Search) -> anyhow::Result<Co
         let started = Instant::now();
         std::thread::scope(|scope| {
             let threads: Vec<_> = (0..cores).map(|_| scope.spawn(unpack_share)).collect();
-            threads.into_iter().try_for_each(finish)
+            threads.into_iter().try_for_each(join_thread)
         })?;
         times.push(started.elapsed().as_secs_f64() * 1000.0);
     }

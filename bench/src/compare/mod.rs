@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 
 use self::contender::{Contender, Oklog, Ripgrep};
-use self::searches::Wanted;
+use self::searches::AnswerKind;
 use self::victoria::VictoriaLogs;
 
 #[derive(Debug, Args)]
@@ -56,7 +56,7 @@ pub(crate) fn run(corpus: &Path, options: &Options, scratch: &Path) -> anyhow::R
         anyhow::Ok(())
     };
     measure(&Oklog::start(corpus, &scratch.join("oklog"))?)?;
-    let scans = searches.iter().filter(|search| search.wanted == Wanted::Count);
+    let scans = searches.iter().filter(|search| search.wanted == AnswerKind::Count);
     let floor: Vec<_> =
         scans.map(|search| measure::decompressing(corpus, search)).collect::<Result<_, _>>()?;
     if let Some(program) = &options.victoria_logs {

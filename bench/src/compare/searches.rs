@@ -15,7 +15,7 @@ pub(super) enum Syntax {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Wanted {
+pub(super) enum AnswerKind {
     Lines,
     Count,
     Histogram,
@@ -27,7 +27,7 @@ pub(super) struct Search {
     pub name: &'static str,
     pub pattern: String,
     pub syntax: Syntax,
-    pub wanted: Wanted,
+    pub wanted: AnswerKind,
     /// An index of words can serve it.
     pub is_whole_words: bool,
 }
@@ -41,11 +41,11 @@ impl Answer {
     pub(super) fn from_output(output: &[u8], search: &Search) -> anyhow::Result<Self> {
         let text = String::from_utf8_lossy(output);
         Ok(match search.wanted {
-            Wanted::Lines | Wanted::Newest => {
+            AnswerKind::Lines | AnswerKind::Newest => {
                 Self::Lines(text.lines().map(str::to_owned).collect())
             }
-            Wanted::Count | Wanted::Histogram if text.is_empty() => Self::Count(0),
-            Wanted::Count | Wanted::Histogram => Self::Count(text.trim().parse()?),
+            AnswerKind::Count | AnswerKind::Histogram if text.is_empty() => Self::Count(0),
+            AnswerKind::Count | AnswerKind::Histogram => Self::Count(text.trim().parse()?),
         })
     }
 }
@@ -59,35 +59,35 @@ pub(super) fn all(common_word: &str, common_regex: &str) -> Vec<Search> {
         is_whole_words,
     };
     vec![
-        search("A trace ID", TRACE_ID, Syntax::Literal, Wanted::Lines, true),
-        search("Part of an ID", "5b2d48e6a0c4", Syntax::Literal, Wanted::Lines, false),
-        search("Part of a word", "ChecksumExc", Syntax::Literal, Wanted::Lines, false),
+        search("A trace ID", TRACE_ID, Syntax::Literal, AnswerKind::Lines, true),
+        search("Part of an ID", "5b2d48e6a0c4", Syntax::Literal, AnswerKind::Lines, false),
+        search("Part of a word", "ChecksumExc", Syntax::Literal, AnswerKind::Lines, false),
         search(
             "A word in any case",
             "ledgerchecksumexception",
             Syntax::AnyCase,
-            Wanted::Lines,
+            AnswerKind::Lines,
             true,
         ),
-        search("An IP address", "10.251.73.220", Syntax::Literal, Wanted::Lines, true),
-        search("A rare regex", "FATAL.*shard=[0-9]+", Syntax::Regex, Wanted::Lines, false),
-        search("Count a common word", common_word, Syntax::Literal, Wanted::Count, true),
+        search("An IP address", "10.251.73.220", Syntax::Literal, AnswerKind::Lines, true),
+        search("A rare regex", "FATAL.*shard=[0-9]+", Syntax::Regex, AnswerKind::Lines, false),
+        search("Count a common word", common_word, Syntax::Literal, AnswerKind::Count, true),
         search(
             "Histogram of a common regex",
             common_regex,
             Syntax::Regex,
-            Wanted::Histogram,
+            AnswerKind::Histogram,
             false,
         ),
-        search("Histogram of everything", "", Syntax::Literal, Wanted::Histogram, false),
-        search("The newest 100 matches", common_word, Syntax::Literal, Wanted::Newest, true),
+        search("Histogram of everything", "", Syntax::Literal, AnswerKind::Histogram, false),
+        search("The newest 100 matches", common_word, Syntax::Literal, AnswerKind::Newest, true),
     ]
 }
 
 impl Search {
     /// The arguments that `grep` and ripgrep share.
     pub(super) fn grep_arguments(&self) -> Vec<&str> {
-        let counts = matches!(self.wanted, Wanted::Count | Wanted::Histogram);
+        let counts = matches!(self.wanted, AnswerKind::Count | AnswerKind::Histogram);
         let switches = [
             ("-F", self.syntax != Syntax::Regex),
             ("-i", self.syntax == Syntax::AnyCase),
@@ -113,7 +113,7 @@ impl Search {
         match (found, expected) {
             (Answer::Count(found), Answer::Count(expected)) => found == expected,
             (Answer::Lines(found), Answer::Lines(all)) => {
-                let skipped = if self.wanted == Wanted::Newest {
+                let skipped = if self.wanted == AnswerKind::Newest {
                     all.len().saturating_sub(NEWEST)
                 } else {
                     0

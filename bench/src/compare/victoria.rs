@@ -11,8 +11,8 @@ use anyhow::{Context, ensure};
 use serde_json::{Value, json};
 
 use super::contender::{Contender, Form, Store};
-use super::searches::{Answer, Search, Syntax, Wanted};
-use crate::process::{Running, finish, free_address, get, wait_until};
+use super::searches::{Answer, AnswerKind, Search, Syntax};
+use crate::process::{Running, free_address, get, join_thread, wait_until};
 
 /// Its merges count as done when none has run for this long.
 const QUIET: Duration = Duration::from_secs(8);
@@ -70,7 +70,7 @@ impl VictoriaLogs {
         Ok(body.to_owned())
     }
 
-    fn ask(&self, query: &str, wanted: Wanted) -> anyhow::Result<Answer> {
+    fn ask(&self, query: &str, wanted: AnswerKind) -> anyhow::Result<Answer> {
         let form = format!(
             "query={}",
             query.bytes().map(|byte| format!("%{byte:02x}")).collect::<String>()
@@ -87,8 +87,8 @@ impl VictoriaLogs {
             })
         };
         Ok(match wanted {
-            Wanted::Lines | Wanted::Newest => Answer::Lines(column("_msg").collect()),
-            Wanted::Count | Wanted::Histogram => {
+            AnswerKind::Lines | AnswerKind::Newest => Answer::Lines(column("_msg").collect()),
+            AnswerKind::Count | AnswerKind::Histogram => {
                 Answer::Count(column("n").flat_map(|count| count.parse::<u64>()).sum())
             }
         })
@@ -119,10 +119,10 @@ impl Contender for VictoriaLogs {
             Syntax::Regex => (format!("~{quoted}"), None),
         };
         let pipe = match search.wanted {
-            Wanted::Lines => "fields _msg",
-            Wanted::Count => "stats count() n",
-            Wanted::Histogram => "stats by (_time:1s) count() n",
-            Wanted::Newest => "last 100 by (_time)",
+            AnswerKind::Lines => "fields _msg",
+            AnswerKind::Count => "stats count() n",
+            AnswerKind::Histogram => "stats by (_time:1s) count() n",
+            AnswerKind::Newest => "last 100 by (_time)",
         };
         let form = |filter: String| {
             let query = format!("{filter} | {pipe}");
@@ -155,7 +155,7 @@ impl Store for VictoriaLogs {
         std::thread::scope(|scope| {
             let senders: Vec<_> =
                 self.requests.iter().map(|path| scope.spawn(|| send(path))).collect();
-            senders.into_iter().try_for_each(|sender| finish(sender).map(drop))
+            senders.into_iter().try_for_each(|sender| join_thread(sender).map(drop))
         })?;
         get(&self.address, "/internal/force_flush").map(drop)
     }

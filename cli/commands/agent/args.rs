@@ -10,7 +10,7 @@ use oklog_common::address::{API_PORT, Address};
 use oklog_common::api::Mode;
 
 use super::check::CheckArgs;
-use super::status::StatusArgs;
+use super::status::AgentStatusArgs;
 use crate::arguments::Parsed;
 use crate::failure::Failure;
 use crate::flags::client::CredentialArgs;
@@ -75,7 +75,7 @@ pub(crate) struct AgentArgs {
     buffer_size: Option<u64>,
     /// What to do when the spool is full
     #[arg(long, default_value = "block", help_heading = "Delivery")]
-    when_full: Full,
+    when_full: FullPolicy,
     /// Seal a batch at this much text [default: 512KiB]
     #[arg(long, value_name = "SIZE", value_parser = values::size, help_heading = "Delivery")]
     batch_size: Option<u64>,
@@ -97,19 +97,19 @@ pub(crate) struct AgentArgs {
     #[command(flatten)]
     source: SourceArgs,
     #[command(subcommand)]
-    pub action: Option<Action>,
+    pub action: Option<AgentAction>,
 }
 
 #[derive(Clone, Debug, Subcommand)]
-pub(crate) enum Action {
+pub(crate) enum AgentAction {
     /// Check the flags and the config, and exit. It ships nothing
     Check(CheckArgs),
     /// Show the running agent's files, spool and ingesters
-    Status(StatusArgs),
+    Status(AgentStatusArgs),
 }
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
-enum Full {
+enum FullPolicy {
     /// Stop reading: files wait, and a pipe pushes back
     Block,
     /// Drop the oldest records, and count them
@@ -151,7 +151,7 @@ pub(super) fn settings(parsed: &Parsed<AgentArgs>) -> Result<AgentSettings, Fail
         settings.sources.iter().all(|source| source.files.is_empty() && !source.journald);
     settings.state_dir = (args.state_dir.is_some() || !reads_only_stdin).then(|| args.state_dir());
     settings.ingesters = match &args.action {
-        Some(Action::Check(check)) if !check.ingesters.is_empty() => check.ingesters.clone(),
+        Some(AgentAction::Check(check)) if !check.ingesters.is_empty() => check.ingesters.clone(),
         _ => args.ingesters.clone(),
     };
     settings.dns_servers.clone_from(&args.dns_server);
@@ -164,9 +164,9 @@ pub(super) fn settings(parsed: &Parsed<AgentArgs>) -> Result<AgentSettings, Fail
     settings.max_pinned_bytes = args.max_pinned.unwrap_or(settings.max_pinned_bytes);
     settings.buffer_bytes = args.buffer_size;
     settings.when_full = match args.when_full {
-        Full::Block => WhenFull::Block,
-        Full::DropOldest => WhenFull::DropOldest,
-        Full::DropNewest => WhenFull::DropNewest,
+        FullPolicy::Block => WhenFull::Block,
+        FullPolicy::DropOldest => WhenFull::DropOldest,
+        FullPolicy::DropNewest => WhenFull::DropNewest,
     };
     settings.batch_bytes = args.batch_size.map_or(settings.batch_bytes, |size| size as usize);
     settings.linger = args.linger.unwrap_or(settings.linger);

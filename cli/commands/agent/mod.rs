@@ -11,12 +11,12 @@ use indicatif::{ProgressBar, ProgressStyle};
 use oklog_agent::{Agent, AgentSettings};
 use tokio::signal::unix::{SignalKind, signal};
 
-use self::args::Action;
+use self::args::AgentAction;
 pub(crate) use self::args::AgentArgs;
 use crate::arguments::Parsed;
 use crate::failure::{Failure, Outcome};
 use crate::process::{self, StopSignals};
-use crate::service::Service;
+use crate::systemd::Systemd;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -25,12 +25,12 @@ type Load<'a> = &'a dyn Fn() -> Result<Parsed<AgentArgs>, Failure>;
 
 pub(crate) fn run(load: Load<'_>) -> Outcome {
     let parsed = load()?;
-    if let Some(Action::Status(asked)) = &parsed.args.action {
-        return status::run(&parsed.args.status_dirs(), asked);
+    if let Some(AgentAction::Status(flags)) = &parsed.args.action {
+        return status::run(&parsed.args.status_dirs(), flags);
     }
     let settings = args::settings(&parsed)?;
-    if let Some(Action::Check(asked)) = &parsed.args.action {
-        return check::run(&settings, asked);
+    if let Some(AgentAction::Check(flags)) = &parsed.args.action {
+        return check::run(&settings, flags);
     }
     settings.validate().map_err(Failure::usage)?;
 
@@ -47,18 +47,18 @@ pub(crate) fn run(load: Load<'_>) -> Outcome {
 async fn ship(settings: AgentSettings, load: Load<'_>, bar: Option<ProgressBar>) -> Outcome {
     let (mut stop, mut hangup) = (StopSignals::catch()?, signal(SignalKind::hangup())?);
     let mut agent = Agent::start(settings).await?;
-    let service = Service::ready();
+    let systemd = Systemd::ready();
     loop {
         tokio::select! {
             () = agent.finished() => break,
             () = stop.received() => break,
             // A worker that dies ends the loop, so an agent that is still in it is healthy.
-            () = service.feed_watchdog(|| true) => {}
-            _ = hangup.recv() => service.reload(|| load().and_then(|parsed| Ok(agent.reload(args::settings(&parsed)?)?))),
+            () = systemd.feed_watchdog(|| true) => {}
+            _ = hangup.recv() => systemd.reload(|| load().and_then(|parsed| Ok(agent.reload(args::settings(&parsed)?)?))),
             () = tokio::time::sleep(PROGRESS_INTERVAL), if bar.is_some() => bar.iter().for_each(|bar| show(bar, &agent)),
         }
     }
-    service.stopping();
+    systemd.stopping();
     if let Some(bar) = bar {
         show(&bar, &agent);
         bar.abandon();

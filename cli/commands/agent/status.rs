@@ -14,7 +14,7 @@ use crate::failure::Outcome;
 use crate::output::Format;
 
 #[derive(Clone, Debug, Args)]
-pub(crate) struct StatusArgs {
+pub(crate) struct AgentStatusArgs {
     /// How to print it
     #[arg(long, default_value = "text")]
     output: Format,
@@ -23,7 +23,7 @@ pub(crate) struct StatusArgs {
     check: bool,
 }
 
-pub(super) fn run(state_dirs: &[PathBuf], args: &StatusArgs) -> Outcome {
+pub(super) fn run(state_dirs: &[PathBuf], args: &AgentStatusArgs) -> Outcome {
     let nowhere = Err(anyhow!("there is no state folder"));
     let status =
         state_dirs.iter().fold(nowhere, |found, dir| found.or_else(|_| ask_status(dir)))?;

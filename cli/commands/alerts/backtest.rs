@@ -35,7 +35,7 @@ pub(super) fn run(args: &AlertsArgs) -> Outcome {
     let mut span = args.range.range(&zone)?.times();
     span.to = span.to.min(SystemClock.now()).max(span.from);
 
-    let (client, mut problems) = (args.asked.client()?, BTreeSet::new());
+    let (client, mut problems) = (args.server.client()?, BTreeSet::new());
     process::run_single_threaded(async {
         for rule in &rules {
             let print = |episode| print_episode(rule, episode, args.output, &zone);

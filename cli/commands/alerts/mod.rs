@@ -16,7 +16,7 @@ use crate::output::{Format, write_alerts};
 use crate::process;
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
-enum Action {
+enum AlertsAction {
     /// Show how each of the cluster's rules stands
     List,
     /// Show when the rules in a file would have fired on the stored records. Nothing is sent
@@ -32,7 +32,7 @@ Examples:
 pub(crate) struct AlertsArgs {
     /// What to do
     #[arg(default_value = "list")]
-    action: Action,
+    action: AlertsAction,
     /// Only the rule of this name
     name: Option<AlertName>,
     /// For try: the server config that holds the rules [default: /etc/oklog/server.toml]
@@ -44,13 +44,13 @@ pub(crate) struct AlertsArgs {
     #[arg(short, long, value_name = "FORMAT", default_value = "text")]
     output: Format,
     #[command(flatten)]
-    asked: ClientArgs,
+    server: ClientArgs,
 }
 
 pub(crate) fn run(args: &AlertsArgs) -> Outcome {
     match args.action {
-        Action::List => list(args),
-        Action::Try => backtest::run(args),
+        AlertsAction::List => list(args),
+        AlertsAction::Try => backtest::run(args),
     }
 }
 
@@ -59,7 +59,7 @@ fn list(args: &AlertsArgs) -> Outcome {
     if args.rules.is_some() || from.is_some() || to.is_some() || *all {
         return Err(Failure::usage("--rules, --from, --to and --all are for `oklog alerts try`"));
     }
-    let mut alerts = process::run_single_threaded(args.asked.client()?.status())??.alerts;
+    let mut alerts = process::run_single_threaded(args.server.client()?.status())??.alerts;
     alerts.retain(|alert| args.name.as_ref().is_none_or(|name| *name == alert.name));
     let mut text = Vec::new();
     match (args.output, &args.name) {

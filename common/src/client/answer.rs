@@ -33,14 +33,14 @@ impl ResponseLines {
         memchr::memrchr(b'\n', &self.buffer[self.start..]).is_some()
     }
 
-    /// As [`Self::parse_next`], but fails if no byte comes for `silence`.
+    /// As [`Self::parse_next`], but fails if no byte comes for `idle_timeout`.
     pub(super) async fn parse_next_within<T>(
         &mut self,
-        silence: Duration,
+        idle_timeout: Duration,
         parse: impl FnOnce(&str) -> serde_json::Result<T>,
     ) -> Result<T, ClientError> {
         while !self.has_line() {
-            let silent = tokio::time::timeout(silence, self.read_more()).await;
+            let silent = tokio::time::timeout(idle_timeout, self.read_more()).await;
             silent.map_err(|_| self.broken("it has fallen silent"))??;
         }
         self.parse_next(parse).await

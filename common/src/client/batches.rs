@@ -17,9 +17,9 @@ use crate::receipt::{RECEIPT_HEADER, RESEND_PREFIX, Receipt, STREAM_HEADER};
 use crate::source::StreamName;
 use crate::time::{Clock, SystemClock};
 
-const IS_IT_THERE: &str = "check that an oklog server listens there";
+const CHECK_ADDRESS_ADVICE: &str = "check that an oklog server listens there";
 /// With these an ingester gives its own advice.
-const OWN_REFUSALS: [StatusCode; 4] = [
+const STATUSES_WITH_ADVICE: [StatusCode; 4] = [
     StatusCode::UNAUTHORIZED,
     StatusCode::FORBIDDEN,
     StatusCode::TOO_MANY_REQUESTS,
@@ -139,7 +139,7 @@ impl BatchSender {
         let failed = |error: reqwest::Error| {
             let cause = match error.is_timeout() && !error.is_connect() {
                 true => format!("no acknowledgement within {timeout:?}"),
-                false => format!("{}; {IS_IT_THERE}", root_cause(&error)),
+                false => format!("{}; {CHECK_ADDRESS_ADVICE}", root_cause(&error)),
             };
             SendError::failed(self.transport.explain_failure(&self.url, &cause))
         };
@@ -160,8 +160,8 @@ impl BatchSender {
                     parse_retry_after(value.to_str().ok()?, jiff::Timestamp::now())
                 });
                 let mut reason = format!("{status}: {}", error_text(response).await);
-                if !OWN_REFUSALS.contains(&status) {
-                    reason = format!("{reason}; {IS_IT_THERE}");
+                if !STATUSES_WITH_ADVICE.contains(&status) {
+                    reason = format!("{reason}; {CHECK_ADDRESS_ADVICE}");
                 }
                 let reason = self.transport.explain_answer(&self.url, status, reason);
                 Err(SendError::Failed { reason, retry_after })

@@ -12,7 +12,7 @@ use crate::record::{Record, RecordParser};
 use crate::retry::Backoff;
 
 /// With three heartbeats missed, the connection counts as dead.
-const SILENCE_TIMEOUT: Duration = HEARTBEAT_INTERVAL.saturating_mul(3);
+const IDLE_TIMEOUT: Duration = HEARTBEAT_INTERVAL.saturating_mul(3);
 
 pub(super) enum Received<Line> {
     Record(Record),
@@ -65,7 +65,7 @@ impl Subscription {
                 serde_json::from_value(value).map_or(Received::Unknown, Received::Other)
             }),
         };
-        match lines.parse_next_within(SILENCE_TIMEOUT, parse).await {
+        match lines.parse_next_within(IDLE_TIMEOUT, parse).await {
             Ok(received) => {
                 if matches!(received, Received::Other(_)) {
                     self.backoff.reset();

@@ -25,12 +25,12 @@ pub enum TailEvent {
 #[derive(Debug)]
 pub struct Tail {
     subscription: Subscription,
-    wanted: Wanted,
+    request: TailRequest,
     seen: SeenCounters,
 }
 
 #[derive(Debug)]
-struct Wanted {
+struct TailRequest {
     query: Query,
     /// What is still to be had of the stored records.
     past: Past,
@@ -38,7 +38,7 @@ struct Wanted {
     position: Option<String>,
 }
 
-impl Wanted {
+impl TailRequest {
     fn parameters(&self) -> Parameters {
         let mut parameters = self.query.filter_parameters();
         self.past.add_parameters(&mut parameters);
@@ -53,9 +53,9 @@ impl Tail {
         query: Query,
         past: Past,
     ) -> Result<Self, ClientError> {
-        let wanted = Wanted { query, past, position: None };
-        let subscription = Subscription::start(client, "/v1/tail", &wanted.parameters()).await?;
-        Ok(Self { subscription, wanted, seen: SeenCounters::default() })
+        let request = TailRequest { query, past, position: None };
+        let subscription = Subscription::start(client, "/v1/tail", &request.parameters()).await?;
+        Ok(Self { subscription, request, seen: SeenCounters::default() })
     }
 
     /// Whether a line has arrived that [`Self::next`] has not looked at.
@@ -66,7 +66,7 @@ impl Tail {
     /// Waits for the next event. Safe to cancel.
     pub async fn next(&mut self) -> TailEvent {
         loop {
-            let event = match self.subscription.next(|| self.wanted.parameters()).await {
+            let event = match self.subscription.next(|| self.request.parameters()).await {
                 Received::Record(record) => self.take_record(record),
                 Received::Other(line) => self.take_line(line),
                 Received::Unknown => None,
@@ -80,8 +80,8 @@ impl Tail {
     }
 
     fn take_record(&mut self, record: Record) -> Option<TailEvent> {
-        if self.wanted.past != Past::None {
-            self.wanted.past = Past::Range { range: IdRange::after(record.id), last: None };
+        if self.request.past != Past::None {
+            self.request.past = Past::Range { range: IdRange::after(record.id), last: None };
         }
         self.seen.insert(record.id.counter(), 1).then_some(TailEvent::Record(record))
     }
@@ -91,10 +91,10 @@ impl Tail {
         TailLine { summary, gap, position, error }: TailLine,
     ) -> Option<TailEvent> {
         if position.is_some() {
-            self.wanted.position = position;
+            self.request.position = position;
         }
         if summary.is_some() {
-            self.wanted.past = Past::None;
+            self.request.past = Past::None;
         }
         let ended = error.map(|reason| TailEvent::Disconnected(ClientError::Ended(reason)));
         summary.map(TailEvent::CaughtUp).or(gap.map(TailEvent::Gap)).or(ended)

@@ -81,7 +81,7 @@ impl App {
     }
 
     pub(super) fn enter_query(&mut self) {
-        self.settle();
+        self.record_visit();
         self.focus = Focus::Query;
     }
 
@@ -90,7 +90,7 @@ impl App {
         if self.is_pending(Slot::Debounce) {
             self.search(None);
         }
-        self.settle();
+        self.record_visit();
     }
 
     fn submit_query(&mut self) {

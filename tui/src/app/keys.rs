@@ -125,9 +125,9 @@ impl App {
             KeyCode::Esc if self.cancel_searches() || self.timeline.drop_anchor() => {}
             KeyCode::Esc if self.earlier.is_empty() => {}
             KeyCode::Esc | KeyCode::Backspace | KeyCode::Char('[') => {
-                self.step_through_history(true)
+                self.step_through_visits(true)
             }
-            KeyCode::Char(']') => self.step_through_history(false),
+            KeyCode::Char(']') => self.step_through_visits(false),
             KeyCode::Char('+' | '=' | 'z') => self.zoom_in(None),
             KeyCode::Char('-' | 'Z') => self.zoom_out(),
             KeyCode::Char('<' | ',') => self.pan(true),

@@ -116,7 +116,7 @@ pub(crate) struct App {
     /// How far back in the history the query bar is, and what was typed before that.
     recalled: Option<(usize, String)>,
     /// The view as of the last step, before any typing.
-    settled: Visit,
+    last_visit: Visit,
     earlier: Vec<Visit>,
     later: Vec<Visit>,
     captures_mouse: bool,
@@ -155,7 +155,7 @@ impl App {
             stores: start.stores,
             history: start.history,
             recalled: None,
-            settled: Visit { view: view.clone(), at: None },
+            last_visit: Visit { view: view.clone(), at: None },
             earlier: Vec::new(),
             later: Vec::new(),
             captures_mouse: true,
@@ -189,7 +189,7 @@ impl App {
             }
             Message::Reply(..) => {}
         }
-        self.settle_scroll();
+        self.adjust_scroll();
     }
 
     /// What the updates so far have asked for.

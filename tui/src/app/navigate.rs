@@ -20,25 +20,25 @@ impl App {
     }
 
     /// Makes the view as it is now a step that `[` returns to.
-    pub(super) fn settle(&mut self) {
-        let (old, new) = (&self.settled.view, &self.view);
+    pub(super) fn record_visit(&mut self) {
+        let (old, new) = (&self.last_visit.view, &self.view);
         if (&old.query, old.range) != (&new.query, new.range) && self.pattern_error.is_none() {
-            self.earlier.push(self.settled.clone());
+            self.earlier.push(self.last_visit.clone());
             self.earlier.drain(..self.earlier.len().saturating_sub(MAX_VISITS));
             self.later.clear();
         }
         if self.pattern_error.is_none() {
-            self.settled = Visit { view: self.view.clone(), at: self.place() };
+            self.last_visit = Visit { view: self.view.clone(), at: self.place() };
         }
     }
 
     /// Takes a step. The cursor keeps its place if the range stays.
     pub(super) fn change(&mut self, change: impl FnOnce(&mut View)) {
-        self.settle();
+        self.record_visit();
         let range = self.view.range;
         change(&mut self.view);
         self.show(self.place().filter(|_| self.view.range == range));
-        self.settle();
+        self.record_visit();
     }
 
     fn show(&mut self, at: Option<RecordId>) {
@@ -48,8 +48,8 @@ impl App {
         self.search(at);
     }
 
-    pub(super) fn step_through_history(&mut self, goes_back: bool) {
-        self.settle();
+    pub(super) fn step_through_visits(&mut self, goes_back: bool) {
+        self.record_visit();
         let (from, to) = if goes_back {
             (&mut self.earlier, &mut self.later)
         } else {
@@ -62,7 +62,7 @@ impl App {
                 "There is no later view"
             });
         };
-        to.push(std::mem::replace(&mut self.settled, visit.clone()));
+        to.push(std::mem::replace(&mut self.last_visit, visit.clone()));
         self.view = visit.view;
         self.stop_following();
         self.show(visit.at);
@@ -78,7 +78,7 @@ impl App {
         } else {
             self.load_records(None);
         }
-        self.settle();
+        self.record_visit();
     }
 
     /// With `mode`, also switches to that.
@@ -173,7 +173,7 @@ impl App {
 
     /// Makes a value from a record the whole search, in every source.
     pub(super) fn look_up(&mut self, value: String, from: RecordId) {
-        self.settle();
+        self.record_visit();
         self.stop_following();
         self.remember(&value);
         self.view.query = Default::default();
@@ -187,6 +187,6 @@ impl App {
             self.view.range = TimeRange::Between(asked.union(margin));
         }
         self.show(Some(from));
-        self.settle();
+        self.record_visit();
     }
 }

@@ -29,7 +29,7 @@ impl App {
     }
 
     /// Keeps the cursor on screen, and fetches the page that it is getting close to.
-    pub(super) fn settle_scroll(&mut self) {
+    pub(super) fn adjust_scroll(&mut self) {
         if self.view.mode != Mode::Records {
             return;
         }

@@ -7,7 +7,7 @@ use oklog_common::time::{TimeSpan, UnixMillis};
 
 /// Kept as times, so that it stays put when the counts are renewed.
 #[derive(Clone, Copy, Debug)]
-struct Selection {
+struct SelectedSpan {
     cursor: UnixMillis,
     /// The other end, while a span is being selected.
     anchor: Option<UnixMillis>,
@@ -20,7 +20,7 @@ pub(crate) struct Timeline {
     pub is_cancelled: bool,
     pub has_failed: bool,
     /// Without one, the tallest bucket is selected.
-    selection: Option<Selection>,
+    selection: Option<SelectedSpan>,
 }
 
 impl Timeline {
@@ -88,7 +88,7 @@ impl Timeline {
         let time = |bucket: usize| histogram.span_of(bucket.min(histogram.counts.len() - 1)).from;
         let anchor = self.selection.and_then(|selection| selection.anchor);
         let anchor = anchor.or_else(|| self.cursor().map(time).filter(|_| extends));
-        self.selection = Some(Selection { cursor: time(bucket), anchor });
+        self.selection = Some(SelectedSpan { cursor: time(bucket), anchor });
     }
 
     pub(super) fn step(&mut self, buckets: isize, extends: bool) {

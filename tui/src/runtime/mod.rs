@@ -33,7 +33,7 @@ use crate::view::{self, Theme};
 
 const MAX_QUEUED_INPUTS: usize = 16;
 /// Messages that are already waiting are taken for this long before the screen is drawn.
-const MOST_BEFORE_DRAWING: Duration = Duration::from_millis(5);
+const MAX_DRAW_DELAY: Duration = Duration::from_millis(5);
 
 /// How the UI starts.
 #[derive(Debug)]
@@ -68,7 +68,7 @@ pub struct Notices(Arc<Mutex<NoticeState>>);
 
 #[derive(Debug, Default)]
 struct NoticeState {
-    sender: Option<mpsc::Sender<Input>>,
+    sender: Option<mpsc::Sender<Inbound>>,
     /// The last one from before the UI started.
     early: Option<String>,
 }
@@ -78,12 +78,12 @@ impl Notices {
     pub fn show(&self, line: &str) {
         let mut state = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         match &state.sender {
-            Some(sender) => _ = sender.try_send(Input::Message(Message::Notice(line.to_owned()))),
+            Some(sender) => _ = sender.try_send(Inbound::Message(Message::Notice(line.to_owned()))),
             None => state.early = Some(line.to_owned()),
         }
     }
 
-    fn connect(&self, sender: &mpsc::Sender<Input>) {
+    fn connect(&self, sender: &mpsc::Sender<Inbound>) {
         let mut state = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         state.sender = Some(sender.clone());
         let early = state.early.take();
@@ -93,7 +93,7 @@ impl Notices {
 }
 
 #[derive(Debug)]
-enum Input {
+enum Inbound {
     Message(Message),
     /// What a signal, or the loss of the terminal, calls for.
     Effect(Effect),
@@ -103,7 +103,7 @@ struct Session {
     screen: Screen,
     runtime: Runtime,
     client: Client,
-    sender: mpsc::Sender<Input>,
+    sender: mpsc::Sender<Inbound>,
     tasks: HashMap<Slot, AbortOnDropHandle<()>>,
     history_file: Option<PathBuf>,
 }
@@ -143,7 +143,7 @@ pub fn run(options: Options) -> anyhow::Result<()> {
 }
 
 impl Session {
-    fn serve(&mut self, mut app: App, inputs: &mut mpsc::Receiver<Input>) -> anyhow::Result<()> {
+    fn serve(&mut self, mut app: App, inputs: &mut mpsc::Receiver<Inbound>) -> anyhow::Result<()> {
         let theme = Theme::new(std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty()));
         let mut effects = app.take_effects();
         loop {
@@ -164,12 +164,11 @@ impl Session {
             let started = Instant::now();
             while let Some(input) = next {
                 match input {
-                    Input::Message(message) => app.update(message, SystemClock.now()),
-                    Input::Effect(effect) => effects.push(effect),
+                    Inbound::Message(message) => app.update(message, SystemClock.now()),
+                    Inbound::Effect(effect) => effects.push(effect),
                 }
-                next = (started.elapsed() < MOST_BEFORE_DRAWING)
-                    .then(|| inputs.try_recv().ok())
-                    .flatten();
+                next =
+                    (started.elapsed() < MAX_DRAW_DELAY).then(|| inputs.try_recv().ok()).flatten();
             }
             effects.extend(app.take_effects());
         }
@@ -197,7 +196,7 @@ impl Session {
     }
 }
 
-fn forward_signals(runtime: &Runtime, sender: &mpsc::Sender<Input>) -> io::Result<()> {
+fn forward_signals(runtime: &Runtime, sender: &mpsc::Sender<Inbound>) -> io::Result<()> {
     let _entered = runtime.enter();
     let quits =
         [Signal::TERM, Signal::INT, Signal::HUP, Signal::QUIT].map(|number| (number, Effect::Quit));
@@ -205,14 +204,14 @@ fn forward_signals(runtime: &Runtime, sender: &mpsc::Sender<Input>) -> io::Resul
         let (mut stream, sender) = (signal(SignalKind::from_raw(number.as_raw()))?, sender.clone());
         runtime.spawn(async move {
             while stream.recv().await.is_some()
-                && sender.send(Input::Effect(effect.clone())).await.is_ok()
+                && sender.send(Inbound::Effect(effect.clone())).await.is_ok()
             {}
         });
     }
     Ok(())
 }
 
-fn forward_keys(sender: mpsc::Sender<Input>) -> io::Result<()> {
+fn forward_keys(sender: mpsc::Sender<Inbound>) -> io::Result<()> {
     let forward = move || {
         while let Ok(event) = crossterm::event::read() {
             let message = match event {
@@ -222,11 +221,11 @@ fn forward_keys(sender: mpsc::Sender<Input>) -> io::Result<()> {
                 Event::Resize(width, height) => Message::Resize(Size::new(width, height)),
                 _ => continue,
             };
-            if sender.blocking_send(Input::Message(message)).is_err() {
+            if sender.blocking_send(Inbound::Message(message)).is_err() {
                 return;
             }
         }
-        let _ = sender.blocking_send(Input::Effect(Effect::Quit));
+        let _ = sender.blocking_send(Inbound::Effect(Effect::Quit));
     };
     std::thread::Builder::new().name("keys".into()).spawn(forward).map(drop)
 }

@@ -13,7 +13,7 @@ use oklog_common::record::Record;
 use tokio::sync::mpsc::Sender;
 use tokio::time::{Instant, timeout_at};
 
-use super::Input;
+use super::Inbound;
 use crate::app::{Live, Message, Reply, Request, Ticket};
 
 /// The most text in one reply, so that a page of huge records stays small.
@@ -24,12 +24,12 @@ const LIVE_INTERVAL: Duration = Duration::from_millis(40);
 
 struct Replier {
     ticket: Ticket,
-    sender: Sender<Input>,
+    sender: Sender<Inbound>,
 }
 
 impl Replier {
-    fn input(&self, reply: Reply) -> Input {
-        Input::Message(Message::Reply(self.ticket, reply))
+    fn input(&self, reply: Reply) -> Inbound {
+        Inbound::Message(Message::Reply(self.ticket, reply))
     }
 
     async fn send(&self, reply: Reply) {
@@ -66,7 +66,7 @@ pub(super) async fn answer(
     client: Client,
     ticket: Ticket,
     request: Request,
-    sender: Sender<Input>,
+    sender: Sender<Inbound>,
 ) {
     let replier = Replier { ticket, sender };
     let reply = match request {

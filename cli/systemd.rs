@@ -7,7 +7,7 @@ use sd_notify::NotifyState;
 use crate::failure::Outcome;
 
 #[derive(Debug)]
-pub(crate) struct Service {
+pub(crate) struct Systemd {
     /// `None` unless systemd has set a watchdog.
     feeding_interval: Option<Duration>,
 }
@@ -18,7 +18,7 @@ fn notify(states: &[NotifyState<'_>]) {
     }
 }
 
-impl Service {
+impl Systemd {
     pub(crate) fn ready() -> Self {
         notify(&[NotifyState::Ready]);
         let mut micros = 0;
