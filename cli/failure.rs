@@ -17,7 +17,7 @@ pub(crate) enum Failure {
     Usage(String),
     /// Status 3: what was printed may lack records, for these reasons.
     Partial(Vec<String>),
-    /// Help, a version, or a usage error that clap words itself.
+    /// Help, the version, or a usage error, all of which clap prints itself.
     Clap(clap::Error),
 }
 
@@ -26,7 +26,7 @@ impl Failure {
         Self::Usage(format!("{message:#}"))
     }
 
-    /// The whole of it on one line.
+    /// Returns the failure and its causes on one line.
     pub(crate) fn message(&self) -> String {
         match self {
             Self::Error(error) => format!("{error:#}"),
@@ -67,7 +67,7 @@ impl From<TaskError> for Failure {
     }
 }
 
-/// Writes a line to stderr. If that is closed, there is nobody to tell.
+/// Writes a line to stderr. Errors are ignored, because there is nowhere else to report them.
 pub(crate) fn tell(message: impl std::fmt::Display) {
     let _ = writeln!(io::stderr(), "{message}");
 }

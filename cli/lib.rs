@@ -107,7 +107,7 @@ fn dispatch(argv: Vec<OsString>) -> Outcome {
     }
 }
 
-/// A server reads its settings again at each reload.
+/// Parses a server's settings. The server calls this again at each reload.
 fn launch(argv: Vec<OsString>) -> Result<serve::Launch, Failure> {
     let parsed = arguments::parse::<Oklog>(argv)?;
     let launch = match parsed.args.command {

@@ -21,16 +21,16 @@ pub(crate) fn log_to(writer: impl for<'a> MakeWriter<'a> + Send + Sync + 'static
     tracing_subscriber::registry().with(format).with(own).init();
 }
 
-/// `$VARIABLE`, or `fallback` in the home folder.
+/// Returns the folder that `variable` names, or else `fallback` within the home folder.
 pub(crate) fn xdg_folder(variable: &str, fallback: &str) -> Option<PathBuf> {
     let set = std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
     set.or_else(|| Some(std::env::home_dir()?.join(fallback)))
 }
 
-/// Takes all the descriptors that the hard limit allows.
+/// Raises the soft limit on file descriptors to the hard limit.
 pub(crate) fn raise_descriptor_limit() {
     let limit = getrlimit(Resource::Nofile);
-    // The soft limit serves too, with fewer files kept open.
+    // A failure is harmless: under the old limit, fewer files are kept open.
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
 }
 
@@ -49,7 +49,7 @@ pub(crate) fn run_multi_threaded<T>(work: impl Future<Output = T>) -> io::Result
     Ok(run_on(Builder::new_multi_thread().enable_all().build()?, work))
 }
 
-/// SIGTERM and SIGINT, caught from the moment that this is made.
+/// Catches SIGTERM and SIGINT from the moment of its creation.
 pub(crate) struct StopSignals([Signal; 2]);
 
 impl StopSignals {
@@ -66,8 +66,8 @@ impl StopSignals {
     }
 }
 
-/// Makes SIGTERM a clean exit for a command that has nothing to save. It has a
-/// thread of its own, because the command may be blocked on its output.
+/// Makes SIGTERM a clean exit, for a command that has nothing to save. The signal is awaited on a
+/// separate thread, because the command may be blocked on its output.
 pub(crate) fn exit_on_sigterm() -> io::Result<()> {
     let runtime = Builder::new_current_thread().enable_io().build()?;
     let mut terminate = runtime.block_on(async { signal(SignalKind::terminate()) })?;

@@ -1,4 +1,4 @@
-//! Tells systemd how a service fares. Under anything else it does nothing.
+//! Reports the service's state to systemd. Outside systemd, this does nothing.
 
 use std::time::Duration;
 
@@ -26,7 +26,8 @@ impl Systemd {
         Self { feeding_interval: has_watchdog.then(|| Duration::from_micros(micros / 4)) }
     }
 
-    /// Feeds the watchdog while `is_healthy`, so that systemd restarts a process that is stuck. It never returns.
+    /// Feeds the watchdog while `is_healthy` holds, so that systemd restarts a process that is
+    /// stuck. Never returns.
     pub(crate) async fn feed_watchdog(&self, is_healthy: impl Fn() -> bool) {
         let Some(interval) = self.feeding_interval else { return std::future::pending().await };
         loop {

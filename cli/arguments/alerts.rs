@@ -12,7 +12,7 @@ use super::{explain, to_flags};
 use crate::failure::Failure;
 use crate::flags::alert::RuleArgs;
 
-/// The rules in the config at `path`. Its other keys are not looked at.
+/// Reads the rules in the config at `path`, and ignores the config's other keys.
 pub(crate) fn read_alerts(path: &Path) -> Result<Vec<AlertRule>, Failure> {
     let (text, command) = (read_text(path)?, RuleArgs::keys());
     let reader = ConfigReader { path, text: &text, command: &command };

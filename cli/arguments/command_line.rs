@@ -1,4 +1,5 @@
-//! Reads flags as Go programs take them too: `-from 1h`, `-regex=false`, `-q -x`.
+//! Splits a command line into settings. It also accepts Go's style of flags: `-from 1h`,
+//! `-regex=false`, `-q -x`.
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
@@ -12,12 +13,12 @@ use crate::flags::secrets::is_secret;
 #[derive(Debug, Default)]
 pub(super) struct CommandLine {
     pub settings: Vec<Setting>,
-    /// Positional arguments, and what is left to clap: help, and mistakes.
+    /// The words that are left to clap: positional arguments, requests for help, and unknown flags.
     pub others: Vec<OsString>,
     pub has_positional: bool,
 }
 
-/// A flag, and the value that was joined to it.
+/// A flag, with its value if that was part of the same word.
 struct Flag<'a> {
     arg: &'a Arg,
     value: Option<&'a OsStr>,
@@ -93,7 +94,7 @@ fn long_flag<'a>(command: &'a Command, word: &'a OsStr) -> Option<Flag<'a>> {
     })
 }
 
-/// `-ic`, or `-C3`.
+/// Parses a group of short flags, such as `-ic` or `-C3`.
 fn short_flags<'a>(command: &'a Command, word: &'a OsStr) -> Option<Vec<Flag<'a>>> {
     let mut letters = word.as_bytes().strip_prefix(b"-").filter(|letters| !letters.is_empty())?;
     let mut flags = Vec::new();

@@ -11,7 +11,7 @@ use super::alerts::parse_rules;
 use super::config_reader::{ConfigReader, read_text, scalar};
 use crate::failure::Failure;
 
-/// A config may name the version of this format. There is one so far.
+/// The only version of the config format. A config may state it in its `version` key.
 const VERSION: &str = "1";
 
 #[derive(Debug, Default)]

@@ -91,7 +91,7 @@ impl ConfigReader<'_> {
     }
 }
 
-/// Reads a path's leading `~/` as the shell would have in a flag.
+/// Expands a path's leading `~/`, as the shell would in a flag.
 fn with_home(arg: &Arg, value: String) -> OsString {
     let is_path = ["file", "exclude"].contains(&key_of(arg))
         || arg.get_value_names().is_some_and(|names| names == ["FILE"] || names == ["DIR"]);

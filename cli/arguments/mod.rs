@@ -1,8 +1,8 @@
 //! Gathers a command's settings: from flags, then `OKLOG_*` variables, then a TOML `--config`,
 //! then the client config.
 //!
-//! Each setting is described once, as a clap argument. Variables and config keys
-//! are turned into flags, so that all three are named and checked alike.
+//! Each setting is described once, as a clap argument. Variables and config keys are turned into
+//! flags, so that all three forms are named and checked alike.
 
 mod alerts;
 mod command_line;
@@ -26,7 +26,7 @@ use crate::process::xdg_folder;
 
 const SYSTEM_CLIENT_CONFIG: &str = "/etc/oklog/client.toml";
 
-/// One value of one argument, wherever it came from.
+/// One value of one argument, from a flag, a variable or a config.
 #[derive(Clone, Debug)]
 pub(crate) struct Setting {
     arg: Arg,
@@ -40,7 +40,7 @@ pub(crate) struct Parsed<T> {
     settings: Vec<Setting>,
     /// The config's `[[source]]` tables.
     sources: Vec<Vec<Setting>>,
-    /// Its `[[alert]]` tables.
+    /// The config's `[[alert]]` tables.
     pub alerts: Vec<AlertRule>,
 }
 
@@ -87,7 +87,8 @@ pub(crate) fn parse<T: Parser>(mut argv: Vec<OsString>) -> Result<Parsed<T>, Fai
 }
 
 impl<T> Parsed<T> {
-    /// Parses each `[[source]]` table as an `S`. It inherits the top level's settings, but for `own_only`.
+    /// Parses each `[[source]]` table as an `S`. A table inherits the top level's settings, except
+    /// those named in `own_only`.
     pub(crate) fn sources<S: Args + FromArgMatches>(
         &self,
         own_only: &[&str],
@@ -125,7 +126,7 @@ fn is_list(arg: &Arg) -> bool {
     matches!(arg.get_action(), ArgAction::Append)
 }
 
-/// The arguments that a variable or a config key can set.
+/// Returns the arguments that a variable or a config key can set.
 fn settable(command: &Command) -> impl Iterator<Item = &Arg> {
     command.get_arguments().filter(|arg| {
         is_switch(arg) || is_list(arg) || (arg.get_action().takes_values() && !arg.is_positional())
@@ -140,7 +141,8 @@ fn variable_of(arg: &Arg) -> String {
     format!("OKLOG_{}", key_of(arg).to_ascii_uppercase().replace(['-', '.'], "_"))
 }
 
-/// Whether a setting of higher precedence sets the same thing, or one that excludes it.
+/// Returns whether a setting of higher precedence has the same argument as `lower`, or a
+/// conflicting one.
 fn is_overridden(command: &Command, lower: &Setting, higher: &[Setting]) -> bool {
     let excludes = |a: &Arg, b: &Arg| command.get_arg_conflicts_with(a).contains(&b);
     higher.iter().any(|higher| {
@@ -177,7 +179,8 @@ impl Setting {
         Ok(Self { arg: arg.clone(), value: value.to_owned() })
     }
 
-    /// Also checks the value, so that an error can name the variable or the line that it came from.
+    /// As [`Self::new`], but checks the value at once, so that the caller's error can name the
+    /// variable or the line that it came from.
     fn checked(arg: &Arg, value: &OsStr) -> Result<Self, String> {
         let alone = Arg::new("value")
             .value_parser(arg.get_value_parser().clone())
@@ -193,7 +196,7 @@ impl Setting {
     }
 }
 
-/// The address and credentials that every client command shares.
+/// Reads the client config, which holds the address and credentials that all client commands share.
 fn from_client_config(command: &Command, settings: &[Setting]) -> Result<Vec<Setting>, Failure> {
     let is_its_flag = |arg: &Arg| arg.get_id() == "client_config";
     if !command.get_arguments().any(is_its_flag) {
@@ -212,7 +215,8 @@ fn from_client_config(command: &Command, settings: &[Setting]) -> Result<Vec<Set
     Ok(Config::read(&path, &keys)?.settings)
 }
 
-/// A variable holds one value, or for a repeatable flag one on each line.
+/// Reads the `OKLOG_*` variables. Each holds one value, or for a repeatable flag one value on each
+/// line.
 fn from_environment(command: &Command) -> Result<Vec<Setting>, Failure> {
     let mut settings = Vec::new();
     for arg in settable(command) {
@@ -234,7 +238,7 @@ fn from_environment(command: &Command) -> Result<Vec<Setting>, Failure> {
     Ok(settings)
 }
 
-/// What is wrong with a value, on one line.
+/// Describes on one line what is wrong with a value.
 fn problem(error: &clap::Error) -> String {
     match (error.source(), error.get(ContextKind::InvalidValue), error.get(ContextKind::ValidValue))
     {

@@ -34,19 +34,19 @@ pub(crate) struct RepairArgs {
     server: ClientArgs,
 }
 
-/// Have a store hand all that it holds to the others, so that it can go for good
+/// Copy all of a store's data to the other stores, so that it can be retired
 #[derive(Debug, Args)]
 pub(crate) struct DrainArgs {
-    /// Its ID or API address, as `oklog status` shows them
+    /// The node's ID or API address, as `oklog status` shows them
     node: String,
     #[command(flatten)]
     server: ClientArgs,
 }
 
-/// Give up a dead node, so that answers no longer count as partial without it
+/// Forget a dead node, so that its absence no longer makes answers partial
 #[derive(Debug, Args)]
 pub(crate) struct ForgetArgs {
-    /// Its ID or API address, as `oklog status` shows them
+    /// The node's ID or API address, as `oklog status` shows them
     node: String,
     #[command(flatten)]
     server: ClientArgs,
@@ -90,7 +90,7 @@ pub(crate) fn forget(args: &ForgetArgs) -> Outcome {
     Ok(())
 }
 
-/// A bar on a terminal, and a line for each store that is done.
+/// Shows a repair's progress: a bar on a terminal, and a line for each store that is done.
 struct RepairDisplay {
     bar: ProgressBar,
     problems: Vec<String>,

@@ -22,10 +22,10 @@ const PROGRESS_INTERVAL: Duration = Duration::from_secs(5);
 /// Load OK Log's data folders into a running server, with their IDs
 #[derive(Debug, Args)]
 pub(crate) struct ImportArgs {
-    /// Each is searched for segments, and only read
+    /// The folders to search for segments; they are never changed
     #[arg(value_name = "DIR", required = true)]
     folders: Vec<PathBuf>,
-    /// Whether a topic follows each line's ID, as it does after v0.3.2
+    /// Whether a topic follows each line's ID, as in OK Log after v0.3.2
     #[arg(long, default_value = "auto")]
     format: SegmentFormat,
     /// The stream of lines that have no topic

@@ -1,4 +1,4 @@
-//! One module for each command: its arguments, and what it does with them.
+//! One module for each command. A command reads its flags, calls a library, and prints the result.
 
 pub(crate) mod agent;
 pub(crate) mod alerts;

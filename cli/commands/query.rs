@@ -48,7 +48,7 @@ pub(crate) struct QueryArgs {
     /// Also print N records of the same source before and after each match
     #[arg(short = 'C', long, value_name = "N", value_parser = clap::value_parser!(u32).range(..=i64::from(MAX_CONTEXT)))]
     context: Option<u32>,
-    /// Print the number of matches alone
+    /// Print only the number of matches
     #[arg(short, long, conflicts_with_all = RECORD_FLAGS)]
     count: bool,
     /// Print statistics and a histogram of the matches, and no records
@@ -140,7 +140,8 @@ async fn print_statistics(
     Ok(statistics.summary)
 }
 
-/// Why there may be no match, where that is not the pattern.
+/// Returns a hint if an answer may be empty because of its time range, or because nothing is
+/// stored.
 fn empty_answer_hint(
     args: &QueryArgs,
     query: &Query,

@@ -20,7 +20,7 @@ const HEADINGS: [&str; 10] =
 /// Show the running searches, tails, readers and rules with their cost, or cancel one
 #[derive(Debug, Args)]
 pub(crate) struct SearchesArgs {
-    /// End this one; its user is told
+    /// Cancel the search with this ID; its client is told why
     #[arg(long, value_name = "ID")]
     cancel: Option<SearchId>,
     /// A table, or JSON

@@ -14,7 +14,7 @@ use crate::flags::server::{IngesterArgs, NodeArgs, ServerArgs, StorageArgs};
 use crate::process::{self, StopSignals};
 use crate::systemd::Systemd;
 
-/// What `oklog up` does without.
+/// The flags that every server role has and `oklog up` lacks.
 #[derive(Debug, Args)]
 struct ServiceArgs {
     /// The folder that holds the ingest and store folders
@@ -60,7 +60,7 @@ pub(crate) struct StoreArgs {
     store: StorageArgs,
 }
 
-/// Starts the server, and logs where it listens: with port 0, that is how to find out.
+/// Starts the server, and logs its addresses. With port 0, the log is how to learn the port.
 pub(crate) async fn start(settings: ServerSettings) -> anyhow::Result<Server> {
     process::raise_descriptor_limit();
     #[cfg(target_env = "gnu")]
@@ -73,7 +73,7 @@ pub(crate) async fn start(settings: ServerSettings) -> anyhow::Result<Server> {
     Ok(server)
 }
 
-/// What a role's flags come to.
+/// The settings that one role's flags produce.
 pub(crate) struct Launch {
     settings: ServerSettings,
     debug: bool,
@@ -122,7 +122,8 @@ impl StoreArgs {
     }
 }
 
-/// `load` reads the flags, the variables and the config as they are now.
+/// Runs a server until it is stopped. `load` reads the flags, the variables and the config, and is
+/// called again at each reload.
 pub(crate) fn run(load: &dyn Fn() -> Result<Launch, Failure>) -> Outcome {
     let Launch { settings, debug, only_checks, old } = load()?;
     old.notices().for_each(|notice| tell(format_args!("oklog: {notice}")));
@@ -152,7 +153,8 @@ pub(crate) fn run(load: &dyn Fn() -> Result<Launch, Failure>) -> Outcome {
                 _ = hangup.recv() => systemd.reload(|| Ok(server.reload(&placed(load()?.settings))?)),
             }
         };
-        // Stopping needs the workers. A crash loses nothing, so after a failure the process just ends.
+        // A clean stop needs live workers. A crash loses nothing, so after a failure the process
+        // just ends.
         if outcome.is_ok() {
             systemd.stopping();
             server.stop().await;

@@ -44,7 +44,8 @@ pub(crate) struct StreamArgs {
     /// Start with the newest N stored matches, however old
     #[arg(long, value_name = "N", value_parser = values::number)]
     last: Option<u64>,
-    /// Resume exactly where the last run with this file stopped. Without the file, start now, or by arrival at --from or --all
+    /// Resume exactly where the last run with this file stopped. If the file does not exist, start
+    /// now, or with --from or --all by time of arrival
     #[arg(long, value_name = "FILE", conflicts_with = "last")]
     cursor: Option<PathBuf>,
     /// Exit once all that has arrived so far is printed
@@ -52,7 +53,7 @@ pub(crate) struct StreamArgs {
     once: bool,
     #[command(flatten)]
     output: OutputArgs,
-    /// OK Log's; it has no effect
+    /// Accepted as in OK Log; has no effect
     #[arg(long, hide = true, value_name = "DURATION", value_parser = values::duration)]
     window: Option<std::time::Duration>,
     /// Say on stderr when live records begin
@@ -102,7 +103,7 @@ const RECONNECTED: &str = "oklog: reconnected";
 
 async fn print(mut tail: Tail, mut printer: Printer, is_verbose: bool) -> Outcome {
     loop {
-        // Output is flushed whenever the next event is not there at once.
+        // The output is flushed whenever the next event is not ready at once.
         let event = tokio::select! {
             biased;
             event = tail.next(), if tail.is_ready() => event,

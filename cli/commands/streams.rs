@@ -56,9 +56,9 @@ pub(crate) struct StreamsArgs {
 enum StreamsAction {
     /// Show each stream's records, size, time span and sources
     List,
-    /// Remove its records before --before
+    /// Remove the records before --before
     Truncate,
-    /// Remove all its records
+    /// Remove all records of the stream or namespace
     Delete,
 }
 
@@ -105,7 +105,7 @@ fn list(args: &StreamsArgs) -> Outcome {
     if list.summary.complete { Ok(()) } else { Err(Failure::Partial(list.summary.problems)) }
 }
 
-/// A row for each stream, and one for all if they are several.
+/// Returns a row for each stream of a namespace, and a row of totals if there are several.
 fn namespace_rows(streams: &[StreamTotals]) -> Vec<[String; 7]> {
     let zone = local_zone();
     let time = |time: UnixMillis| format!("{:.19}", time.in_zone(&zone).to_string());
@@ -169,7 +169,7 @@ fn remove(args: &StreamsArgs) -> Outcome {
     Ok(std::io::stdout().write_all(&text)?)
 }
 
-/// False if that cannot be told.
+/// Returns whether `target` is known to be empty. A failed or partial search gives false.
 async fn has_no_records(client: &Client, target: &Target) -> bool {
     let mut query = Query::default();
     (query.range, query.selection.streams) = (IdRange::ALL, target.globs());

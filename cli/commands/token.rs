@@ -20,7 +20,7 @@ Examples:
 
 A running server takes up a changed tokens file within a second.")]
 pub(crate) struct TokenArgs {
-    /// ingest, read, admin, or a list such as ingest,read. Without one, the bare secret is printed
+    /// ingest, read, admin, or a list such as ingest,read. Without scopes, only a secret is printed
     scopes: Option<String>,
     /// Limit the token to the streams that match this glob
     #[arg(value_name = "GLOB", num_args = 0.., action = clap::ArgAction::Set)]

@@ -11,28 +11,31 @@ use super::secrets;
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Access")]
 pub(crate) struct AccessArgs {
-    /// Let in only the bearers of these tokens: TOKEN SCOPES [STREAMS…] on each line. OKLOG_TOKENS may hold the lines themselves
+    /// Require a token from this file, which has TOKEN SCOPES [STREAMS…] on each line. OKLOG_TOKENS
+    /// may hold the lines instead
     #[arg(long, value_name = "FILE")]
     tokens_file: Option<PathBuf>,
-    /// The lines of tokens themselves
+    /// The lines of a tokens file, given directly
     #[arg(long, value_name = secrets::VALUE_NAME, hide = true, conflicts_with = "tokens_file")]
     tokens: Option<Secret>,
-    /// Let in only nodes that have a secret in this file. OKLOG_CLUSTER_SECRET may hold the secret itself
+    /// Admit only nodes that know one of the secrets in this file. OKLOG_CLUSTER_SECRET may hold
+    /// the secret instead
     #[arg(long = "cluster.secret-file", value_name = "FILE")]
     cluster_secret_file: Option<PathBuf>,
-    /// The cluster's secret itself
+    /// The cluster's secret, given directly
     #[arg(long = "cluster.secret", value_name = secrets::VALUE_NAME, hide = true, conflicts_with = "cluster_secret_file")]
     cluster_secret: Option<Secret>,
-    /// Speak TLS on every TCP port and to other nodes, with the certificate and chain in this PEM file
+    /// Use TLS on every TCP port and between nodes, with the certificate and chain in this PEM file
     #[arg(long = "tls.cert", value_name = "FILE")]
     tls_cert: Option<PathBuf>,
-    /// The key of that certificate [default: in the same file]
+    /// The private key for --tls.cert [default: in the same file]
     #[arg(long = "tls.key", value_name = "FILE")]
     tls_key: Option<PathBuf>,
-    /// Check the certificates of nodes and clients against this PEM file [default: the host's authorities]
+    /// Check the certificates of nodes and clients against this PEM file [default: the host's
+    /// authorities]
     #[arg(long = "tls.ca", value_name = "FILE")]
     tls_ca: Option<PathBuf>,
-    /// Let in only clients with a certificate from --tls.ca
+    /// Admit only clients with a certificate signed by --tls.ca
     #[arg(long = "tls.require-client-cert")]
     require_client_cert: bool,
 }

@@ -1,4 +1,5 @@
-//! The keys of an `[[alert]]` table. They are never flags, and are described as flags are.
+//! The keys of an `[[alert]]` table. They are declared as clap arguments, but are never accepted as
+//! flags.
 
 use std::num::NonZeroU64;
 use std::path::PathBuf;
@@ -16,7 +17,8 @@ use super::values;
 
 const SECOND: Duration = Duration::from_secs(1);
 const DEFAULT_WINDOW: Duration = Duration::from_secs(300);
-/// A node searches this far back whenever it takes a rule up.
+/// The longest window. A node searches back over a rule's whole window whenever it starts to
+/// evaluate the rule.
 const MAX_WINDOW: Duration = Duration::from_secs(31 * 24 * 3600);
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
@@ -28,7 +30,7 @@ enum PayloadFormat {
 
 #[derive(Debug, Args)]
 pub(crate) struct RuleArgs {
-    /// What the rule is called, on every node and in every notification
+    /// The rule's name, on every node and in every notification
     #[arg(long, value_name = "NAME")]
     name: Option<AlertName>,
     #[command(flatten)]
@@ -36,13 +38,13 @@ pub(crate) struct RuleArgs {
     /// Fire when this many records match within the window [default: 1]
     #[arg(long, value_name = "N", value_parser = threshold)]
     threshold: Option<NonZeroU64>,
-    /// How long a match counts [default: 5m]
+    /// The period over which matches are counted [default: 5m]
     #[arg(long, value_name = "DURATION", value_parser = window)]
     window: Option<Duration>,
     /// In place of a threshold: fire when nothing has matched for this long
     #[arg(long, value_name = "DURATION", value_parser = window)]
     silence: Option<Duration>,
-    /// Post notifications here. It is never logged or shown
+    /// Post notifications to this URL, which is never logged or shown
     #[arg(long, value_name = "URL")]
     webhook: Option<Secret>,
     /// Take the webhook's URL from this file
@@ -51,13 +53,13 @@ pub(crate) struct RuleArgs {
     /// Reach the webhook through this HTTP proxy [default: the server's webhook-proxy]
     #[arg(long, value_name = "URL|env|none")]
     proxy: Option<Proxy>,
-    /// What the webhook expects
+    /// The format of the notifications
     #[arg(long, default_value = "json")]
     format: PayloadFormat,
-    /// While it fires, send a reminder this often [default: 1h]
+    /// While the rule fires, send a reminder this often [default: 1h]
     #[arg(long, value_name = "DURATION|never", value_parser = repeat)]
     repeat: Option<Duration>,
-    /// Pass these on to the webhook; for Alertmanager they are labels (repeatable)
+    /// Tags to include in notifications; for Alertmanager they are labels (repeatable)
     #[arg(long, value_name = "K=V")]
     tags: Vec<Label>,
 }

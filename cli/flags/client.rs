@@ -1,4 +1,4 @@
-//! The flags that say where the server is, and how to prove oneself to it.
+//! The flags that say where the server is, and how to authenticate to it.
 
 use std::path::PathBuf;
 
@@ -11,11 +11,11 @@ use oklog_common::secret::Secret;
 use super::{ConfigArg, secrets, values};
 use crate::failure::Failure;
 
-/// Also the keys of the client config.
+/// The flags that are also the keys of the client config.
 #[derive(Clone, Debug, Args)]
 #[command(next_help_heading = "Connection")]
 pub(crate) struct ConnectionArgs {
-    /// Any node of the cluster; further ones are tried if it does not answer
+    /// The address of any node; with several, each is tried until one answers
     #[arg(long, value_name = "ADDR", default_value = "localhost:7650", value_delimiter = ',')]
     #[arg(value_parser = values::address::<API_PORT>)]
     pub store: Vec<Address>,
@@ -28,7 +28,8 @@ pub(crate) struct ConnectionArgs {
 pub(crate) struct ClientArgs {
     #[command(flatten)]
     pub connection: ConnectionArgs,
-    /// Take the address and credentials from this file [default: ~/.config/oklog/client.toml, or /etc/oklog/client.toml]
+    /// Take the address and credentials from this file [default: ~/.config/oklog/client.toml, or
+    /// /etc/oklog/client.toml]
     #[arg(long, value_name = "FILE")]
     client_config: Option<PathBuf>,
     #[command(flatten)]
@@ -38,22 +39,23 @@ pub(crate) struct ClientArgs {
 #[derive(Clone, Debug, Args)]
 #[command(next_help_heading = "Connection")]
 pub(crate) struct CredentialArgs {
-    /// Show the server the token in this file. OKLOG_TOKEN may hold the token itself
+    /// Authenticate with the token in this file. OKLOG_TOKEN may hold the token instead
     #[arg(long, value_name = "FILE")]
     token_file: Option<PathBuf>,
-    /// The token itself
+    /// The token, given directly
     #[arg(long, value_name = secrets::VALUE_NAME, hide = true, conflicts_with = "token_file")]
     token: Option<Secret>,
-    /// Speak TLS, and trust the authorities in this PEM file in place of the host's
+    /// Use TLS, and trust the certificate authorities in this PEM file instead of the host's
     #[arg(long = "tls.ca", value_name = "FILE")]
     tls_ca: Option<PathBuf>,
-    /// Speak TLS, and show the certificate in this PEM file
+    /// Use TLS, and present the client certificate in this PEM file
     #[arg(long = "tls.cert", value_name = "FILE")]
     tls_cert: Option<PathBuf>,
-    /// The key of that certificate [default: in the same file]
+    /// The private key for --tls.cert [default: in the same file]
     #[arg(long = "tls.key", value_name = "FILE", requires = "tls_cert")]
     tls_key: Option<PathBuf>,
-    /// Connect through this HTTP proxy, or with env through those that HTTP_PROXY, HTTPS_PROXY, ALL_PROXY and NO_PROXY choose [default: none]
+    /// Connect through this HTTP proxy; env obeys HTTP_PROXY, HTTPS_PROXY, ALL_PROXY and NO_PROXY
+    /// [default: none]
     #[arg(long, value_name = "URL|env|none")]
     proxy: Option<Proxy>,
 }

@@ -15,7 +15,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-/// The flag that every command with settings has.
+/// The `--config` flag, which every command with settings has.
 #[derive(Clone, Debug, Args)]
 pub(crate) struct ConfigArg {
     /// Read settings from this TOML file; its keys are the long flags

@@ -1,4 +1,4 @@
-//! OK Log's server flags that have no meaning here. Each is accepted, and says so.
+//! OK Log's server flags that have no counterpart in oklog. Each is accepted, with a notice.
 
 use std::time::Duration;
 
@@ -9,7 +9,7 @@ use super::values;
 #[derive(Clone, Debug, Args)]
 #[command(next_help_heading = "From OK Log")]
 pub(crate) struct OldArgs {
-    /// Unless it is real, the data is in a temporary folder that goes at the exit
+    /// With any value but real, keep the data in a temporary folder that is removed at exit
     #[arg(long, hide = true, default_value = "real")]
     filesystem: Filesystem,
     /// Has no effect
@@ -38,7 +38,7 @@ impl OldArgs {
         self.filesystem != Filesystem::Real
     }
 
-    /// A line for each that was given.
+    /// Returns a notice for each of these flags that was given.
     pub(crate) fn notices(&self) -> impl Iterator<Item = &'static str> {
         let notices = [
             self.is_temporary().then_some("-filesystem: the data is kept in a temporary folder, and removed at the exit"),

@@ -17,19 +17,19 @@ pub(crate) struct SearchArgs {
     /// Text to find; a regular expression with --regex. Without one, every record matches
     #[arg(conflicts_with = "query")]
     pattern: Option<String>,
-    /// The pattern, as a flag: for one that starts with a dash
+    /// The pattern as a flag, for a pattern that starts with a dash
     #[arg(short, long, value_name = "PATTERN")]
     query: Option<String>,
     /// Read all patterns as regular expressions
     #[arg(long)]
     regex: bool,
-    /// Match in any case
+    /// Ignore case
     #[arg(short, long)]
     ignore_case: bool,
-    /// A record must also hold this (repeatable)
+    /// A record must also contain this (repeatable)
     #[arg(long, value_name = "PATTERN")]
     and: Vec<String>,
-    /// A record must not hold this (repeatable)
+    /// A record must not contain this (repeatable)
     #[arg(long, value_name = "PATTERN")]
     not: Vec<String>,
     /// Only streams that match this glob (repeatable)
@@ -42,7 +42,8 @@ pub(crate) struct SearchArgs {
 
 #[derive(Clone, Debug, Args)]
 pub(crate) struct RangeArgs {
-    /// The earliest time: 15m, 2d, yesterday, 10:30, "2026-01-15 10:30", RFC 3339, epoch or ULID [default: 1h]
+    /// The earliest time: 15m, 2d, yesterday, 10:30, "2026-01-15 10:30", RFC 3339, epoch or ULID
+    /// [default: 1h]
     #[arg(long, value_name = "TIME")]
     pub from: Option<String>,
     /// The latest time, in the same forms [default: none]
@@ -54,7 +55,8 @@ pub(crate) struct RangeArgs {
 }
 
 impl SearchArgs {
-    /// The query over all time. It is checked here, so that a mistake is named with or without a server.
+    /// Returns the query over all time, and its matcher. The query is checked here, so that a
+    /// mistake is reported even if no server answers.
     pub(crate) fn query(&self) -> Result<(Query, Matcher), Failure> {
         self.checked_query("--stream")
     }

@@ -1,18 +1,20 @@
-//! Settings that are secrets. They come from files, variables, configs or systemd, and never from flags.
+//! Settings that are secrets. They come from files, variables, configs or systemd, and never from
+//! flags.
 
 use std::path::{Path, PathBuf};
 
 use clap::Arg;
 use oklog_common::secret::{Secret, SecretSource};
 
-/// Marks an argument as one.
+/// The value name that marks an argument as a secret.
 pub(crate) const VALUE_NAME: &str = "SECRET";
 
 pub(crate) fn is_secret(arg: &Arg) -> bool {
     arg.get_value_names().is_some_and(|names| names.iter().any(|name| name == VALUE_NAME))
 }
 
-/// The setting `key`, from the file that `key-file` names, from its own text, or from a systemd credential.
+/// Returns the source of the secret `key`. In order of precedence, that is the file that
+/// `<key>-file` names, the setting's own text, or a systemd credential.
 pub(crate) fn source(
     key: &str,
     file: &Option<PathBuf>,

@@ -12,7 +12,7 @@ use oklog_server::{ArchiveSettings, Limits, NamespaceRate, ServerSettings, Strea
 use super::shipper::ShipperArgs;
 use super::{ConfigArg, set, values};
 
-/// Those of a node with both roles.
+/// The flags of a node that has both roles.
 #[derive(Debug, Args)]
 pub(crate) struct ServerArgs {
     #[command(flatten)]
@@ -29,7 +29,8 @@ pub(crate) struct NodeArgs {
     /// Where to serve the HTTP API [default: 127.0.0.1:7650]
     #[arg(long, value_name = "ADDR", value_parser = values::address::<API_PORT>)]
     api: Option<Address>,
-    /// The address of every listener that is given none: 0.0.0.0 or :: for all [default: 127.0.0.1]
+    /// The IP address for listeners that are not given their own; 0.0.0.0 or :: means all [default:
+    /// 127.0.0.1]
     #[arg(long, value_name = "IP")]
     listen: Option<IpAddr>,
     /// Listen on every address, and let anyone who can connect read and write logs
@@ -38,7 +39,8 @@ pub(crate) struct NodeArgs {
     /// Let web pages of this origin use the API, as in https://grafana.example.com (repeatable)
     #[arg(long, value_name = "ORIGIN", value_delimiter = ',')]
     allow_origin: Vec<String>,
-    /// Without credentials on loopback, answer to this name as well as to localhost (repeatable)
+    /// When serving on loopback without credentials, accept this host name as well as localhost
+    /// (repeatable)
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
     allow_host: Vec<String>,
     /// A node to join the cluster through: HOST, HOST:PORT or srv://NAME (repeatable)
@@ -47,28 +49,33 @@ pub(crate) struct NodeArgs {
     /// Where to gossip, over UDP [default: port 7659 on the API's address]
     #[arg(long, value_name = "ADDR", value_parser = values::address::<CLUSTER_PORT>)]
     cluster: Option<Address>,
-    /// Where the other nodes reach this one's gossip, if not where it is bound
+    /// The gossip address that other nodes should use, if it differs from --cluster
     #[arg(long = "cluster.advertise-addr", value_name = "ADDR", value_parser = values::address_or_none)]
     advertise: Option<values::AddressOrNone>,
-    /// Nodes with another name are turned away [default: oklog]
+    /// The cluster's name; nodes with another name cannot join [default: oklog]
     #[arg(long = "cluster.name", value_name = "NAME")]
     cluster_name: Option<String>,
-    /// Give up a missing node once another has had its address for this long [default: 10m]
+    /// Forget a missing node once another node has had its address for this long [default: 10m]
     #[arg(long = "cluster.forget-replaced-after", value_name = "DURATION", value_parser = values::duration)]
     forget_replaced_after: Option<Duration>,
-    /// How many stores keep each record; give all nodes the same [default: 2, or 1 with one store]
+    /// How many stores keep each record; use the same value on all nodes [default: 2, or 1 with one
+    /// store]
     #[arg(long = "store.segment-replication-factor", value_name = "N", value_parser = clap::value_parser!(u8).range(1..=16))]
     replication_factor: Option<u8>,
-    /// Keep records for this long after they arrive; give all nodes the same [default: 7d, or forever with --archive]
+    /// Keep records for this long after they arrive; use the same value on all nodes [default: 7d,
+    /// or forever with --archive]
     #[arg(long = "store.segment-retain", value_name = "AGE", value_parser = values::age)]
     retain: Option<Duration>,
-    /// Keep some streams for another time, as in 'debug/*=1d'; the first match counts (repeatable)
+    /// Give some streams their own retention, as in 'debug/*=1d'; the first match counts
+    /// (repeatable)
     #[arg(long = "store.retain-stream", value_name = "GLOB=AGE", value_parser = values::stream_age)]
     retain_stream: Vec<StreamAge>,
-    /// Compact, expire and archive by this much arrival time; give all nodes the same [default: 1h]
+    /// Compact, expire and archive records in windows of this much arrival time; use the same value
+    /// on all nodes [default: 1h]
     #[arg(long = "store.window", value_name = "DURATION", value_parser = values::window)]
     window: Option<Duration>,
-    /// Post alerts through this HTTP proxy, or with env through those that HTTP_PROXY, HTTPS_PROXY, ALL_PROXY and NO_PROXY choose [default: none]
+    /// Post alerts through this HTTP proxy; env obeys HTTP_PROXY, HTTPS_PROXY, ALL_PROXY and
+    /// NO_PROXY [default: none]
     #[arg(long, value_name = "URL|env|none")]
     webhook_proxy: Option<Proxy>,
     /// Log in more detail
@@ -86,10 +93,12 @@ struct LimitArgs {
     /// Refuse connections past this many on one port [default: 16384]
     #[arg(long = "limit.connections", value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     connections: Option<u32>,
-    /// Give up a request that is silent, or leaves its answer unread, for this long [default: 5m]
+    /// Drop a request whose client sends nothing, or does not read the answer, for this long
+    /// [default: 5m]
     #[arg(long = "limit.idle", value_name = "DURATION", value_parser = values::duration)]
     idle: Option<Duration>,
-    /// Hold this much memory for all bodies, tails, patterns and searches [default: half of the machine's, or of the cgroup's limit]
+    /// The memory budget for all request bodies, tails, patterns and searches [default: half of the
+    /// machine's memory, or of the cgroup's limit]
     #[arg(long = "limit.memory", value_name = "SIZE", value_parser = memory_size)]
     memory: Option<u64>,
 }
@@ -103,13 +112,13 @@ fn memory_size(text: &str) -> Result<u64, String> {
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Ingester")]
 pub(crate) struct IngesterArgs {
-    /// Where to take lines and batches in fast mode [default: 127.0.0.1:7651]
+    /// Where to accept lines and batches in fast mode [default: 127.0.0.1:7651]
     #[arg(long = "ingest.fast", value_name = "ADDR", value_parser = values::address::<FAST_PORT>)]
     fast: Option<Address>,
-    /// Where to take them in durable mode [default: 127.0.0.1:7652]
+    /// Where to accept lines and batches in durable mode [default: 127.0.0.1:7652]
     #[arg(long = "ingest.durable", value_name = "ADDR", value_parser = values::address::<DURABLE_PORT>)]
     durable: Option<Address>,
-    /// Where to take them in bulk mode [default: 127.0.0.1:7653]
+    /// Where to accept lines and batches in bulk mode [default: 127.0.0.1:7653]
     #[arg(long = "ingest.bulk", value_name = "ADDR", value_parser = values::address::<BULK_PORT>)]
     bulk: Option<Address>,
     /// The ingester's folder [default: <data-dir>/ingest]
@@ -124,16 +133,16 @@ pub(crate) struct IngesterArgs {
     /// Offer a segment again if its store has not committed it after this long [default: 1m]
     #[arg(long = "ingest.segment-pending-timeout", value_name = "DURATION", value_parser = values::duration)]
     pending_timeout: Option<Duration>,
-    /// At a stop in a cluster, wait this long for the stores to take the backlog [default: 20s]
+    /// When stopping in a cluster, wait this long for the stores to take the backlog [default: 20s]
     #[arg(long = "ingest.drain-timeout", value_name = "DURATION", value_parser = values::duration)]
     drain_timeout: Option<Duration>,
-    /// Send agents to lighter ingesters only above this much text a second [default: 8MiB]
+    /// Redirect agents to less busy ingesters only above this much text a second [default: 8MiB]
     #[arg(long = "ingest.shed-above", value_name = "SIZE", value_parser = values::size)]
     shed_above: Option<u64>,
-    /// Refuse records whose time is longer ago than this [default: none are]
+    /// Refuse records dated further in the past than this [default: no limit]
     #[arg(long = "ingest.max-age", value_name = "AGE", value_parser = values::age)]
     max_age: Option<Duration>,
-    /// Refuse records whose time is further ahead than this [default: none are]
+    /// Refuse records dated further in the future than this [default: no limit]
     #[arg(long = "ingest.max-ahead", value_name = "AGE", value_parser = values::age)]
     max_ahead: Option<Duration>,
     /// Refuse a request with more bytes of lines than this [default: 4GiB]
@@ -142,10 +151,12 @@ pub(crate) struct IngesterArgs {
     /// Refuse a request that decompresses to more than this [default: 16GiB]
     #[arg(long = "limit.decompressed-size", value_name = "SIZE", value_parser = values::size, help_heading = "Limits")]
     decompressed_size: Option<u64>,
-    /// Refuse the largest stream's new sources once this many have written in the last 10 to 20 minutes [default: 100000]
+    /// Once this many sources have written in the last 10 to 20 minutes, refuse new sources of the
+    /// stream that has the most [default: 100000]
     #[arg(long = "limit.sources", value_name = "N", value_parser = clap::value_parser!(u32).range(1..), help_heading = "Limits")]
     sources: Option<u32>,
-    /// Take this much text a second for a namespace, as in debug=5MiB; * is each other one (repeatable)
+    /// Limit a namespace to this much text a second, as in debug=5MiB; * sets the limit of each
+    /// namespace not named (repeatable)
     #[arg(long = "limit.rate", value_name = "NAMESPACE=SIZE", value_parser = values::namespace_rate, help_heading = "Limits")]
     rate: Vec<NamespaceRate>,
     #[command(flatten)]
@@ -158,13 +169,15 @@ pub(crate) struct StorageArgs {
     /// The store's folder [default: <data-dir>/store]
     #[arg(long = "store.path", value_name = "DIR")]
     store_path: Option<PathBuf>,
-    /// Build a segment from at most this much backlog, and compact up to this size [default: 128MiB]
+    /// Build a segment from at most this much backlog, and compact up to this size [default:
+    /// 128MiB]
     #[arg(long = "store.segment-target-size", value_name = "SIZE", value_parser = values::size)]
     target_size: Option<u64>,
     /// Build a store segment after gathering for this long at most [default: 3s]
     #[arg(long = "store.segment-target-age", value_name = "DURATION", value_parser = values::duration)]
     target_age: Option<Duration>,
-    /// Recompress a window's segments once it has had no new one for this long [default: 5m]
+    /// Recompress a window's segments once no segment has been added to it for this long [default:
+    /// 5m]
     #[arg(long = "store.settle-after", value_name = "DURATION", value_parser = values::duration)]
     settle_after: Option<Duration>,
     /// Keep expired segments in the trash for this long, room permitting [default: 1d]
@@ -173,7 +186,8 @@ pub(crate) struct StorageArgs {
     /// Evict the oldest records when the store is larger than this [default: no limit]
     #[arg(long = "store.max-size", value_name = "SIZE", value_parser = values::size)]
     max_size: Option<u64>,
-    /// Evict the oldest records when the disk has less free [default: 1GiB, or a quarter of a small disk]
+    /// Evict the oldest records when the disk has less free space than this [default: 1GiB, or a
+    /// quarter of a small disk]
     #[arg(long = "store.min-free", value_name = "SIZE", value_parser = values::size)]
     min_free: Option<u64>,
     /// Keep one copy of everything here: s3://BUCKET/PREFIX, gs://…, az://… or a folder
@@ -188,7 +202,8 @@ pub(crate) struct StorageArgs {
     /// Take the archive's credentials from the cloud's metadata service
     #[arg(long, requires = "archive")]
     archive_instance_credentials: bool,
-    /// Make a missing store's copies anew once it has been gone for this long [default: 10m]
+    /// Recreate a missing store's copies on other stores once it has been gone for this long
+    /// [default: 10m]
     #[arg(long = "store.repair-after", value_name = "DURATION", value_parser = values::duration)]
     repair_after: Option<Duration>,
     /// Verify every segment and its copies this often [default: 1d]
@@ -197,7 +212,8 @@ pub(crate) struct StorageArgs {
     /// Let repair read and copy this much a second [default: 32MiB]
     #[arg(long = "store.repair-rate", value_name = "SIZE", value_parser = values::size)]
     repair_rate: Option<u64>,
-    /// Pause the costliest searches while records wait this long for a busy store [default: 20s]
+    /// Pause the costliest searches while ingested records wait this long for a busy store
+    /// [default: 20s]
     #[arg(long = "search.pause-at-lag", value_name = "DURATION", value_parser = values::duration)]
     pause_at_lag: Option<Duration>,
     /// Cancel a search that has been paused for this long [default: 30s]
@@ -215,7 +231,7 @@ impl ServerArgs {
 }
 
 impl NodeArgs {
-    /// A peer that names no port gossips on the same one as this node.
+    /// Adds this node's gossip port to a peer's address that has no port.
     fn with_own_port(&self, peer: &str) -> String {
         let port = self.cluster.as_ref().map(Address::port).filter(|&port| port != 0);
         port.and_then(|port| Address::parse(peer, port).ok())

@@ -13,10 +13,12 @@ const SYSLOG_TLS_PORT: u16 = 6514;
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Other shippers")]
 pub(super) struct ShipperArgs {
-    /// The stream of plain lines on the ingest ports, and of an agent's stdin if it names none [default: default]
+    /// The stream of plain lines on the ingest ports, and of an agent's stdin if it names none
+    /// [default: default]
     #[arg(long = "ingest.topic", alias = "topic", value_name = "STREAM")]
     topic: Option<StreamName>,
-    /// With dynamic, the first word of such a line names its stream
+    /// With dynamic, the first word of each line that --ingest.topic applies to names the line's
+    /// stream
     #[arg(
         long = "ingest.topic-mode",
         alias = "topic-mode",
@@ -24,13 +26,13 @@ pub(super) struct ShipperArgs {
         default_value = "static"
     )]
     topic_mode: TopicMode,
-    /// Take syslog over plain TCP here, in either framing [default: off]
+    /// Accept syslog over plain TCP here, framed by newlines or by octet counts [default: off]
     #[arg(long = "syslog.tcp", value_name = "ADDR", value_parser = values::address::<SYSLOG_PORT>)]
     syslog_tcp: Option<Address>,
-    /// Take syslog over TLS here, with --tls.cert [default: off]
+    /// Accept syslog over TLS here, using --tls.cert [default: off]
     #[arg(long = "syslog.tls", value_name = "ADDR", value_parser = values::address::<SYSLOG_TLS_PORT>)]
     syslog_tls: Option<Address>,
-    /// Take syslog over UDP here [default: off]
+    /// Accept syslog over UDP here [default: off]
     #[arg(long = "syslog.udp", value_name = "ADDR", value_parser = values::address::<SYSLOG_PORT>)]
     syslog_udp: Option<Address>,
     /// The stream of syslog messages [default: syslog]

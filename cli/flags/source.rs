@@ -9,7 +9,7 @@ use oklog_common::source::{Label, StreamName};
 
 use super::values;
 
-/// The flags that name an input. A `[[source]]` inherits all others from the top level.
+/// The flags that name an input. A `[[source]]` inherits all other flags from the top level.
 pub(crate) const INPUT_FLAGS: [&str; 3] = ["file", "stdin", "journald"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -29,10 +29,11 @@ pub(crate) struct SourceArgs {
     /// Leave out files and folders that match this glob (repeatable)
     #[arg(long, value_name = "GLOB")]
     exclude: Vec<String>,
-    /// Also look for rotated files in this folder, as logrotate's olddir; a relative one is below each log's folder (repeatable)
+    /// Also look for rotated files in this folder, like logrotate's olddir; a relative path starts
+    /// at each log's folder (repeatable)
     #[arg(long, value_name = "DIR")]
     olddir: Vec<PathBuf>,
-    /// Read stdin; that is also done when no input is named
+    /// Read stdin, which is the default when no input is named
     #[arg(long)]
     stdin: bool,
     /// Read the systemd journal
@@ -44,16 +45,16 @@ pub(crate) struct SourceArgs {
     /// Only journal entries with this field, as journalctl matches it (repeatable)
     #[arg(long, value_name = "FIELD=VALUE", requires = "journald")]
     journal_match: Vec<String>,
-    /// Skip what the inputs hold when they are first seen
+    /// Skip what an input already contains when it is first seen
     #[arg(long)]
     from_end: bool,
     /// The stream that the records go to
     #[arg(long, value_name = "NAME", default_value = "default")]
     stream: StreamName,
-    /// A label for the records; host and file are added by themselves (repeatable)
+    /// A label for the records; host and file are added automatically (repeatable)
     #[arg(long, value_name = "K=V")]
     label: Vec<Label>,
-    /// How lines are wrapped
+    /// Whether to unwrap the lines of container logs
     #[arg(long, default_value = "auto")]
     format: Wrapping,
     /// The encoding of files that are not UTF-8 or UTF-16, such as latin1 or shift_jis
@@ -62,13 +63,16 @@ pub(crate) struct SourceArgs {
     /// Remove colour codes and other terminal escapes before anything is written
     #[arg(long)]
     strip_ansi: bool,
-    /// A record's time: when it is read, found in its line, or by a strftime format [default: read; for `up`, auto]
+    /// How to date a record: read for the time of reading, auto for a timestamp found in its line,
+    /// or a strftime format [default: read; for `up`, auto]
     #[arg(long, value_name = "read|auto|FORMAT")]
     timestamp: Option<String>,
-    /// The zone of timestamps that name none, or an abbreviation with several meanings [default: the host's]
+    /// The time zone for timestamps that have none, or have an ambiguous abbreviation [default: the
+    /// host's]
     #[arg(long, value_name = "ZONE")]
     timezone: Option<String>,
-    /// Join lines into one record: stack traces, or all up to the next line that matches
+    /// Join lines into one record: auto joins stack traces, and a regex matches the first line of
+    /// each record
     #[arg(long, value_name = "auto|REGEX")]
     multiline: Option<String>,
     /// End a joined record when no line has come for this long [default: 1s]
@@ -83,7 +87,7 @@ pub(crate) struct SourceArgs {
     /// Do not ship records that match (repeatable)
     #[arg(long, value_name = "REGEX")]
     drop: Vec<String>,
-    /// Blank out what matches, or only its groups if it has any (repeatable)
+    /// Blank out the text that matches, or only the regex's groups if it has any (repeatable)
     #[arg(long, value_name = "REGEX")]
     redact: Vec<String>,
 }

@@ -1,4 +1,4 @@
-//! Parsers for the values of flags. Each error shows a right form.
+//! Parsers for the values of flags. Each error shows an example of a valid value.
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
@@ -8,17 +8,19 @@ use oklog_common::source::Namespace;
 use oklog_common::time_text::parse_duration;
 use oklog_server::{NamespaceRate, StreamAge};
 
-/// Beyond any sensible timeout, and far below what would overflow a clock.
+/// The longest duration. It is beyond any sensible timeout, and far below what would overflow a
+/// clock.
 const MAX_DURATION: Duration = Duration::from_secs(365 * 24 * 3600);
 
 pub(crate) fn address<const DEFAULT_PORT: u16>(text: &str) -> Result<Address, BadAddress> {
     Address::parse(text, DEFAULT_PORT)
 }
 
-/// Under a name of its own, because clap reads a nested `Option` as a flag whose value may be left out.
+/// This alias hides the inner `Option` from clap, which reads a nested `Option` as a flag whose
+/// value may be left out.
 pub(crate) type AddressOrNone = Option<Address>;
 
-/// OK Log's scripts pass an empty value for none.
+/// Parses an address, or the empty value that OK Log's scripts pass for no address.
 pub(crate) fn address_or_none(text: &str) -> Result<AddressOrNone, BadAddress> {
     (!text.is_empty()).then(|| Address::parse(text, 0)).transpose()
 }

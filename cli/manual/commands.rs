@@ -22,7 +22,8 @@ pub(super) fn page(command: &Command, prose: &Prose) -> anyhow::Result<Generated
         page.paragraphs(&format!("It is also named `{alias}`."));
     }
     page.paragraphs(prose.notes);
-    // The help's indented blocks are its short examples, and the page has longer ones.
+    // The indented blocks of the help are short examples. They are left out, because the page has
+    // longer ones.
     let after_help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
     let notes = after_help.split("\n\n").filter(|paragraph| !paragraph.contains("\n  "));
     notes.for_each(|paragraph| page.paragraphs(paragraph));
@@ -41,7 +42,7 @@ pub(super) fn page(command: &Command, prose: &Prose) -> anyhow::Result<Generated
     Ok(page.finish(&prose))
 }
 
-/// A command under a command shares that one's flags, and so its page.
+/// Describes a nested subcommand on its parent's page, because it shares the parent's flags.
 fn add_action(page: &mut ManPage, action: &Command) -> anyhow::Result<()> {
     page.entry([bold(words_of(action)), roman(usage(action))], &about(action));
     page.control("RS", []);
@@ -66,7 +67,7 @@ fn about(command: &Command) -> String {
     command.get_about().map(ToString::to_string).unwrap_or_default()
 }
 
-/// What follows the command's name in the first line of its usage.
+/// Returns the first line of the command's usage, without the command's name.
 fn usage(command: &Command) -> String {
     let usage = command.clone().render_usage().to_string();
     let line = usage.lines().next().unwrap_or_default();

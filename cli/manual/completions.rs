@@ -17,7 +17,8 @@ pub(super) fn scripts(program: &Command) -> [GeneratedFile; 3] {
             script.extend(fish_conditions(program).into_bytes());
         }
         if shell == Shell::Bash {
-            // clap_complete spells a dash in the program's name in two ways, which then never match.
+            // clap_complete encodes a dash in the program's name in two ways, so the script's own
+            // names would not match each other.
             let [wrong, right] = ["__subcmd__", "__"].map(|dash| name.replace('-', dash));
             script = String::from_utf8_lossy(&script).replace(&wrong, &right).into_bytes();
         }
@@ -25,8 +26,9 @@ pub(super) fn scripts(program: &Command) -> [GeneratedFile; 3] {
     })
 }
 
-/// Replaces clap_complete's, for a program with both flags and subcommands. Those use fish's
-/// `argparse`, which gives up at a flag with a dot, and at one whose value is still being typed.
+/// Returns fish functions that override clap_complete's, for a program with both flags and
+/// subcommands. clap_complete's use fish's `argparse`, which fails on a flag with a dot, and on a
+/// flag whose value is still being typed.
 fn fish_conditions(program: &Command) -> String {
     let prefix = format!("__fish_{}", program.get_name().replace('-', "_"));
     let subcommands = Vec::from_iter(visible_subcommands(program).map(Command::get_name)).join(" ");
@@ -36,8 +38,9 @@ fn fish_conditions(program: &Command) -> String {
     )
 }
 
-/// The command as a user may type it. clap_complete would offer hidden arguments, which are
-/// secrets, and does not know that a command's flags may also follow its subcommand.
+/// Returns a copy of the command with just what a user may type. Given the original, clap_complete
+/// would offer hidden arguments such as secrets, and would not offer a command's flags after its
+/// subcommand.
 fn as_typed(command: &Command, inherited: &[&Arg]) -> Command {
     let mut arguments: Vec<_> = command.get_arguments().filter(|arg| !arg.is_hide_set()).collect();
     let is_own = |arg: &Arg| command.get_arguments().any(|own| own.get_id() == arg.get_id());
@@ -62,7 +65,7 @@ fn as_typed(command: &Command, inherited: &[&Arg]) -> Command {
         .subcommands(visible_subcommands(command).map(|inner| as_typed(inner, &flags)))
 }
 
-/// A copy that refers to no other argument, and says which values are paths.
+/// Returns a copy of `arg` that refers to no other argument, with a hint if its values are paths.
 fn alone(arg: &Arg) -> Arg {
     let mut copy = Arg::new(arg.get_id().clone())
         .short(arg.get_short())

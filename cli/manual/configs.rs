@@ -1,4 +1,5 @@
-//! The man pages of the config files, whose keys are the long flags of those who read them.
+//! The man pages of the config files. A file's keys are the long flags of the command that reads
+//! it.
 
 use anyhow::Context;
 use clap::{Arg, ArgAction, Args, Command};

@@ -1,6 +1,6 @@
 //! `oklog manual`: man pages and shell completions, from the definitions that `--help` prints.
 //!
-//! What those do not hold, the examples above all, is in `pages.toml`.
+//! The rest of each page, above all its examples, is in `pages.toml`.
 
 mod commands;
 mod completions;
@@ -20,7 +20,7 @@ use crate::failure::Outcome;
 /// Write the man pages or the shell completions of all three programs
 #[derive(Debug, Args)]
 pub(crate) struct ManualArgs {
-    /// The folder to write them in
+    /// The folder to write the files in
     #[arg(value_name = "DIR")]
     folder: PathBuf,
     /// Write completions for bash, zsh and fish, and no pages

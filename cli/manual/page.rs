@@ -11,9 +11,11 @@ pub(super) struct ManPage {
 }
 
 impl ManPage {
-    /// The title has no date or version, so that a page changes only when what it says does.
+    /// Starts a page. The title has no date or version, so that a page changes only when its
+    /// content does.
     pub(super) fn new(name: &str, section: u8, summary: &str) -> Self {
-        // An empty paragraph renders as the library's preamble, which its apostrophes need.
+        // An empty document renders as the library's preamble, which the library's apostrophes
+        // depend on.
         let preamble = Roff::new().render();
         let title = name.to_uppercase();
         let text = format!(
@@ -26,7 +28,7 @@ impl ManPage {
         page
     }
 
-    /// Takes what clap_mangen rendered, less the preamble that it repeats.
+    /// Appends rendered roff, without the preamble that each rendering repeats.
     pub(super) fn add_rendered(&mut self, rendered: &str) {
         self.text += rendered.strip_prefix(&Roff::new().render()).unwrap_or(rendered);
     }
@@ -43,14 +45,14 @@ impl ManPage {
         self.control("SH", [title]);
     }
 
-    /// Text in backticks is set in bold.
+    /// Adds running text, with the parts in backticks set in bold.
     fn sentences(&mut self, text: &str) {
         let text = text.trim().replace('\n', " ");
         let style = |(index, part)| if index % 2 == 0 { roman(part) } else { bold(part) };
         self.line(text.split('`').enumerate().map(style).collect::<Vec<_>>());
     }
 
-    /// Blank lines part them.
+    /// Adds the paragraphs of `text`, which are separated by blank lines.
     pub(super) fn paragraphs(&mut self, text: &str) {
         for paragraph in text.split("\n\n").filter(|paragraph| !paragraph.trim().is_empty()) {
             if !self.text.lines().next_back().is_some_and(|line| line.starts_with(".S")) {
@@ -66,7 +68,7 @@ impl ManPage {
         self.sentences(meaning);
     }
 
-    /// Ends it with its examples and references.
+    /// Ends the page with its examples and references.
     pub(super) fn finish(mut self, prose: &PageProse<'_>) -> GeneratedFile {
         self.section("EXAMPLES");
         self.control("EX", []);

@@ -6,7 +6,7 @@ pub(super) struct Prose(toml::Table);
 
 /// What one page says beyond its flags.
 pub(super) struct PageProse<'a> {
-    /// Paragraphs.
+    /// Paragraphs for the description, separated by blank lines.
     pub notes: &'a str,
     pub examples: &'a str,
     /// Other pages, as in `oklog-query(1)`.
@@ -38,7 +38,8 @@ mod tests {
     use crate::arguments::parse;
     use crate::commands::{agent::AgentArgs, tui::TuiArgs};
 
-    /// The words of each command in a pipeline. The examples quote only whole words, with `'`.
+    /// Splits a pipeline into the words of each command. The examples quote only whole words, with
+    /// `'`.
     fn commands_in(line: &str) -> Vec<Vec<String>> {
         let mut words = Vec::new();
         for (index, part) in line.split('\'').enumerate() {

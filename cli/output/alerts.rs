@@ -41,7 +41,7 @@ fn cells(alert: &AlertStatus) -> [String; HEADINGS.len()] {
     ]
 }
 
-/// Returns whether any fires.
+/// Writes the rules that are firing, and returns whether there were any.
 pub(super) fn write_firing(alerts: &[AlertStatus], out: &mut impl Write) -> io::Result<bool> {
     for alert in alerts {
         let Some(since) = alert.firing_since.map(moment) else { continue };

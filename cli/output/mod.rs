@@ -29,7 +29,7 @@ enum When {
 
 #[derive(Clone, Debug, Args)]
 pub(crate) struct OutputArgs {
-    /// How to print. Piped text is the records' bytes and nothing else
+    /// The output format. Piped text is the records' bytes and nothing else
     #[arg(short, long, default_value = "text")]
     pub output: Format,
     /// Put each record's ID before its text
@@ -38,7 +38,7 @@ pub(crate) struct OutputArgs {
     /// Put each record's time before its text
     #[arg(long)]
     time: bool,
-    /// Whether to print text as for a terminal in colour: with time, source and highlights
+    /// When to print in colour, with each record's time and source and with matches highlighted
     #[arg(long, value_name = "WHEN", default_value = "auto")]
     color: When,
 }

@@ -26,7 +26,7 @@ const PLAIN: Palette = Palette { time: "", source: "", found: "", reset: "" };
 
 pub(crate) struct Printer {
     args: OutputArgs,
-    /// Set when a person reads the output.
+    /// `None` if the output is for a pipe rather than for a person.
     palette: Option<Palette>,
     matcher: Matcher,
     zone: TimeZone,

@@ -11,7 +11,7 @@ use oklog_common::visible::Visible;
 
 const BAR_CELLS: u64 = 40;
 
-/// What a search read, in one line.
+/// Describes in one line how much a search read.
 pub(crate) fn describe_work(summary: &Summary) -> String {
     let work = summary.work;
     format!(
@@ -82,7 +82,7 @@ fn write_histogram(
     out: &mut impl Write,
 ) -> io::Result<()> {
     writeln!(out, "\nmatches per {}", format_duration(Duration::from_millis(histogram.step_ms)))?;
-    // No finer than the step.
+    // Times are cut to the length of these examples, so that they are no finer than the step.
     let time_len = match histogram.step_ms {
         0..1000 => "2026-01-15 10:30:00.000",
         1000..60_000 => "2026-01-15 10:30:00",

@@ -46,7 +46,7 @@ pub(crate) struct AgentArgs {
     /// Read to the end, wait for every acknowledgement, and exit
     #[arg(long)]
     pub once: bool,
-    /// With --once: give up after this long, keep the spool, and exit with status 1
+    /// With --once, give up after this long, keep the spool, and exit with status 1
     #[arg(long, value_name = "DURATION", value_parser = values::duration)]
     deadline: Option<Duration>,
     /// The folder for the spool and the positions [default: systemd's or XDG's state folder]
@@ -55,7 +55,7 @@ pub(crate) struct AgentArgs {
     /// Serve /metrics and /health here
     #[arg(long, value_name = "ADDR", value_parser = values::address::<API_PORT>)]
     api: Option<Address>,
-    /// Let --api be an address other than loopback
+    /// Allow --api on an address other than loopback
     #[arg(long, requires = "api")]
     allow_anonymous: bool,
     /// Log in more detail
@@ -70,7 +70,7 @@ pub(crate) struct AgentArgs {
     /// Send each batch to this many distinct ingesters
     #[arg(long, value_name = "N", default_value = "1", value_parser = values::number, help_heading = "Delivery")]
     copies: u64,
-    /// The most that waits in the spool [default: 512MiB; in memory, 8MiB]
+    /// The spool's capacity [default: 512MiB, or 8MiB for a spool in memory]
     #[arg(long, value_name = "SIZE", value_parser = values::size, help_heading = "Delivery")]
     buffer_size: Option<u64>,
     /// What to do when the spool is full
@@ -82,13 +82,14 @@ pub(crate) struct AgentArgs {
     /// Seal a batch this long after its first line [default: 50ms]
     #[arg(long, value_name = "DURATION", value_parser = values::duration, help_heading = "Delivery")]
     linger: Option<Duration>,
-    /// Try another ingester when an acknowledgement takes this long [default: 10s; in bulk mode, 1m]
+    /// Try another ingester when an acknowledgement takes this long [default: 10s; in bulk mode,
+    /// 1m]
     #[arg(long, value_name = "DURATION", value_parser = values::duration, help_heading = "Delivery")]
     ack_timeout: Option<Duration>,
-    /// Let go of deleted files once they hold more disk than this [default: 4GiB]
+    /// Close deleted files once they keep more than this much disk space in use [default: 4GiB]
     #[arg(long, value_name = "SIZE", value_parser = values::size, help_heading = "Delivery")]
     max_pinned: Option<u64>,
-    /// Ask this name server, not the host's (repeatable)
+    /// Use this name server instead of the host's (repeatable)
     #[arg(long, value_name = "IP[:PORT]", value_parser = values::dns_server, help_heading = "Delivery")]
     dns_server: Vec<SocketAddr>,
 
@@ -102,7 +103,7 @@ pub(crate) struct AgentArgs {
 
 #[derive(Clone, Debug, Subcommand)]
 pub(crate) enum AgentAction {
-    /// Check the flags and the config, and exit. It ships nothing
+    /// Check the flags and the config, and exit without shipping anything
     Check(CheckArgs),
     /// Show the running agent's files, spool and ingesters
     Status(AgentStatusArgs),
@@ -120,7 +121,7 @@ enum FullPolicy {
 
 impl AgentArgs {
     pub(super) fn state_dir(&self) -> PathBuf {
-        // systemd lists several with colons.
+        // systemd separates several folders with colons.
         let systemd = || Some(std::env::var("STATE_DIRECTORY").ok()?.split(':').next()?.into());
         let user = || Some(xdg_folder("XDG_STATE_HOME", ".local/state")?.join("oklog-agent"));
         self.state_dir
@@ -130,7 +131,8 @@ impl AgentArgs {
             .unwrap_or_else(|| SYSTEM_STATE_DIR.into())
     }
 
-    /// Where a running agent may be: without `--state-dir`, the system's service counts too.
+    /// Returns the state folders in which to look for a running agent. Without `--state-dir`, they
+    /// include that of the packaged service.
     pub(super) fn status_dirs(&self) -> Vec<PathBuf> {
         let system = Some(Path::new(SYSTEM_STATE_DIR))
             .filter(|dir| self.state_dir.is_none() && dir.exists());

@@ -13,15 +13,16 @@ use crate::failure::{Failure, Outcome, tell};
 use crate::flags::values;
 use crate::process;
 
-/// A pattern that joins too much makes records of thousands of lines.
+/// The most lines shown of one record. A `--multiline` pattern that joins too much makes records of
+/// thousands of lines.
 const MAX_LINES_SHOWN: usize = 30;
 const MAX_LINE_BYTES_SHOWN: usize = 400;
-/// This is as wide as a time.
+/// Stands in for a record's time, and is padded to the same width.
 const READ_TIME: &str = "(the time of reading)   ";
 
 #[derive(Clone, Debug, Args)]
 pub(crate) struct CheckArgs {
-    /// As for the agent itself
+    /// Where to send, in the same forms as for the agent
     #[arg(value_name = "INGESTER", value_delimiter = ',')]
     pub(super) ingesters: Vec<IngesterAddress>,
     /// Show the first records of each input, with their times, joins and labels
@@ -97,7 +98,7 @@ fn describe_source(source: &Source) -> String {
     format!("stream={}{}", source.stream(), labels.collect::<String>())
 }
 
-/// The lines that were joined to the first stand below it, with a bar in place of the time.
+/// Writes a record. Lines that were joined to the first follow it, with a bar in place of the time.
 fn write_record(record: &PreviewRecord, out: &mut impl Write) -> io::Result<()> {
     let time = record.time.map_or(READ_TIME.to_owned(), |time| time.to_string());
     let (width, mut lines) = (time.len(), record.text.split(|&byte| byte == b'\n'));

@@ -20,7 +20,7 @@ use crate::systemd::Systemd;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
-/// Reads the flags, the variables and the config as they are now.
+/// Reads the flags, the variables and the config afresh on each call.
 type Load<'a> = &'a dyn Fn() -> Result<Parsed<AgentArgs>, Failure>;
 
 pub(crate) fn run(load: Load<'_>) -> Outcome {
@@ -79,7 +79,7 @@ fn show(bar: &ProgressBar, agent: &Agent) {
     bar.set_message(format!("{} records acknowledged", progress.sent_records));
 }
 
-/// Stderr, written to without breaking the progress bar.
+/// Writes to stderr without breaking the progress bar.
 struct AboveBar(Option<ProgressBar>);
 
 impl std::io::Write for AboveBar {

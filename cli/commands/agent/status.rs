@@ -15,7 +15,7 @@ use crate::output::Format;
 
 #[derive(Clone, Debug, Args)]
 pub(crate) struct AgentStatusArgs {
-    /// How to print it
+    /// The output format
     #[arg(long, default_value = "text")]
     output: Format,
     /// Exit with status 1 if anything is wrong, for monitors and scripts
@@ -45,7 +45,8 @@ fn worst_problem(status: &Status) -> Option<&str> {
     status.problems.first().map(String::as_str).or(unconnected)
 }
 
-/// The share is rounded down, so that 100% means every record.
+/// Describes a file's timestamps. The share of dated records is rounded down, so that 100% means
+/// every record.
 pub(super) fn describe_dating(dating: &Dating) -> String {
     let percent = dating.dated_records.saturating_mul(100) / dating.records.max(1);
     format!("{}, {percent}% dated", dating.form.as_deref().unwrap_or("none found"))

@@ -17,7 +17,7 @@ use crate::process;
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 enum AlertsAction {
-    /// Show how each of the cluster's rules stands
+    /// Show the state of each of the cluster's rules
     List,
     /// Show when the rules in a file would have fired on the stored records. Nothing is sent
     Try,

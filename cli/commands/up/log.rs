@@ -7,7 +7,7 @@ use oklog_tui::Notices;
 use tracing::{Level, Metadata};
 use tracing_subscriber::fmt::MakeWriter;
 
-/// The most that is kept for when the UI has ended.
+/// The most log text that is kept, to be printed when the UI has ended.
 const MAX_HELD_BYTES: usize = 64 << 10;
 
 struct Diversion {
@@ -15,11 +15,11 @@ struct Diversion {
     held: Vec<u8>,
 }
 
-/// Stderr; or while the UI runs, its status line.
+/// The log's destination: stderr, or the UI's status line while the UI runs.
 #[derive(Clone, Default)]
 pub(super) struct Log(Arc<Mutex<Option<Diversion>>>);
 
-/// Dropping it prints what was logged meanwhile.
+/// Keeps the log diverted. Dropping this guard prints what was logged meanwhile.
 pub(super) struct Diverted<'a>(&'a Log);
 
 impl Log {

@@ -37,7 +37,7 @@ pub(crate) struct UpArgs {
     /// Add a day of made-up logs with an incident to find, and keep nothing afterwards
     #[arg(long)]
     demo: bool,
-    /// Leave the terminal UI out, as is done when there is no terminal
+    /// Run without the terminal UI, which is the default when there is no terminal
     #[arg(long)]
     headless: bool,
     /// Where the logs are stored [default: ~/.local/share/oklog; with --demo, a temporary folder]
@@ -53,7 +53,7 @@ pub(crate) fn run(args: &UpArgs, alerts: Vec<AlertRule>) -> Outcome {
     let log = Log::default();
     process::log_to(log.clone(), args.server.node.debug);
     process::run_multi_threaded(async {
-        // Caught first, so that no signal leaves the demo's folder behind.
+        // Signals are caught first, so that none leaves the demo's folder behind.
         let mut signals = StopSignals::catch()?;
         let demo =
             args.demo.then(Demo::start).transpose().context("cannot write the demo's logs")?;
@@ -123,7 +123,8 @@ async fn explore(
     let mut ui = tokio::task::spawn_blocking(move || oklog_tui::run(options));
     tokio::select! {
         ended = &mut ui => ended?,
-        // Only the UI can give the terminal back, so it shows the failure, and the user quits.
+        // Only the UI can restore the terminal, so the UI shows the failure and runs until the user
+        // quits.
         failure = failed => {
             tracing::error!("{failure}");
             ui.await?.and(Err(failure))
@@ -151,7 +152,7 @@ fn agent_settings(
     Ok(settings)
 }
 
-/// Where to connect to a listener on this host.
+/// Returns the address at which this host can connect to one of its listeners.
 fn reachable(listener: SocketAddr) -> SocketAddr {
     if listener.ip().is_unspecified() {
         (Ipv4Addr::LOCALHOST, listener.port()).into()
