@@ -25,7 +25,7 @@ const SHAPINGS: [&[&str]; 3] =
 #[derive(Clone, Copy)]
 struct Build<'a> {
     name: &'static str,
-    /// Without one, it is the agent beside this program.
+    /// The agent to run. If `None`, it is the one beside this program.
     program: Option<&'a Path>,
 }
 
@@ -60,7 +60,8 @@ impl AgentCost {
 }
 
 impl Build<'_> {
-    /// A program that was just written has more of its pages mapped, which count as its memory.
+    /// Evicts the binary from the page cache. A binary that was just written gets more of its pages
+    /// mapped, and those count as its memory.
     fn drop_from_page_cache(self) -> anyhow::Result<()> {
         let own = built_binary("oklog-agent")?;
         let file = File::open(self.program.map_or(own.get_program(), Path::as_os_str))?;
@@ -118,7 +119,7 @@ pub(crate) fn run(
         let mut costs = vec![Vec::new(); builds.len()];
         // The builds take turns, so that a slow minute of the machine weighs on both.
         for (index, build) in (0..ROUNDS).flat_map(|_| builds.iter().enumerate()) {
-            // Joining changes the number of records, and not that of bytes.
+            // Progress is measured in bytes, because joining lines changes the number of records.
             let (state_dir, expected) =
                 (scratch.join("agent"), server.metric(BYTES_METRIC)? + bytes);
             let started = Instant::now();
@@ -148,7 +149,8 @@ fn count_lines(input: impl std::io::Read, lines: &AtomicU64) -> std::io::Result<
     Ok(())
 }
 
-/// Its cheapest way to send lines: raw, over TCP. Returns once all have arrived.
+/// Runs Fluent Bit in its cheapest mode, which sends raw lines over TCP. Returns once all lines
+/// have arrived.
 fn fluent_bit_raw(program: &Path, corpus: &Path, lines: u64) -> anyhow::Result<Running> {
     let sink = TcpListener::bind("127.0.0.1:0")?;
     let port = sink.local_addr()?.port();
@@ -168,7 +170,8 @@ fn fluent_bit_raw(program: &Path, corpus: &Path, lines: u64) -> anyhow::Result<R
     Ok(process)
 }
 
-/// The agent's own job: a buffer on disk, saved positions, and compressed, acknowledged batches.
+/// Starts Fluent Bit on the same job as the agent: a buffer on disk, saved positions, and
+/// compressed, acknowledged batches.
 fn fluent_bit_spooling(
     program: &Path,
     corpus: &Path,
@@ -192,10 +195,10 @@ fn fluent_bit_spooling(
     Running::start(command.arg("--storage_path").arg(scratch.join("fluent-bit")))
 }
 
-/// `output` is the plugin's name, then its properties.
+/// Builds a Fluent Bit command. `output` is the output plugin's name, followed by its properties.
 fn fluent_bit(program: &Path, corpus: &Path, tail: &[&str], output: &[&str]) -> Command {
     let path = format!("path={}", corpus.display());
-    // Its default read buffer of 32 KiB costs it more CPU.
+    // Fluent Bit's default read buffer of 32 KiB costs more CPU than these sizes.
     let input =
         ["tail", &path, "read_from_head=true", "buffer_chunk_size=256k", "buffer_max_size=1M"];
     let mut command = Command::new(program);

@@ -19,7 +19,8 @@ const SCANS: usize = 4;
 const FULL_SCAN: [&str; 3] = ["-c", "--regex", "took=3[0-9]{3}ms"];
 const TAILS: usize = 200;
 const RULES: usize = 50;
-/// Loads with and without the crowd take turns this often, because the machine is noisy.
+/// How often the load is run with and without tails and rules. The runs alternate, because the
+/// machine is noisy.
 const ROUNDS: usize = 3;
 
 pub(crate) fn run(corpus: &Path, scratch: &Path) -> anyhow::Result<()> {
@@ -46,7 +47,8 @@ fn percentile(mut samples: Vec<f64>, percent: usize) -> f64 {
     samples.get(samples.len() * percent / 100).copied().unwrap_or(f64::NAN)
 }
 
-/// In bytes a second.
+/// Ships the corpus as fast as possible, and returns the rate until it is stored, in bytes a
+/// second.
 fn top_rate(server: &Server, corpus: &Path, scratch: &Path) -> anyhow::Result<f64> {
     let (started, state) = (Instant::now(), tempfile::tempdir_in(scratch)?);
     output(server.agent(state.path(), corpus)?.arg("--once"))?;
@@ -54,7 +56,8 @@ fn top_rate(server: &Server, corpus: &Path, scratch: &Path) -> anyhow::Result<f6
     Ok(corpus.metadata()?.len() as f64 / started.elapsed().as_secs_f64())
 }
 
-/// One in fifty wants a word that is in every batch. The others each wait for a rare text of their own.
+/// Returns the pattern of a tail or rule. One in fifty is a word that is in every batch, and the
+/// others are rare texts.
 fn pattern(number: usize) -> String {
     match number % 50 {
         0 => "ERROR".to_owned(),
@@ -161,7 +164,8 @@ fn beside_scans(corpus: &Path, scratch: &Path, bytes_per_second: f64) -> anyhow:
     })
 }
 
-/// Feeds the corpus to an agent at a steady rate. Returns how long after it was due that all was stored.
+/// Feeds the corpus to an agent at a steady rate. Returns the time from when the last line was due
+/// until all lines were stored.
 fn write_paced(
     server: &Server,
     corpus: &Path,

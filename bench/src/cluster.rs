@@ -55,7 +55,8 @@ pub(crate) fn run(corpus: &Path, agents: u64, scratch: &Path) -> anyhow::Result<
     hold_agents(&start("crowded", &[])?, agents)
 }
 
-/// Real agents, each of which sends some lines from a pipe and keeps its connection.
+/// Starts real agents, each of which sends some lines from a pipe and keeps its connection. Prints
+/// the server's peak memory.
 fn hold_agents(server: &Server, agents: u64) -> anyhow::Result<()> {
     const LINES: u64 = 100;
     let text: String = (0..LINES).map(|number| format!("request {number} is served\n")).collect();

@@ -159,7 +159,7 @@ fn add_burst(burst: &mut Vec<u8>, r: &mut Random, micros: &mut u64) {
     }
 }
 
-/// With `samples`, the lines are grown from those.
+/// Writes the corpus. If `samples` is not empty, the lines are derived from those logs.
 pub(crate) fn write(
     out: &mut impl Write,
     mebibytes: u64,

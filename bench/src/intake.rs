@@ -13,7 +13,8 @@ use crate::server::Server;
 
 const AGENTS: usize = 100;
 const PART_BYTES: u64 = 10 << 20;
-/// The two sides take turns this often, and the best of each counts, because the machine is noisy.
+/// How often each side runs. The sides alternate and the best run of each counts, because the
+/// machine is noisy.
 const ROUNDS: usize = 3;
 
 pub(crate) fn run(corpus: &Path, scratch: &Path) -> anyhow::Result<()> {
@@ -46,7 +47,7 @@ pub(crate) fn run(corpus: &Path, scratch: &Path) -> anyhow::Result<()> {
     )
 }
 
-/// Does its work in a folder, and returns the seconds that it took.
+/// One side of a comparison. It works in the given folder, and returns the seconds that it took.
 type Side<'a> = &'a dyn Fn(&Path) -> anyhow::Result<f64>;
 
 fn race(what: &str, bytes: u64, scratch: &Path, sides: [Side<'_>; 2]) -> anyhow::Result<()> {

@@ -36,7 +36,7 @@ enum Command {
         mebibytes: u64,
         #[arg(long, default_value = "1")]
         seed: u64,
-        /// Grow it from these logs, with fresh numbers
+        /// Derive the corpus from these logs, with fresh numbers
         #[arg(long, num_args = 1.., value_name = "FILE")]
         like: Vec<PathBuf>,
     },
@@ -67,7 +67,7 @@ enum Command {
     Cluster {
         #[command(flatten)]
         input: Input,
-        /// Each is a process, and takes two descriptors
+        /// How many agents to start; each is a process, and takes two descriptors
         #[arg(long, default_value = "2000")]
         agents: u64,
     },
@@ -90,7 +90,7 @@ enum Command {
         #[arg(last = true)]
         flags: Vec<String>,
     },
-    /// Hold the capacity model against steady loads
+    /// Compare the capacity model with steady loads
     Pace {
         #[command(flatten)]
         input: Input,
@@ -105,10 +105,10 @@ enum Command {
 
 #[derive(Debug, Args)]
 struct Input {
-    /// A corpus that is written already
+    /// An existing corpus file
     #[arg(long)]
     corpus: Option<PathBuf>,
-    /// The size of the corpus to write otherwise
+    /// The size of the corpus to generate, if --corpus is not given
     #[arg(long, default_value = "2048", conflicts_with = "corpus")]
     mebibytes: u64,
 }

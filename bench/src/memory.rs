@@ -19,7 +19,7 @@ const PUSHES: usize = 40;
 const PUSH_BYTES: usize = 15 << 20;
 const LINE_SENDERS: usize = 300;
 const LONG_LINE_BYTES: usize = 1_000_000;
-/// No read or write waits longer, whatever the server does.
+/// The time limit of each read and write, whatever the server does.
 const SOCKET_TIMEOUT: Duration = Duration::from_secs(60);
 /// A server that uses under a twentieth of a core for this long is at rest.
 const REST: Duration = Duration::from_secs(2);
@@ -66,7 +66,7 @@ fn connect(address: &str) -> anyhow::Result<TcpStream> {
     Ok(socket)
 }
 
-/// Asks for `target`, and reads no more of the answer than its status, which must be one of `expected`.
+/// Requests `target`, and reads only the answer's status, which must be one of `expected`.
 fn ask(server: &Server, target: &str, expected: &[&str]) -> anyhow::Result<TcpStream> {
     let (mut socket, mut start) = (connect(&server.api)?, [0; 12]);
     write!(socket, "GET {target} HTTP/1.1\r\nhost: localhost\r\n\r\n")?;
@@ -101,7 +101,8 @@ fn regex_tails(server: &Server) -> anyhow::Result<Vec<TcpStream>> {
     follow_without_reading(server, "/v1/tail?regex&q=%5Cw%7B300%7D")
 }
 
-/// `count_of` gives the repetitions in each regex. The server may refuse them as too large.
+/// Sends one query with many `not` regexes. `count_of` gives the repetitions in each. The server
+/// may refuse them as too large.
 fn exclude(server: &Server, count_of: fn(usize) -> usize) -> anyhow::Result<Vec<TcpStream>> {
     let not = |number| format!("&not=%5Cw%7B{}%7D", count_of(number));
     let target = format!("/v1/query?regex{}", (0..CLIENTS).map(not).collect::<String>());
@@ -129,7 +130,8 @@ fn unfinished_lines(server: &Server) -> anyhow::Result<Vec<TcpStream>> {
     stall_after(&server.fast, LINE_SENDERS, &vec![b'x'; LONG_LINE_BYTES])
 }
 
-/// The query comes last, so that it has the lines to search while the pushes are still arriving.
+/// Applies loads A, B and C together. The query comes last, so that it has lines to search while
+/// the pushes are still arriving.
 fn all_at_once(server: &Server) -> anyhow::Result<Vec<TcpStream>> {
     std::thread::scope(|scope| {
         let pushes = scope.spawn(|| unfinished_pushes(server));

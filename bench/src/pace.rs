@@ -1,4 +1,4 @@
-//! Holds the capacity model in `docs/performance.md` against steady loads.
+//! Compares the capacity model in `docs/performance.md` with steady loads.
 
 use std::fs::File;
 use std::io::{Read, Write};
@@ -43,7 +43,8 @@ pub(crate) fn run(corpus: &Path, scratch: &Path) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// By Little's law: the mean of what is due and not stored, over the rate.
+/// Returns the mean delay until a line is stored, by Little's law: the mean of the bytes that are
+/// due and not yet stored, divided by the rate.
 fn mean_delay(server: &Server, corpus: &Path, load: f64) -> anyhow::Result<f64> {
     let (mut file, mut socket) = (File::open(corpus)?, TcpStream::connect(&server.fast)?);
     let mut chunk = vec![0; (load * STEP.as_secs_f64()) as usize];
@@ -52,7 +53,7 @@ fn mean_delay(server: &Server, corpus: &Path, load: f64) -> anyhow::Result<f64> 
     for step in 1..=steps {
         file.read_exact(&mut chunk)?;
         socket.write_all(&chunk)?;
-        // The first quarter is for the queue to fill.
+        // The first quarter of the run is not measured, because the queue is still filling.
         if step % 5 == 0 && step > steps / 4 {
             waiting.push(
                 started.elapsed().as_secs_f64()

@@ -1,4 +1,5 @@
-//! Makes the README's picture: runs the demo in a pseudo-terminal, and draws two of its screens as SVG.
+//! Makes the README's picture: runs the demo in a pseudo-terminal, and draws two of its screens as
+//! SVG.
 
 use std::fmt::Write;
 use std::path::Path;
@@ -60,7 +61,7 @@ fn colour(colour: Color, default: &'static str) -> &'static str {
     if let Color::Idx(index) = colour { PALETTE[usize::from(index % 8)] } else { default }
 }
 
-/// Cells that can be drawn as one piece: a word, or a stretch of one block.
+/// Returns whether two cells can be drawn as one piece: a word, or a run of one block character.
 fn belong_together(a: &&Cell, b: &&Cell) -> bool {
     let style =
         |cell: &Cell| (cell.fgcolor(), cell.bgcolor(), cell.bold(), cell.dim(), cell.inverse());
@@ -98,7 +99,7 @@ fn draw_piece(svg: &mut String, piece: &[&Cell], x: u32, y: u32) -> std::fmt::Re
     }
     match cell.contents().chars().next() {
         None | Some(' ') => Ok(()),
-        // Fonts leave seams between blocks.
+        // Blocks are drawn as rectangles, because fonts leave seams between them.
         Some(bar @ '▁'..='█') => block((bar as u32 - '▁' as u32 + 1) * CELL_HEIGHT / 8, ink),
         Some(_) => {
             let text = piece

@@ -12,7 +12,7 @@ use anyhow::{Context, ensure};
 
 const WAIT_TIMEOUT: Duration = Duration::from_secs(600);
 
-/// One of the binaries beside this one.
+/// Returns a command for one of the binaries that lie beside this one.
 pub(crate) fn built_binary(name: &str) -> anyhow::Result<Command> {
     let path = std::env::current_exe()?.with_file_name(name);
     ensure!(path.exists(), "{} is missing; run cargo build --release --workspace", path.display());
@@ -30,7 +30,7 @@ pub(crate) fn output(command: &mut Command) -> anyhow::Result<Vec<u8>> {
     Ok(output.stdout)
 }
 
-/// The whole answer to a GET, headers and all.
+/// Sends a GET, and returns the whole answer with its headers.
 pub(crate) fn get(address: &str, target: &str) -> anyhow::Result<String> {
     let (mut socket, mut text) = (TcpStream::connect(address)?, String::new());
     write!(socket, "GET {target} HTTP/1.0\r\n\r\n")?;
@@ -46,12 +46,13 @@ pub(crate) fn send_file(file: &Path, address: &str) -> anyhow::Result<()> {
     Ok(socket.read_to_end(&mut Vec::new()).map(drop)?)
 }
 
-/// A loopback address that is free now.
+/// Returns a loopback address that is free at the moment.
 pub(crate) fn free_address() -> anyhow::Result<String> {
     Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?.to_string())
 }
 
-/// What a process has used, with all its threads and the children that it has waited for.
+/// Returns the CPU time of a process, including all its threads and the children that it has waited
+/// for.
 pub(crate) fn cpu_of(process_id: u32) -> anyhow::Result<Duration> {
     let stat = std::fs::read_to_string(format!("/proc/{process_id}/stat"))?;
     let after_name = stat.rsplit(')').next().unwrap_or_default();
@@ -84,7 +85,7 @@ impl Running {
         command.spawn().map(Self).with_context(|| format!("cannot run {command:?}"))
     }
 
-    /// User and system time so far, of all threads.
+    /// Returns the user and system time of all threads so far.
     pub(crate) fn cpu(&self) -> anyhow::Result<Duration> {
         cpu_of(self.0.id())
     }
@@ -94,7 +95,7 @@ impl Running {
     }
 }
 
-/// The most that a running process has had resident.
+/// Returns the peak resident memory of a running process.
 pub(crate) fn peak_mebibytes(process_id: u32) -> anyhow::Result<f64> {
     let status = std::fs::read_to_string(format!("/proc/{process_id}/status"))?;
     let line = status
@@ -106,13 +107,14 @@ pub(crate) fn peak_mebibytes(process_id: u32) -> anyhow::Result<f64> {
 
 impl Drop for Running {
     fn drop(&mut self) {
-        // It may have ended by itself.
+        // The process may have ended by itself.
         let _ = self.0.kill();
         let _ = self.0.wait();
     }
 }
 
-/// The median time of a command, after one run to warm the caches, and its output.
+/// Returns the median time of a command, after one run to warm the caches, and the command's
+/// output.
 pub(crate) fn median_ms(command: &mut Command) -> anyhow::Result<(f64, Vec<u8>)> {
     const RUNS: usize = 7;
     let answer = output(command)?;

@@ -1,6 +1,6 @@
 //! Seeded random values, so that one seed always gives the same corpus.
 
-/// SplitMix64.
+/// A SplitMix64 generator.
 pub(crate) struct Random(u64);
 
 impl Random {
@@ -19,7 +19,7 @@ impl Random {
         self.next() % bound
     }
 
-    /// Below `bound`, with small values much likelier than large ones.
+    /// Returns a number below `bound`, with small values much likelier than large ones.
     pub(crate) fn skewed(&mut self, bound: u64) -> u64 {
         let unit = (self.next() >> 11) as f64 / (1u64 << 53) as f64;
         (((bound + 1) as f64).powf(unit) as u64 - 1).min(bound - 1)

@@ -7,13 +7,15 @@ use anyhow::Context;
 
 use crate::random::Random;
 
-/// Shorter numbers are mostly parts of times, codes and versions, and stay.
+/// A word with at least this many digits gets fresh ones. Shorter numbers are mostly parts of
+/// times, codes and versions, and are kept.
 const FRESH_FROM_DIGITS: usize = 3;
 
 pub(crate) struct Sample {
     lines: Vec<Vec<u8>>,
     next: usize,
-    /// For one pass, so that a number which recurs in the sample still does.
+    /// The replacement of each word during one pass over the sample, so that a number which recurs
+    /// in the sample also recurs in the corpus.
     renamed: HashMap<Vec<u8>, Vec<u8>>,
 }
 

@@ -29,7 +29,7 @@ impl Server {
         Self::start_program(built_binary("oklog")?, role, scratch, args)
     }
 
-    /// `command` names the `oklog` to run.
+    /// Starts a server. `command` names the `oklog` binary to run.
     pub(crate) fn start_program(
         mut command: Command,
         role: &str,
@@ -68,7 +68,7 @@ impl Server {
         Ok(value.with_context(|| format!("there is no metric {name}"))?.parse()?)
     }
 
-    /// `oklog query` over all time.
+    /// Returns an `oklog query` command over all time.
     pub(crate) fn query(&self, args: &[&str]) -> anyhow::Result<Command> {
         let mut command = built_binary("oklog")?;
         command.args(["query", "--all", "--store", &self.api]).args(args);
@@ -85,7 +85,7 @@ impl Server {
         wait_until(&format!("{gauge} is 0"), || Ok(self.metric(gauge)? == 0))
     }
 
-    /// An agent that ships to this server.
+    /// Returns the command of an agent that ships to this server.
     pub(crate) fn agent(&self, state_dir: &Path, files: &Path) -> anyhow::Result<Command> {
         let mut command = built_binary("oklog-agent")?;
         command.arg(&self.fast).arg("--state-dir").arg(state_dir).arg("--file").arg(files);

@@ -29,7 +29,7 @@ pub(crate) fn run(corpus: &Path, scratch: &Path) -> anyhow::Result<()> {
     backfill(corpus, &scratch.join("backfill"))
 }
 
-/// Loads one more copy. The first and the tenth are measured.
+/// Loads one more copy of the corpus. Only the first and the tenth copy are measured.
 fn grow(corpus: &Path, node: &Path, copies: usize) -> anyhow::Result<()> {
     let (server, started) = (Server::start(node)?, Instant::now());
     server.load(corpus)?;

@@ -79,7 +79,8 @@ fn report(name: &str, mut times: Vec<Duration>) {
     println!("| {name} | {median:.1} ms | {high:.1} ms |");
 }
 
-/// `u` switches the zone, which redraws every row.
+/// Measures the time from a key press to the redraw. The key is `u`, which switches the time zone
+/// and so redraws every row.
 fn key_latencies(ui: &mut Terminal) -> anyhow::Result<Vec<Duration>> {
     let press = |number: usize| {
         ui.watch_for(Duration::from_millis(33));

@@ -11,7 +11,7 @@ pub const FAST_PORT: u16 = 7651;
 pub const DURABLE_PORT: u16 = 7652;
 /// The port for lines and batches in bulk mode.
 pub const BULK_PORT: u16 = 7653;
-/// For gossip, over UDP.
+/// The UDP port for gossip.
 pub const CLUSTER_PORT: u16 = 7659;
 
 /// The text is not an address.
@@ -28,7 +28,7 @@ pub struct BadAddress {
 pub struct Address {
     host: String,
     port: u16,
-    /// Not set if the text had no scheme that says.
+    /// `None` if the text had neither `http://` nor `https://`.
     tls: Option<bool>,
 }
 
@@ -64,7 +64,7 @@ impl Address {
         Ok(Self { host: host.to_owned(), port, tls })
     }
 
-    /// Another host and port, reached in the same way.
+    /// Returns an address with another host and port, and the same choice of TLS.
     pub fn with_host(&self, host: &str, port: u16) -> Self {
         Self { host: host.to_owned(), port, tls: self.tls }
     }
@@ -81,7 +81,7 @@ impl Address {
         self.tls == Some(true)
     }
 
-    /// The same with TLS, unless it says `http://`.
+    /// Returns this address with TLS switched on, unless it was written with `http://`.
     pub(crate) fn preferring_tls(&self) -> Self {
         Self { tls: self.tls.or(Some(true)), ..self.clone() }
     }

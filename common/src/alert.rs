@@ -10,7 +10,7 @@ use crate::time::UnixMillis;
 
 const MAX_NAME_BYTES: usize = 100;
 
-/// What tells one rule from another, on every node. It needs no escaping anywhere.
+/// The name that identifies a rule on every node. Its characters never need escaping.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String")]
 pub struct AlertName(String);
@@ -50,20 +50,20 @@ impl fmt::Display for AlertName {
     }
 }
 
-/// How one rule stands.
+/// The state of one rule.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct AlertStatus {
     pub name: AlertName,
-    /// When it fires, in words.
+    /// The rule's condition, in words.
     pub condition: String,
-    /// Set while it fires.
+    /// When the rule began to fire. `None` if it is not firing.
     pub firing_since: Option<UnixMillis>,
-    /// The node that evaluates it. None while one is taking it up.
+    /// The node that evaluates the rule. `None` while a node is still starting to do so.
     pub node: Option<NodeId>,
-    /// Within its window.
+    /// The number of matches within the rule's window.
     pub matches: u64,
-    /// While it fires: the shell command that shows the records.
+    /// While the rule fires, the shell command that shows the matching records.
     pub command: Option<String>,
     /// Notifications that the webhook has yet to accept.
     pub undelivered: u32,
@@ -71,7 +71,7 @@ pub struct AlertStatus {
 }
 
 impl AlertStatus {
-    /// That of a rule which no node has taken up.
+    /// Returns the state of a rule that no node evaluates yet.
     pub fn new(name: AlertName, condition: String) -> Self {
         Self {
             name,

@@ -13,14 +13,15 @@ use crate::time::{TimeSpan, UnixMillis};
 
 /// The route that takes one batch frame.
 pub(crate) const BATCHES_PATH: &str = "/v1/batches";
-/// Names the [`Mode`] of a batch. It is a header so that the request line is
-/// always the same, which is how the line ports recognise it.
+/// The header that names the [`Mode`] of a batch. Using a header keeps the request line constant,
+/// and that line is how the ingest ports tell a batch from plain lines.
 pub const MODE_HEADER: &str = "oklog-mode";
 
-/// What the sender's clock shows, in Unix milliseconds, so that a wrong one can be pointed out.
+/// The header that holds the sender's clock in Unix milliseconds, so that the server can report a
+/// wrong clock.
 pub const CLOCK_HEADER: &str = "oklog-clock";
 
-/// A quiet tail says this often that it is alive.
+/// How often a tail with no records sends a heartbeat.
 pub const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(5);
 
 /// What must have happened before records are acknowledged.
@@ -65,7 +66,7 @@ impl fmt::Display for Mode {
     }
 }
 
-/// An ingester's word that it holds records.
+/// An ingester's confirmation that it holds records.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Acknowledgement {
@@ -79,10 +80,11 @@ pub struct Acknowledgement {
     pub refused: u64,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub refusal: Option<String>,
-    /// A sender that has another ingester should prefer that for a while.
+    /// The ingester is overloaded. A sender that knows another ingester should prefer that one for
+    /// a while.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub overloaded: bool,
-    /// Names a batch that the stores do not have yet.
+    /// Identifies the batch, if the stores do not have it yet.
     #[doc(hidden)]
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub receipt: Option<Receipt>,
@@ -90,7 +92,8 @@ pub struct Acknowledgement {
     #[doc(hidden)]
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub gives_receipts: bool,
-    /// The answer to such a question, unless the receipt's ingester is out of this one's reach.
+    /// The answer to a question about a receipt. `None` if this ingester cannot reach the one that
+    /// issued the receipt.
     #[doc(hidden)]
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub custody: Option<Custody>,
@@ -105,7 +108,7 @@ fn is_zero(number: &u64) -> bool {
 #[serde(default)]
 #[non_exhaustive]
 pub struct Summary {
-    /// No matching record can be missing. Otherwise `problems` says why.
+    /// True if no matching record can be missing. Otherwise `problems` says why.
     pub complete: bool,
     pub problems: Vec<String>,
     /// Matches in the answer; context does not count.
@@ -114,15 +117,15 @@ pub struct Summary {
     pub limited: bool,
     pub nodes_asked: u32,
     pub nodes_missing: Vec<String>,
-    /// What is wrong with the cluster, whether or not this answer suffers from it.
+    /// The cluster's problems, whether or not they affect this answer.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
-    /// What a reader of this answer should know, although it is complete.
+    /// Facts that the user should know, although the answer is complete.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub notices: Vec<String>,
     #[serde(flatten)]
     pub work: Work,
-    /// The times of the oldest and newest record held, whatever was asked.
+    /// The times of the oldest and the newest stored record, regardless of the query.
     pub stored: Option<TimeSpan>,
     pub elapsed_ms: f64,
 }
@@ -134,7 +137,7 @@ pub struct Summary {
 pub struct Work {
     /// Segments within the time range that the search reached.
     pub segments: u64,
-    /// Their blocks within the time range that hold a selected source.
+    /// The blocks of those segments that lie within the time range and hold a selected source.
     pub blocks_selected: u64,
     /// Selected blocks that a filter ruled out.
     pub blocks_skipped: u64,
@@ -142,9 +145,9 @@ pub struct Work {
     pub blocks_scanned: u64,
     pub bytes_selected: u64,
     pub bytes_scanned: u64,
-    /// On all nodes together.
+    /// The CPU time of all nodes together.
     pub cpu_ms: u64,
-    /// The longest that it waited on any node, because ingest was behind.
+    /// The longest time that any node paused the search because ingest was behind.
     pub paused_ms: u64,
 }
 
@@ -158,7 +161,7 @@ pub struct Histogram {
 }
 
 impl Histogram {
-    /// The time that the bucket at `index` covers.
+    /// Returns the time that the bucket at `index` covers.
     pub fn span_of(&self, index: usize) -> TimeSpan {
         let from = self.start.get().saturating_add(self.step_ms.saturating_mul(index as u64));
         let to = from.saturating_add(self.step_ms.saturating_sub(1));
@@ -184,7 +187,7 @@ pub struct Statistics {
     pub sources: Vec<SourceCount>,
     /// How many sources have matches, listed or not.
     pub source_count: u64,
-    /// The share of the search that is done, from 0 to 1, in counts that are not final.
+    /// The share of the search that is done, from 0 to 1. `None` once the counts are final.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub progress: Option<f64>,
     pub summary: Summary,
@@ -212,10 +215,10 @@ pub struct SummaryLine {
     pub summary: Summary,
 }
 
-/// Records may have passed a tail unseen.
+/// A notice that a tail may have missed records.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Gap {
-    /// Why they could not be fetched afterwards.
+    /// Why the missed records could not be fetched afterwards.
     pub reason: String,
 }
 
@@ -225,16 +228,16 @@ impl fmt::Display for Gap {
     }
 }
 
-/// A line of a tail that is no record. It has one of the fields.
+/// A line of a tail that is not a record. Exactly one of its fields is set.
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct TailLine {
-    /// Ends the stored records.
+    /// Marks the end of the stored records.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub summary: Option<Summary>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub gap: Option<Gap>,
-    /// Where to resume. It is also the heartbeat.
+    /// The position at which to resume. This line also serves as the heartbeat.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub position: Option<String>,
     /// The last line: why the server has ended the tail.
@@ -242,12 +245,12 @@ pub struct TailLine {
     pub error: Option<String>,
 }
 
-/// A line of an exact reader that is no record.
+/// A line of an exact reader that is not a record.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum ReaderLine {
-    /// Every match before it has been sent. It is also the heartbeat.
+    /// Every match before this cursor has been sent. This line also serves as the heartbeat.
     Cursor(String),
     /// Why the reader cannot go on yet.
     Waiting(String),

@@ -6,7 +6,7 @@
 use crate::id::{Counter, RecordId};
 use crate::time::{TimeSpan, UnixMillis};
 
-/// Bytes that break their format; says which rule.
+/// The input breaks its format. The text names the broken rule.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct Malformed(pub &'static str);
@@ -30,7 +30,7 @@ pub trait Put {
         self.put_bytes(&value.to_le_bytes());
     }
 
-    /// Six bytes.
+    /// Appends a time as six bytes.
     fn put_time(&mut self, time: UnixMillis) {
         self.put_bytes(&time.get().to_le_bytes()[..6]);
     }
@@ -40,7 +40,7 @@ pub trait Put {
         self.put_time(span.to);
     }
 
-    /// Ten bytes.
+    /// Appends a counter as ten bytes.
     fn put_counter(&mut self, counter: Counter) {
         self.put_bytes(&counter.get().to_le_bytes()[..10]);
     }
@@ -62,13 +62,13 @@ pub trait Put {
         self.put_varint(len as u64);
     }
 
-    /// The zigzag varint of `value - base`.
+    /// Appends `value - base` as a zigzag varint.
     fn put_delta(&mut self, value: impl Into<u128>, base: impl Into<u128>) {
         let delta = value.into().wrapping_sub(base.into()) as i128;
         self.put_varint(((delta << 1) ^ (delta >> 127)) as u128);
     }
 
-    /// A varint length, then the bytes.
+    /// Appends a varint length, then the bytes.
     fn put_blob(&mut self, bytes: &[u8]) {
         self.put_len(bytes.len());
         self.put_bytes(bytes);
@@ -164,13 +164,13 @@ impl<'a> Reader<'a> {
         self.0.is_empty()
     }
 
-    /// The length of a list whose items take at least one byte each.
+    /// Reads the length of a list whose items take at least one byte each.
     pub fn count(&mut self) -> Result<usize, Malformed> {
         let count = self.varint()?;
         if count > self.0.len() { Err(CUT_SHORT) } else { Ok(count) }
     }
 
-    /// A count, then that many items.
+    /// Reads a count, then that many items.
     pub fn list<T>(
         &mut self,
         mut item: impl FnMut(&mut Self) -> Result<T, Malformed>,

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::id::NodeId;
 
-/// Names a search, on every node that takes part in it.
+/// Identifies a search on every node that takes part in it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
 pub struct SearchId(u32);
@@ -64,17 +64,17 @@ pub struct RunningSearch {
     /// The client's address, or the rule's name.
     pub owner: String,
     pub pattern: String,
-    /// The globs that it selects; none for all.
+    /// The stream globs that the search selects. An empty list selects all streams.
     pub streams: Vec<String>,
     pub elapsed_ms: u64,
     pub cpu_ms: u64,
-    /// The most that its matches have taken at one time.
+    /// The most memory that the search's matches have taken at one time.
     pub memory_bytes: u64,
-    /// It waits for ingest to catch up.
+    /// The search is paused until ingest catches up.
     pub is_paused: bool,
 }
 
-/// All that is running, costliest first.
+/// All running searches, costliest first.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]

@@ -1,4 +1,4 @@
-//! The seam between oklog and the file system.
+//! The interface between oklog and the file system.
 //!
 //! Everything that oklog stores goes through [`Disk`], so that tests can fail
 //! or tear any write.
@@ -25,13 +25,13 @@ pub trait Disk: Debug + Send + Sync {
     fn open_for_writing(&self, path: &Path) -> io::Result<Box<dyn DiskFile>>;
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
     fn remove(&self, path: &Path) -> io::Result<()>;
-    /// The regular files directly in `folder`, sorted.
+    /// Lists the regular files directly in `folder`, sorted.
     fn list(&self, folder: &Path) -> io::Result<Vec<PathBuf>>;
     fn create_folder(&self, folder: &Path) -> io::Result<()>;
     /// Makes the names in `folder` survive a power cut.
     fn sync_folder(&self, folder: &Path) -> io::Result<()>;
 
-    /// That of the volume which holds `folder`.
+    /// Returns the size and the free space of the volume that holds `folder`.
     fn space(&self, folder: &Path) -> io::Result<Space> {
         let volume = rustix::fs::statvfs(folder)?;
         Ok(Space {
@@ -41,11 +41,12 @@ pub trait Disk: Debug + Send + Sync {
     }
 }
 
-/// The size of a volume. Some report a total of 0, which means that they cannot tell.
+/// The size of a volume. Some file systems report a total of 0, which means that the size is
+/// unknown.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Space {
     pub total_bytes: u64,
-    /// To a process that is not root.
+    /// The space that is free for a process that is not root.
     pub available_bytes: u64,
 }
 
@@ -59,10 +60,11 @@ pub trait DiskFile: Debug + Send + Sync {
     /// Makes the content survive a power cut.
     fn sync(&self) -> io::Result<()>;
 
-    /// Says that a range is written for good, so that its sync can begin. It promises nothing.
+    /// Hints that a range will not change again, so that its writeback can begin. This gives no
+    /// durability.
     fn start_sync(&self, _range: Range<u64>) {}
 
-    /// Says which ranges will be read next, so that a distant file can fetch them at once.
+    /// Hints which ranges will be read next, so that a remote file can fetch them together.
     fn prefetch(&self, _ranges: &mut dyn Iterator<Item = Range<u64>>) {}
 
     /// Reads `len` bytes. The caller bounds `len`.
@@ -154,22 +156,24 @@ impl DiskFile for File {
         self.sync_data()
     }
 
-    /// Linux takes this advice by starting to write the pages, and keeps them while it does.
+    /// Linux responds to this advice by starting to write the dirty pages, and keeps them cached
+    /// meanwhile.
     fn start_sync(&self, range: Range<u64>) {
         let _ =
             fadvise(self, range.start, NonZeroU64::new(range.end - range.start), Advice::DontNeed);
     }
 }
 
-/// Keeps other processes out of a folder. The kernel frees it when the process
-/// ends, however it ends, so there is never a stale lock to remove.
+/// A lock that keeps other processes out of a folder. The kernel releases it however the process
+/// ends, so there is never a stale lock to remove.
 #[derive(Debug)]
 pub struct FolderLock {
     _file: File,
 }
 
 impl FolderLock {
-    /// Creates `folder` if need be. Fails with [`io::ErrorKind::WouldBlock`] if it is in use.
+    /// Locks `folder`, creating it if necessary. Fails with [`io::ErrorKind::WouldBlock`] if it is
+    /// in use.
     pub fn acquire(folder: &Path) -> io::Result<Self> {
         RealDisk.create_folder(folder)?;
         let mut options = File::options();

@@ -8,11 +8,11 @@ use crate::attribute::Attribute;
 use crate::codec::{Malformed, Put, Reader};
 use crate::lines::MAX_RECORD_BYTES;
 
-/// Text and attributes together.
+/// The most bytes in one entry, counting text and attributes together.
 const MAX_ENTRY_BYTES: usize = 2 * MAX_RECORD_BYTES;
 const CONTINUES: u8 = 1;
 
-/// What sets a record apart from one plain line.
+/// How an entry differs from one plain line: its flags, inner newlines and attributes.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Shape {
     flags: u8,
@@ -46,7 +46,7 @@ impl<'a> Entry<'a> {
         &self.bytes[..self.bytes.len().saturating_sub(attribute_bytes)]
     }
 
-    /// Whether this is a later piece of a line that was too long for one record.
+    /// Returns whether this is a later piece of a line that was too long for one record.
     pub fn continues(self) -> bool {
         self.shape.is_some_and(|shape| shape.flags & CONTINUES != 0)
     }
@@ -79,7 +79,7 @@ pub struct Entries {
 }
 
 impl Entries {
-    /// Every entry, each with its final newline.
+    /// Returns the text of all entries, each with its final newline.
     pub fn text(&self) -> &[u8] {
         &self.text
     }
@@ -103,7 +103,7 @@ impl Entries {
         self.text
     }
 
-    /// Lends the text with `suffix` after it, without copying the text.
+    /// Calls `work` with the text followed by `suffix`, without copying the text.
     pub(crate) fn with_suffix<T>(&mut self, suffix: &[u8], work: impl FnOnce(&[u8]) -> T) -> T {
         let len = self.text.len();
         self.text.extend_from_slice(suffix);
@@ -125,7 +125,8 @@ impl Entries {
 
     /// Appends `count` plain lines, each with its newline.
     pub(crate) fn push_lines(&mut self, lines: &[u8], count: u32) {
-        // The room is for a frame's description, which would otherwise cost another copy.
+        // The spare capacity is for the description that sealing a frame appends. Without it,
+        // sealing would copy the text again.
         self.text.reserve(lines.len() + 4096);
         self.text.extend_from_slice(lines);
         self.count += count;
@@ -176,8 +177,9 @@ impl Entries {
         }
     }
 
-    /// Joins `text` with the shapes that [`Self::encode_shapes`] wrote. For text that has been
-    /// [decoded](Self::decode) before, and has had a checksum since.
+    /// Joins `text` with the shapes that [`Self::encode_shapes`] wrote, without checking the text.
+    /// Use this only for text that has passed [`Self::decode`] before, and has been protected by a
+    /// checksum since.
     pub fn assemble(text: Vec<u8>, count: u32, shapes: &mut Reader<'_>) -> Result<Self, Malformed> {
         let mut next_index = 0u32;
         let shapes = shapes.list(|reader| {
@@ -198,7 +200,8 @@ impl Entries {
         Ok(Self { text, count, shapes })
     }
 
-    /// The same, and checks that they make exactly `count` entries within the size limits.
+    /// As [`Self::assemble`], and checks that the result is exactly `count` entries within the size
+    /// limits.
     pub fn decode(text: Vec<u8>, count: u32, shapes: &mut Reader<'_>) -> Result<Self, Malformed> {
         let entries = Self::assemble(text, count, shapes)?;
         let inner: u64 =
@@ -232,12 +235,12 @@ pub struct EntryCursor<'a> {
 }
 
 impl<'a> EntryCursor<'a> {
-    /// Where the next entry starts in the text.
+    /// Returns the offset in the text at which the next entry starts.
     pub(crate) fn offset(&self) -> usize {
         self.offset
     }
 
-    /// How many entries lie behind the cursor.
+    /// Returns the number of entries before the cursor.
     pub(crate) fn passed(&self) -> u32 {
         self.index
     }

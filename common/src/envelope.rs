@@ -1,9 +1,9 @@
 //! The entries of append-only files: ingest segments and the agent's spool.
 //!
-//! Each payload sits in an envelope: a marker, its length, its CRC-32, and a
-//! CRC-32 of those three and of the envelope's offset in the file. A reader that
-//! meets damage looks for the next marker, so damage costs only the entries that
-//! it touches. The offset keeps log text that quotes an envelope from passing for one.
+//! Each payload sits in an envelope: a sync marker, the payload's length, its CRC-32, and a CRC-32
+//! of those three fields and of the envelope's offset in the file. A reader that meets damage looks
+//! for the next sync marker, so damage costs only the entries that it touches. Because the offset
+//! is checksummed, log text that quotes an envelope cannot pass for a real one.
 
 use std::io;
 use std::ops::Range;
@@ -15,7 +15,7 @@ use crate::disk::DiskFile;
 
 const SYNC_MARKER: &[u8; 4] = b"\xf5OKE";
 const HEAD_LEN: usize = 16;
-/// Above the largest frame with all that is stored beside it.
+/// The largest payload. It is above the largest frame plus the data that is stored with it.
 const MAX_PAYLOAD_BYTES: usize = 64 << 20;
 const READ_AHEAD_BYTES: usize = 128 << 10;
 
@@ -56,7 +56,7 @@ pub struct Stretch {
 #[derive(Debug, PartialEq, Eq)]
 pub enum Content {
     Payload(Bytes),
-    /// The start of an envelope, then the end: a write that never finished.
+    /// An envelope that is cut off by the end of the range: a write that never finished.
     Torn,
     Damaged,
 }
@@ -80,7 +80,7 @@ impl<'a> EnvelopeReader<'a> {
         Self { file, remaining: range, buffer: Bytes::new(), buffer_offset: 0 }
     }
 
-    /// Up to `len` bytes at `offset`; fewer only at the end of the range.
+    /// Reads `len` bytes at `offset`, or fewer at the end of the range.
     fn bytes_at(&mut self, offset: u64, len: usize) -> io::Result<Bytes> {
         let available = self.remaining.end.saturating_sub(offset);
         let len = available.min(len as u64) as usize;

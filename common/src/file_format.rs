@@ -1,7 +1,7 @@
-//! How every file says what it is: a magic, a version, a payload and a CRC-32.
+//! The framing that identifies every file: a magic, a version, a payload and a CRC-32.
 //!
-//! A small state file is just that. A larger file starts with it, with an empty
-//! payload, as its header.
+//! A small state file is one such frame. A larger file starts with one as its header, with an empty
+//! payload.
 
 use std::io;
 use std::path::Path;
@@ -10,10 +10,11 @@ use crate::codec::{Malformed, Put, Reader, append_checksum, strip_checksum};
 use crate::disk::{Disk, DiskFile};
 use crate::replace::Replacement;
 
-/// No state file comes near this; it keeps a stray file from filling memory.
+/// The most that is read of a state file. No real one comes near this size, and the limit keeps a
+/// stray file from filling memory.
 const MAX_STATE_BYTES: u64 = 256 << 20;
 
-/// Why a file, or a part of one, gave nothing.
+/// Why a file, or a part of one, could not be read.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum FileError {
@@ -45,7 +46,7 @@ pub struct FileFormat {
 }
 
 impl FileFormat {
-    /// What [`Self::wrap`] adds, and so the length of a header.
+    /// The number of bytes that [`Self::wrap`] adds, which is also the length of a header.
     pub const HEADER_LEN: u64 = 9;
 
     pub fn wrap(self, payload: &[u8]) -> Vec<u8> {
@@ -68,7 +69,7 @@ impl FileFormat {
         }
     }
 
-    /// Whether the file claims to be of this kind, whole or not.
+    /// Returns whether the file starts with this format's magic, even if the rest is damaged.
     pub fn is_kind_of(self, file: &dyn DiskFile) -> bool {
         file.read_vec_at(0, self.magic.len()).is_ok_and(|start| start == self.magic)
     }
@@ -77,7 +78,8 @@ impl FileFormat {
         self.open(&file.read_vec_at(0, Self::HEADER_LEN as usize)?).map(drop)
     }
 
-    /// For reading on in a file whose header is damaged, which `on_damage` is told.
+    /// Checks the header, but reports damage to `on_damage` instead of failing, so that the caller
+    /// can read on.
     pub fn inspect_header(
         self,
         file: &dyn DiskFile,
@@ -95,7 +97,7 @@ impl FileFormat {
         Replacement::new(disk, path).write(&self.wrap(payload))
     }
 
-    /// Reads a state file, and hands its payload to `decode`, which must take it all.
+    /// Reads a state file, and passes its payload to `decode`, which must consume all of it.
     pub fn read_state<T>(
         self,
         disk: &dyn Disk,

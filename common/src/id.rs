@@ -51,7 +51,7 @@ impl RecordId {
         Self((time.get() as u128) << COUNTER_BITS | counter.0)
     }
 
-    /// An ID that no other has, for naming files in order of creation.
+    /// Returns a unique ID with this time, for naming files in order of creation.
     pub fn unique_at(time: UnixMillis) -> Self {
         Self::new(time, Counter::new(random_bits()))
     }
@@ -142,7 +142,7 @@ impl IdRange {
         Self { first: id, last: id }
     }
 
-    /// Every ID whose time lies in `span`.
+    /// Returns the range of all IDs whose time lies in `span`.
     pub fn during(span: TimeSpan) -> Self {
         Self {
             first: RecordId::new(span.from, Counter::MIN),
@@ -150,12 +150,12 @@ impl IdRange {
         }
     }
 
-    /// Every ID greater than `id`.
+    /// Returns the range of all IDs greater than `id`.
     pub fn after(id: RecordId) -> Self {
         id.next().map_or(Self::EMPTY, |first| Self { first, ..Self::ALL })
     }
 
-    /// Every ID less than `id`.
+    /// Returns the range of all IDs less than `id`.
     pub fn before(id: RecordId) -> Self {
         id.previous().map_or(Self::EMPTY, |last| Self { last, ..Self::ALL })
     }
@@ -176,7 +176,7 @@ impl IdRange {
         !self.intersection(other).is_empty()
     }
 
-    /// The shortest range that holds both. [`Self::EMPTY`] adds nothing.
+    /// Returns the shortest range that holds both. [`Self::EMPTY`] adds nothing.
     pub fn union(self, other: Self) -> Self {
         Self { first: self.first.min(other.first), last: self.last.max(other.last) }
     }
@@ -194,16 +194,17 @@ pub struct IdWriter {
 }
 
 impl IdWriter {
-    /// A step back of the clock up to this is hidden by holding the time still.
-    /// A larger one is a correction, and hiding it would misdate lines for long.
+    /// If the clock steps back by up to this much, the writer hides the step by holding its time
+    /// still. A larger step is a correction, and hiding it would misdate lines for a long time.
     const LARGEST_HIDDEN_STEP: Duration = Duration::from_secs(60);
 
-    /// A writer whose counter starts at random, low enough never to wrap.
+    /// Returns a writer whose counter starts at a random value, low enough never to wrap.
     pub fn random() -> Self {
         Self { next: Counter::new(random_bits() >> 50), latest_read_time: UnixMillis::MIN }
     }
 
-    /// Carries on after a restart, above every counter used before it.
+    /// Returns a writer for use after a restart, whose counters lie above all that were used
+    /// before.
     ///
     /// The counter jumps by a random amount, because `saved` may come from a
     /// cloned host or a restored backup, and a reused ID would hide a record.
@@ -215,12 +216,12 @@ impl IdWriter {
         Self { next: Counter(next), latest_read_time }
     }
 
-    /// The time to give a line that is read when the clock shows `now`.
+    /// Returns the time to give a line that is read when the clock shows `now`.
     pub fn read_time(&mut self, now: UnixMillis) -> UnixMillis {
         if now > self.latest_read_time
             || self.latest_read_time.since(now) > Self::LARGEST_HIDDEN_STEP
         {
-            // Counters never repeat, so times that come round again are harmless.
+            // Counters never repeat, so a time that is used twice is harmless.
             self.latest_read_time = now;
         }
         self.latest_read_time
@@ -242,7 +243,7 @@ impl IdWriter {
     }
 }
 
-/// Identifies a data folder, and so a node: one that is wiped is a new node.
+/// Identifies a node by its data folder. A node whose folder is wiped becomes a new node.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct NodeId(u64);
 

@@ -6,9 +6,9 @@ pub const MAX_RECORD_BYTES: usize = 1 << 20;
 /// The first record in a buffer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Line<'a> {
-    /// Without the newline, and without one CR before it.
+    /// The line without its newline, and without one CR before the newline.
     pub text: &'a [u8],
-    /// How much of the buffer it took.
+    /// How many bytes of the buffer the record took.
     pub consumed: usize,
     /// The line was too long, and the next record continues it.
     pub cut: bool,
@@ -35,7 +35,7 @@ pub fn first_line(buffer: &[u8], at_end: bool) -> Option<Line<'_>> {
     Some(Line { text, consumed: text.len(), cut: true })
 }
 
-/// As much of `text` as one record holds, ending at a character boundary.
+/// Returns as much of `text` as one record holds, ending at a character boundary.
 pub fn first_piece(text: &[u8]) -> &[u8] {
     if text.len() <= MAX_RECORD_BYTES {
         return text;

@@ -7,7 +7,8 @@ use crate::time::{Clock, SystemClock};
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-/// The library writes OpenMetrics, which describes a counter under its name without `_total`.
+/// Renders the registry and the process's own metrics. The library writes OpenMetrics, whose `HELP`
+/// and `TYPE` lines name a counter without `_total`, so the suffix is added here.
 pub fn render(registry: &Registry) -> String {
     let mut open_metrics = String::new();
     // Writing to a string cannot fail.
@@ -29,10 +30,11 @@ pub fn render(registry: &Registry) -> String {
     text + &process_metrics().unwrap_or_default()
 }
 
-/// Those that Prometheus's own libraries serve for every process.
+/// Renders the `process_*` metrics that Prometheus's own libraries serve for every process.
 fn process_metrics() -> Option<String> {
     let stat = std::fs::read_to_string("/proc/self/stat").ok()?;
-    // Numbered as in proc_pid_stat(5). The second is the program's name, which may hold anything.
+    // Fields are numbered as in proc_pid_stat(5). The second is the program's name, which may hold
+    // any character.
     let field = |number: usize| {
         stat.rsplit(')').next()?.split_whitespace().nth(number - 3)?.parse::<f64>().ok()
     };

@@ -11,7 +11,7 @@ use reqwest::{ClientBuilder, StatusCode, Url};
 
 use crate::address::Address;
 
-/// The first that is set counts, as in curl.
+/// In each list, the first variable that is set counts, as in curl.
 const PLAIN_VARIABLES: [&str; 4] = ["http_proxy", "HTTP_PROXY", "all_proxy", "ALL_PROXY"];
 const TLS_VARIABLES: [&str; 4] = ["https_proxy", "HTTPS_PROXY", "all_proxy", "ALL_PROXY"];
 const EXEMPTION_VARIABLES: [&str; 2] = ["no_proxy", "NO_PROXY"];
@@ -57,7 +57,7 @@ impl FromStr for Proxy {
     }
 }
 
-/// An empty variable counts as unset.
+/// Reads an environment variable. An empty one counts as unset.
 fn variable(name: &str) -> Option<String> {
     let value = std::env::var_os(name)?.to_string_lossy().into_owned();
     (!value.trim().is_empty()).then_some(value)
@@ -92,7 +92,7 @@ impl Proxy {
         self.for_target(target).is_some()
     }
 
-    /// Whether a proxy itself is spoken to over TLS.
+    /// Returns whether the connection to any of the proxies uses TLS.
     #[doc(hidden)]
     pub fn needs_tls(&self) -> bool {
         self.for_plain.iter().chain(&self.for_tls).any(|proxy| proxy.0.scheme() == "https")
@@ -109,8 +109,8 @@ impl Proxy {
         builder.proxy(reqwest::Proxy::custom(move |target| Some(own.for_target(target)?.0.clone())))
     }
 
-    /// Words a request that got no answer: names the proxy, or a variable that was not obeyed.
-    /// `flag` is the one that chooses the proxy.
+    /// Describes a request that got no answer. The text names the proxy, or a proxy variable that
+    /// was ignored. `flag` is the name of the flag that chooses the proxy.
     #[doc(hidden)]
     pub fn explain_failure(&self, target: &Url, cause: &str, flag: &str) -> String {
         if let Some(proxy) = self.for_target(target) {
@@ -141,10 +141,10 @@ impl Proxy {
         format!("{cause}; {name} is set, but {why}")
     }
 
-    /// Words an answer of failure, which may be the proxy's own.
+    /// Describes an error response, which may have come from the proxy itself.
     #[doc(hidden)]
     pub fn explain_answer(&self, target: &Url, status: StatusCode, text: String) -> String {
-        // What comes through a tunnel is the server's.
+        // HTTPS goes through a tunnel, so its responses are always the server's.
         match self.for_target(target).filter(|_| target.scheme() == "http") {
             Some(proxy) if status == StatusCode::PROXY_AUTHENTICATION_REQUIRED => {
                 format!("the proxy {proxy} answers {status}; {PASSWORD_ADVICE}")
@@ -155,8 +155,8 @@ impl Proxy {
     }
 }
 
-/// Whether one entry of `NO_PROXY` covers a host. It is `*`, a network, or an address or a
-/// domain with an optional port.
+/// Returns whether one entry of `NO_PROXY` covers a host. An entry is `*`, a network, or an address
+/// or domain with an optional port.
 fn exempts(entry: &str, host: &str, port: u16) -> bool {
     let ip = host.parse::<IpAddr>().ok();
     if entry == "*" {

@@ -11,7 +11,7 @@ use crate::time::UnixMillis;
 use crate::time_text::parse_time;
 use crate::visible::Visible;
 
-/// Where a search starts when it is not told.
+/// The start of a search's time range, if none is given.
 pub const DEFAULT_FROM: &str = "1h";
 /// The most records of context on each side of a match.
 pub const MAX_CONTEXT: u32 = 10_000;
@@ -71,7 +71,8 @@ impl BadParameter {
     }
 }
 
-/// The parameters of a URL. Each is taken once, so that unknown ones are left over.
+/// The parameters of a URL. Taking a parameter removes it, so that only unknown ones are left at
+/// the end.
 #[derive(Debug, Default)]
 pub struct Parameters {
     pairs: Vec<Parameter>,
@@ -87,7 +88,8 @@ struct Parameter {
 impl Parameters {
     pub fn parse(query_string: &str) -> Result<Self, BadParameter> {
         let mut parameters = Self::default();
-        // Decoding replaces bad bytes with U+FFFD, which would search for the wrong text.
+        // Decoding replaces invalid bytes with U+FFFD, and the search would then look for the wrong
+        // text.
         let spells_replacement = query_string.to_ascii_uppercase().contains("%EF%BF%BD");
         for (name, value) in form_urlencoded::parse(query_string.as_bytes()) {
             if value.contains(char::REPLACEMENT_CHARACTER) && !spells_replacement {
@@ -103,13 +105,13 @@ impl Parameters {
         self.pairs.push(Parameter { name: name.to_owned(), value: value.to_string() });
     }
 
-    /// As a URL's query string.
+    /// Encodes the parameters as a URL's query string.
     pub fn encode(&self) -> String {
         let pairs = self.pairs.iter().map(|pair| (&pair.name, &pair.value));
         form_urlencoded::Serializer::new(String::new()).extend_pairs(pairs).finish()
     }
 
-    /// Every value of a repeatable parameter.
+    /// Takes every value of a repeatable parameter.
     pub fn take_all<T: FromStr<Err: ToString>>(
         &mut self,
         name: &'static str,
@@ -132,7 +134,7 @@ impl Parameters {
         Ok(values.pop())
     }
 
-    /// A whole number from 0 to `max`.
+    /// Takes a whole number from 0 to `max`.
     pub fn take_number(
         &mut self,
         name: &'static str,
@@ -146,7 +148,7 @@ impl Parameters {
         number.map(Some).ok_or_else(|| BadParameter::new(name, problem()))
     }
 
-    /// A switch: `name`, `name=true` or `name=false`.
+    /// Takes a switch: `name`, `name=true` or `name=false`.
     pub fn take_switch(&mut self, name: &'static str) -> Result<bool, BadParameter> {
         match self.take::<String>(name)?.as_deref() {
             Some("" | "true" | "1") => Ok(true),
@@ -155,7 +157,8 @@ impl Parameters {
         }
     }
 
-    /// `None` if none of `from`, `to`, `all`, `after` and `before` is given.
+    /// Takes the time range. Returns `None` if none of `from`, `to`, `all`, `after` and `before` is
+    /// given.
     pub fn take_range(&mut self, now: UnixMillis) -> Result<Option<IdRange>, BadParameter> {
         take_range(self, now, None)
     }
@@ -219,7 +222,7 @@ fn add_range(range: IdRange, parameters: &mut Parameters) {
     parameters.push("to", range.last);
 }
 
-/// `None` if neither the parameters nor `default_from` set a range.
+/// Takes the time range. Returns `None` if neither the parameters nor `default_from` set one.
 fn take_range(
     given: &mut Parameters,
     now: UnixMillis,
@@ -249,7 +252,7 @@ fn take_range(
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Past {
     None,
-    /// The matches in a range, or only the newest so many of them.
+    /// The matches in `range`, or with `last` only that many of the newest.
     Range {
         range: IdRange,
         last: Option<u64>,

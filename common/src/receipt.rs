@@ -9,16 +9,17 @@ use crate::codec::{Malformed, Put, Reader};
 use crate::id::NodeId;
 use crate::time::UnixMillis;
 
-/// With no batch, this header asks for the [`Custody`] of a receipt and of its ingester's later ones.
-/// With a batch that is resent, it holds the batch's first receipt.
+/// In a request without a batch, this header asks for the [`Custody`] of a receipt and of the later
+/// receipts of the same ingester. With a resent batch, it holds the batch's first receipt.
 pub const RECEIPT_HEADER: &str = "oklog-receipt";
-/// With no batch, this header asks whether the sender may write to a stream.
+/// In a request without a batch, this header asks whether the sender may write to a stream.
 pub const STREAM_HEADER: &str = "oklog-stream";
-/// A resent batch has this before its mode. The first release refuses such a mode, as it must:
-/// it would ignore the receipt, and so revive what was truncated.
+/// The prefix of a resent batch's mode. It makes a server of the first release refuse the batch.
+/// Such a server would otherwise ignore the receipt, and bring back records that were truncated.
 pub const RESEND_PREFIX: &str = "resend:";
 
-/// No ingester counts this far, and one that took a forged receipt's number for its own could count no further.
+/// The highest sequence number that is accepted. No ingester counts this far. Without the limit, a
+/// forged receipt could push an ingester's own sequence to where it overflows.
 const MAX_SEQUENCE: u64 = 1 << 62;
 
 /// When and where a batch arrived.
@@ -85,7 +86,8 @@ struct ReceiptRun {
 }
 
 impl ReceiptRun {
-    /// The times count too, because a folder that is restored from a snapshot repeats its sequence numbers.
+    /// Returns whether the receipt is in the run. Times are compared too, because a folder that is
+    /// restored from a snapshot repeats its sequence numbers.
     fn contains(self, receipt: Receipt) -> bool {
         receipt.ingester == self.first.ingester
             && (self.first.sequence..=self.last.sequence).contains(&receipt.sequence)
@@ -117,7 +119,7 @@ impl Receipts {
         other.0.iter().for_each(|&run| self.insert_run(run));
     }
 
-    /// The runs are sorted by ingester and sequence, and no two of them touch.
+    /// Adds a run. The runs stay sorted by ingester and sequence, and runs that touch are merged.
     fn insert_run(&mut self, new: ReceiptRun) {
         let place = |run: &ReceiptRun| (run.first.ingester, run.first.sequence);
         let start = self.0.partition_point(|run| place(run) < place(&new) && !run.touches(new));
@@ -129,7 +131,7 @@ impl Receipts {
         self.0.splice(start..end, [merged]);
     }
 
-    /// The runs of the receipt's ingester that reach its time.
+    /// Returns the runs that have the same ingester as `oldest`, and end at or after its time.
     pub fn since(&self, oldest: Receipt) -> Self {
         let is_wanted = |run: &&ReceiptRun| {
             run.last.ingester == oldest.ingester && run.last.time >= oldest.time
@@ -166,7 +168,7 @@ impl Receipts {
 pub struct Custody {
     /// The batches that are committed to the stores.
     pub stored: Receipts,
-    /// Those, and the batches that the ingester still holds. Any other batch may be lost.
+    /// The stored batches, and those that the ingester still holds. Any other batch may be lost.
     pub safe: Receipts,
 }
 

@@ -23,16 +23,16 @@ use crate::time::UnixMillis;
 pub struct Record {
     pub id: RecordId,
     pub source: Arc<Source>,
-    /// Any bytes. Holds newlines only where lines were joined.
+    /// The text, which may be any bytes. It holds newlines only where lines were joined.
     pub text: Vec<u8>,
     pub attributes: Vec<Attribute>,
     /// This is a later piece of a line that was too long for one record.
     pub continues: bool,
-    /// In an answer: this is a neighbour of a match, not a match.
+    /// In an answer, the record is a neighbour of a match and not itself a match.
     pub is_context: bool,
-    /// In an answer with context: this does not directly follow the record before it.
+    /// In an answer with context, the record does not directly follow the one before it.
     pub starts_group: bool,
-    /// From an exact reader: resuming here goes on with the next record.
+    /// From an exact reader, the cursor that resumes with the next record.
     pub cursor: Option<Box<str>>,
 }
 
@@ -122,7 +122,7 @@ struct ReadLine<'a> {
     cursor: Option<Box<str>>,
 }
 
-/// Reads lines of JSON, sharing one [`Source`] among neighbours that have the same.
+/// Parses records from lines of JSON. Consecutive records with equal sources share one [`Source`].
 #[derive(Debug, Default)]
 pub(crate) struct RecordParser {
     source: Arc<Source>,
@@ -159,13 +159,13 @@ impl RecordParser {
 ///
 /// # Panics
 ///
-/// If `value` has no JSON form, as a map with keys that are not strings has not.
+/// If `value` cannot be serialised as JSON, such as a map whose keys are not strings.
 pub fn write_json_line(value: &impl Serialize, out: &mut Vec<u8>) {
     const DEL: u8 = 0x7f;
     const C1_LEAD_BYTE: u8 = 0xc2;
     let start = out.len();
     let mut written = serde_json::to_writer(&mut *out, value);
-    // One look at the whole line costs much less than one at each of its strings.
+    // Scanning the whole line once costs much less than scanning each of its strings.
     if memchr::memchr2(DEL, C1_LEAD_BYTE, &out[start..]).is_some() {
         out.truncate(start);
         written = value.serialize(&mut Serializer::with_formatter(&mut *out, EscapeAllControls));
@@ -174,7 +174,8 @@ pub fn write_json_line(value: &impl Serialize, out: &mut Vec<u8>) {
     out.push(b'\n');
 }
 
-/// JSON lets DEL and the C1 controls through, and some terminals obey them.
+/// A formatter that also escapes DEL and the C1 controls. JSON allows them unescaped, and some
+/// terminals obey them.
 struct EscapeAllControls;
 
 impl serde_json::ser::Formatter for EscapeAllControls {

@@ -28,7 +28,8 @@ impl<'a> Replacement<'a> {
         Self { disk, path, temporary: path.with_added_extension("new"), mode: None, syncs: true }
     }
 
-    /// Prepares to replace a file on the host's disk. It gets the permissions `mode`, less the umask.
+    /// Prepares to replace a file on the host's disk. It gets the permissions `mode`, less the
+    /// umask.
     pub fn with_mode(path: &'a Path, mode: u32) -> Self {
         Self { mode: Some(mode), ..Self::new(&RealDisk, path) }
     }

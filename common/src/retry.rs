@@ -13,7 +13,8 @@ use backoff::{ExponentialBackoff, ExponentialBackoffBuilder};
 pub struct Backoff(ExponentialBackoff);
 
 impl Backoff {
-    /// Pauses grow from about `first` to about `longest`, each off by up to half.
+    /// Returns a backoff whose pauses grow from `first` to `longest`, each with a jitter of up to
+    /// half its length.
     pub fn new(first: Duration, longest: Duration) -> Self {
         let backoff = ExponentialBackoffBuilder::new()
             .with_initial_interval(first)
@@ -28,7 +29,7 @@ impl Backoff {
         self.0.next_backoff().unwrap_or(self.0.max_interval)
     }
 
-    /// Call after a success.
+    /// Returns to the first pause. Call this after a success.
     pub fn reset(&mut self) {
         self.0.reset();
     }

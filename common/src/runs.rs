@@ -33,7 +33,7 @@ impl Run {
         IdRange { first: self.first, last: self.first.saturating_add(self.len - 1) }
     }
 
-    /// The part that lies in `range`.
+    /// Returns the part of the run that lies in `range`.
     #[inline]
     pub fn within(self, range: IdRange) -> Option<Self> {
         let ids = self.ids().intersection(range);
@@ -74,7 +74,7 @@ impl Runs {
         self.0.clear();
     }
 
-    /// Each record as a run of one.
+    /// Returns each record as a run of length one.
     pub fn records(&self) -> impl Iterator<Item = Run> {
         self.0.iter().flat_map(|run| {
             (0..run.len).map(|step| Run { first: run.first.saturating_add(step), len: 1, ..*run })
@@ -93,7 +93,8 @@ impl Runs {
         }
     }
 
-    /// `counters` holds, for each source, a counter near its first.
+    /// Encodes the runs. `time` is the base of the first time delta, and `counters` holds the base
+    /// of each source's first counter delta.
     pub fn encode(&self, mut time: UnixMillis, mut counters: Vec<Counter>, out: &mut Vec<u8>) {
         out.put_len(self.0.len());
         self.0.iter().for_each(|run| out.put_varint(run.source.0));
@@ -164,7 +165,7 @@ impl<'a> RunCursor<'a> {
         Self { runs: &runs.0, passed: 0 }
     }
 
-    /// The record at `index`, as a run of one.
+    /// Returns the record at `index`, as a run of length one.
     #[inline]
     pub fn record_at(&mut self, index: u32) -> Option<Run> {
         loop {

@@ -10,7 +10,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
 use crate::watched::{BadFile, Watched};
 
-/// Shorter ones could be guessed.
+/// A shorter secret could be guessed.
 const MIN_SECRET_BYTES: usize = 16;
 const MAX_SECRET_BYTES: usize = 512;
 const EDITOR_WRITE_DELAY: Duration = Duration::from_millis(100);
@@ -20,7 +20,8 @@ const EDITOR_WRITE_DELAY: Duration = Duration::from_millis(100);
 pub struct Secret(String);
 
 impl Secret {
-    /// 256 random bits, behind a prefix by which scanners and `--redact` can find them.
+    /// Generates a secret of 256 random bits, with a prefix by which scanners and `--redact` can
+    /// find it.
     pub fn generate() -> std::io::Result<Self> {
         let mut bits = [0; 32];
         getrandom::fill(&mut bits).map_err(|error| std::io::Error::other(error.to_string()))?;
@@ -60,7 +61,7 @@ impl fmt::Debug for Secret {
 #[non_exhaustive]
 pub enum SecretSource {
     File(PathBuf),
-    /// The value of a variable or of a config key, and what to call it in errors.
+    /// The value of a variable or of a config key, and its name for error messages.
     Text {
         name: String,
         text: Secret,
@@ -68,7 +69,8 @@ pub enum SecretSource {
 }
 
 impl SecretSource {
-    /// Parses each line that is neither empty nor a comment. There is at least one.
+    /// Parses each line that is neither empty nor a comment, and does so again when the file
+    /// changes. Fails if there is no such line.
     pub fn watch<T>(
         &self,
         parse: impl Fn(&str) -> Result<T, String> + Send + 'static,
@@ -77,7 +79,8 @@ impl SecretSource {
         Watched::new(self.paths(), move || source.read_some(&parse))
     }
 
-    /// As [`Self::watch`], but a file that has had lines may be emptied, which revokes them.
+    /// As [`Self::watch`], but after the first read the file may be emptied, which revokes all its
+    /// secrets.
     pub fn watch_revocable<T>(
         &self,
         parse: impl Fn(&str) -> Result<T, String> + Send + 'static,
@@ -91,7 +94,7 @@ impl SecretSource {
             if !parsed.is_empty() {
                 return Ok(parsed);
             }
-            // An editor empties a file before it writes it.
+            // An editor may empty a file just before it writes it, so wait and read again.
             std::thread::sleep(EDITOR_WRITE_DELAY);
             source.read(&parse)
         })

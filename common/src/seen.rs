@@ -14,7 +14,7 @@ struct RunEnd {
     touched: u64,
 }
 
-/// A bounded set of counters. A writer's are consecutive, so they are kept as runs.
+/// A bounded set of counters. One writer's counters are consecutive, so the set stores runs.
 #[derive(Debug, Default)]
 pub struct SeenCounters {
     runs: BTreeMap<u128, RunEnd>,
@@ -22,8 +22,8 @@ pub struct SeenCounters {
 }
 
 impl SeenCounters {
-    /// How many counters are missing between `counter` and the nearest seen one
-    /// below it. `None` if there is no such one, or `counter` itself is seen.
+    /// Returns how many counters are missing between `counter` and the nearest seen counter below
+    /// it. Returns `None` if no lower counter has been seen, or if `counter` itself has.
     pub fn gap_before(&self, counter: Counter) -> Option<u128> {
         let (_, run) = self.runs.range(..=counter.get()).next_back()?;
         counter.get().checked_sub(run.end)
@@ -36,7 +36,7 @@ impl SeenCounters {
             .is_some_and(|(_, run)| counter.get() < run.end)
     }
 
-    /// Adds `count` counters from `first` on. False if `first` was there already.
+    /// Adds `count` counters from `first` on. Returns false if `first` was already in the set.
     pub fn insert(&mut self, first: Counter, count: u32) -> bool {
         let is_new = !self.contains(first);
         let (mut start, mut end) = (first.get(), first.get() + u128::from(count));

@@ -8,7 +8,7 @@ use crate::source::{Label, Source};
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Selection {
-    /// Globs; a stream must match one of them. `*` also matches `/`.
+    /// Stream globs, of which a stream must match at least one. `*` also matches `/`.
     pub streams: Vec<String>,
     /// For each key named here, a source must have one of the values named.
     /// A `*` in a value matches any text.
@@ -18,7 +18,7 @@ pub struct Selection {
 }
 
 impl Selection {
-    /// One source, and none with further labels.
+    /// Selects exactly this source, and no source that has further labels.
     pub fn only(source: &Source) -> Self {
         let labels = source.labels().iter().filter_map(|(key, value)| Label::new(key, value).ok());
         Self {
@@ -82,7 +82,8 @@ impl Selector {
     }
 }
 
-/// Only `*` is special, because values are often paths with brackets and braces.
+/// Matches a label's value. Only `*` is special, because values are often paths with brackets and
+/// braces.
 fn wildcard_matches(pattern: &str, value: &str) -> bool {
     let Some((prefix, rest)) = pattern.split_once('*') else { return pattern == value };
     let (middle, suffix) = rest.rsplit_once('*').unwrap_or(("", rest));

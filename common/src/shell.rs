@@ -4,7 +4,7 @@ use std::fmt;
 
 use crate::query::Query;
 
-/// Built word by word.
+/// An `oklog query` command line, built word by word.
 #[derive(Clone, Debug)]
 pub struct QueryCommand(String);
 
@@ -46,7 +46,8 @@ impl fmt::Display for QueryCommand {
     }
 }
 
-/// A pattern may come from a log, so it must neither run nor steer anything when it is pasted.
+/// Quotes a word for a shell. A pattern may come from a log, so pasting it must neither run a
+/// command nor send control codes to the terminal.
 fn quote(word: &str) -> String {
     if !word.is_empty()
         && word.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.,:/=@+".contains(&byte))

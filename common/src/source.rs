@@ -43,7 +43,7 @@ pub enum BadSource {
 #[serde(try_from = "String")]
 pub struct StreamName(String);
 
-/// The first part of the names of some streams: `prod`, for `prod/nginx` and for `prod` itself.
+/// The first part of a stream's name: `prod`, both for `prod/nginx` and for `prod` itself.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Namespace(String);
@@ -78,7 +78,7 @@ impl fmt::Display for Namespace {
 }
 
 impl StreamName {
-    /// The nearest valid name to any text: what is not allowed becomes `_`.
+    /// Makes a valid name from any text. Characters that are not allowed become `_`.
     pub fn made_from(text: &str) -> Self {
         let kept = text.chars().take(MAX_STREAM_BYTES);
         let name: String = kept
@@ -89,7 +89,8 @@ impl StreamName {
         parts.join("/").try_into().unwrap_or_default()
     }
 
-    /// OK Log's topic, if the line starts with one, and the rest of the line.
+    /// Splits a line into OK Log's topic and the rest. Returns `None` if the line does not start
+    /// with a topic.
     pub fn split_topic(line: &[u8]) -> Option<(&str, &[u8])> {
         let end = memchr::memchr(b' ', &line[..line.len().min(MAX_STREAM_BYTES + 1)])?;
         let is_topic = line[0].is_ascii_alphanumeric()
@@ -195,7 +196,7 @@ pub struct Source {
 }
 
 impl Source {
-    /// Of several labels with one key, the last counts.
+    /// Creates a source. Of several labels with one key, the last counts.
     pub fn new(
         stream: StreamName,
         labels: impl IntoIterator<Item = Label>,
@@ -208,7 +209,7 @@ impl Source {
         Ok(Self { stream, labels })
     }
 
-    /// The same labels in another stream.
+    /// Returns a source with the same labels in another stream.
     pub fn in_stream(&self, stream: StreamName) -> Self {
         Self { stream, labels: self.labels.clone() }
     }
@@ -225,7 +226,8 @@ impl Source {
         &self.labels
     }
 
-    /// What tells it from others at a glance: `prod/web web-1 access.log`. Make it visible before showing it.
+    /// Returns a short name for display, such as `prod/web web-1 access.log`. It may hold control
+    /// codes, so show it through [`crate::visible::Visible`].
     pub fn short_name(&self) -> String {
         let stream = Some(self.stream.as_str()).filter(|_| self.stream != StreamName::default());
         let file = self.label("file").and_then(|path| path.rsplit('/').next());
@@ -234,7 +236,7 @@ impl Source {
         if name.is_empty() { self.stream.to_string() } else { name }
     }
 
-    /// The most bytes that [`Self::encode`] writes.
+    /// Returns the most bytes that [`Self::encode`] writes.
     pub fn encoded_len_bound(&self) -> usize {
         let labels: usize = self.labels.iter().map(|(k, v)| k.len() + v.len() + 4).sum();
         self.stream.0.len() + 3 + labels
@@ -260,7 +262,8 @@ impl Source {
     }
 }
 
-/// `prod/nginx host=web-1`. Label values are raw: make them visible before showing them.
+/// Formats as `prod/nginx host=web-1`. Label values may hold control codes, so show the result
+/// through [`crate::visible::Visible`].
 impl fmt::Display for Source {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}", self.stream)?;

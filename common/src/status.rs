@@ -20,7 +20,7 @@ pub struct ClusterStatus {
     pub nodes: Vec<NodeStatus>,
     /// Every alert rule, firing or not, by name.
     pub alerts: Vec<AlertStatus>,
-    /// What ingesters hold that is not stored yet.
+    /// The bytes that ingesters hold and the stores do not have yet.
     pub backlog_bytes: u64,
     /// The share of the ingested bytes that stores have taken, from 0 to 1.
     pub consumed_ratio: f64,
@@ -37,19 +37,19 @@ pub struct NodeStatus {
     pub role: String,
     /// `up`, `shedding`, `draining`, `drained`, `down`, `left` or `replaced`.
     pub state: String,
-    /// Its release. It is empty while the asked node does not know it.
+    /// The node's release. It is empty while the node that was asked does not know it.
     pub version: String,
-    /// What it can do for other nodes, beyond what every release can.
+    /// The features that the node offers its peers, beyond those of every release.
     pub abilities: Vec<String>,
-    /// Of text.
+    /// The rate of ingest, in bytes of uncompressed text.
     pub ingest_bytes_per_second: u64,
-    /// Since it started. This and the sizes below are on disk.
+    /// The bytes ingested since the node started. This and the sizes below are sizes on disk.
     pub ingested_bytes: u64,
     pub backlog_bytes: u64,
     pub stored_bytes: u64,
-    /// When the oldest record on its disk arrived.
+    /// When the oldest record on the node's disk arrived.
     pub oldest_arrival: Option<UnixMillis>,
-    /// Some of its segments may have too few copies on live stores.
+    /// Some of the node's segments may have too few copies on live stores.
     pub is_under_replicated: bool,
 }
 
@@ -67,7 +67,7 @@ pub struct RepairProgress {
     /// Segments that are still damaged, or short of copies.
     pub short_segments: u64,
     pub problems: Vec<String>,
-    /// This is the store's last word.
+    /// This is the store's final report.
     pub is_done: bool,
     /// Stores whose turn is still to come.
     pub stores_left: u32,

@@ -1,4 +1,4 @@
-//! What the HTTP API says about streams, and how it is told to cut them.
+//! The HTTP API's types for listing and truncating streams.
 
 use std::fmt;
 
@@ -9,23 +9,24 @@ use crate::query::{BadParameter, Parameters};
 use crate::source::{Namespace, StreamName};
 use crate::time::{TimeSpan, UnixMillis};
 
-/// What is held of one stream.
+/// The totals of one stream.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct StreamTotals {
     pub stream: StreamName,
     pub namespace: Namespace,
     pub records: u64,
-    /// Of text. Where only a part of a segment counts, its records are taken to be of mean size.
+    /// The bytes of text. Where only part of a segment is counted, its records are assumed to be of
+    /// average size.
     pub bytes: u64,
     /// The times of the oldest and the newest record.
     pub times: TimeSpan,
-    /// Distinct sets of labels.
+    /// The number of distinct sets of labels.
     pub sources: u64,
 }
 
 impl StreamTotals {
-    /// With nothing counted yet.
+    /// Returns totals whose counts are all zero.
     pub fn new(stream: StreamName, times: TimeSpan) -> Self {
         Self { namespace: stream.namespace(), stream, records: 0, bytes: 0, times, sources: 0 }
     }
@@ -54,7 +55,7 @@ impl Target {
         }
     }
 
-    /// Those that select its streams, and no others.
+    /// Returns the globs that select the target's streams, and no others.
     pub fn globs(&self) -> Vec<String> {
         match self {
             Self::Stream(stream) => vec![stream.to_string()],
@@ -84,19 +85,20 @@ impl Target {
     }
 }
 
-/// `the stream prod/nginx`.
+/// Formats as `the stream prod/nginx`.
 impl fmt::Display for Target {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "the {} {}", self.kind(), self.name())
     }
 }
 
-/// The cluster's word that a truncation will last.
+/// The cluster's confirmation that a truncation is durable.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Truncated {
-    /// What arrives from this time on is kept.
+    /// Records that arrive at this time or later are kept.
     pub arrived_before: UnixMillis,
-    /// The nodes that have synced it. The others learn of it when they are next in touch.
+    /// The number of nodes that have synced the truncation. The others learn of it at their next
+    /// contact with a peer.
     pub nodes: u32,
 }

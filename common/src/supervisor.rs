@@ -8,7 +8,8 @@ pub struct Supervisor {
     dead: watch::Sender<Option<&'static str>>,
 }
 
-/// Reports its worker if a panic drops it. A worker that returns or is cancelled is not reported.
+/// A guard that reports its worker as dead if it is dropped during a panic. A worker that returns
+/// or is cancelled is not reported.
 #[derive(Debug)]
 #[must_use]
 pub struct WorkerGuard {
@@ -17,12 +18,12 @@ pub struct WorkerGuard {
 }
 
 impl Supervisor {
-    /// The worker must hold the guard for as long as it runs.
+    /// Returns a guard, which the worker must hold for as long as it runs.
     pub fn watch(&self, worker: &'static str) -> WorkerGuard {
         WorkerGuard { worker, dead: self.dead.clone() }
     }
 
-    /// The same for a task.
+    /// Wraps a task so that it holds a guard while it runs.
     pub fn run<F: Future>(
         &self,
         worker: &'static str,
@@ -35,7 +36,7 @@ impl Supervisor {
         }
     }
 
-    /// What went wrong, once a worker has died.
+    /// Returns an error message if a worker has died.
     pub fn failure(&self) -> Option<String> {
         let worker = (*self.dead.borrow())?;
         Some(format!(

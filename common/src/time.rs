@@ -1,4 +1,4 @@
-//! Wall-clock time, and the seam through which it is read.
+//! Wall-clock time, and the trait through which it is read.
 
 use std::fmt;
 use std::time::{Duration, SystemTime};
@@ -14,7 +14,7 @@ impl UnixMillis {
     pub const MIN: Self = Self(0);
     pub const MAX: Self = Self((1 << 48) - 1);
 
-    /// Values past [`Self::MAX`] are clamped to it.
+    /// Wraps a number of milliseconds. Values past [`Self::MAX`] are clamped to it.
     pub const fn new(millis: u64) -> Self {
         if millis > Self::MAX.0 { Self::MAX } else { Self(millis) }
     }
@@ -23,12 +23,12 @@ impl UnixMillis {
         self.0
     }
 
-    /// Times before 1970 are clamped to [`Self::MIN`].
+    /// Converts from a timestamp. Times before 1970 are clamped to [`Self::MIN`].
     pub fn from_timestamp(timestamp: jiff::Timestamp) -> Self {
         Self::new(u64::try_from(timestamp.as_millisecond()).unwrap_or(0))
     }
 
-    /// Times after the year 9999 are clamped.
+    /// Converts to a timestamp. Times after the year 9999 are clamped.
     pub fn to_timestamp(self) -> jiff::Timestamp {
         jiff::Timestamp::from_millisecond(self.0 as i64).unwrap_or(jiff::Timestamp::MAX)
     }
@@ -45,12 +45,12 @@ impl UnixMillis {
         Self(self.0.saturating_sub(whole_millis(duration)))
     }
 
-    /// Zero if `earlier` is in fact later.
+    /// Returns the time from `earlier` to `self`, or zero if `earlier` is in fact later.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_millis(self.0.saturating_sub(earlier.0))
     }
 
-    /// The time as a person in `zone` reads it: `2026-01-15 10:30:00.123`.
+    /// Formats the time as local to `zone`: `2026-01-15 10:30:00.123`.
     pub fn in_zone(self, zone: &TimeZone) -> impl fmt::Display + use<> {
         zone.to_datetime(self.to_timestamp()).strftime("%Y-%m-%d %H:%M:%S%.3f")
     }
@@ -112,13 +112,13 @@ impl TimeSpan {
         self.from <= other.to && other.from <= self.to
     }
 
-    /// The shortest span that holds both.
+    /// Returns the shortest span that holds both.
     pub fn union(self, other: Self) -> Self {
         Self { from: self.from.min(other.from), to: self.to.max(other.to) }
     }
 }
 
-/// The host's time zone.
+/// Returns the host's time zone.
 pub fn local_zone() -> TimeZone {
     // jiff would first list the whole zone database, which takes as long as a search.
     let direct = || TimeZone::tzif("local", &std::fs::read("/etc/localtime").ok()?).ok();
@@ -129,7 +129,8 @@ pub fn local_zone() -> TimeZone {
 pub trait Clock: fmt::Debug + Send + Sync {
     fn now(&self) -> UnixMillis;
 
-    /// The time since some fixed moment. It never jumps, and goes on while the host sleeps.
+    /// Returns the time since some fixed moment. It never jumps, and it advances while the host
+    /// sleeps.
     fn uptime(&self) -> Duration {
         let time = rustix::time::clock_gettime(rustix::time::ClockId::Boottime);
         Duration::try_from(time).unwrap_or_default()

@@ -75,8 +75,8 @@ pub fn format_duration(duration: Duration) -> String {
     if text.is_empty() { "0s".to_owned() } else { text }
 }
 
-/// Reads a time, as the IDs that it covers: a lower bound is the first of
-/// them, and an upper bound the last.
+/// Parses a time into the range of IDs that it covers. Use the range's first ID for a lower bound,
+/// and its last for an upper bound.
 ///
 /// A local date or time covers the whole of its last unit, so `10:30` reaches
 /// to 10:30:59.999. Everything else is one millisecond, and a ULID one ID.
@@ -101,8 +101,8 @@ fn relative(text: &str, now: UnixMillis) -> Option<UnixMillis> {
     Some(now.saturating_sub(parse_duration(duration).ok()?))
 }
 
-/// The unit follows from the number of digits. Short numbers are refused,
-/// because `15` or `2026` is likelier a slip than a moment in 1970.
+/// Parses a Unix time, whose unit follows from the number of digits. Short numbers are refused,
+/// because `15` or `2026` is more likely a mistake than a moment in 1970.
 fn epoch(text: &str) -> Option<UnixMillis> {
     let text = text.strip_prefix('@').unwrap_or(text);
     let (whole, fraction) = text.split_once('.').unwrap_or((text, ""));

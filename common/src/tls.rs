@@ -21,7 +21,7 @@ pub struct TlsFiles {
     pub ca: Option<PathBuf>,
     /// This end's certificate, then its chain.
     pub cert: Option<PathBuf>,
-    /// If not set, the key is in `cert`.
+    /// The private key. If this is not set, the key is read from `cert`.
     pub key: Option<PathBuf>,
 }
 
@@ -34,7 +34,7 @@ fn unreadable(path: &Path, wanted: &str, error: pem::Error) -> BadFile {
         pem::Error::Io(error) => {
             BadFile::new(format_args!("cannot read {}", path.display()), error)
         }
-        // Other errors quote the file, which may be a key.
+        // The other errors are not passed on, because they quote the file, which may hold a key.
         _ => BadFile::new(path.display(), format_args!("it holds no {wanted}")),
     }
 }
@@ -50,7 +50,7 @@ impl TlsFiles {
         [&self.cert, &self.key, &self.ca].into_iter().flatten().cloned().collect()
     }
 
-    /// This end's certificate with its key.
+    /// Reads this end's certificate and its key.
     pub fn identity(&self) -> Result<Option<Arc<CertifiedKey>>, BadFile> {
         let Some(cert) = &self.cert else { return Ok(None) };
         let (chain, key_path) = (certificates(cert)?, self.key.as_ref().unwrap_or(cert));
@@ -80,7 +80,8 @@ impl TlsFiles {
         Ok(Some(Arc::new(roots)))
     }
 
-    /// What a client trusts and shows, as the files are from time to time.
+    /// Loads the authorities that a client trusts and the certificate that it presents, and reloads
+    /// them when the files change.
     pub fn watch_as_client(&self) -> Result<Watched<ClientSide>, BadFile> {
         let files = self.clone();
         Watched::new(self.paths(), move || {
@@ -98,15 +99,17 @@ impl TlsFiles {
     }
 }
 
-/// One reading of a client's [`TlsFiles`].
+/// The contents of a client's [`TlsFiles`] at one time.
 #[derive(Debug)]
 pub struct ClientSide {
-    /// A host with no authorities of its own fails only when it needs them.
+    /// The error is kept for later, so that a host with no authorities of its own fails only when
+    /// it needs them.
     verifier: Result<Arc<dyn ServerCertVerifier>, String>,
     identity: Option<Arc<CertifiedKey>>,
 }
 
-/// Further names that the server which was dialled may show a certificate for.
+/// Given the name that was dialled, returns other names that the server's certificate may have
+/// instead.
 pub type Aliases = Box<dyn Fn(&ServerName<'_>) -> Vec<ServerName<'static>> + Send + Sync>;
 
 struct Handshaker {
@@ -121,7 +124,8 @@ impl std::fmt::Debug for Handshaker {
     }
 }
 
-/// With `aliases` it is for a node, which also trusts whoever holds its own key: itself.
+/// Builds a client's TLS configuration. A node passes `aliases`, and then also trusts a server that
+/// presents the node's own certificate, which is the node itself.
 pub fn client_config(
     side: Arc<Watched<ClientSide>>,
     aliases: Option<Aliases>,

@@ -1,4 +1,4 @@
-//! Makes log text safe to show: what a terminal would obey is spelled out instead.
+//! Makes log text safe to show, by escaping the codes that a terminal would obey.
 
 use std::fmt::{self, Write};
 
@@ -10,18 +10,19 @@ pub struct Visible<'a> {
 }
 
 impl<'a> Visible<'a> {
-    /// For text that must stay on one line, such as a name in a message.
+    /// Wraps text that must stay on one line, such as a name in a message.
     pub fn line(bytes: &'a (impl AsRef<[u8]> + ?Sized)) -> Self {
         Self { bytes: bytes.as_ref(), keeps_layout: false }
     }
 
-    /// For a record's text: tabs and newlines pass.
+    /// Wraps a record's text, whose tabs and newlines are kept.
     pub fn text(bytes: &'a [u8]) -> Self {
         Self { bytes, keeps_layout: true }
     }
 }
 
-/// Control codes, and the marks that reorder the text around them.
+/// Returns whether this is a control code, or a bidirectional mark that reorders the text around
+/// it.
 fn steers_terminal(character: char) -> bool {
     character.is_control() || matches!(character, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }

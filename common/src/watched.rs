@@ -1,7 +1,7 @@
 //! A value that is read from files, and read again when they change.
 //!
-//! Files that cannot be used leave the old value in place: a certificate and its
-//! key are never replaced in the same instant.
+//! If the changed files cannot be used, the old value stays. That matters because a certificate and
+//! its key are never replaced in the same instant.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -12,7 +12,8 @@ use parking_lot::Mutex;
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
-/// A file of settings that cannot be used. It names the file and the fix, and never quotes a secret.
+/// A file of settings cannot be used. The message names the file and the fix, and never quotes a
+/// secret.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct BadFile(String);
@@ -28,7 +29,7 @@ struct Stamp {
     inode: u64,
     size: u64,
     modified: Option<SystemTime>,
-    /// Also moves when permissions are mended.
+    /// The inode's change time, which also advances when the file's permissions are fixed.
     changed_seconds: i64,
 }
 
@@ -50,7 +51,7 @@ struct State<T> {
     load: Box<dyn Fn() -> Result<T, BadFile> + Send>,
 }
 
-/// Looks at its files when it is used, at most once a second.
+/// A value that is loaded from files. Using it checks the files for changes, at most once a second.
 pub struct Watched<T>(Mutex<State<T>>);
 
 impl<T> std::fmt::Debug for Watched<T> {

@@ -1,5 +1,5 @@
-//! Keeps web pages out. A browser lets any page send requests to loopback, and, by
-//! pointing the page's own name there, read the answers.
+//! Protects the API from web pages. A browser lets any page send requests to loopback. By pointing
+//! its own host name at loopback (DNS rebinding), a page can also read the answers.
 
 use std::net::IpAddr;
 
@@ -9,11 +9,11 @@ use reqwest::header::{HOST, HeaderMap, ORIGIN};
 use crate::address::Address;
 use crate::visible::Visible;
 
-/// The pages and names that are let in.
+/// The origins and host names that are allowed.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct WebPolicy {
-    /// Such as `https://grafana.example.com`, or `*`.
+    /// The allowed origins, such as `https://grafana.example.com`, or `*` for all.
     pub origins: Vec<String>,
     /// Names for loopback, besides `localhost`.
     pub hosts: Vec<String>,
@@ -47,8 +47,9 @@ impl WebPolicy {
         ))
     }
 
-    /// For a listener that only loopback protects: refuses a name that a page could own.
-    /// Other methods always carry an origin.
+    /// Refuses a host name that a web page could own. This is for a listener whose only protection
+    /// is that it is on loopback. Only GET and HEAD are checked, because other methods always carry
+    /// an origin.
     pub fn check_host(&self, method: &Method, headers: &HeaderMap) -> Result<(), String> {
         let Some(given) =
             headers.get(HOST).filter(|_| [Method::GET, Method::HEAD].contains(method))

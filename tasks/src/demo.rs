@@ -18,7 +18,8 @@ use tokio_util::task::AbortOnDropHandle;
 pub const INVITATION: &str = "Errors spiked some hours ago. Why? Type ERROR, then ↓, Enter, and c.";
 
 const HISTORY: Duration = Duration::from_secs(24 * 3600);
-/// On a multiple of this, no bucket's edge falls between the cause and the first errors.
+/// The incident starts just after a multiple of this, so that no edge of a histogram's bucket falls
+/// between its cause and the first errors.
 const INCIDENT_GRID_MILLIS: u64 = 3_600_000;
 const INCIDENT_AGO: Duration = Duration::from_secs(9 * 3600);
 const INCIDENT_LENGTH: Duration = Duration::from_secs(14 * 60);
@@ -36,7 +37,7 @@ const SERVICES: [Service; 4] = [
     Service { name: "payments", host: "app-3" },
 ];
 
-/// Dropping it stops the lines, and removes its folder.
+/// A running demo. Dropping it stops the live lines and removes its folder.
 pub struct Demo {
     _writer: AbortOnDropHandle<()>,
     folder: TempDir,
@@ -44,7 +45,7 @@ pub struct Demo {
 
 struct Shop {
     rng: Rng,
-    /// What each service has logged and not yet written.
+    /// The lines of each service that are not yet written to its file.
     unwritten: [String; 4],
     files: Vec<File>,
 }
@@ -124,13 +125,14 @@ impl Shop {
                     format_args!("config reloaded: db.pool.max {change} ({release})"),
                 );
             }
-            // Rare and harmless errors stay clear of the incident, so that its first one stands out.
+            // Rare, harmless errors are kept away from the incident, so that the incident's first
+            // error stands out.
             if self.rng.u32(..500) == 0 && time.get().abs_diff(hour) > 3 * INCIDENT_GRID_MILLIS / 2
             {
                 self.log(1, time, "ERROR", format_args!("thumbnail missing, using the default"));
             }
             self.request(time, is_failing);
-            // Busier by day than by night.
+            // The shop is busier by day than by night.
             let day = (time.get() % 86_400_000) as f64 / 86_400_000.0 * std::f64::consts::TAU;
             let pause = self.rng.f64() * (3200.0 + 1800.0 * day.cos());
             time = time.saturating_add(Duration::from_millis(10 + pause as u64));

@@ -1,7 +1,8 @@
 //! A seeded mutation fuzzer that runs as an ordinary test, so that it reaches private parsers.
 //!
-//! Its targets start from valid inputs, and renew checksums after each mutation. It is quick and blind;
-//! `tests/fuzz/run` gives the same targets to libFuzzer, which is guided by coverage.
+//! The fuzz targets start from valid inputs, and renew checksums after each mutation. This fuzzer
+//! is quick and has no feedback from coverage. `tests/fuzz/run` gives the same targets to
+//! libFuzzer, which does.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -27,8 +28,8 @@ const AWKWARD: [&[u8]; 14] = [
     "\u{1f600}".as_bytes(),
 ];
 
-/// Gives `target` mutations of `samples`, which must all be valid. It returns whether its input was,
-/// and such inputs are mutated further. `SEED` chooses the run.
+/// Calls `target` with mutations of `samples`, which must all be valid. `target` returns whether
+/// its input was valid, and valid inputs are mutated further. The variable `SEED` chooses the run.
 pub fn fuzz(samples: &[impl AsRef<[u8]>], mut target: impl FnMut(&[u8]) -> bool + 'static) {
     let samples: Vec<_> = samples.iter().map(|sample| sample.as_ref().to_vec()).collect();
     for sample in &samples {

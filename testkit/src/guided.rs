@@ -7,7 +7,7 @@ use std::path::Path;
 type Target = Box<dyn FnMut(&[u8]) -> bool>;
 
 thread_local! {
-    /// libFuzzer's callback has no argument to carry it in.
+    /// The target is kept here, because libFuzzer's callback has no argument that could carry it.
     static TARGET: RefCell<Option<Target>> = const { RefCell::new(None) };
 }
 
@@ -28,7 +28,7 @@ unsafe extern "C" fn try_input(bytes: *const u8, len: usize) -> c_int {
     0
 }
 
-/// Works in the folder `FUZZ_CORPUS` for `FUZZ_SECONDS`, and then ends the process.
+/// Fuzzes `target` in the folder `FUZZ_CORPUS` for `FUZZ_SECONDS`, and then ends the process.
 #[allow(unsafe_code)]
 pub(crate) fn run(samples: &[Vec<u8>], max_input_bytes: usize, target: Target) {
     let setting = |name| std::env::var(name).expect("tests/fuzz/run sets it");
@@ -48,7 +48,8 @@ pub(crate) fn run(samples: &[Vec<u8>], max_input_bytes: usize, target: Target) {
     .map(|argument| CString::new(argument).unwrap());
     let pointers = arguments.each_ref().map(|argument| argument.as_ptr());
     TARGET.set(Some(target));
-    // libFuzzer saves the input at an abort. A panic on another thread might go unseen.
+    // Every panic aborts, because libFuzzer saves the input on an abort, and a panic on another
+    // thread might otherwise go unnoticed.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
         report(panic);

@@ -1,7 +1,8 @@
 //! A disk in memory that promises no more than POSIX does.
 //!
-//! At a power cut, each write that was not synced is kept, lost or torn, and each change of a name whose
-//! folder was not synced is kept or lost. A sync that fails drops what it was to write, as Linux does.
+//! At a power cut, each write that was not synced is kept, lost or torn, and each change of a name
+//! whose folder was not synced is kept or lost. A sync that fails drops what it was to write, as
+//! Linux does.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -14,11 +15,11 @@ use parking_lot::{Mutex, MutexGuard};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
-    /// This change and all later ones fail.
+    /// The planned change and all later changes fail.
     PowerCut,
-    /// This one fails with EIO.
+    /// Only the planned change fails, with EIO.
     Broken,
-    /// This one fails with ENOSPC.
+    /// Only the planned change fails, with ENOSPC.
     Full,
 }
 
@@ -36,7 +37,7 @@ struct State {
     synced_names: BTreeMap<PathBuf, usize>,
     unsynced_names: Vec<Naming>,
     planned: Option<Fault>,
-    /// Until the planned fault. Below 0, it has struck.
+    /// The number of changes until the planned fault. It is negative once the fault has struck.
     changes_left: i64,
 }
 
@@ -89,7 +90,7 @@ impl Naming {
 }
 
 impl PowerDisk {
-    /// The fault strikes once this many changes have been made.
+    /// Plans a fault, which strikes once `changes` changes have succeeded.
     pub fn plan(&self, fault: Fault, changes: u32) {
         let mut state = self.0.lock();
         (state.planned, state.changes_left) = (Some(fault), changes.into());
@@ -99,7 +100,8 @@ impl PowerDisk {
         self.0.lock().changes_left < 0
     }
 
-    /// Leaves what a power cut could, and works again.
+    /// Simulates a reboot: keeps a random state that a power cut could have left, and clears the
+    /// fault.
     pub fn restart(&self, rng: &mut Rng) {
         let state = &mut *self.0.lock();
         let luck = rng.f32();

@@ -1,4 +1,5 @@
-//! The parsers of `oklog-common`, which cannot have this crate in its own tests.
+//! Fuzzes the parsers of `oklog-common`. The tests live here because that crate cannot depend on
+//! this one.
 
 use std::sync::Arc;
 

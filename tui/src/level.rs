@@ -6,10 +6,12 @@ use std::sync::LazyLock;
 use oklog_common::record::Record;
 use regex::bytes::Regex;
 
-/// A level lies near the start; further on, the word is part of a message.
+/// How many bytes of a record are searched for its level. Further on, such a word is part of the
+/// message.
 const REACH: usize = 400;
 
-/// What the server is asked for, to find the next error. It holds whether or not case is ignored.
+/// The regex for an error, which is also sent to the server to find the next error. It matches the
+/// same text whether or not the search ignores case.
 pub(crate) const ERROR_PATTERN: &str = r#"(?-iu:\b(?:ERROR|FATAL|PANIC|CRITICAL|SEVERE|EMERG)\b|^[EF]\d{4} |^panic: |(?i:(?:level|severity|lvl)"?[=:] ?"?(?:err|fatal|crit|panic)\w*|[\[:](?:error|crit|emerg|alert)\]))"#;
 const WARNING_PATTERN: &str = r#"(?-u:\bWARN(?:ING)?\b|^W\d{4} |(?i:(?:level|severity|lvl)"?[=:] ?"?warn\w*|[\[:]warn(?:ing)?\]))"#;
 const DEBUG_PATTERN: &str = r#"(?-u:\b(?:DEBUG|TRACE)\b|(?i:(?:level|severity|lvl)"?[=:] ?"?(?:debug|trace)|[\[:]debug\]))"#;
@@ -30,7 +32,7 @@ static PATTERNS: LazyLock<[(Level, Regex); 3]> = LazyLock::new(|| {
     .map(|(level, pattern)| (level, Regex::new(pattern).expect("the pattern is valid")))
 });
 
-/// The level, and the bytes of the text that say so.
+/// Returns the record's level, and the range of its text that names the level.
 pub(crate) fn level_of(record: &Record) -> Option<(Level, Range<usize>)> {
     let start = &record.text[..record.text.len().min(REACH)];
     let found =

@@ -1,8 +1,9 @@
 //! The terminal UI: explore by statistics, zoom in, read, follow.
 //!
-//! `app` holds all state, and changes it only in answer to messages. It does no
-//! I/O: it asks for effects, which `runtime` carries out, and `view` draws it.
-//! So everything but `runtime` is tested without a terminal or a server.
+//! `app` holds all state, and changes it only in answer to messages. It does no I/O, but asks for
+//! effects, which `runtime` carries out. `view` draws the state, and `layout` has the geometry that
+//! both `app` and `view` need. So everything but `runtime` is tested without a terminal or a
+//! server.
 
 mod app;
 mod fields;

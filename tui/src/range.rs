@@ -1,4 +1,5 @@
-//! The time range of a view: as it was chosen, so that "the last hour" moves with the clock.
+//! The time range of a view. It is kept as it was chosen, so that "the last hour" moves with the
+//! clock.
 
 use std::time::Duration;
 
@@ -29,7 +30,7 @@ impl TimeRange {
         })
     }
 
-    /// Whether records that arrive now fall in it.
+    /// Returns whether the range has no end, so that newly arriving records fall in it.
     pub(crate) fn is_open(self) -> bool {
         !matches!(self, Self::Between(span) if span.to != UnixMillis::MAX)
     }
@@ -45,7 +46,7 @@ impl TimeRange {
         let span = match text.split_once("..").or_else(|| text.split_once(" to ")) {
             Some((from, to)) => TimeSpan { from: time(from)?.from, to: time(to)?.to },
             None if let Ok(duration) = parse_duration(text) => return Ok(Self::Last(duration)),
-            // A day stands for itself, and a moment for all since.
+            // A day means that whole day, and a moment means all time since then.
             None => match time(text)? {
                 day if day.to.since(day.from) > Duration::from_secs(3600) => day,
                 moment => TimeSpan { to: UnixMillis::MAX, ..moment },
@@ -82,7 +83,7 @@ pub(crate) fn moment(time: UnixMillis, zone: &TimeZone) -> String {
     format_time(time, zone, "%Y-%m-%d %H:%M:%S")
 }
 
-/// With no more digits than its ends need: `Jan 15 10:30 – 10:45`.
+/// Describes a span with no more digits than its ends need: `Jan 15 10:30 – 10:45`.
 pub(crate) fn describe_span(span: TimeSpan, now: UnixMillis, zone: &TimeZone) -> String {
     let end = span.to.saturating_add(Duration::from_millis(1));
     let is_whole =

@@ -13,18 +13,18 @@ const TAB_WIDTH: usize = 4;
 /// Decoding looks ahead this far; a longer pile of combining marks is cut.
 const MAX_GRAPHEME_BYTES: usize = 64;
 
-/// What one character, or one byte that is none, looks like.
+/// How one grapheme, or one invalid byte, is drawn.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Glyph<'a> {
     pub symbol: Cow<'a, str>,
     pub width: usize,
-    /// Its place in the text.
+    /// The glyph's range in the text.
     pub bytes: Range<usize>,
-    /// The symbol is several ASCII characters that stand for it.
+    /// The symbol is an ASCII stand-in for the bytes, such as an escape or a tab's spaces.
     pub is_spelled: bool,
 }
 
-/// The glyphs of `text` from `start` to the end of that line.
+/// Returns the glyphs of `text` from `start` to the end of that line.
 pub(crate) fn glyphs(text: &[u8], mut start: usize) -> impl Iterator<Item = Glyph<'_>> {
     let mut column = 0;
     std::iter::from_fn(move || {
@@ -66,7 +66,8 @@ fn glyph_at(text: &[u8], start: usize, column: usize) -> Option<Glyph<'_>> {
             bytes: start..start + len,
             is_spelled: false,
         },
-        // What takes no room would hide a difference between two lines.
+        // A grapheme of zero width is escaped, because it would hide a difference between two
+        // lines.
         Some(symbol) if symbol == visible || !visible.is_ascii() => {
             spelled(symbol.escape_unicode().to_string(), len)
         }
@@ -74,7 +75,7 @@ fn glyph_at(text: &[u8], start: usize, column: usize) -> Option<Glyph<'_>> {
     })
 }
 
-/// The bytes of each row of `text` at this width. A newline ends a row.
+/// Wraps `text` to `width`, and returns the byte range of each row. A newline ends a row.
 pub(crate) fn wrap(text: &[u8], width: usize) -> impl Iterator<Item = Range<usize>> {
     let mut next = Some(0);
     std::iter::from_fn(move || {
@@ -97,14 +98,14 @@ pub(crate) fn width_of(text: &str) -> usize {
     glyphs(text.as_bytes(), 0).map(|glyph| glyph.width).sum()
 }
 
-/// `1,234,567`.
+/// Formats a number as `1,234,567`.
 pub(crate) fn grouped(number: u64) -> String {
     let digits = number.to_string();
     let groups: Vec<_> = digits.as_bytes().rchunks(3).rev().map(String::from_utf8_lossy).collect();
     groups.join(",")
 }
 
-/// `1 match`, `2 matches`.
+/// Formats a count with its noun: `1 match`, `2 matches`.
 pub(crate) fn counted(number: u64, one: &str, many: &str) -> String {
     format!("{} {}", grouped(number), if number == 1 { one } else { many })
 }

@@ -15,9 +15,10 @@ pub(super) struct Form<'a> {
 
 pub(super) trait Contender {
     fn name(&self) -> &'static str;
-    /// Each way that it has. A search by whole words comes last.
+    /// Returns each way in which the contender can run the search. A search by whole words comes
+    /// last.
     fn forms<'a>(&'a self, search: &'a Search) -> Vec<Form<'a>>;
-    /// The file or folder that its searches read.
+    /// Returns the file or folder that the contender's searches read.
     fn data(&self) -> &Path;
     fn store(&self) -> Option<&dyn Store> {
         None
@@ -27,9 +28,9 @@ pub(super) trait Contender {
 /// A contender that is a server.
 pub(super) trait Store {
     fn process(&self) -> &Running;
-    /// Returns once all is stored and searchable.
+    /// Loads the corpus, and returns once all of it is stored and searchable.
     fn load(&self) -> anyhow::Result<()>;
-    /// Returns once it has no more to merge.
+    /// Waits until the server has nothing more to merge.
     fn settle(&self) -> anyhow::Result<()>;
 }
 
@@ -115,7 +116,7 @@ impl Contender for Ripgrep {
         "ripgrep"
     }
 
-    /// It has no histogram, so it only counts.
+    /// ripgrep has no histogram, so for such a search it only counts.
     fn forms<'a>(&'a self, search: &'a Search) -> Vec<Form<'a>> {
         let run = move || {
             let printed = Command::new(&self.program)

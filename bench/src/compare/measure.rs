@@ -1,4 +1,4 @@
-//! Puts one contender through the work.
+//! Measures one contender's loading and searching.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -12,7 +12,8 @@ use super::contender::{Contender, Form, Store};
 use super::searches::{Answer, Search};
 use crate::process::{cpu_of, join_thread};
 
-/// A search is repeated at least this often, and for this long, which CPU time needs to be measurable.
+/// A search is repeated at least this often, and for at least `LEAST_TIME`, so that its CPU time is
+/// measurable.
 const LEAST_RUNS: usize = 3;
 const LEAST_TIME: Duration = Duration::from_millis(700);
 
@@ -23,7 +24,7 @@ pub(super) struct Cost {
     pub who: &'static str,
     pub form: String,
     pub unit: &'static str,
-    /// `None` if its answer was wrong.
+    /// `None` if the contender's answer was wrong.
     pub amount: Option<f64>,
     pub cpu_ms: Option<f64>,
     pub cold_ms: Option<f64>,
@@ -35,7 +36,7 @@ pub(super) fn loading(
     corpus: &Path,
 ) -> anyhow::Result<Vec<Cost>> {
     let gigabytes = corpus.metadata()?.len() as f64 / 1e9;
-    // What others have written must not be flushed at its cost, nor its input be read from the disk.
+    // Flush earlier writes and cache the corpus, so that the contender pays for neither.
     rustix::fs::sync();
     std::io::copy(&mut File::open(corpus)?, &mut std::io::sink())?;
     let started = Instant::now();
@@ -109,7 +110,8 @@ pub(super) fn searching(
     })
 }
 
-/// What it takes all cores to decompress the corpus, from memory, in blocks like a settled segment's. The best run counts.
+/// Measures how long all cores take to decompress the corpus from memory, in blocks like those of a
+/// settled segment. The best run counts.
 pub(super) fn decompressing(corpus: &Path, search: &Search) -> anyhow::Result<Cost> {
     const BLOCK_BYTES: usize = 256 << 10;
     const SAMPLED_BLOCKS: u64 = 256;

@@ -1,4 +1,5 @@
-//! Loads one log into oklog and each peer, runs the same searches, and checks every answer against `grep`.
+//! Loads one log into oklog and each peer, runs the same searches, and checks every answer against
+//! `grep`.
 //!
 //! Only one server runs at a time.
 

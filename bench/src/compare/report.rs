@@ -1,4 +1,5 @@
-//! The costs as a table, as JSON and as a chart. A ratio is a peer's cost over oklog's, so below 1 oklog loses.
+//! The costs as a table, as JSON and as a chart. A ratio is a peer's cost over oklog's, so below 1
+//! oklog loses.
 
 use std::fmt::Write;
 
@@ -8,11 +9,11 @@ use super::measure::Cost;
 
 pub(super) struct Row<'a> {
     cost: &'a Cost,
-    /// oklog's for the same work, in a peer's row.
+    /// In a peer's row, oklog's cost for the same work.
     own: Option<&'a Cost>,
 }
 
-/// `costs` starts with oklog's, which give the order.
+/// Groups the costs by work. `costs` must start with oklog's, which set the order.
 pub(super) fn rows(costs: &[Cost]) -> Vec<Row<'_>> {
     let own = costs.iter().take_while(|cost| cost.who == costs[0].who);
     let group =
@@ -81,7 +82,7 @@ pub(super) fn json(rows: &[Row<'_>]) -> Value {
     rows.iter().map(entry).collect()
 }
 
-/// A bar for each peer's best form, on a logarithmic scale.
+/// Draws a bar for each peer's best form, on a logarithmic scale.
 pub(super) fn chart(rows: &[Row<'_>]) -> Result<String, std::fmt::Error> {
     const EVEN_AT: f64 = 400.0;
     let (place, mut bars, mut y) =

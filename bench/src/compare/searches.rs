@@ -28,7 +28,7 @@ pub(super) struct Search {
     pub pattern: String,
     pub syntax: Syntax,
     pub wanted: AnswerKind,
-    /// An index of words can serve it.
+    /// An index of whole words can answer this search.
     pub is_whole_words: bool,
 }
 
@@ -85,7 +85,7 @@ pub(super) fn all(common_word: &str, common_regex: &str) -> Vec<Search> {
 }
 
 impl Search {
-    /// The arguments that `grep` and ripgrep share.
+    /// Returns the arguments that `grep` and ripgrep share.
     pub(super) fn grep_arguments(&self) -> Vec<&str> {
         let counts = matches!(self.wanted, AnswerKind::Count | AnswerKind::Histogram);
         let switches = [
@@ -108,7 +108,8 @@ impl Search {
         Answer::from_output(&grep.arg(corpus).output()?.stdout, self)
     }
 
-    /// A store that is loaded over several connections has an order of its own, so it need not `keep_order`.
+    /// Returns whether `found` agrees with grep's answer. A store that is loaded over several
+    /// connections has its own order, so pass false as its `keeps_order`.
     pub(super) fn is_right(&self, found: &Answer, expected: &Answer, keeps_order: bool) -> bool {
         match (found, expected) {
             (Answer::Count(found), Answer::Count(expected)) => found == expected,

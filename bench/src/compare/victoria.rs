@@ -14,14 +14,15 @@ use super::contender::{Contender, Form, Store};
 use super::searches::{Answer, AnswerKind, Search, Syntax};
 use crate::process::{Running, free_address, get, join_thread, wait_until};
 
-/// Its merges count as done when none has run for this long.
+/// VictoriaLogs' merges count as done when none has run for this long.
 const QUIET: Duration = Duration::from_secs(8);
 
 pub(super) struct VictoriaLogs {
     process: Running,
     address: String,
     data: PathBuf,
-    /// One for each core, because it parses each request on one.
+    /// The request bodies. There is one for each core, because VictoriaLogs parses each request on
+    /// one core.
     requests: Vec<PathBuf>,
 }
 

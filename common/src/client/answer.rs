@@ -8,7 +8,7 @@ use crate::address::Address;
 use crate::api::{Summary, SummaryLine};
 use crate::record::{Record, RecordParser};
 
-/// Above the largest record with every byte escaped.
+/// The longest line of an answer. It is above the largest record with every byte escaped.
 const MAX_LINE_BYTES: usize = 32 << 20;
 
 /// The lines of a response body.
@@ -33,7 +33,7 @@ impl ResponseLines {
         memchr::memrchr(b'\n', &self.buffer[self.start..]).is_some()
     }
 
-    /// As [`Self::parse_next`], but fails if no byte comes for `idle_timeout`.
+    /// As [`Self::parse_next`], but fails if no byte arrives for `idle_timeout`.
     pub(super) async fn parse_next_within<T>(
         &mut self,
         idle_timeout: Duration,
@@ -58,8 +58,8 @@ impl ResponseLines {
         Ok(())
     }
 
-    /// Waits for a line and parses it. The end of the body is an error, because
-    /// every answer says itself when it is over. Safe to cancel.
+    /// Waits for a line and parses it. Reaching the end of the body is an error, because every
+    /// answer ends with a line that says so. Safe to cancel.
     pub(super) async fn parse_next<T>(
         &mut self,
         parse: impl FnOnce(&str) -> serde_json::Result<T>,
@@ -96,7 +96,8 @@ impl Answer {
         Self { lines, parser: RecordParser::default() }
     }
 
-    /// Whether [`Self::next`] will return without waiting. If not, flush output first.
+    /// Returns whether [`Self::next`] will return without waiting. If not, the caller should flush
+    /// its output first.
     pub fn is_ready(&self) -> bool {
         self.lines.has_line()
     }

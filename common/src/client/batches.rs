@@ -18,7 +18,7 @@ use crate::source::StreamName;
 use crate::time::{Clock, SystemClock};
 
 const CHECK_ADDRESS_ADVICE: &str = "check that an oklog server listens there";
-/// With these an ingester gives its own advice.
+/// The statuses whose body already holds an ingester's own advice.
 const STATUSES_WITH_ADVICE: [StatusCode; 4] = [
     StatusCode::UNAUTHORIZED,
     StatusCode::FORBIDDEN,
@@ -52,8 +52,8 @@ pub struct BatchSender {
 }
 
 impl BatchSender {
-    /// Connects to `socket`, and calls it `address` in HTTP and TLS.
-    /// If a proxy is used for `address`, `socket` is not.
+    /// Creates a sender that connects to `socket`, and uses `address` as the name in HTTP and TLS.
+    /// If a proxy is used for `address`, `socket` is ignored.
     pub fn new(
         address: &Address,
         socket: SocketAddr,
@@ -69,7 +69,8 @@ impl BatchSender {
         Ok(Self { transport, url: address.url(BATCHES_PATH) })
     }
 
-    /// Waits up to `timeout` for the acknowledgement. Without a mode, the port decides.
+    /// Sends a batch, and waits up to `timeout` for the acknowledgement. Without a mode, the port's
+    /// mode applies.
     pub async fn send(
         &self,
         frame: &Frame,
@@ -80,7 +81,8 @@ impl BatchSender {
         self.post(Some(frame), mode, timeout).await
     }
 
-    /// Sends a batch again that an ingester may have lost. `first` is its first receipt.
+    /// Resends a batch that an ingester may have lost. `first` is the first receipt that the batch
+    /// got.
     #[doc(hidden)]
     pub async fn resend(
         &self,
@@ -94,12 +96,12 @@ impl BatchSender {
         self.post(Some(frame), headers, timeout).await
     }
 
-    /// Sends no batch, to learn whether an ingester is there, and which.
+    /// Sends an empty request, to check that an ingester answers and to learn its ID.
     pub async fn probe(&self, timeout: Duration) -> Result<NodeId, SendError> {
         Ok(self.post(None, [], timeout).await?.node)
     }
 
-    /// A probe that fails unless the sender may write to these streams.
+    /// As [`Self::probe`], but fails unless the sender may write to these streams.
     #[doc(hidden)]
     pub async fn probe_for(
         &self,
@@ -111,7 +113,8 @@ impl BatchSender {
         self.post(None, headers, timeout).await
     }
 
-    /// Asks what became of the batch with this receipt, and of its ingester's later ones.
+    /// Asks what became of the batch with this receipt, and of the later batches of the same
+    /// ingester.
     #[doc(hidden)]
     pub async fn ask_custody(
         &self,
@@ -153,7 +156,8 @@ impl BatchSender {
                     .filter(|ack| ack.records.saturating_add(ack.refused) == u64::from(records))
                     .ok_or_else(|| SendError::failed("it does not answer as an oklog ingester"))
             }
-            // Not 400, which a proxy or some other server sends for reasons of its own.
+            // Status 400 is not final, because a proxy or another server may send it for its own
+            // reasons.
             StatusCode::UNPROCESSABLE_ENTITY => Err(SendError::Refused(error_text(response).await)),
             status => {
                 let retry_after = response.headers().get(RETRY_AFTER).and_then(|value| {
@@ -170,7 +174,7 @@ impl BatchSender {
     }
 }
 
-/// The header holds seconds or an HTTP date.
+/// Parses a `Retry-After` header, which holds seconds or an HTTP date.
 fn parse_retry_after(value: &str, now: jiff::Timestamp) -> Option<Duration> {
     if let Ok(seconds) = value.trim().parse() {
         return Some(Duration::from_secs(seconds));

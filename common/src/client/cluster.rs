@@ -1,4 +1,4 @@
-//! The requests that look at the cluster, and look after it.
+//! The requests that inspect and administer the cluster.
 
 use reqwest::Method;
 
@@ -17,7 +17,7 @@ impl Client {
         self.follow_repair("/v1/repair", &Parameters::default(), report).await
     }
 
-    /// Has a store, named by ID or API address, hand all that it holds to the others.
+    /// Makes a store, named by ID or API address, copy all its data to the other stores.
     pub async fn drain(
         &self,
         node: &str,
@@ -26,17 +26,18 @@ impl Client {
         self.follow_repair("/v1/drain", &naming(node), report).await
     }
 
-    /// Gives up a dead node, named by ID or API address, and returns what was known of it.
+    /// Removes a dead node, named by ID or API address, from the cluster. Returns its last known
+    /// status.
     pub async fn forget(&self, node: &str) -> Result<NodeStatus, ClientError> {
         self.call(Method::POST, "/v1/forget", &naming(node)).await
     }
 
-    /// The searches, tails, readers and rules that are running on any node.
+    /// Lists the searches, tails, readers and rules that are running on any node.
     pub async fn searches(&self) -> Result<SearchList, ClientError> {
         self.call(Method::GET, "/v1/searches", &Parameters::default()).await
     }
 
-    /// Ends one of them, and returns what it had cost.
+    /// Cancels a running search, and returns what it had cost.
     pub async fn cancel_search(&self, id: SearchId) -> Result<RunningSearch, ClientError> {
         let mut parameters = Parameters::default();
         parameters.push("id", id);

@@ -26,7 +26,8 @@ use crate::api::{Acknowledgement, BATCHES_PATH, Breakdown, MODE_HEADER, Mode, St
 use crate::frame::Frame;
 use crate::query::{Page, Parameters, Past, Query};
 
-/// A node sends its headers before it searches, so only a hung one takes this long.
+/// The time limit for a response's headers. A node sends them before it searches, so only a hung
+/// node takes this long.
 const HEADERS_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Why a request got no whole answer.
@@ -44,7 +45,7 @@ pub enum ClientError {
     Refused(String),
     #[error("the answer from {address} broke off, so it may lack records: {reason}; try again")]
     BrokenOff { address: Address, reason: String },
-    /// The token is missing or wrong, or does not reach this far.
+    /// The token is missing or wrong, or does not allow this request.
     #[error("{address} refused: {reason}")]
     Denied { address: Address, reason: String },
     /// The server will not go on, and asking again cannot help.
@@ -56,13 +57,14 @@ pub enum ClientError {
 }
 
 impl ClientError {
-    /// Whether trying again is of no use until a person has done something.
+    /// Returns whether the error will persist until a person fixes something, so that retrying is
+    /// useless.
     pub fn is_lasting(&self) -> bool {
         !matches!(self, Self::Unreachable(_) | Self::BrokenOff { .. })
     }
 }
 
-/// Asks the first of several nodes that answers.
+/// A client of the HTTP API. It tries its addresses in order, and uses the first node that answers.
 #[derive(Clone, Debug)]
 pub struct Client {
     transport: Transport,
@@ -94,7 +96,7 @@ impl Client {
         self.statistics_with_progress(query, breakdown, drop).await
     }
 
-    /// As [`Self::statistics`], and gives the counts so far to `report` while the search is long.
+    /// As [`Self::statistics`], and passes the counts so far to `report` during a long search.
     pub async fn statistics_with_progress(
         &self,
         query: &Query,
@@ -126,7 +128,8 @@ impl Client {
         StreamReader::start(self.clone(), query.clone(), start).await
     }
 
-    /// Stores a batch whose records have their IDs. With none, it only checks that it could.
+    /// Stores a batch whose records already have their IDs. Without a frame, this only checks that
+    /// the server would accept a batch.
     pub async fn send_batch(
         &self,
         frame: Option<&Frame>,
@@ -139,7 +142,7 @@ impl Client {
         lines.parse_next(|line| serde_json::from_str(line)).await
     }
 
-    /// For a route that answers with one line.
+    /// Calls a route that answers with one line of JSON.
     async fn call<T: DeserializeOwned>(
         &self,
         method: reqwest::Method,

@@ -12,13 +12,13 @@ use crate::time::UnixMillis;
 #[non_exhaustive]
 pub enum Start {
     Now,
-    /// With what has arrived from this time on, as far as that is still held.
+    /// With the records that arrived at this time or later and are still stored.
     Arrival(UnixMillis),
-    /// Just after the record or the line that this came with.
+    /// Just after the record or heartbeat that carried this cursor.
     Cursor(String),
 }
 
-/// What a [`StreamReader`] gives.
+/// An event from a [`StreamReader`].
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum ReaderEvent {
@@ -27,9 +27,10 @@ pub enum ReaderEvent {
     Advanced,
     /// Every match that was acknowledged before this connection began has been given.
     CaughtUp,
-    /// Why nothing comes for now.
+    /// The server is holding further matches back, for this reason.
     Waiting(String),
-    /// If it is asked on, the reader keeps trying, and says [`Self::Reconnected`] when that works.
+    /// The connection is lost. Further calls to `next` keep trying to reconnect, and return
+    /// [`Self::Reconnected`] on success.
     Disconnected(ClientError),
     Reconnected,
 }
@@ -63,12 +64,12 @@ impl StreamReader {
         Ok(Self { subscription, query, start })
     }
 
-    /// Where to start again, so as to go on just after the events so far.
+    /// Returns the cursor that resumes just after the events returned so far.
     pub fn cursor(&self) -> Option<&str> {
         if let Start::Cursor(cursor) = &self.start { Some(cursor) } else { None }
     }
 
-    /// Whether a line has arrived that [`Self::next`] has not looked at.
+    /// Returns whether a line has arrived that [`Self::next`] has not read yet.
     pub fn is_ready(&self) -> bool {
         self.subscription.is_ready()
     }

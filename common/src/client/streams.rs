@@ -1,4 +1,4 @@
-//! The requests that list streams, and cut them.
+//! The requests that list, truncate and delete streams.
 
 use reqwest::Method;
 

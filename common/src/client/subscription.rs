@@ -1,4 +1,4 @@
-//! An answer without end, which is asked for anew whenever it breaks off.
+//! An endless streamed answer, which is requested again whenever the connection breaks.
 
 use std::time::Duration;
 
@@ -53,7 +53,8 @@ impl Subscription {
         self.lines.as_ref().is_some_and(ResponseLines::has_line)
     }
 
-    /// `resuming` says where to go on, should that be needed. Safe to cancel.
+    /// Waits for the next line. To reconnect, it calls `resuming` for the parameters of the new
+    /// request. Safe to cancel.
     pub(super) async fn next<Line: DeserializeOwned>(
         &mut self,
         resuming: impl FnOnce() -> Parameters,
@@ -79,7 +80,8 @@ impl Subscription {
         }
     }
 
-    /// Tries for ever. A refusal that will not pass by itself is told, once.
+    /// Retries until it is connected. A lasting error is returned once, and the next call goes on
+    /// retrying.
     async fn reconnect<Line>(&mut self, parameters: &Parameters) -> Received<Line> {
         loop {
             match self.client.get(self.path, parameters).await {

@@ -1,4 +1,4 @@
-//! A live tail that reconnects by itself, and goes on where it was.
+//! A live tail that reconnects automatically, and resumes where it left off.
 
 use super::subscription::{Received, Subscription};
 use super::{Client, ClientError};
@@ -8,7 +8,7 @@ use crate::query::{Parameters, Past, Query};
 use crate::record::Record;
 use crate::seen::SeenCounters;
 
-/// What a [`Tail`] gives.
+/// An event from a [`Tail`].
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum TailEvent {
@@ -16,7 +16,8 @@ pub enum TailEvent {
     /// The stored records that were asked for are over, and live ones follow.
     CaughtUp(Summary),
     Gap(Gap),
-    /// If it is asked on, the tail keeps trying, and says [`Self::Reconnected`] when that works.
+    /// The connection is lost. Further calls to `next` keep trying to reconnect, and return
+    /// [`Self::Reconnected`] on success.
     Disconnected(ClientError),
     Reconnected,
 }
@@ -32,9 +33,9 @@ pub struct Tail {
 #[derive(Debug)]
 struct TailRequest {
     query: Query,
-    /// What is still to be had of the stored records.
+    /// The stored records that have not been received yet.
     past: Past,
-    /// How far the live records have come, in the server's words.
+    /// The server's opaque position in the live records.
     position: Option<String>,
 }
 
@@ -58,7 +59,7 @@ impl Tail {
         Ok(Self { subscription, request, seen: SeenCounters::default() })
     }
 
-    /// Whether a line has arrived that [`Self::next`] has not looked at.
+    /// Returns whether a line has arrived that [`Self::next`] has not read yet.
     pub fn is_ready(&self) -> bool {
         self.subscription.is_ready()
     }

@@ -20,13 +20,13 @@ const KEEPALIVE: Duration = Duration::from_secs(10);
 const ERROR_BODY_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_ERROR_BYTES: usize = 600;
 
-/// What a client proves itself with, whom it trusts, and which proxy it goes through.
+/// A client's token and certificate, the authorities that it trusts, and its proxy.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Credentials {
-    /// The first word of its first line is the token.
+    /// The source of the token, which is the first word of the first line.
     pub token: Option<SecretSource>,
-    /// With any of these, addresses without a scheme get TLS.
+    /// If any of these files is set, addresses without a scheme use TLS.
     pub tls: TlsFiles,
     pub proxy: Proxy,
 }
@@ -37,13 +37,14 @@ impl Credentials {
         Transport::new(self, self.implies_tls(), |builder| builder).map(drop)
     }
 
-    /// Whether requests to `address` go through a proxy, which then resolves the name.
+    /// Returns whether requests to `address` go through a proxy, which then resolves the name.
     pub fn uses_proxy_for(&self, address: &Address) -> bool {
         let url = Url::parse(&self.complete(address).url("/"));
         url.is_ok_and(|url| self.proxy.is_used_for(&url))
     }
 
-    /// Adds to the cause of a failure to reach `address` what part a proxy had, or could have had.
+    /// Describes a failure to reach `address`. Adds to `cause` which proxy was used, or which proxy
+    /// variable was ignored.
     pub fn explain_failure(&self, address: &Address, cause: &str) -> String {
         explain_failure(&self.proxy, &self.complete(address).url("/"), cause)
     }
@@ -102,12 +103,12 @@ impl Transport {
         }
     }
 
-    /// Words a request to `url` that got no answer.
+    /// Describes a request to `url` that got no answer.
     pub(super) fn explain_failure(&self, url: &str, cause: &str) -> String {
         explain_failure(&self.proxy, url, cause)
     }
 
-    /// Words an answer of failure from `url`, which may be a proxy's.
+    /// Describes an error response from `url`, which may have come from a proxy.
     pub(super) fn explain_answer(&self, url: &str, status: StatusCode, text: String) -> String {
         match Url::parse(url) {
             Ok(url) => self.proxy.explain_answer(&url, status, text),
@@ -129,7 +130,7 @@ impl From<BadFile> for ClientError {
     }
 }
 
-/// The innermost error, which is the one that says what happened.
+/// Describes the innermost error, which is the one that says what happened.
 pub(super) fn root_cause(error: &(dyn Error + 'static)) -> String {
     if let Some(cause) = error.source() {
         return root_cause(cause);
@@ -164,7 +165,7 @@ fn tls_advice(error: &(dyn Error + 'static)) -> Option<&'static str> {
     })
 }
 
-/// The start of an error response, as one safe line.
+/// Returns the start of an error response's body, as one line that is safe to print.
 pub(super) async fn error_text(mut response: reqwest::Response) -> String {
     let chunk = tokio::time::timeout(ERROR_BODY_TIMEOUT, response.chunk()).await;
     let chunk = chunk.ok().and_then(Result::ok).flatten().unwrap_or_default();

@@ -16,8 +16,8 @@ use crate::runs::{Run, Runs, SourceIndex};
 use crate::source::Source;
 use crate::time::UnixMillis;
 
-/// Past this size a batch is full. With one more record of any size, and the
-/// description of all records, it still fits the frame's limit.
+/// A batch is full at this size. That leaves room within the frame's limit for one more record of
+/// any size, and for the description of all records.
 const FULL_BYTES: usize = 2 << 20;
 
 thread_local! {
@@ -60,8 +60,9 @@ impl BatchBuilder {
         self.push_with_id(self.next_id(time), source, text, continues, &[]);
     }
 
-    /// Adds the whole lines that `bytes` start with, in one copy, and returns their size. It is 0 if
-    /// they need to be pushed one by one: they have a CR, or are too many, or the first is too long.
+    /// Adds the whole lines at the start of `bytes` in one copy, and returns their size in bytes.
+    /// Returns 0 if the lines must be pushed one by one: they contain a CR, or are too many, or the
+    /// first is too long.
     pub fn push_lines(&mut self, time: UnixMillis, source: &Arc<Source>, bytes: &[u8]) -> usize {
         let window = &bytes[..bytes.len().min(MAX_RECORD_BYTES)];
         let lines = &window[..memchr::memrchr(b'\n', window).map_or(0, |last| last + 1)];
@@ -92,7 +93,8 @@ impl BatchBuilder {
         RecordId::new(time, Counter::new(self.len().into()))
     }
 
-    /// Adds a record that has its ID. Seal such a batch from [`Counter::MIN`].
+    /// Adds a record that already has its ID. Seal such a batch with [`Counter::MIN`] as the first
+    /// counter.
     #[inline]
     pub fn push_with_id(
         &mut self,
@@ -119,13 +121,14 @@ impl BatchBuilder {
             self.sources.push(Arc::clone(source));
             SourceIndex(self.sources.len() as u32 - 1)
         });
-        // An equal source at another address would miss the check above each time.
+        // Keep the caller's `Arc`. If an equal source at another address stayed here, the pointer
+        // comparison above would fail for every record.
         self.sources[index.get()] = Arc::clone(source);
         index
     }
 
-    /// Encodes the batch, numbering its records from `first_counter`, and
-    /// empties the builder. `None` if it was empty.
+    /// Encodes the batch, numbering its records from `first_counter`, and empties the builder.
+    /// Returns `None` if the builder was empty.
     pub fn seal(&mut self, first_counter: Counter, now: UnixMillis) -> Option<Frame> {
         self.runs.shift_counters(first_counter);
         let first_counter = self.runs.as_slice().first()?.first.counter();

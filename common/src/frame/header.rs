@@ -20,7 +20,7 @@ pub struct FrameHeader {
     pub text_len: u32,
     /// The counter of the first record.
     pub first_counter: Counter,
-    /// Whether each later counter is one more than the last. Imported IDs are not.
+    /// Whether the records' counters are consecutive. Those of imported records are not.
     pub is_counter_run: bool,
     /// When the batch was encoded, by its writer's clock.
     pub sealed_at: UnixMillis,
@@ -37,7 +37,7 @@ impl FrameHeader {
         Self::LEN + self.compressed_len as usize + CHECKSUM_LEN
     }
 
-    /// The size of the batch once decompressed.
+    /// Returns the size of the batch once decompressed.
     pub fn body_len(&self) -> usize {
         self.text_len as usize + self.description_len as usize
     }

@@ -59,7 +59,7 @@ impl Frame {
         Ok(Self { header, bytes })
     }
 
-    /// The same frame in memory of its own, where a clone would share it.
+    /// Copies the frame into a buffer of its own. A clone would share the original's buffer.
     pub fn copy(&self) -> Self {
         Self { header: self.header, bytes: Bytes::copy_from_slice(&self.bytes) }
     }

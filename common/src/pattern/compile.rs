@@ -16,7 +16,8 @@ const MAX_PATTERN_BYTES: usize = 16 << 10;
 const MAX_COMPILED_BYTES: usize = 16 << 20;
 const TOO_LARGE: &str = "the regex is over the limit of 16 MiB once compiled; use smaller counts, \
                          as in [a-z]{10} for \\w{1000}";
-/// An estimate of what a regex does not report: its own structs, and a small search cache.
+/// An estimate of the memory that a regex does not report: its own structs, and a small search
+/// cache.
 const REGEX_OVERHEAD_BYTES: usize = 8 << 10;
 
 #[derive(Debug)]
@@ -32,7 +33,7 @@ enum Engine {
 }
 
 impl Pattern {
-    /// `None` if compiling was given up at `max_bytes`.
+    /// Compiles a pattern. Returns `None` if it would take more than `max_bytes`.
     pub(super) fn new(
         text: &str,
         is_regex: bool,
@@ -85,7 +86,8 @@ impl Pattern {
         }
     }
 
-    /// An offset in the first matching line from `start` on, its newline included.
+    /// Returns an offset within the first matching line at or after `start`. The offset may be that
+    /// of the line's newline.
     pub(super) fn locate(&self, text: &[u8], start: usize) -> Option<usize> {
         match &self.engine {
             Engine::Literal(finder) => Some(start + finder.find(text.get(start..)?)?),
@@ -133,8 +135,8 @@ fn build(hir: &Hir, max_bytes: usize) -> Option<meta::Regex> {
     meta::Builder::new().configure(config).build_from_hir(hir).ok()
 }
 
-/// Takes the newline out of every class, and ties every anchor to lines.
-/// `None` if the pattern spells out a newline.
+/// Removes the newline from every class, and makes every anchor apply to lines. Returns `None` if
+/// the pattern has a literal newline.
 fn within_lines(hir: Hir) -> Option<Hir> {
     let each = |parts: Vec<Hir>| parts.into_iter().map(within_lines).collect::<Option<Vec<_>>>();
     Some(match hir.into_kind() {

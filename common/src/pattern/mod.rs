@@ -17,14 +17,14 @@ pub use self::needs::{Need, WINDOW_BYTES, Window};
 use crate::entries::{Entries, Entry};
 use crate::record::Record;
 
-/// The most that all patterns of one search may take once compiled.
+/// The most memory that all patterns of one search may take once compiled.
 const MAX_MATCHER_BYTES: usize = 48 << 20;
 
 /// The patterns of a search, as typed. The default matches every record.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct Patterns {
-    /// A record must hold this. Empty matches all.
+    /// The pattern that a record must contain. If empty, it matches every record.
     pub main: String,
     /// A record must also hold each of these.
     pub and: Vec<String>,
@@ -43,7 +43,7 @@ pub struct BadPattern(String);
 /// Compiled [`Patterns`]. The default matches every record.
 #[derive(Debug, Default)]
 pub struct Matcher {
-    /// The likely rarest first: it alone scans whole blocks.
+    /// Sorted with the pattern that is likely rarest first. Only that pattern scans whole blocks.
     required: Vec<Pattern>,
     forbidden: Vec<Pattern>,
     need: Need,
@@ -74,17 +74,17 @@ impl Matcher {
         Ok(forbidden.map(|forbidden| Self { required, forbidden, need }))
     }
 
-    /// About how much memory the compiled patterns take.
+    /// Returns about how much memory the compiled patterns take.
     pub fn memory_bytes(&self) -> usize {
         self.required.iter().chain(&self.forbidden).map(Pattern::memory_bytes).sum()
     }
 
-    /// Whether every record matches, so that no text need be read to count them.
+    /// Returns whether every record matches, so that no text need be read to count them.
     pub fn matches_everything(&self) -> bool {
         self.required.is_empty() && self.forbidden.is_empty()
     }
 
-    /// What any text that holds a match must contain.
+    /// Returns the windows that any text with a match must contain.
     pub fn need(&self) -> &Need {
         &self.need
     }
@@ -93,7 +93,7 @@ impl Matcher {
         self.passes(&self.required, text)
     }
 
-    /// Whether the record's text and attributes match.
+    /// Returns whether the record's text and attributes match.
     pub fn matches(&self, record: &Record) -> bool {
         if record.attributes.is_empty() {
             return self.is_match(&record.text);
@@ -141,7 +141,7 @@ impl Matcher {
         }
     }
 
-    /// The parts of `text` to highlight: in order, apart, and not empty.
+    /// Returns the parts of `text` to highlight. They are sorted and not empty, and do not touch.
     pub fn highlights(&self, text: &[u8]) -> Vec<Range<usize>> {
         let mut spans: Vec<_> = self.required.iter().flat_map(|p| p.find_all(text)).collect();
         spans.retain(|span| !span.is_empty());
@@ -157,7 +157,8 @@ impl Matcher {
     }
 }
 
-/// Compiles each distinct text, and takes its size off `room`. `None` once that has run out.
+/// Compiles each distinct text, and subtracts its size from `room`. Returns `None` if `room` runs
+/// out.
 fn compile_each<'a>(
     texts: impl Iterator<Item = &'a String>,
     Patterns { regex, ignore_case, .. }: &Patterns,

@@ -1,9 +1,9 @@
 //! Works out which five-byte windows a text must contain to match a pattern.
 //!
-//! The result may ask for too little, which costs a wasted read, but never for
-//! too much, which would hide a match. The walk keeps the set of strings that a
-//! match could end in so far. Concatenation extends them; when they grow too
-//! many, or the next part is unknown, their windows are noted and the set restarts.
+//! The result may require too little, which costs a wasted read, but never too much, which would
+//! hide a match. The walk over the pattern keeps the set of strings that a match could end in so
+//! far, and concatenation extends those strings. When the set grows too large, or the next part of
+//! the pattern is unknown, the strings' windows are recorded and the set restarts.
 
 use std::collections::BTreeSet;
 
@@ -19,7 +19,8 @@ const FOLD_BIT: u8 = 0x20;
 const MAX_STRINGS: usize = 16;
 /// Repetitions are unrolled this far; further copies add no new window.
 const MAX_UNROLLED: u32 = WINDOW_BYTES as u32 + 1;
-/// Past this many windows, more hardly narrow a search and each costs a read.
+/// The most windows taken from one string. Further windows would hardly narrow a search, and each
+/// costs a read.
 const MAX_WINDOWS_PER_STRING: usize = 48;
 
 /// Five consecutive bytes, case folded, in the low bits of a little-endian word.
@@ -27,19 +28,19 @@ const MAX_WINDOWS_PER_STRING: usize = 48;
 pub struct Window(u64);
 
 impl Window {
-    /// The window in the first five of eight bytes.
+    /// Returns the window made of the first five of eight bytes.
     #[inline]
     pub fn leading(bytes: [u8; 8]) -> Self {
         Self(Self::fold(bytes) & ((1 << (8 * WINDOW_BYTES)) - 1))
     }
 
-    /// Eight bytes as a little-endian word, case folded as windows are.
+    /// Returns eight bytes as a little-endian word, case folded as windows are.
     #[inline]
     pub fn fold(bytes: [u8; 8]) -> u64 {
         u64::from_le_bytes(bytes) | u64::from_le_bytes([FOLD_BIT; 8])
     }
 
-    /// Every window of `text`.
+    /// Returns every window of `text`.
     pub fn each_in(text: &[u8]) -> impl Iterator<Item = Self> {
         text.windows(WINDOW_BYTES).map(|window| {
             let mut bytes = [0; 8];
@@ -48,7 +49,8 @@ impl Window {
         })
     }
 
-    /// Or one of `:;<=>?`, which share their upper bits with the digits and come before numbers.
+    /// Returns whether the window holds a digit or one of `:;<=>?`. Those characters share their
+    /// upper bits with the digits, and often come before numbers.
     #[inline]
     pub fn has_digit(self) -> bool {
         const EACH: u64 = (u64::MAX / 0xff) >> (64 - 8 * WINDOW_BYTES);
@@ -66,9 +68,9 @@ impl Window {
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Need {
     Window(Window),
-    /// Each of these; with none, any text will do.
+    /// The text must meet each of these. If the list is empty, any text qualifies.
     All(Vec<Need>),
-    /// At least one of these.
+    /// The text must meet at least one of these.
     Any(Vec<Need>),
 }
 
@@ -83,7 +85,7 @@ type Strings = BTreeSet<Vec<u8>>;
 impl Need {
     const NOTHING: Self = Self::All(Vec::new());
 
-    /// Whether any text may match, so that filters cannot help.
+    /// Returns whether the condition holds for any text, so that filters cannot help.
     pub fn is_nothing(&self) -> bool {
         *self == Self::NOTHING
     }
@@ -114,7 +116,8 @@ impl Need {
         }
     }
 
-    /// The fewest windows that satisfy it: a guess at how rare a match is.
+    /// Returns the fewest windows that satisfy the condition, as an estimate of how rare a match
+    /// is.
     pub(super) fn rarity(&self) -> usize {
         match self {
             Self::Window(_) => 1,
@@ -125,7 +128,7 @@ impl Need {
 }
 
 struct Walk {
-    /// What has matched so far ends in one of these.
+    /// The text that has matched so far ends in one of these strings.
     endings: Strings,
     needs: Vec<Need>,
 }
@@ -178,7 +181,7 @@ impl Walk {
         self.endings = product(&tails, &strings).unwrap_or(strings);
     }
 
-    /// Notes what the endings need, and forgets them.
+    /// Records the windows that the current endings require, and starts a new set of endings.
     fn restart(&mut self) {
         let endings = std::mem::replace(&mut self.endings, only_empty());
         let windows: Vec<BTreeSet<Window>> = endings
@@ -211,9 +214,9 @@ fn product(heads: &Strings, tails: &Strings) -> Option<Strings> {
     (heads.len() * tails.len() <= MAX_STRINGS).then(|| joined.collect())
 }
 
-/// Every string that `hir` can match, folded, if they are few.
+/// Returns every string that `hir` can match, case folded, or `None` if there are too many.
 fn exact_strings(hir: &Hir) -> Option<Strings> {
-    // Enough members that, after folding, too many strings are left.
+    // A class with this many members has over `MAX_STRINGS` strings even after folding.
     const ENOUGH: usize = 4 * MAX_STRINGS + 4;
     let strings: Strings = match hir.kind() {
         HirKind::Empty | HirKind::Look(_) => only_empty(),

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, bail};
 use oklog_common::replace::Replacement;
 
-/// Far above any cursor; it keeps a wrong file from being read whole.
+/// Far more than any cursor needs. The limit keeps a wrong file from being read whole.
 const MAX_BYTES: u64 = 1024;
 /// A cursor is no secret, so the user's umask alone decides who may read it.
 const FILE_MODE: u32 = 0o666;
@@ -15,7 +15,7 @@ const FILE_MODE: u32 = 0o666;
 pub(super) struct CursorFile {
     path: PathBuf,
     pub saved: Option<String>,
-    /// The file itself is replaced, so the lock is on one beside it.
+    /// The lock is on a separate file, because the cursor file itself is replaced at each save.
     _lock: File,
 }
 
@@ -47,7 +47,7 @@ impl CursorFile {
         &self.path
     }
 
-    /// A crash at any point leaves the old cursor or the new one.
+    /// Saves the cursor. A crash at any point leaves either the old cursor or the new one.
     pub(super) fn save(&mut self, cursor: &str) -> anyhow::Result<()> {
         Replacement::with_mode(&self.path, FILE_MODE)
             .write(format!("{cursor}\n").as_bytes())

@@ -98,7 +98,8 @@ fn explain(error: ClientError, file: &CursorFile) -> anyhow::Error {
 
 impl<S: Sink> Session<S> {
     /// Copies records to the sink. Returns `None` when done, or the error with which the server
-    /// ended the reader. After an `Err` the output may lack records, so the cursor must not be saved.
+    /// ended the reader. After an `Err` the output may lack records, so the cursor must not be
+    /// saved.
     async fn copy(&mut self, settings: &Settings<'_>) -> anyhow::Result<Option<ClientError>> {
         loop {
             let notice = match self.next_event().await? {

@@ -1,6 +1,6 @@
-//! The second pass: the surveyed lines in order of ID, each once, as batches.
+//! The second pass: sorts the surveyed lines by ID, drops duplicates, and builds batches.
 //!
-//! The same folders always give the same batches, so a second import is a resend.
+//! The same folders always give the same batches, so the server treats a second import as a resend.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -16,11 +16,13 @@ use oklog_common::time::UnixMillis;
 
 use super::survey::{Stretch, parse_line};
 
-/// Past this, the oldest lines are sent although earlier ones may follow. The server merges those.
+/// The most memory for sorting. Past this, the oldest lines are sent even though earlier ones may
+/// follow, and the server merges them into order.
 const MAX_HELD_BYTES: usize = 256 << 20;
 const BATCH_BYTES: usize = 1 << 20;
 const LINE_OVERHEAD_BYTES: usize = 96;
-/// Between the counters of a long line's pieces. The next counter is the next line's.
+/// The distance between the counters of a long line's pieces. A step of one would collide with the
+/// next line's counter.
 const PIECE_STEP: u128 = 1 << 48;
 
 struct Line {
@@ -29,12 +31,12 @@ struct Line {
 }
 
 pub(super) struct Merge {
-    /// The next one is last.
+    /// The stretches still to load, in descending order of their first IDs.
     unread: Vec<Stretch>,
     held: BTreeMap<RecordId, Line>,
     held_bytes: usize,
     usual_source: Arc<Source>,
-    /// That of the last line.
+    /// The source of the previous line.
     source: Arc<Source>,
     last_time: UnixMillis,
     builder: BatchBuilder,
@@ -43,7 +45,8 @@ pub(super) struct Merge {
 }
 
 impl Merge {
-    /// Lines lose their topics where their stretch has some.
+    /// Prepares the merge. In a stretch with topics, each line's topic is cut off and becomes its
+    /// stream. Other lines go to `stream`.
     pub(super) fn new(mut stretches: Vec<Stretch>, stream: StreamName) -> Self {
         stretches.sort_by_key(|stretch| std::cmp::Reverse(stretch.ids.first));
         let source = Arc::new(Source::default().in_stream(stream));
@@ -60,7 +63,7 @@ impl Merge {
         }
     }
 
-    /// None at the end.
+    /// Returns the next batches, or an empty list at the end.
     pub(super) fn next_frames(&mut self) -> anyhow::Result<Vec<Frame>> {
         let mut frames = Vec::new();
         while frames.is_empty()
@@ -76,7 +79,8 @@ impl Merge {
                 None => self.source = Arc::clone(&self.usual_source),
             }
             let mut rest = topic.map_or(&line.text[..], |(_, rest)| rest);
-            // Only its time tells which batch an imported record came in, so no millisecond is parted if that can be helped.
+            // Only an imported record's time tells which batch it came in. So a batch ends between
+            // two milliseconds, unless it is full.
             if id.time() != self.last_time && self.builder.text_len() >= BATCH_BYTES {
                 frames.extend(self.seal());
             }
@@ -128,7 +132,7 @@ impl Merge {
         for (id, text) in bytes.split(|&byte| byte == b'\n').filter_map(parse_line) {
             let text = text.strip_suffix(b"\r").unwrap_or(text);
             match self.held.get(&id).map(|held| held.text.len()) {
-                // Of two copies, the shorter is the torn one.
+                // Of two lines with one ID, the shorter is the torn one.
                 Some(len) if len >= text.len() => {
                     self.duplicates += 1;
                     continue;

@@ -1,6 +1,7 @@
 //! The first pass over OK Log's folders: which stretches of which files hold which IDs.
 //!
-//! Names prove nothing, because v0.3.2's files are not sorted.
+//! Every file is read whole. Its name does not tell its range of IDs, because the files of OK Log
+//! v0.3.2 are not sorted.
 
 use std::collections::BTreeSet;
 use std::fs::File;
@@ -15,21 +16,21 @@ use oklog_common::source::StreamName;
 
 use super::progress::{Progress, TopicUse};
 
-/// The unit that the second pass reads.
+/// The size of a [`Stretch`], the unit that the second pass reads.
 const STRETCH_BYTES: u64 = 1 << 20;
 const ULID_LEN: usize = 26;
-/// Counters this close are of one connection. By chance they never are.
+/// Two counters closer than this come from one connection. Random counters are never so close.
 const MAX_COUNTER_GAP: u128 = 1 << 32;
-/// So many of a file are remembered.
+/// The most topics that are remembered for one file.
 const MAX_TOPICS: usize = 64;
 
-/// `ULID SP text`, with or without its newline.
+/// Splits a line into its ULID and the text after the space. The line may include its newline.
 pub(super) fn parse_line(line: &[u8]) -> Option<(RecordId, &[u8])> {
     let (id, rest) = line.split_at_checked(ULID_LEN)?;
     Some((str::from_utf8(id).ok()?.parse().ok()?, rest.strip_prefix(b" ")?))
 }
 
-/// Whole lines of one file.
+/// A range of whole lines in one file.
 #[derive(Debug)]
 pub(super) struct Stretch {
     pub path: Rc<Path>,
@@ -47,13 +48,15 @@ pub(super) struct Survey {
 #[derive(Debug)]
 struct FileSurvey {
     stretches: Range<usize>,
-    /// The first words of its lines, up to a limit. `None` if one cannot be a topic.
+    /// The first words of the file's lines, up to [`MAX_TOPICS`]. `None` if any line starts with a
+    /// word that cannot be a topic.
     topics: Option<BTreeSet<String>>,
-    /// Only the versions that have topics number a connection's records.
+    /// Whether the file has sequential counters. Only the versions of OK Log that have topics
+    /// number a connection's records in sequence.
     is_numbered: bool,
 }
 
-/// The segments that OK Log would search, or still had to store.
+/// Adds to `found` the segments below `path` that OK Log would search, or had yet to store.
 pub(super) fn live_segments(path: &Path, found: &mut Vec<PathBuf>) -> anyhow::Result<()> {
     let unreadable = || format!("cannot read {}", path.display());
     for entry in path.read_dir().with_context(unreadable)? {
@@ -62,7 +65,7 @@ pub(super) fn live_segments(path: &Path, found: &mut Vec<PathBuf>) -> anyhow::Re
         if entry.file_type()?.is_dir() {
             live_segments(&path, found)?;
         } else if ["active", "flushed", "pending", "reading"].iter().any(|&stage| path.extension() == Some(stage.as_ref()))
-            // This program's own ingest segments are named by one ULID.
+            // oklog's own ingest segments, which are named by one ULID, are skipped.
             && path.file_stem().is_some_and(|stem| stem.to_string_lossy().parse::<RecordId>().is_err())
         {
             found.push(path);
@@ -139,8 +142,9 @@ impl Survey {
         }
     }
 
-    /// A wrong guess of topics would cut a word off each line, so a file must show them: by its
-    /// IDs, by having only topics that such files have, or by no line anywhere having any but `default`.
+    /// Marks the stretches whose lines start with a topic. A wrong guess would cut a word off each
+    /// line, so a file is marked only on evidence. Either all its first words also occur in files
+    /// with sequential counters, or every line of every file starts with `default`.
     pub(super) fn guess_topics(&mut self) {
         let numbered = self.files.iter().filter(|file| file.is_numbered);
         let mut known: BTreeSet<_> =

@@ -11,7 +11,8 @@ impl App {
         self.request(Slot::Alerts, Request::Alerts);
     }
 
-    /// A failure leaves the list as it is. The searches tell of a server that is down.
+    /// Takes in a reply, and schedules the next poll. A failure leaves the list unchanged and shows
+    /// no error, because the searches already report a server that is down.
     pub(super) fn receive_alerts(&mut self, reply: Reply) {
         match reply {
             Reply::Waited => return self.ask_for_alerts(),

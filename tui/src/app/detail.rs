@@ -12,16 +12,17 @@ use crate::text::wrap;
 const PAGE_ROWS: isize = 10;
 /// The cursor starts on the first field whose key holds one of these, in this order.
 const LIKELY_KEYS: [&str; 4] = ["trace", "request", "correlation", "id"];
-/// Longer than this, a value is no ID, and its start finds as much.
+/// The most characters of a value that are searched for. A longer value is not an ID, and its start
+/// finds the same records.
 const MAX_SEARCHED_CHARACTERS: usize = 1000;
 
 #[derive(Debug)]
 pub(crate) enum DetailRow {
-    /// The record's time, ID, stream and labels.
+    /// The record's stream, or one of its labels.
     About(Field),
     Field(Field),
     Heading(&'static str),
-    /// Bytes of the text.
+    /// One row of the text, as a range of its bytes.
     Text(Range<usize>),
 }
 
@@ -81,7 +82,7 @@ impl Detail {
         }
     }
 
-    /// The value as far as a pattern can hold it.
+    /// Returns as much of the value under the cursor as a pattern can hold.
     fn searchable(&self) -> Option<String> {
         let value = self.value()?;
         let characters =

@@ -9,7 +9,7 @@ use tui_input::{Input, InputRequest};
 use super::searching::DEBOUNCE;
 use super::{App, Effect, Focus, Mode, Request, Slot};
 
-/// Above the longest pattern that a search takes.
+/// The most characters taken from a paste. This is above the longest pattern that a search accepts.
 const MAX_PASTED_CHARACTERS: usize = 20_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,7 +28,7 @@ pub(crate) struct Prompt {
     pub error: Option<String>,
 }
 
-/// True if the text has changed.
+/// Applies a key to the input, and returns whether its text changed.
 pub(super) fn edit(input: &mut Input, key: KeyEvent) -> bool {
     input.handle_event(&Event::Key(key)).is_some_and(|changed| changed.value)
 }
@@ -65,7 +65,8 @@ impl App {
         }
     }
 
-    /// Typing explores by counts alone; records wait for Enter.
+    /// Schedules a search for the edited pattern. Typing updates only the counts; records are
+    /// fetched on Enter.
     fn note_typing(&mut self) {
         self.input.value().clone_into(&mut self.view.query.patterns.main);
         self.pattern_error =
@@ -120,7 +121,7 @@ impl App {
         }
     }
 
-    /// Goes this many patterns further back.
+    /// Moves `steps` patterns further back in the history, or forwards if `steps` is negative.
     fn recall(&mut self, steps: isize) {
         let (depth, typed) =
             self.recalled.take().unwrap_or_else(|| (0, self.input.value().to_owned()));
@@ -131,7 +132,7 @@ impl App {
         self.note_typing();
     }
 
-    /// Pasted text is never taken for keys.
+    /// Inserts pasted text into the current input. It is never interpreted as keys.
     pub(super) fn paste(&mut self, text: &str) {
         if matches!(self.focus, Focus::Browse) {
             self.enter_query();
@@ -142,7 +143,7 @@ impl App {
             Focus::Menu(menu) => &mut menu.input,
             _ => return,
         };
-        // A match never spans lines.
+        // Only the first line is kept, because a match never spans lines.
         let line = text.split(['\r', '\n']).find(|line| !line.is_empty()).unwrap_or_default();
         for character in line.chars().take(MAX_PASTED_CHARACTERS) {
             input.handle(InputRequest::InsertChar(character));

@@ -6,7 +6,7 @@ use super::pager::{Fetch, PAGE_RECORDS};
 use super::{App, Live, Mode, Request, Slot};
 use crate::range::TimeRange;
 
-/// A range that lies in the past gives way to this one.
+/// The range that following switches to, if the current range lies in the past.
 const FOLLOWED_RANGE: TimeRange = TimeRange::Last(Duration::from_secs(900));
 
 #[derive(Debug, Default)]
@@ -31,7 +31,7 @@ impl App {
         }
     }
 
-    /// Also resumes: the tail starts afresh, with the newest records.
+    /// Starts or resumes following. The tail always starts afresh, with the newest records.
     pub(super) fn start_following(&mut self) {
         self.follow = Some(Follow::default());
         self.cancel(Slot::Page);
@@ -67,7 +67,7 @@ impl App {
                 self.note_partial(&summary);
             }
             Live::Arrived { count, .. } if follow.is_paused => follow.waiting += count,
-            // More came at once than the window holds, so it starts anew.
+            // More records arrived than one reply holds, so the newest replace the pager's window.
             Live::Arrived { records, count } if count > records.len() as u64 => {
                 self.results.accept(Fetch::Newest, records, true)
             }

@@ -26,7 +26,7 @@ impl App {
             (KeyCode::F(1), _) => return self.focus = Focus::Help { scroll: 0 },
             _ => {}
         }
-        // Each handler puts its focus back if it is to stay.
+        // The focus is taken out here. A handler puts it back if it should stay.
         match std::mem::replace(&mut self.focus, Focus::Browse) {
             Focus::Query => {
                 self.focus = Focus::Query;

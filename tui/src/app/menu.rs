@@ -23,9 +23,9 @@ const PRESETS: [(&str, &str); 9] = [
     ("Yesterday", "yesterday"),
     ("All time", "all"),
 ];
-/// In the order in which they are listed. Other labels follow.
+/// The kinds of item that are listed first, in this order. Other labels follow.
 const FIRST_KINDS: [&str; 4] = [STREAM, "host", "file", "unit"];
-/// No label's key has a space.
+/// The kind of a stream's item. The space keeps it distinct from every label's key.
 const STREAM: &str = "stream ";
 const MAX_SOURCES: u32 = 10_000;
 const PAGE_ITEMS: isize = 10;
@@ -38,7 +38,7 @@ pub(crate) enum MenuKind {
 
 #[derive(Debug)]
 pub(crate) struct Item {
-    /// The name of a preset, or the kind of a source's part.
+    /// The name of a preset. For a source, it is a label's key or [`STREAM`].
     pub name: String,
     pub value: String,
     pub matches: Option<u64>,
@@ -67,7 +67,7 @@ impl Menu {
             || format!("{} {}", item.name.trim_end(), item.value).to_lowercase().contains(&typed)
     }
 
-    /// Whatever is typed, so that the box keeps its size.
+    /// Returns the number of items regardless of the filter, so that the box keeps its size.
     pub(crate) fn len(&self) -> usize {
         self.items.len()
     }
@@ -115,7 +115,8 @@ impl Menu {
         });
     }
 
-    /// The ticked items; or if none was touched, just the one under the cursor.
+    /// Returns the selection of the ticked items. If the user changed no tick, it has only the item
+    /// under the cursor.
     fn selection(&mut self) -> Selection {
         if !self.has_ticked {
             self.items.iter_mut().for_each(|item| item.is_ticked = false);

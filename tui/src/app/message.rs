@@ -1,4 +1,5 @@
-//! What comes into the UI, and what it asks of the world: the seam to the client and the terminal.
+//! The messages that the UI receives and the effects that it requests. They are its only link to
+//! the client and the terminal.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -16,12 +17,12 @@ pub(crate) enum Message {
     Paste(String),
     Mouse(MouseEvent),
     Resize(Size),
-    /// Something that the program around the UI has to say.
+    /// A line that the program which embeds the UI wants to show.
     Notice(String),
     Reply(Ticket, Reply),
 }
 
-/// A purpose, of which at most one request runs at a time.
+/// The purpose of a request. At most one request runs in each slot at a time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Slot {
     /// The pause after typing.
@@ -29,18 +30,19 @@ pub(crate) enum Slot {
     Statistics,
     /// The pause before the statistics are counted again.
     Refresh,
-    /// That count, which replaces the old one only when it is whole.
+    /// The count that follows a refresh. It replaces the old count only once it is complete.
     Recount,
     Sources,
     Page,
     NextError,
     Tail,
     Save,
-    /// The question which alerts fire, and the pause after it.
+    /// The poll for firing alerts, and the pause after it.
     Alerts,
 }
 
-/// Tells a request's replies from those of one that it replaced.
+/// Identifies a request, so that late replies to an earlier request in the same slot can be
+/// ignored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Ticket {
     pub slot: Slot,
@@ -52,7 +54,7 @@ pub(crate) enum Request {
     Wait(Duration),
     Statistics(Query, Breakdown),
     Records(Query, Take),
-    /// The newest so many, then live ones.
+    /// This many of the newest stored records, then live records.
     Tail(Query, u64),
     Save(Query, PathBuf),
     Alerts,
@@ -64,7 +66,8 @@ pub(crate) enum Reply {
     /// The counts so far.
     Progress(Box<Statistics>),
     Statistics(Box<Statistics>),
-    /// Fewer than were asked for if they are very large; the summary then says `limited`.
+    /// A page of records. Very large records make it shorter than requested, and the summary then
+    /// says `limited`.
     Records(Vec<Record>, Box<Summary>),
     Live(Live),
     Saved(PathBuf, Box<Summary>),
@@ -72,12 +75,12 @@ pub(crate) enum Reply {
     Failed(String),
 }
 
-/// News from a tail.
+/// An event from a tail.
 #[derive(Debug)]
 pub(crate) enum Live {
-    /// The stored records that it starts with.
+    /// The stored records that the tail starts with.
     Stored(Vec<Record>, Box<Summary>),
-    /// The newest of `count` that arrived.
+    /// `count` records have arrived, and `records` holds the newest of them.
     Arrived {
         records: Vec<Record>,
         count: u64,

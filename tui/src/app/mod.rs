@@ -46,7 +46,7 @@ pub(crate) enum Mode {
 /// What is searched for and shown: one step of the history that `[` and `]` go through.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct View {
-    /// Its own range is not used.
+    /// The query. Its own range is ignored in favour of `range`.
     pub query: Query,
     pub range: TimeRange,
     pub mode: Mode,
@@ -86,7 +86,8 @@ pub(crate) struct Start {
 #[derive(Debug)]
 pub(crate) struct App {
     pub view: View,
-    /// The last view that was valid, with its range fixed. All that is shown answers this.
+    /// The query of the last valid view, with its range resolved to IDs. Everything on screen is a
+    /// result of this query.
     pub query: Query,
     pub matcher: Matcher,
     pub pattern_error: Option<String>,
@@ -97,11 +98,11 @@ pub(crate) struct App {
     /// The lines around a record, shown in place of the results.
     pub context: Option<Pager>,
     pub follow: Option<Follow>,
-    /// Why what is shown may be wrong or old. It stays until a search works.
+    /// Why the results may be wrong or out of date. It stays until a search succeeds.
     pub banner: Option<String>,
     /// The alerts that fire, newest first.
     pub firing: Vec<AlertStatus>,
-    /// Goes with the next key.
+    /// A message on the status line, which the next key clears.
     pub notice: Option<String>,
     pub wraps: bool,
     /// Columns scrolled out to the left.
@@ -113,9 +114,10 @@ pub(crate) struct App {
     local_zone: TimeZone,
     stores: Vec<Address>,
     history: Vec<String>,
-    /// How far back in the history the query bar is, and what was typed before that.
+    /// While a pattern is recalled: how far back in the history it is, and the text that was typed
+    /// before.
     recalled: Option<(usize, String)>,
-    /// The view as of the last step, before any typing.
+    /// The view as of the last recorded visit, without any typing since.
     last_visit: Visit,
     earlier: Vec<Visit>,
     later: Vec<Visit>,
@@ -192,7 +194,7 @@ impl App {
         self.adjust_scroll();
     }
 
-    /// What the updates so far have asked for.
+    /// Takes the effects that the updates so far have requested.
     pub(crate) fn take_effects(&mut self) -> Vec<Effect> {
         std::mem::take(&mut self.effects)
     }
@@ -207,7 +209,7 @@ impl App {
         }
     }
 
-    /// Starts a request, which cancels the one that the slot had.
+    /// Starts a request, and cancels the slot's previous request.
     fn request(&mut self, slot: Slot, request: Request) {
         self.tickets += 1;
         let ticket = Ticket { slot, number: self.tickets };
@@ -215,7 +217,7 @@ impl App {
         self.effects.push(Effect::Start(ticket, request));
     }
 
-    /// False if the slot had nothing.
+    /// Cancels the slot's request, and returns whether there was one.
     fn cancel(&mut self, slot: Slot) -> bool {
         let had_request = self.pending.remove(&slot).is_some();
         self.effects.extend(had_request.then_some(Effect::Cancel(slot)));
@@ -231,7 +233,7 @@ impl App {
         if self.uses_utc { &UTC } else { &self.local_zone }
     }
 
-    /// The records on screen.
+    /// Returns the pager that is on screen: the context if it is open, or else the results.
     pub(crate) fn pager(&self) -> &Pager {
         self.context.as_ref().unwrap_or(&self.results)
     }

@@ -60,7 +60,7 @@ impl App {
         }
     }
 
-    /// A second click on a record opens it.
+    /// Moves the cursor to the clicked record, or opens the record if the cursor is already on it.
     fn click_record(&mut self, areas: Areas, at: Position) {
         let (columns, pager) = (self.columns(areas.body), self.pager());
         let mut row = usize::from(areas.body.y);

@@ -11,7 +11,8 @@ use crate::range::TimeRange;
 
 const MAX_VISITS: usize = 200;
 const ZOOM_FACTOR: u32 = 4;
-/// A value that is looked up from a narrow span is looked for this far on each side.
+/// When a value is looked up from a narrow range, the range widens to this much on each side of the
+/// value's record.
 const LOOKUP_MARGIN: Duration = Duration::from_secs(3600);
 
 impl App {
@@ -19,7 +20,7 @@ impl App {
         self.results.current().map(|record| record.id).filter(|_| self.follow.is_none())
     }
 
-    /// Makes the view as it is now a step that `[` returns to.
+    /// Records the current view as a step that `[` can return to.
     pub(super) fn record_visit(&mut self) {
         let (old, new) = (&self.last_visit.view, &self.view);
         if (&old.query, old.range) != (&new.query, new.range) && self.pattern_error.is_none() {
@@ -32,7 +33,8 @@ impl App {
         }
     }
 
-    /// Takes a step. The cursor keeps its place if the range stays.
+    /// Changes the view as one step of the history, and searches again. The cursor keeps its place
+    /// if the range is unchanged.
     pub(super) fn change(&mut self, change: impl FnOnce(&mut View)) {
         self.record_visit();
         let range = self.view.range;
@@ -81,7 +83,7 @@ impl App {
         self.record_visit();
     }
 
-    /// With `mode`, also switches to that.
+    /// Zooms into the selection, or around the cursor. With `mode`, also switches to that mode.
     pub(super) fn zoom_in(&mut self, mode: Option<Mode>) {
         let around_cursor = || {
             let (middle, shown) = (self.pager().current()?.id.time(), self.timeline.span()?);
@@ -103,7 +105,7 @@ impl App {
         }
     }
 
-    /// The range, with its open ends closed as the timeline shows them.
+    /// Returns the view's range, with each open end replaced by the end of the timeline.
     fn shown_span(&self) -> TimeSpan {
         let asked = self.view.range.ids(self.now).times();
         let shown = self.timeline.span().unwrap_or(TimeSpan::at(self.now));
@@ -113,7 +115,7 @@ impl App {
         }
     }
 
-    /// A span that reaches the present goes on with it.
+    /// Shows `span`. A span that reaches the present becomes a range that moves with the clock.
     fn move_to(&mut self, span: TimeSpan) {
         let length = span.to.since(span.from) + Duration::from_millis(1);
         let was_in_past = self.shown_span().from < self.now;

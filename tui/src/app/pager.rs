@@ -9,9 +9,10 @@ use oklog_common::record::Record;
 pub(super) const PAGE_RECORDS: u64 = 500;
 const MAX_RECORDS: usize = 4000;
 const MAX_BYTES: usize = 16 << 20;
-/// The next page is fetched when the cursor is this near an end.
+/// The next page is fetched when fewer than this many records lie between the cursor and an end.
 const PREFETCH_RECORDS: usize = 300;
-/// Large records fill the window sooner, so they are fetched later.
+/// The next page also waits until less than this much text lies between the cursor and that end,
+/// because large records fill the window sooner.
 const PREFETCH_BYTES: usize = 2 << 20;
 
 /// Which page is wanted.
@@ -19,7 +20,7 @@ const PREFETCH_BYTES: usize = 2 << 20;
 pub(super) enum Fetch {
     /// Replace the window with the newest records.
     Newest,
-    /// Replace it with those from this ID on.
+    /// Replace the window with the records from this ID on.
     From(RecordId),
     Older,
     Newer,
@@ -30,11 +31,12 @@ pub(crate) struct Pager {
     pub(super) query: Query,
     pub records: VecDeque<Record>,
     pub cursor: usize,
-    /// The last record on screen.
+    /// The index of the last record on screen.
     pub bottom: usize,
-    /// In context: the record that it is the context of.
+    /// In a context pager, the record whose context is shown.
     pub anchor: Option<RecordId>,
-    /// The cursor is to go to the middle of the screen, once there are records on both sides.
+    /// Whether to scroll the cursor to the middle of the screen, once there are records on both
+    /// sides.
     pub(super) wants_centring: bool,
     pub has_older: bool,
     pub has_newer: bool,
@@ -76,7 +78,7 @@ impl Pager {
         (self.is_halted, self.wants_centring) = (false, false);
     }
 
-    /// The page that the cursor is getting close to.
+    /// Returns the page to prefetch, if the cursor is near an end of the window.
     pub(super) fn wanted(&self) -> Option<Fetch> {
         let is_few = |range: std::ops::Range<usize>| {
             range.len() < PREFETCH_RECORDS
@@ -91,10 +93,11 @@ impl Pager {
         }
     }
 
-    /// The search for a page.
+    /// Marks a page as being fetched, and returns the search for it.
     pub(super) fn start(&mut self, fetch: Fetch) -> (Query, Take) {
         (self.fetching, self.is_halted) = (Some(fetch), false);
-        // Live records are in order of arrival, so the ends need not be the extremes.
+        // Live records are in order of arrival, so the first and last need not have the lowest and
+        // highest IDs.
         let held = self
             .records
             .iter()
@@ -151,7 +154,8 @@ impl Pager {
         self.records.push_back(record);
     }
 
-    /// Drops from the end that is further from the cursor.
+    /// Shrinks the window to its limits, dropping records from the end that is further from the
+    /// cursor.
     fn trim(&mut self) {
         while self.records.len() > MAX_RECORDS || (self.bytes > MAX_BYTES && self.records.len() > 1)
         {

@@ -19,7 +19,7 @@ impl App {
 
     pub(super) fn receive_page(&mut self, page: Vec<Record>, has_more: bool) {
         match self.pager_mut().fetching.take() {
-            // Nothing lies after the place that was asked for, so the nearest is the last.
+            // No record lies after the requested ID, so the nearest record is the newest.
             Some(Fetch::From(id)) if page.is_empty() && id != RecordId::MIN => {
                 self.fetch(Fetch::Newest)
             }
@@ -43,7 +43,7 @@ impl App {
 
         let area = self.areas().body;
         let (columns, pager, room) = (self.columns(area), self.pager(), usize::from(area.height));
-        // The last record that fits with `first` at the top, in so many rows.
+        // Finds the last record that fits in `room` rows, with `first` at the top.
         let last_from = |first: usize, room: usize| {
             let mut used = 0;
             let fitting = pager.records.iter().skip(first).take_while(|record| {
@@ -92,7 +92,7 @@ impl App {
         }
     }
 
-    /// Widens the range if the time lies outside it.
+    /// Moves the cursor to `time`, and widens the range if the time lies outside it.
     pub(super) fn go_to_time(&mut self, time: UnixMillis) {
         let id = RecordId::new(time, Counter::MIN);
         self.view.mode = Mode::Records;
@@ -158,7 +158,7 @@ impl App {
         self.cancel(Slot::NextError);
     }
 
-    /// False if none was open.
+    /// Closes the context, and returns whether it was open.
     pub(super) fn close_context(&mut self) -> bool {
         let was_open = self.context.take().is_some();
         if was_open {

@@ -13,7 +13,8 @@ use crate::text::counted;
 pub(super) const DEBOUNCE: Duration = Duration::from_millis(120);
 /// While the range is open, counts are renewed this often, if they are cheap enough.
 const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
-/// The pause as a multiple of the time that they took, so that an open UI costs a server little.
+/// The pause before a recount, as a multiple of the time that the last count took. This keeps an
+/// open UI cheap for the server.
 const REFRESH_PAUSE_FACTOR: f64 = 30.0;
 const RETRY_INTERVAL: Duration = Duration::from_secs(3);
 const LISTED_SOURCES: u32 = 50;
@@ -67,7 +68,7 @@ impl App {
         self.request(slot, Request::Statistics(query, breakdown));
     }
 
-    /// Ends the searches that the user is waiting for. False if there were none.
+    /// Cancels the searches that the user is waiting for, and returns whether there were any.
     pub(super) fn cancel_searches(&mut self) -> bool {
         let cancelled = [Slot::Statistics, Slot::Page, Slot::NextError, Slot::Save]
             .map(|slot| self.cancel(slot));
@@ -134,7 +135,7 @@ impl App {
                 Request::Wait(pause.unwrap_or_default().max(REFRESH_INTERVAL)),
             );
         }
-        // Records that arrive into an empty list need no key to be seen.
+        // If the list was empty and there are matches, load them without waiting for a key.
         let was_empty =
             self.results.is_empty() && !self.is_pending(Slot::Page) && !self.results.is_halted;
         if was_empty && statistics.matches > 0 && self.follow.is_none() && self.context.is_none() {

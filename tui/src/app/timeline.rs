@@ -5,7 +5,8 @@ use std::ops::RangeInclusive;
 use oklog_common::api::{Histogram, Statistics};
 use oklog_common::time::{TimeSpan, UnixMillis};
 
-/// Kept as times, so that it stays put when the counts are renewed.
+/// The selected part of the histogram. It is kept as times, so that it stays in place when the
+/// counts are renewed.
 #[derive(Clone, Copy, Debug)]
 struct SelectedSpan {
     cursor: UnixMillis,
@@ -16,10 +17,10 @@ struct SelectedSpan {
 #[derive(Debug, Default)]
 pub(crate) struct Timeline {
     pub statistics: Option<Statistics>,
-    /// The counts are those of a search that was stopped, or of an earlier one.
+    /// The last search was cancelled, so the counts are incomplete or belong to an earlier search.
     pub is_cancelled: bool,
     pub has_failed: bool,
-    /// Without one, the tallest bucket is selected.
+    /// If this is `None`, the tallest bucket is selected.
     selection: Option<SelectedSpan>,
 }
 
@@ -44,7 +45,7 @@ impl Timeline {
         })
     }
 
-    /// The bucket that holds `time`, or the nearest.
+    /// Returns the bucket that holds `time`, or the nearest bucket.
     pub(crate) fn bucket_at(&self, time: UnixMillis) -> Option<usize> {
         let histogram = self.histogram()?;
         let index = time.get().saturating_sub(histogram.start.get()) / histogram.step_ms;
@@ -82,7 +83,8 @@ impl Timeline {
         Some(histogram.span_of(*selected.start()).union(histogram.span_of(*selected.end())))
     }
 
-    /// Moves the cursor. With `extends`, where it was becomes the other end of a span.
+    /// Moves the cursor to `bucket`. With `extends`, the cursor's old position becomes the other
+    /// end of a span.
     pub(super) fn select(&mut self, bucket: usize, extends: bool) {
         let Some(histogram) = self.histogram() else { return };
         let time = |bucket: usize| histogram.span_of(bucket.min(histogram.counts.len() - 1)).from;
@@ -95,7 +97,7 @@ impl Timeline {
         self.select(self.cursor().unwrap_or(0).saturating_add_signed(buckets), extends);
     }
 
-    /// False if no span was being selected.
+    /// Ends the selection of a span, and returns whether one was under way.
     pub(super) fn drop_anchor(&mut self) -> bool {
         self.selection.as_mut().and_then(|selection| selection.anchor.take()).is_some()
     }

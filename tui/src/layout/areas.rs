@@ -1,4 +1,5 @@
-//! Where each part of the screen lies. On a small one, the parts that matter least go first.
+//! Where each part of the screen lies. On a small screen, the least important parts are left out
+//! first.
 
 use ratatui::layout::Rect;
 
@@ -95,7 +96,7 @@ impl Areas {
     }
 }
 
-/// The buckets are stretched over the width.
+/// Returns the bucket that a column of the chart shows. The buckets are stretched over the width.
 pub(crate) fn bucket_of_column(column: u16, width: u16, buckets: usize) -> usize {
     (usize::from(column) * buckets / usize::from(width.max(1))).min(buckets.saturating_sub(1))
 }

@@ -10,7 +10,7 @@ use ratatui::layout::Rect;
 use crate::fields::leading_timestamp_len;
 use crate::text::{width_of, wrap};
 
-/// Sources are measured among this many records around the cursor.
+/// The width of the source column is measured on this many records around the cursor.
 const SOURCE_SAMPLE: usize = 200;
 
 /// How the width is shared: a gutter, the time, the source and the text.
@@ -37,7 +37,7 @@ impl Columns {
             records.iter().skip(cursor.saturating_sub(SOURCE_SAMPLE / 2)).take(SOURCE_SAMPLE);
         let mut sources: Vec<_> = near.map(|record| &record.source).collect();
         sources.dedup();
-        // Where all come from one source, its name would only take room.
+        // If all records come from one source, its name is left out to save room.
         let source = match sources.len() > 1 && width >= 60 {
             true => {
                 sources
@@ -54,12 +54,14 @@ impl Columns {
         Self { time_format, time, source, text, rows: area.height.into(), wraps }
     }
 
-    /// Wrapped, a record takes at most the whole area; the detail pane has the rest.
+    /// Returns the number of rows that a record takes. A wrapped record takes at most the whole
+    /// area, and the detail pane shows the rest.
     pub(crate) fn height(&self, record: &Record) -> usize {
         if self.wraps { self.wrapped(record).count() } else { 1 }
     }
 
-    /// Where the text is shown from: past its own timestamp, if the time column says the same.
+    /// Returns the offset from which the text is shown. A leading timestamp is skipped if the time
+    /// column shows the same time.
     pub(crate) fn start(&self, record: &Record) -> usize {
         if self.time == 0 { 0 } else { leading_timestamp_len(record) }
     }
@@ -73,7 +75,7 @@ impl Columns {
         rows.map(move |row| row.start + start..row.end + start)
     }
 
-    /// The positions of the records on screen.
+    /// Returns the indexes of the records that fit on screen, ending with `bottom`.
     pub(crate) fn visible(&self, records: &VecDeque<Record>, bottom: usize) -> Range<usize> {
         let end = records.len().min(bottom + 1);
         let mut used = 0;
@@ -85,7 +87,8 @@ impl Columns {
     }
 }
 
-/// On a narrow screen, only the part that most often differs.
+/// Returns a source's name. On a narrow screen, that is only the last part, which differs most
+/// often.
 pub(crate) fn source_name(source: &Source, screen_width: usize) -> String {
     let name = source.short_name();
     if screen_width >= 150 { name } else { name.rsplit(' ').next().unwrap_or_default().to_owned() }

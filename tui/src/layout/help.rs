@@ -2,7 +2,7 @@
 
 use ratatui::layout::Size;
 
-/// Keys, and what they do. With no keys, a heading.
+/// Some keys, and what they do. An entry with no keys is a heading.
 pub(crate) type KeyHint = (&'static str, &'static str);
 
 pub(crate) const COLUMN_WIDTH: u16 = 39;

@@ -1,4 +1,5 @@
-//! The patterns that were searched for: a line that names the format, then one on each line.
+//! The file of past search patterns. Its first line names the format, and each further line is a
+//! pattern.
 
 use std::io;
 use std::path::Path;
@@ -10,7 +11,8 @@ const MAX_PATTERNS: usize = 500;
 /// Only the owner may read the history, because people search for secrets.
 const FILE_MODE: u32 = 0o600;
 
-/// `None` if the file is something else, or of a later version.
+/// Reads the patterns. Returns `None` if the file is unreadable, is not a history, or has a later
+/// version.
 fn read(path: &Path) -> Option<Vec<String>> {
     let text = match std::fs::read(path) {
         Ok(bytes) if !bytes.is_empty() => String::from_utf8_lossy(&bytes).into_owned(),
@@ -20,12 +22,12 @@ fn read(path: &Path) -> Option<Vec<String>> {
     Some(text.strip_prefix(HEADER)?.split_terminator('\n').map(str::to_owned).collect())
 }
 
-/// Oldest first.
+/// Returns the saved patterns, oldest first.
 pub(super) fn load(path: &Path) -> Vec<String> {
     read(path).unwrap_or_default()
 }
 
-/// Reads the file again first, so that several UIs add to one history.
+/// Appends a pattern. The file is read again first, so that several UIs can add to one history.
 pub(super) fn add(path: &Path, pattern: &str) -> io::Result<()> {
     let mut patterns = read(path).ok_or(io::ErrorKind::InvalidData)?;
     patterns.retain(|earlier| earlier != pattern);

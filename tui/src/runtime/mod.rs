@@ -32,7 +32,7 @@ use crate::range::TimeRange;
 use crate::view::{self, Theme};
 
 const MAX_QUEUED_INPUTS: usize = 16;
-/// Messages that are already waiting are taken for this long before the screen is drawn.
+/// The longest time spent on queued messages before the screen is drawn.
 const MAX_DRAW_DELAY: Duration = Duration::from_millis(5);
 
 /// How the UI starts.
@@ -69,12 +69,12 @@ pub struct Notices(Arc<Mutex<NoticeState>>);
 #[derive(Debug, Default)]
 struct NoticeState {
     sender: Option<mpsc::Sender<Inbound>>,
-    /// The last one from before the UI started.
+    /// The last notice from before the UI started.
     early: Option<String>,
 }
 
 impl Notices {
-    /// Shows the line until the next key. It is dropped if the UI is busy.
+    /// Shows the line until the next key. The line is dropped if the UI is busy.
     pub fn show(&self, line: &str) {
         let mut state = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         match &state.sender {
@@ -95,7 +95,7 @@ impl Notices {
 #[derive(Debug)]
 enum Inbound {
     Message(Message),
-    /// What a signal, or the loss of the terminal, calls for.
+    /// An effect that a signal, or the loss of the terminal, calls for.
     Effect(Effect),
 }
 
@@ -153,7 +153,7 @@ impl Session {
                 }
                 self.carry_out(effect)?;
             }
-            // The size is asked each time: a resize during Ctrl-Z sends no event.
+            // The size is read each time, because a resize during Ctrl-Z sends no event.
             let size = self.screen.size()?;
             if size != app.size {
                 app.update(Message::Resize(size), SystemClock.now());

@@ -1,4 +1,5 @@
-//! Answers the UI's requests with the client. Dropping one's task cancels it, on the server too.
+//! Carries out the UI's requests with the client. Dropping a request's task cancels it, on the
+//! server too.
 
 use std::collections::VecDeque;
 use std::io::{BufWriter, Write};
@@ -33,7 +34,7 @@ impl Replier {
     }
 
     async fn send(&self, reply: Reply) {
-        // It fails only once the UI has ended.
+        // Sending fails only once the UI has ended.
         let _ = self.sender.send(self.input(reply)).await;
     }
 }
@@ -75,7 +76,7 @@ pub(super) async fn answer(
             Ok(Reply::Waited)
         }
         Request::Statistics(query, breakdown) => {
-            // Progress that finds the UI busy is dropped; the next will do.
+            // A progress report is dropped if the UI is busy. The next one supersedes it.
             let report = |so_far| {
                 _ = replier.sender.try_send(replier.input(Reply::Progress(Box::new(so_far))))
             };
@@ -99,7 +100,8 @@ async fn page(client: &Client, query: &Query, take: Take) -> anyhow::Result<Repl
     let mut page = Newest::default();
     let summary = loop {
         match answer.next().await? {
-            // Going forwards it is the first that are wanted, so the rest is left for the next page.
+            // When paging forwards, the oldest records are kept and the rest are left for the next
+            // page.
             AnswerPart::Record(record)
                 if matches!(take, Take::Oldest(_))
                     && page.bytes + record.text.len() > MAX_REPLY_BYTES =>
@@ -159,7 +161,8 @@ async fn tail(
     }
 }
 
-/// As text, or as JSON lines if the name says so. It never replaces a file.
+/// Saves all matches as text, or as JSON lines if the name ends in `.json` or `.jsonl`. Never
+/// replaces a file.
 async fn save(client: &Client, query: &Query, path: &Path) -> anyhow::Result<Summary> {
     let mut answer = client.query(query, Page::default()).await?;
     let in_home =

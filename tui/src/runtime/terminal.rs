@@ -14,15 +14,16 @@ use ratatui::layout::Size;
 use ratatui::{Frame, Terminal};
 use rustix::process::{Signal, getpid, kill_process};
 
-/// Buttons and drags. crossterm's own command also asks for every movement, which floods a slow link.
+/// Turns on reports of buttons and drags. crossterm's own command also asks for every movement,
+/// which floods a slow link.
 const MOUSE_ON: &str = "\x1b[?1002h\x1b[?1006h";
 const MOUSE_OFF: &str = "\x1b[?1006l\x1b[?1002l";
-/// A whole frame goes out in one write.
+/// Large enough that a whole frame goes out in one write.
 const OUTPUT_BUFFER_BYTES: usize = 256 << 10;
 
 static IS_TAKEN: AtomicBool = AtomicBool::new(false);
 
-/// Dropping it restores the terminal.
+/// The terminal while the UI owns it. Dropping this restores the terminal.
 pub(super) struct Screen {
     terminal: Terminal<CrosstermBackend<BufWriter<Stdout>>>,
     captures_mouse: bool,
@@ -45,7 +46,7 @@ impl Screen {
             restore();
             earlier_hook(panic);
             if had_screen {
-                // Whichever thread it was, the UI cannot go on without its screen.
+                // Whichever thread panicked, the UI cannot go on without its screen.
                 std::process::exit(101);
             }
         }));
@@ -72,9 +73,10 @@ impl Screen {
         self.terminal.draw(draw).map(drop)
     }
 
-    /// Makes the next frame a whole one.
+    /// Clears the screen, so that the next frame is drawn in full.
     pub(super) fn clear(&mut self) -> io::Result<()> {
-        // Unlike `Terminal::clear`, this asks the terminal nothing, so it cannot wait for an answer.
+        // Unlike `Terminal::clear`, this asks the terminal nothing, so it cannot wait for an
+        // answer.
         self.terminal.resize(self.size()?.into())
     }
 
@@ -83,12 +85,12 @@ impl Screen {
         send(if captures { MOUSE_ON } else { MOUSE_OFF })
     }
 
-    /// By OSC 52, which reaches the user's own clipboard also over SSH.
+    /// Copies to the clipboard with OSC 52, which reaches the user's own clipboard even over SSH.
     pub(super) fn copy(&mut self, bytes: &[u8]) -> io::Result<()> {
         send(&format!("\x1b]52;c;{}\x07", base64::engine::general_purpose::STANDARD.encode(bytes)))
     }
 
-    /// Returns when the process is continued.
+    /// Restores the terminal and stops the process. Returns when the process is continued.
     pub(super) fn suspend(&mut self) -> io::Result<()> {
         restore();
         // SIGTSTP is caught, so it would not stop anything.

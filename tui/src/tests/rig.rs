@@ -38,7 +38,8 @@ pub(super) fn record(
     Record::new(RecordId::new(time, Counter::new(number.into())), Arc::new(source), text.into())
 }
 
-/// A line a second for the last hour, from two services, with errors from 11:20:05 to 11:21:35.
+/// Returns a line for each second of the last hour, from two services, with errors from 11:20:05 to
+/// 11:21:35.
 pub(super) fn an_hour() -> Vec<Record> {
     let line = |second: u64| {
         let time = NOW.saturating_sub(Duration::from_secs(3600 - second));
@@ -115,7 +116,8 @@ impl Rig {
         self.collect_effects();
     }
 
-    /// Keys by name, with spaces between: `Enter`, `^R`, `S-Left`, or text to type.
+    /// Presses keys without answering requests. `keys` holds names separated by spaces: `Enter`,
+    /// `^R`, `S-Left`, or text to type.
     pub(super) fn press_only(&mut self, keys: &str) {
         for name in keys.split(' ') {
             let (modifiers, name) = match name.strip_prefix("S-") {
@@ -147,7 +149,7 @@ impl Rig {
         }
     }
 
-    /// Answers after each name.
+    /// As [`Self::press_only`], but answers all requests after each name.
     pub(super) fn press(&mut self, keys: &str) {
         for name in keys.split(' ') {
             self.press_only(name);
@@ -160,7 +162,7 @@ impl Rig {
         self.answer_all();
     }
 
-    /// All but the refresh, which would never end.
+    /// Answers all open requests, except those that would never end, such as the refresh.
     pub(super) fn answer_all(&mut self) {
         let slots = [
             Slot::Debounce,

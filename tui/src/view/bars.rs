@@ -149,7 +149,7 @@ pub(super) fn draw_status(
     if let Some(activity) = activity(app, statistics) {
         pen.right(&format!(" {activity} "), theme.warning);
     }
-    // The time column seldom has room for the day.
+    // The day is shown here, because the time column seldom has room for it.
     if let Some(record) = app.pager().current().filter(|_| app.view.mode == Mode::Records) {
         let [day, today] =
             [record.id.time(), app.now].map(|time| format_time(time, app.zone(), " %Y-%m-%d "));

@@ -80,7 +80,8 @@ pub(super) fn draw(buffer: &mut Buffer, areas: &Areas, app: &App, theme: &Theme)
     }
 }
 
-/// The selection; or among records, where the cursor is.
+/// Returns the buckets to highlight: the selection, or in records mode the bucket of the current
+/// record.
 fn marked_buckets(app: &App) -> Option<RangeInclusive<usize>> {
     match app.view.mode {
         Mode::Statistics if matches!(app.focus, Focus::Query) => None,
@@ -128,7 +129,7 @@ fn draw_labels(mut pen: Pen<'_>, histogram: &Histogram, app: &App, theme: &Theme
         return;
     };
 
-    // Round in the zone that is shown.
+    // Ticks fall on round times of the zone that is shown.
     let offset = i64::from(app.zone().to_offset(histogram.start.to_timestamp()).seconds()) * 1000;
     let first = (start as i64 + offset).wrapping_neg().rem_euclid(tick as i64) as u64;
     for since_start in (first..length).step_by(tick as usize) {

@@ -10,7 +10,7 @@ use super::pen::Pen;
 use crate::app::{App, Menu, MenuKind, Slot};
 use crate::text::grouped;
 
-/// The input, and the line of advice under it.
+/// The rows above the items: the input, and the line of advice under it.
 const HEAD_ROWS: usize = 2;
 
 /// Clears a box in the middle of `area`, and returns its inside.

@@ -1,4 +1,5 @@
-//! Writes along one row. All text goes through here, so none can steer the terminal or leave its area.
+//! Writes along one row. All text is drawn through this module, so that no text can send control
+//! codes to the terminal or leave its area.
 
 use std::ops::Range;
 
@@ -16,7 +17,8 @@ pub(super) struct Pen<'a> {
 }
 
 impl<'a> Pen<'a> {
-    /// At the start of a row of `area`. Outside it, the pen writes nothing.
+    /// Returns a pen at the start of a row of `area`. If the row is outside the area, the pen
+    /// writes nothing.
     pub(super) fn new(buffer: &'a mut Buffer, area: Rect, row: usize) -> Self {
         let area = area.intersection(buffer.area);
         let is_inside = row < usize::from(area.height);
@@ -33,7 +35,7 @@ impl<'a> Pen<'a> {
         self
     }
 
-    /// False, having written what fits, if the glyph does not.
+    /// Writes as much of a glyph as fits, and returns whether all of it did.
     pub(super) fn glyph(&mut self, glyph: &Glyph<'_>, style: Style) -> bool {
         let fits = glyph.width <= self.room();
         if self.room() > 0 {
@@ -54,7 +56,8 @@ impl<'a> Pen<'a> {
         self
     }
 
-    /// Text in exactly this many columns. If it is too long, its start gives way to `…`.
+    /// Writes text in exactly `width` columns. If the text is too long, its start is replaced by
+    /// `…`.
     pub(super) fn fitted(&mut self, text: &str, width: usize, style: Style) -> &mut Self {
         let end = self.columns.start + width.min(self.room()) as u16;
         let outer = std::mem::replace(&mut self.columns.end, end);
@@ -73,7 +76,7 @@ impl<'a> Pen<'a> {
         self
     }
 
-    /// Text at the right end, if it fits. The pen's room ends before it.
+    /// Writes text at the right end, if it fits. The pen's room then ends before that text.
     pub(super) fn right(&mut self, text: &str, style: Style) -> &mut Self {
         if let Some(before) = self.room().checked_sub(width_of(text)) {
             let start = self.columns.start;
@@ -87,7 +90,8 @@ impl<'a> Pen<'a> {
         self.text(&symbol.repeat(self.room()), style);
     }
 
-    /// A line that is being edited, scrolled to its cursor. Returns where that is.
+    /// Writes a line that is being edited, scrolled so that its cursor shows. Returns the cursor's
+    /// position.
     pub(super) fn input(&mut self, input: &Input, style: Style) -> Option<Position> {
         let before: String = input.value().chars().take(input.cursor()).collect();
         let cursor = width_of(&before);

@@ -26,7 +26,7 @@ pub(super) struct Painter<'a> {
 }
 
 impl<'a> Painter<'a> {
-    /// For the bytes in `shown`, and a little further.
+    /// Works out the styles of the bytes in `shown`, and of a margin around them.
     pub(super) fn new(record: &Record, shown: Range<usize>, app: &App, theme: &'a Theme) -> Self {
         let from = shown.start.saturating_sub(HIGHLIGHT_REACH);
         let looked_at = &record.text[from..record.text.len().min(shown.end + HIGHLIGHT_REACH)];
@@ -126,7 +126,7 @@ pub(super) fn draw(buffer: &mut Buffer, area: Rect, app: &App, theme: &Theme) {
     }
 }
 
-/// The bytes of the first line that fall in the window.
+/// Returns the byte range of the first line that is visible after scrolling sideways.
 fn scrolled_row(text: &[u8], start: usize, sideways: usize, width: usize) -> Range<usize> {
     let (mut row, mut column) = (start..start, 0);
     for glyph in glyphs(text, start) {
@@ -140,7 +140,8 @@ fn scrolled_row(text: &[u8], start: usize, sideways: usize, width: usize) -> Ran
     row
 }
 
-/// Ends the row with a sign of what is cut off, highlighted if that holds a match.
+/// Writes a row, and ends it with a sign if text is cut off. The sign is highlighted if the hidden
+/// text has a match.
 fn write_clipped(mut pen: Pen<'_>, painter: &Painter<'_>, text: &[u8], row: Range<usize>) {
     let rest = &text[row.end..];
     let sign = match memchr::memchr_iter(b'\n', rest).count() {
