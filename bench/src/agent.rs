@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use crate::process::{Running, own, wait_until};
+use crate::process::{Running, built_binary, wait_until};
 use crate::server::Server;
 
 const RECORDS_METRIC: &str = "oklog_ingest_writer_records_written_total";
@@ -25,18 +25,18 @@ const SHAPINGS: [&[&str]; 3] =
 #[derive(Clone, Copy)]
 struct Build<'a> {
     name: &'static str,
-    /// Without one, it is the agent beside this program.
+    /// The agent to run. If `None`, it is the one beside this program.
     program: Option<&'a Path>,
 }
 
 #[derive(Clone, Copy)]
-struct Cost {
+struct AgentCost {
     cpu_seconds_per_gigabyte: f64,
     peak_mebibytes: f64,
     megabytes_per_second: f64,
 }
 
-impl Cost {
+impl AgentCost {
     fn median(costs: &[Self]) -> Self {
         let median_of = |figure: fn(&Self) -> f64| {
             let mut figures = Vec::from_iter(costs.iter().map(figure));
@@ -60,9 +60,10 @@ impl Cost {
 }
 
 impl Build<'_> {
-    /// A program that was just written has more of its pages mapped, which count as its memory.
+    /// Evicts the binary from the page cache. A binary that was just written gets more of its pages
+    /// mapped, and those count as its memory.
     fn drop_from_page_cache(self) -> anyhow::Result<()> {
-        let own = own("oklog-agent")?;
+        let own = built_binary("oklog-agent")?;
         let file = File::open(self.program.map_or(own.get_program(), Path::as_os_str))?;
         file.sync_all()?;
         Ok(rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed)?)
@@ -87,7 +88,7 @@ pub(crate) fn run(
     let (lines, bytes) = (lines.into_inner(), corpus.metadata()?.len());
     let gigabytes = bytes as f64 / 1e9;
     let measure = |process: &Running, started: Instant| {
-        anyhow::Ok(Cost {
+        anyhow::Ok(AgentCost {
             cpu_seconds_per_gigabyte: process.cpu()?.as_secs_f64() / gigabytes,
             peak_mebibytes: process.peak_mebibytes()?,
             megabytes_per_second: gigabytes * 1000.0 / started.elapsed().as_secs_f64(),
@@ -118,7 +119,7 @@ pub(crate) fn run(
         let mut costs = vec![Vec::new(); builds.len()];
         // The builds take turns, so that a slow minute of the machine weighs on both.
         for (index, build) in (0..ROUNDS).flat_map(|_| builds.iter().enumerate()) {
-            // Joining changes the number of records, and not that of bytes.
+            // Progress is measured in bytes, because joining lines changes the number of records.
             let (state_dir, expected) =
                 (scratch.join("agent"), server.metric(BYTES_METRIC)? + bytes);
             let started = Instant::now();
@@ -131,7 +132,8 @@ pub(crate) fn run(
             std::fs::remove_dir_all(state_dir)?;
         }
         for (build, costs) in builds.iter().zip(costs) {
-            Cost::median(&costs).print(format!("{} {}", build.name, flags.join(" ")).trim_end());
+            AgentCost::median(&costs)
+                .print(format!("{} {}", build.name, flags.join(" ")).trim_end());
         }
     }
     let folder = write_idle_files(scratch)?;
@@ -147,7 +149,8 @@ fn count_lines(input: impl std::io::Read, lines: &AtomicU64) -> std::io::Result<
     Ok(())
 }
 
-/// Its cheapest way to send lines: raw, over TCP. Returns once all have arrived.
+/// Runs Fluent Bit in its cheapest mode, which sends raw lines over TCP. Returns once all lines
+/// have arrived.
 fn fluent_bit_raw(program: &Path, corpus: &Path, lines: u64) -> anyhow::Result<Running> {
     let sink = TcpListener::bind("127.0.0.1:0")?;
     let port = sink.local_addr()?.port();
@@ -167,7 +170,8 @@ fn fluent_bit_raw(program: &Path, corpus: &Path, lines: u64) -> anyhow::Result<R
     Ok(process)
 }
 
-/// The agent's own job: a buffer on disk, saved positions, and compressed, acknowledged batches.
+/// Starts Fluent Bit on the same job as the agent: a buffer on disk, saved positions, and
+/// compressed, acknowledged batches.
 fn fluent_bit_spooling(
     program: &Path,
     corpus: &Path,
@@ -191,10 +195,10 @@ fn fluent_bit_spooling(
     Running::start(command.arg("--storage_path").arg(scratch.join("fluent-bit")))
 }
 
-/// `output` is the plugin's name, then its properties.
+/// Builds a Fluent Bit command. `output` is the output plugin's name, followed by its properties.
 fn fluent_bit(program: &Path, corpus: &Path, tail: &[&str], output: &[&str]) -> Command {
     let path = format!("path={}", corpus.display());
-    // Its default read buffer of 32 KiB costs it more CPU.
+    // Fluent Bit's default read buffer of 32 KiB costs more CPU than these sizes.
     let input =
         ["tail", &path, "read_from_head=true", "buffer_chunk_size=256k", "buffer_max_size=1M"];
     let mut command = Command::new(program);

@@ -8,12 +8,13 @@ use std::time::Instant;
 
 use anyhow::ensure;
 
-use crate::process::{Running, pour};
+use crate::process::{Running, send_file};
 use crate::server::Server;
 
 const AGENTS: usize = 100;
 const PART_BYTES: u64 = 10 << 20;
-/// The two sides take turns this often, and the best of each counts, because the machine is noisy.
+/// How often each side runs. The sides alternate and the best run of each counts, because the
+/// machine is noisy.
 const ROUNDS: usize = 3;
 
 pub(crate) fn run(corpus: &Path, scratch: &Path) -> anyhow::Result<()> {
@@ -21,7 +22,7 @@ pub(crate) fn run(corpus: &Path, scratch: &Path) -> anyhow::Result<()> {
     let bytes = corpus.metadata()?.len();
     let plain = |folder: &Path| {
         let (server, started) = (Server::start_as("ingest", folder, &[])?, Instant::now());
-        pour(corpus, &server.fast).map(|()| started.elapsed().as_secs_f64())
+        send_file(corpus, &server.fast).map(|()| started.elapsed().as_secs_f64())
     };
     race(
         "Plain lines in fast mode; a bare socket-to-file copy",
@@ -46,7 +47,7 @@ pub(crate) fn run(corpus: &Path, scratch: &Path) -> anyhow::Result<()> {
     )
 }
 
-/// Does its work in a folder, and returns the seconds that it took.
+/// One side of a comparison. It works in the given folder, and returns the seconds that it took.
 type Side<'a> = &'a dyn Fn(&Path) -> anyhow::Result<f64>;
 
 fn race(what: &str, bytes: u64, scratch: &Path, sides: [Side<'_>; 2]) -> anyhow::Result<()> {
@@ -78,7 +79,7 @@ fn bare_copy(corpus: &Path, folder: &Path) -> anyhow::Result<f64> {
         }
         std::io::Result::Ok(())
     });
-    pour(corpus, &address)?;
+    send_file(corpus, &address)?;
     copier.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
     Ok(started.elapsed().as_secs_f64())
 }

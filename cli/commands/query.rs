@@ -13,10 +13,10 @@ use oklog_common::time::local_zone;
 use oklog_common::time_text::format_duration;
 use oklog_common::visible::Visible;
 
-use super::client_args::ClientArgs;
-use super::search_args::{RangeArgs, SearchArgs};
-use crate::arguments::values;
 use crate::failure::{Failure, Outcome, tell};
+use crate::flags::client::ClientArgs;
+use crate::flags::search::{RangeArgs, SearchArgs};
+use crate::flags::values;
 use crate::output::{Format, OutputArgs, Printer, describe_work, write_statistics};
 use crate::process;
 
@@ -48,7 +48,7 @@ pub(crate) struct QueryArgs {
     /// Also print N records of the same source before and after each match
     #[arg(short = 'C', long, value_name = "N", value_parser = clap::value_parser!(u32).range(..=i64::from(MAX_CONTEXT)))]
     context: Option<u32>,
-    /// Print the number of matches alone
+    /// Print only the number of matches
     #[arg(short, long, conflicts_with_all = RECORD_FLAGS)]
     count: bool,
     /// Print statistics and a histogram of the matches, and no records
@@ -63,7 +63,7 @@ pub(crate) struct QueryArgs {
     #[arg(short, long)]
     verbose: bool,
     #[command(flatten)]
-    asked: ClientArgs,
+    server: ClientArgs,
 }
 
 const RECORD_FLAGS: [&str; 5] = ["limit", "last", "context", "ulid", "time"];
@@ -73,7 +73,7 @@ pub(crate) fn run(args: &QueryArgs) -> Outcome {
     let zone = local_zone();
     let (mut query, matcher) = args.search.query()?;
     query.range = args.range.range(&zone)?;
-    let client = args.asked.client()?;
+    let client = args.server.client()?;
     let summary = process::run_single_threaded(async {
         if args.count || args.stats {
             print_statistics(args, &client, &query, &zone).await
@@ -140,7 +140,8 @@ async fn print_statistics(
     Ok(statistics.summary)
 }
 
-/// Why there may be no match, where that is not the pattern.
+/// Returns a hint if an answer may be empty because of its time range, or because nothing is
+/// stored.
 fn empty_answer_hint(
     args: &QueryArgs,
     query: &Query,

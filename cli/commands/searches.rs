@@ -9,8 +9,8 @@ use oklog_common::cost::{RunningSearch, SearchId, SearchList};
 use oklog_common::record::write_json_line;
 use oklog_common::time_text::format_duration;
 
-use super::client_args::ClientArgs;
 use crate::failure::{Failure, Outcome};
+use crate::flags::client::ClientArgs;
 use crate::output::{Format, write_table};
 use crate::process;
 
@@ -20,18 +20,18 @@ const HEADINGS: [&str; 10] =
 /// Show the running searches, tails, readers and rules with their cost, or cancel one
 #[derive(Debug, Args)]
 pub(crate) struct SearchesArgs {
-    /// End this one; its user is told
+    /// Cancel the search with this ID; its client is told why
     #[arg(long, value_name = "ID")]
     cancel: Option<SearchId>,
     /// A table, or JSON
     #[arg(short, long, value_name = "FORMAT", default_value = "text")]
     output: Format,
     #[command(flatten)]
-    asked: ClientArgs,
+    server: ClientArgs,
 }
 
 pub(crate) fn run(args: &SearchesArgs) -> Outcome {
-    let client = args.asked.client()?;
+    let client = args.server.client()?;
     let mut list = SearchList::default();
     match args.cancel {
         Some(id) => list.searches.push(process::run_single_threaded(client.cancel_search(id))??),

@@ -7,14 +7,14 @@ use oklog_server::{AlertRule, Endpoints, Role, Server, ServerSettings};
 
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::access_args::AccessArgs;
-use super::old_args::OldArgs;
-use super::server_args::{IngesterArgs, NodeArgs, ServerArgs, StorageArgs};
 use crate::failure::{Failure, Outcome, tell};
+use crate::flags::access::AccessArgs;
+use crate::flags::old::OldArgs;
+use crate::flags::server::{IngesterArgs, NodeArgs, ServerArgs, StorageArgs};
 use crate::process::{self, StopSignals};
-use crate::service::Service;
+use crate::systemd::Systemd;
 
-/// What `oklog up` does without.
+/// The flags that every server role has and `oklog up` lacks.
 #[derive(Debug, Args)]
 struct ServiceArgs {
     /// The folder that holds the ingest and store folders
@@ -60,7 +60,7 @@ pub(crate) struct StoreArgs {
     store: StorageArgs,
 }
 
-/// Starts the server, and logs where it listens: with port 0, that is how to find out.
+/// Starts the server, and logs its addresses. With port 0, the log is how to learn the port.
 pub(crate) async fn start(settings: ServerSettings) -> anyhow::Result<Server> {
     process::raise_descriptor_limit();
     #[cfg(target_env = "gnu")]
@@ -73,7 +73,7 @@ pub(crate) async fn start(settings: ServerSettings) -> anyhow::Result<Server> {
     Ok(server)
 }
 
-/// What a role's flags come to.
+/// The settings that one role's flags produce.
 pub(crate) struct Launch {
     settings: ServerSettings,
     debug: bool,
@@ -122,7 +122,8 @@ impl StoreArgs {
     }
 }
 
-/// `load` reads the flags, the variables and the config as they are now.
+/// Runs a server until it is stopped. `load` reads the flags, the variables and the config, and is
+/// called again at each reload.
 pub(crate) fn run(load: &dyn Fn() -> Result<Launch, Failure>) -> Outcome {
     let Launch { settings, debug, only_checks, old } = load()?;
     old.notices().for_each(|notice| tell(format_args!("oklog: {notice}")));
@@ -143,18 +144,19 @@ pub(crate) fn run(load: &dyn Fn() -> Result<Launch, Failure>) -> Outcome {
     process::run_multi_threaded(async {
         let (mut stop, mut hangup) = (StopSignals::catch()?, signal(SignalKind::hangup())?);
         let server = start(placed(settings)).await?;
-        let service = Service::ready();
+        let systemd = Systemd::ready();
         let outcome = loop {
             tokio::select! {
                 () = stop.received() => break Ok(()),
                 failure = server.failed() => break Err(failure.into()),
-                () = service.feed_watchdog(|| server.is_healthy()) => {}
-                _ = hangup.recv() => service.reload(|| Ok(server.reload(&placed(load()?.settings))?)),
+                () = systemd.feed_watchdog(|| server.is_healthy()) => {}
+                _ = hangup.recv() => systemd.reload(|| Ok(server.reload(&placed(load()?.settings))?)),
             }
         };
-        // Stopping needs the workers. A crash loses nothing, so after a failure the process just ends.
+        // A clean stop needs live workers. A crash loses nothing, so after a failure the process
+        // just ends.
         if outcome.is_ok() {
-            service.stopping();
+            systemd.stopping();
             server.stop().await;
         }
         outcome

@@ -1,15 +1,16 @@
-//! The man pages of the config files, whose keys are the long flags of those who read them.
+//! The man pages of the config files. A file's keys are the long flags of the command that reads
+//! it.
 
 use anyhow::Context;
 use clap::{Arg, ArgAction, Args, Command};
 use clap_mangen::roff::{bold, italic, roman};
 
-use super::File;
-use super::page::Page;
+use super::GeneratedFile;
+use super::page::ManPage;
 use super::prose::Prose;
-use crate::arguments::secrets::is_secret;
-use crate::commands::alert_args::RuleArgs;
-use crate::commands::client_args::ConnectionArgs;
+use crate::flags::alert::RuleArgs;
+use crate::flags::client::ConnectionArgs;
+use crate::flags::secrets::is_secret;
 
 const SYNTAX: &str = "\
 The file is TOML. Each key is a long flag without its dashes. A dotted key may also be written \
@@ -17,7 +18,11 @@ under a table, and _ serves for -. A path may start with ~/. An unknown key is a
 its line. A flag overrides the variable OKLOG_<KEY>, in capitals and with _ for dots and dashes, and \
 that overrides the file.";
 
-pub(super) fn pages(oklog: &Command, agent: &Command, prose: &Prose) -> anyhow::Result<Vec<File>> {
+pub(super) fn pages(
+    oklog: &Command,
+    agent: &Command,
+    prose: &Prose,
+) -> anyhow::Result<Vec<GeneratedFile>> {
     let server = oklog.find_subcommand("ingeststore").context("no command ingeststore")?;
     let mut client = ConnectionArgs::augment_args(Command::new("client"));
     client.build();
@@ -46,10 +51,10 @@ fn page<'a>(
     summary: &str,
     keys: impl Iterator<Item = &'a Arg>,
     prose: &Prose,
-) -> anyhow::Result<File> {
+) -> anyhow::Result<GeneratedFile> {
     let title = format!("oklog-{file}.toml");
     let prose = prose.of(&title)?;
-    let mut page = Page::new(&title, 5, summary);
+    let mut page = ManPage::new(&title, 5, summary);
     page.section("SYNOPSIS");
     page.line([italic(format!("/etc/oklog/{file}.toml"))]);
     page.section("DESCRIPTION");

@@ -1,6 +1,6 @@
 //! `oklog manual`: man pages and shell completions, from the definitions that `--help` prints.
 //!
-//! What those do not hold, the examples above all, is in `pages.toml`.
+//! The rest of each page, above all its examples, is in `pages.toml`.
 
 mod commands;
 mod completions;
@@ -20,7 +20,7 @@ use crate::failure::Outcome;
 /// Write the man pages or the shell completions of all three programs
 #[derive(Debug, Args)]
 pub(crate) struct ManualArgs {
-    /// The folder to write them in
+    /// The folder to write the files in
     #[arg(value_name = "DIR")]
     folder: PathBuf,
     /// Write completions for bash, zsh and fish, and no pages
@@ -29,7 +29,7 @@ pub(crate) struct ManualArgs {
 }
 
 /// A file's name and content.
-type File = (String, Vec<u8>);
+type GeneratedFile = (String, Vec<u8>);
 
 pub(crate) fn run(args: &ManualArgs) -> Outcome {
     let files = if args.completions {
@@ -52,7 +52,7 @@ fn programs() -> [Command; 3] {
     })
 }
 
-fn pages() -> anyhow::Result<Vec<File>> {
+fn pages() -> anyhow::Result<Vec<GeneratedFile>> {
     let (prose, [oklog, agent, tui]) = (Prose::load()?, programs());
     let mut files = configs::pages(&oklog, &agent, &prose)?;
     for command in [&oklog, &agent, &tui].into_iter().chain(visible_subcommands(&oklog)) {

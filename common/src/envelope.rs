@@ -1,9 +1,9 @@
 //! The entries of append-only files: ingest segments and the agent's spool.
 //!
-//! Each payload sits in an envelope: a marker, its length, its CRC-32, and a
-//! CRC-32 of those three and of the envelope's offset in the file. A reader that
-//! meets damage looks for the next marker, so damage costs only the entries that
-//! it touches. The offset keeps log text that quotes an envelope from passing for one.
+//! Each payload sits in an envelope: a sync marker, the payload's length, its CRC-32, and a CRC-32
+//! of those three fields and of the envelope's offset in the file. A reader that meets damage looks
+//! for the next sync marker, so damage costs only the entries that it touches. Because the offset
+//! is checksummed, log text that quotes an envelope cannot pass for a real one.
 
 use std::io;
 use std::ops::Range;
@@ -13,9 +13,9 @@ use bytes::Bytes;
 use crate::codec::{Put, Reader};
 use crate::disk::DiskFile;
 
-const MARKER: &[u8; 4] = b"\xf5OKE";
+const SYNC_MARKER: &[u8; 4] = b"\xf5OKE";
 const HEAD_LEN: usize = 16;
-/// Above the largest frame with all that is stored beside it.
+/// The largest payload. It is above the largest frame plus the data that is stored with it.
 const MAX_PAYLOAD_BYTES: usize = 64 << 20;
 const READ_AHEAD_BYTES: usize = 128 << 10;
 
@@ -29,7 +29,7 @@ pub fn write_envelope(file: &dyn DiskFile, offset: u64, parts: &[&[u8]]) -> io::
     parts.iter().for_each(|part| checksum.update(part));
 
     let mut bytes = Vec::with_capacity(HEAD_LEN + len);
-    bytes.put_bytes(MARKER);
+    bytes.put_bytes(SYNC_MARKER);
     bytes.put_u32(len as u32);
     bytes.put_u32(checksum.finalize());
     bytes.put_u32(head_checksum(&bytes, offset));
@@ -56,7 +56,7 @@ pub struct Stretch {
 #[derive(Debug, PartialEq, Eq)]
 pub enum Content {
     Payload(Bytes),
-    /// The start of an envelope, then the end: a write that never finished.
+    /// An envelope that is cut off by the end of the range: a write that never finished.
     Torn,
     Damaged,
 }
@@ -80,7 +80,7 @@ impl<'a> EnvelopeReader<'a> {
         Self { file, remaining: range, buffer: Bytes::new(), buffer_offset: 0 }
     }
 
-    /// Up to `len` bytes at `offset`; fewer only at the end of the range.
+    /// Reads `len` bytes at `offset`, or fewer at the end of the range.
     fn bytes_at(&mut self, offset: u64, len: usize) -> io::Result<Bytes> {
         let available = self.remaining.end.saturating_sub(offset);
         let len = available.min(len as u64) as usize;
@@ -97,7 +97,7 @@ impl<'a> EnvelopeReader<'a> {
     fn head_at(&mut self, offset: u64) -> io::Result<Option<Head>> {
         let bytes = self.bytes_at(offset, HEAD_LEN)?;
         let parse = || {
-            let mut reader = Reader::new(bytes.strip_prefix(MARKER)?);
+            let mut reader = Reader::new(bytes.strip_prefix(SYNC_MARKER)?);
             let head = Head { len: reader.u32().ok()? as usize, checksum: reader.u32().ok()? };
             let is_whole = reader.u32().ok()? == head_checksum(&bytes[..HEAD_LEN - 4], offset);
             (is_whole && head.len <= MAX_PAYLOAD_BYTES).then_some(head)
@@ -108,12 +108,12 @@ impl<'a> EnvelopeReader<'a> {
     fn next_head_from(&mut self, mut offset: u64) -> io::Result<u64> {
         while offset + HEAD_LEN as u64 <= self.remaining.end {
             let bytes = self.bytes_at(offset, 4096)?;
-            for found in memchr::memmem::find_iter(&bytes, MARKER) {
+            for found in memchr::memmem::find_iter(&bytes, SYNC_MARKER) {
                 if self.head_at(offset + found as u64)?.is_some() {
                     return Ok(offset + found as u64);
                 }
             }
-            offset += (bytes.len() - MARKER.len()) as u64;
+            offset += (bytes.len() - SYNC_MARKER.len()) as u64;
         }
         Ok(self.remaining.end)
     }

@@ -4,6 +4,7 @@
 pub mod address;
 pub mod alert;
 pub mod api;
+mod attribute;
 pub mod client;
 pub mod codec;
 pub mod cost;
@@ -21,6 +22,8 @@ pub mod query;
 #[doc(hidden)]
 pub mod receipt;
 pub mod record;
+#[doc(hidden)]
+pub mod replace;
 pub mod retry;
 pub mod runs;
 pub mod secret;

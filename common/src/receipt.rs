@@ -9,16 +9,17 @@ use crate::codec::{Malformed, Put, Reader};
 use crate::id::NodeId;
 use crate::time::UnixMillis;
 
-/// With no batch, this header asks for the [`Custody`] of a receipt and of its ingester's later ones.
-/// With a batch that is resent, it holds the batch's first receipt.
+/// In a request without a batch, this header asks for the [`Custody`] of a receipt and of the later
+/// receipts of the same ingester. With a resent batch, it holds the batch's first receipt.
 pub const RECEIPT_HEADER: &str = "oklog-receipt";
-/// With no batch, this header asks whether the sender may write to a stream.
+/// In a request without a batch, this header asks whether the sender may write to a stream.
 pub const STREAM_HEADER: &str = "oklog-stream";
-/// A resent batch has this before its mode. The first release refuses such a mode, as it must:
-/// it would ignore the receipt, and so revive what was truncated.
+/// The prefix of a resent batch's mode. It makes a server of the first release refuse the batch.
+/// Such a server would otherwise ignore the receipt, and bring back records that were truncated.
 pub const RESEND_PREFIX: &str = "resend:";
 
-/// No ingester counts this far, and one that took a forged receipt's number for its own could count no further.
+/// The highest sequence number that is accepted. No ingester counts this far. Without the limit, a
+/// forged receipt could push an ingester's own sequence to where it overflows.
 const MAX_SEQUENCE: u64 = 1 << 62;
 
 /// When and where a batch arrived.
@@ -79,13 +80,14 @@ impl<'de> Deserialize<'de> for Receipt {
 
 /// Consecutive receipts of one ingester. Both ends belong to the run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-struct Run {
+struct ReceiptRun {
     first: Receipt,
     last: Receipt,
 }
 
-impl Run {
-    /// The times count too, because a folder that is restored from a snapshot repeats its sequence numbers.
+impl ReceiptRun {
+    /// Returns whether the receipt is in the run. Times are compared too, because a folder that is
+    /// restored from a snapshot repeats its sequence numbers.
     fn contains(self, receipt: Receipt) -> bool {
         receipt.ingester == self.first.ingester
             && (self.first.sequence..=self.last.sequence).contains(&receipt.sequence)
@@ -102,7 +104,7 @@ impl Run {
 /// A set of receipts, kept as runs.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(transparent)]
-pub struct Receipts(Vec<Run>);
+pub struct Receipts(Vec<ReceiptRun>);
 
 impl Receipts {
     pub fn contains(&self, receipt: Receipt) -> bool {
@@ -110,29 +112,30 @@ impl Receipts {
     }
 
     pub fn insert(&mut self, receipt: Receipt) {
-        self.insert_run(Run { first: receipt, last: receipt });
+        self.insert_run(ReceiptRun { first: receipt, last: receipt });
     }
 
     pub fn extend(&mut self, other: &Self) {
         other.0.iter().for_each(|&run| self.insert_run(run));
     }
 
-    /// The runs are sorted by ingester and sequence, and no two of them touch.
-    fn insert_run(&mut self, new: Run) {
-        let place = |run: &Run| (run.first.ingester, run.first.sequence);
+    /// Adds a run. The runs stay sorted by ingester and sequence, and runs that touch are merged.
+    fn insert_run(&mut self, new: ReceiptRun) {
+        let place = |run: &ReceiptRun| (run.first.ingester, run.first.sequence);
         let start = self.0.partition_point(|run| place(run) < place(&new) && !run.touches(new));
         let end = start + self.0[start..].iter().take_while(|run| run.touches(new)).count();
-        let merged = self.0[start..end].iter().fold(new, |merged, run| Run {
+        let merged = self.0[start..end].iter().fold(new, |merged, run| ReceiptRun {
             first: std::cmp::min_by_key(merged.first, run.first, |end| end.sequence),
             last: std::cmp::max_by_key(merged.last, run.last, |end| end.sequence),
         });
         self.0.splice(start..end, [merged]);
     }
 
-    /// The runs of the receipt's ingester that reach its time.
+    /// Returns the runs that have the same ingester as `oldest`, and end at or after its time.
     pub fn since(&self, oldest: Receipt) -> Self {
-        let is_wanted =
-            |run: &&Run| run.last.ingester == oldest.ingester && run.last.time >= oldest.time;
+        let is_wanted = |run: &&ReceiptRun| {
+            run.last.ingester == oldest.ingester && run.last.time >= oldest.time
+        };
         Self(self.0.iter().filter(is_wanted).copied().collect())
     }
 
@@ -152,7 +155,7 @@ impl Receipts {
 
     pub fn decode(reader: &mut Reader<'_>) -> Result<Self, Malformed> {
         let run = |reader: &mut Reader<'_>| {
-            Ok(Run { first: Receipt::decode(reader)?, last: Receipt::decode(reader)? })
+            Ok(ReceiptRun { first: Receipt::decode(reader)?, last: Receipt::decode(reader)? })
         };
         let mut receipts = Self::default();
         receipts.extend(&Self(reader.list(run)?));
@@ -165,7 +168,7 @@ impl Receipts {
 pub struct Custody {
     /// The batches that are committed to the stores.
     pub stored: Receipts,
-    /// Those, and the batches that the ingester still holds. Any other batch may be lost.
+    /// The stored batches, and those that the ingester still holds. Any other batch may be lost.
     pub safe: Receipts,
 }
 

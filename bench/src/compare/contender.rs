@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use super::searches::{Answer, Search, Syntax, Wanted};
+use super::searches::{Answer, AnswerKind, Search, Syntax};
 use crate::process::{Running, output};
 use crate::server::Server;
 
@@ -15,9 +15,10 @@ pub(super) struct Form<'a> {
 
 pub(super) trait Contender {
     fn name(&self) -> &'static str;
-    /// Each way that it has. A search by whole words comes last.
+    /// Returns each way in which the contender can run the search. A search by whole words comes
+    /// last.
     fn forms<'a>(&'a self, search: &'a Search) -> Vec<Form<'a>>;
-    /// The file or folder that its searches read.
+    /// Returns the file or folder that the contender's searches read.
     fn data(&self) -> &Path;
     fn store(&self) -> Option<&dyn Store> {
         None
@@ -27,9 +28,9 @@ pub(super) trait Contender {
 /// A contender that is a server.
 pub(super) trait Store {
     fn process(&self) -> &Running;
-    /// Returns once all is stored and searchable.
+    /// Loads the corpus, and returns once all of it is stored and searchable.
     fn load(&self) -> anyhow::Result<()>;
-    /// Returns once it has no more to merge.
+    /// Waits until the server has nothing more to merge.
     fn settle(&self) -> anyhow::Result<()>;
 }
 
@@ -58,10 +59,10 @@ impl Contender for Oklog {
             Syntax::Regex => "--regex",
         };
         let wanted = match search.wanted {
-            Wanted::Lines => "",
-            Wanted::Count => "-c",
-            Wanted::Histogram => "--stats -o json",
-            Wanted::Newest => "--last 100",
+            AnswerKind::Lines => "",
+            AnswerKind::Count => "-c",
+            AnswerKind::Histogram => "--stats -o json",
+            AnswerKind::Newest => "--last 100",
         };
         let args: Vec<_> = [syntax, wanted]
             .into_iter()
@@ -71,7 +72,7 @@ impl Contender for Oklog {
         let words = args.join(" ");
         let run = move || {
             let printed = output(&mut self.server.query(&args)?)?;
-            if search.wanted != Wanted::Histogram {
+            if search.wanted != AnswerKind::Histogram {
                 return Answer::from_output(&printed, search);
             }
             let counts =
@@ -115,7 +116,7 @@ impl Contender for Ripgrep {
         "ripgrep"
     }
 
-    /// It has no histogram, so it only counts.
+    /// ripgrep has no histogram, so for such a search it only counts.
     fn forms<'a>(&'a self, search: &'a Search) -> Vec<Form<'a>> {
         let run = move || {
             let printed = Command::new(&self.program)

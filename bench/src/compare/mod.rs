@@ -1,4 +1,5 @@
-//! Loads one log into oklog and each peer, runs the same searches, and checks every answer against `grep`.
+//! Loads one log into oklog and each peer, runs the same searches, and checks every answer against
+//! `grep`.
 //!
 //! Only one server runs at a time.
 
@@ -13,7 +14,7 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 
 use self::contender::{Contender, Oklog, Ripgrep};
-use self::searches::Wanted;
+use self::searches::AnswerKind;
 use self::victoria::VictoriaLogs;
 
 #[derive(Debug, Args)]
@@ -56,7 +57,7 @@ pub(crate) fn run(corpus: &Path, options: &Options, scratch: &Path) -> anyhow::R
         anyhow::Ok(())
     };
     measure(&Oklog::start(corpus, &scratch.join("oklog"))?)?;
-    let scans = searches.iter().filter(|search| search.wanted == Wanted::Count);
+    let scans = searches.iter().filter(|search| search.wanted == AnswerKind::Count);
     let floor: Vec<_> =
         scans.map(|search| measure::decompressing(corpus, search)).collect::<Result<_, _>>()?;
     if let Some(program) = &options.victoria_logs {

@@ -10,11 +10,12 @@ use oklog_common::address::{API_PORT, Address};
 use oklog_common::api::Mode;
 
 use super::check::CheckArgs;
-use super::status::StatusArgs;
-use crate::arguments::{ConfigArg, Parsed, values};
-use crate::commands::client_args::CredentialArgs;
-use crate::commands::source_args::{INPUT_FLAGS, SourceArgs, has_input};
+use super::status::AgentStatusArgs;
+use crate::arguments::Parsed;
 use crate::failure::Failure;
+use crate::flags::client::CredentialArgs;
+use crate::flags::source::{INPUT_FLAGS, SourceArgs, has_input};
+use crate::flags::{ConfigArg, values};
 use crate::process::xdg_folder;
 
 /// Where the packaged service keeps its state.
@@ -45,7 +46,7 @@ pub(crate) struct AgentArgs {
     /// Read to the end, wait for every acknowledgement, and exit
     #[arg(long)]
     pub once: bool,
-    /// With --once: give up after this long, keep the spool, and exit with status 1
+    /// With --once, give up after this long, keep the spool, and exit with status 1
     #[arg(long, value_name = "DURATION", value_parser = values::duration)]
     deadline: Option<Duration>,
     /// The folder for the spool and the positions [default: systemd's or XDG's state folder]
@@ -54,7 +55,7 @@ pub(crate) struct AgentArgs {
     /// Serve /metrics and /health here
     #[arg(long, value_name = "ADDR", value_parser = values::address::<API_PORT>)]
     api: Option<Address>,
-    /// Let --api be an address other than loopback
+    /// Allow --api on an address other than loopback
     #[arg(long, requires = "api")]
     allow_anonymous: bool,
     /// Log in more detail
@@ -69,25 +70,26 @@ pub(crate) struct AgentArgs {
     /// Send each batch to this many distinct ingesters
     #[arg(long, value_name = "N", default_value = "1", value_parser = values::number, help_heading = "Delivery")]
     copies: u64,
-    /// The most that waits in the spool [default: 512MiB; in memory, 8MiB]
+    /// The spool's capacity [default: 512MiB, or 8MiB for a spool in memory]
     #[arg(long, value_name = "SIZE", value_parser = values::size, help_heading = "Delivery")]
     buffer_size: Option<u64>,
     /// What to do when the spool is full
     #[arg(long, default_value = "block", help_heading = "Delivery")]
-    when_full: Full,
+    when_full: FullPolicy,
     /// Seal a batch at this much text [default: 512KiB]
     #[arg(long, value_name = "SIZE", value_parser = values::size, help_heading = "Delivery")]
     batch_size: Option<u64>,
     /// Seal a batch this long after its first line [default: 50ms]
     #[arg(long, value_name = "DURATION", value_parser = values::duration, help_heading = "Delivery")]
     linger: Option<Duration>,
-    /// Try another ingester when an acknowledgement takes this long [default: 10s; in bulk mode, 1m]
+    /// Try another ingester when an acknowledgement takes this long [default: 10s; in bulk mode,
+    /// 1m]
     #[arg(long, value_name = "DURATION", value_parser = values::duration, help_heading = "Delivery")]
     ack_timeout: Option<Duration>,
-    /// Let go of deleted files once they hold more disk than this [default: 4GiB]
+    /// Close deleted files once they keep more than this much disk space in use [default: 4GiB]
     #[arg(long, value_name = "SIZE", value_parser = values::size, help_heading = "Delivery")]
     max_pinned: Option<u64>,
-    /// Ask this name server, not the host's (repeatable)
+    /// Use this name server instead of the host's (repeatable)
     #[arg(long, value_name = "IP[:PORT]", value_parser = values::dns_server, help_heading = "Delivery")]
     dns_server: Vec<SocketAddr>,
 
@@ -96,19 +98,19 @@ pub(crate) struct AgentArgs {
     #[command(flatten)]
     source: SourceArgs,
     #[command(subcommand)]
-    pub action: Option<Action>,
+    pub action: Option<AgentAction>,
 }
 
 #[derive(Clone, Debug, Subcommand)]
-pub(crate) enum Action {
-    /// Check the flags and the config, and exit. It ships nothing
+pub(crate) enum AgentAction {
+    /// Check the flags and the config, and exit without shipping anything
     Check(CheckArgs),
     /// Show the running agent's files, spool and ingesters
-    Status(StatusArgs),
+    Status(AgentStatusArgs),
 }
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
-enum Full {
+enum FullPolicy {
     /// Stop reading: files wait, and a pipe pushes back
     Block,
     /// Drop the oldest records, and count them
@@ -119,7 +121,7 @@ enum Full {
 
 impl AgentArgs {
     pub(super) fn state_dir(&self) -> PathBuf {
-        // systemd lists several with colons.
+        // systemd separates several folders with colons.
         let systemd = || Some(std::env::var("STATE_DIRECTORY").ok()?.split(':').next()?.into());
         let user = || Some(xdg_folder("XDG_STATE_HOME", ".local/state")?.join("oklog-agent"));
         self.state_dir
@@ -129,7 +131,8 @@ impl AgentArgs {
             .unwrap_or_else(|| SYSTEM_STATE_DIR.into())
     }
 
-    /// Where a running agent may be: without `--state-dir`, the system's service counts too.
+    /// Returns the state folders in which to look for a running agent. Without `--state-dir`, they
+    /// include that of the packaged service.
     pub(super) fn status_dirs(&self) -> Vec<PathBuf> {
         let system = Some(Path::new(SYSTEM_STATE_DIR))
             .filter(|dir| self.state_dir.is_none() && dir.exists());
@@ -150,7 +153,7 @@ pub(super) fn settings(parsed: &Parsed<AgentArgs>) -> Result<AgentSettings, Fail
         settings.sources.iter().all(|source| source.files.is_empty() && !source.journald);
     settings.state_dir = (args.state_dir.is_some() || !reads_only_stdin).then(|| args.state_dir());
     settings.ingesters = match &args.action {
-        Some(Action::Check(check)) if !check.ingesters.is_empty() => check.ingesters.clone(),
+        Some(AgentAction::Check(check)) if !check.ingesters.is_empty() => check.ingesters.clone(),
         _ => args.ingesters.clone(),
     };
     settings.dns_servers.clone_from(&args.dns_server);
@@ -163,9 +166,9 @@ pub(super) fn settings(parsed: &Parsed<AgentArgs>) -> Result<AgentSettings, Fail
     settings.max_pinned_bytes = args.max_pinned.unwrap_or(settings.max_pinned_bytes);
     settings.buffer_bytes = args.buffer_size;
     settings.when_full = match args.when_full {
-        Full::Block => WhenFull::Block,
-        Full::DropOldest => WhenFull::DropOldest,
-        Full::DropNewest => WhenFull::DropNewest,
+        FullPolicy::Block => WhenFull::Block,
+        FullPolicy::DropOldest => WhenFull::DropOldest,
+        FullPolicy::DropNewest => WhenFull::DropNewest,
     };
     settings.batch_bytes = args.batch_size.map_or(settings.batch_bytes, |size| size as usize);
     settings.linger = args.linger.unwrap_or(settings.linger);

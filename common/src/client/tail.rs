@@ -1,4 +1,4 @@
-//! A live tail that reconnects by itself, and goes on where it was.
+//! A live tail that reconnects automatically, and resumes where it left off.
 
 use super::subscription::{Received, Subscription};
 use super::{Client, ClientError};
@@ -8,7 +8,7 @@ use crate::query::{Parameters, Past, Query};
 use crate::record::Record;
 use crate::seen::SeenCounters;
 
-/// What a [`Tail`] gives.
+/// An event from a [`Tail`].
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum TailEvent {
@@ -16,7 +16,8 @@ pub enum TailEvent {
     /// The stored records that were asked for are over, and live ones follow.
     CaughtUp(Summary),
     Gap(Gap),
-    /// If it is asked on, the tail keeps trying, and says [`Self::Reconnected`] when that works.
+    /// The connection is lost. Further calls to `next` keep trying to reconnect, and return
+    /// [`Self::Reconnected`] on success.
     Disconnected(ClientError),
     Reconnected,
 }
@@ -25,20 +26,20 @@ pub enum TailEvent {
 #[derive(Debug)]
 pub struct Tail {
     subscription: Subscription,
-    wanted: Wanted,
+    request: TailRequest,
     seen: SeenCounters,
 }
 
 #[derive(Debug)]
-struct Wanted {
+struct TailRequest {
     query: Query,
-    /// What is still to be had of the stored records.
+    /// The stored records that have not been received yet.
     past: Past,
-    /// How far the live records have come, in the server's words.
+    /// The server's opaque position in the live records.
     position: Option<String>,
 }
 
-impl Wanted {
+impl TailRequest {
     fn parameters(&self) -> Parameters {
         let mut parameters = self.query.filter_parameters();
         self.past.add_parameters(&mut parameters);
@@ -53,12 +54,12 @@ impl Tail {
         query: Query,
         past: Past,
     ) -> Result<Self, ClientError> {
-        let wanted = Wanted { query, past, position: None };
-        let subscription = Subscription::start(client, "/v1/tail", &wanted.parameters()).await?;
-        Ok(Self { subscription, wanted, seen: SeenCounters::default() })
+        let request = TailRequest { query, past, position: None };
+        let subscription = Subscription::start(client, "/v1/tail", &request.parameters()).await?;
+        Ok(Self { subscription, request, seen: SeenCounters::default() })
     }
 
-    /// Whether a line has arrived that [`Self::next`] has not looked at.
+    /// Returns whether a line has arrived that [`Self::next`] has not read yet.
     pub fn is_ready(&self) -> bool {
         self.subscription.is_ready()
     }
@@ -66,7 +67,7 @@ impl Tail {
     /// Waits for the next event. Safe to cancel.
     pub async fn next(&mut self) -> TailEvent {
         loop {
-            let event = match self.subscription.next(|| self.wanted.parameters()).await {
+            let event = match self.subscription.next(|| self.request.parameters()).await {
                 Received::Record(record) => self.take_record(record),
                 Received::Other(line) => self.take_line(line),
                 Received::Unknown => None,
@@ -80,8 +81,8 @@ impl Tail {
     }
 
     fn take_record(&mut self, record: Record) -> Option<TailEvent> {
-        if self.wanted.past != Past::None {
-            self.wanted.past = Past::Range { range: IdRange::after(record.id), last: None };
+        if self.request.past != Past::None {
+            self.request.past = Past::Range { range: IdRange::after(record.id), last: None };
         }
         self.seen.insert(record.id.counter(), 1).then_some(TailEvent::Record(record))
     }
@@ -91,10 +92,10 @@ impl Tail {
         TailLine { summary, gap, position, error }: TailLine,
     ) -> Option<TailEvent> {
         if position.is_some() {
-            self.wanted.position = position;
+            self.request.position = position;
         }
         if summary.is_some() {
-            self.wanted.past = Past::None;
+            self.request.past = Past::None;
         }
         let ended = error.map(|reason| TailEvent::Disconnected(ClientError::Ended(reason)));
         summary.map(TailEvent::CaughtUp).or(gap.map(TailEvent::Gap)).or(ended)

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use reqwest::{ClientBuilder, Method, RequestBuilder, StatusCode, Url};
+use rustls::{AlertDescription, CertificateError, InvalidMessage};
 
 use super::ClientError;
 use crate::address::Address;
@@ -19,13 +20,13 @@ const KEEPALIVE: Duration = Duration::from_secs(10);
 const ERROR_BODY_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_ERROR_BYTES: usize = 600;
 
-/// What a client proves itself with, whom it trusts, and which proxy it goes through.
+/// A client's token and certificate, the authorities that it trusts, and its proxy.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Credentials {
-    /// The first word of its first line is the token.
+    /// The source of the token, which is the first word of the first line.
     pub token: Option<SecretSource>,
-    /// With any of these, addresses without a scheme get TLS.
+    /// If any of these files is set, addresses without a scheme use TLS.
     pub tls: TlsFiles,
     pub proxy: Proxy,
 }
@@ -36,13 +37,14 @@ impl Credentials {
         Transport::new(self, self.implies_tls(), |builder| builder).map(drop)
     }
 
-    /// Whether requests to `address` go through a proxy, which then resolves the name.
+    /// Returns whether requests to `address` go through a proxy, which then resolves the name.
     pub fn uses_proxy_for(&self, address: &Address) -> bool {
         let url = Url::parse(&self.complete(address).url("/"));
         url.is_ok_and(|url| self.proxy.is_used_for(&url))
     }
 
-    /// Adds to the cause of a failure to reach `address` what part a proxy had, or could have had.
+    /// Describes a failure to reach `address`. Adds to `cause` which proxy was used, or which proxy
+    /// variable was ignored.
     pub fn explain_failure(&self, address: &Address, cause: &str) -> String {
         explain_failure(&self.proxy, &self.complete(address).url("/"), cause)
     }
@@ -101,12 +103,12 @@ impl Transport {
         }
     }
 
-    /// Words a request to `url` that got no answer.
+    /// Describes a request to `url` that got no answer.
     pub(super) fn explain_failure(&self, url: &str, cause: &str) -> String {
         explain_failure(&self.proxy, url, cause)
     }
 
-    /// Words an answer of failure from `url`, which may be a proxy's.
+    /// Describes an error response from `url`, which may have come from a proxy.
     pub(super) fn explain_answer(&self, url: &str, status: StatusCode, text: String) -> String {
         match Url::parse(url) {
             Ok(url) => self.proxy.explain_answer(&url, status, text),
@@ -128,30 +130,60 @@ impl From<BadFile> for ClientError {
     }
 }
 
-/// What the failures of TLS mean, by a word in their text.
-const ADVICE: [(&str, &str); 5] = [
-    ("not valid for name", "use a name or address that the certificate has"),
-    ("UnknownIssuer", "name the server's CA with --tls.ca"),
-    ("CertificateRequired", "show a certificate with --tls.cert and --tls.key"),
-    ("UnknownCA", "the server does not trust this --tls.cert"),
-    ("InvalidContentType", "the server does not speak TLS; write http://"),
-];
-
-/// The innermost error, which is the one that says what happened.
-pub(super) fn root_cause(error: &dyn Error) -> String {
+/// Describes the innermost error, which is the one that says what happened.
+pub(super) fn root_cause(error: &(dyn Error + 'static)) -> String {
     if let Some(cause) = error.source() {
         return root_cause(cause);
     }
     let text = error.to_string();
-    match ADVICE.iter().find(|(word, _)| text.contains(word)) {
-        Some((_, advice)) => format!("{text}; {advice}"),
+    match tls_advice(error) {
+        Some(advice) => format!("{text}; {advice}"),
         None => text,
     }
 }
 
-/// The start of an error response, as one safe line.
+/// Returns the remedy for a common failure of TLS.
+fn tls_advice(error: &(dyn Error + 'static)) -> Option<&'static str> {
+    use rustls::Error::{AlertReceived, InvalidCertificate};
+    // The `source` of an I/O error skips the error that it wraps.
+    if let Some(wrapper) = error.downcast_ref::<std::io::Error>() {
+        return tls_advice(wrapper.get_ref()?);
+    }
+    Some(match error.downcast_ref()? {
+        InvalidCertificate(
+            CertificateError::NotValidForName | CertificateError::NotValidForNameContext { .. },
+        ) => "use a name or address that the certificate has",
+        InvalidCertificate(CertificateError::UnknownIssuer) => "name the server's CA with --tls.ca",
+        AlertReceived(AlertDescription::CertificateRequired) => {
+            "show a certificate with --tls.cert and --tls.key"
+        }
+        AlertReceived(AlertDescription::UnknownCA) => "the server does not trust this --tls.cert",
+        rustls::Error::InvalidMessage(InvalidMessage::InvalidContentType) => {
+            "the server does not speak TLS; write http://"
+        }
+        _ => return None,
+    })
+}
+
+/// Returns the start of an error response's body, as one line that is safe to print.
 pub(super) async fn error_text(mut response: reqwest::Response) -> String {
     let chunk = tokio::time::timeout(ERROR_BODY_TIMEOUT, response.chunk()).await;
     let chunk = chunk.ok().and_then(Result::ok).flatten().unwrap_or_default();
     Visible::line(chunk[..chunk.len().min(MAX_ERROR_BYTES)].trim_ascii()).to_string()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io;
+
+    use super::*;
+
+    #[test]
+    fn advice_follows_the_kind_of_a_wrapped_tls_error_and_not_its_text() {
+        let refusal = rustls::Error::from(CertificateError::UnknownIssuer);
+        let lookalike = io::Error::other(refusal.to_string());
+        let wrapped = io::Error::other(io::Error::other(refusal));
+        assert!(root_cause(&wrapped).ends_with("; name the server's CA with --tls.ca"));
+        assert_eq!(root_cause(&lookalike), lookalike.to_string());
+    }
 }

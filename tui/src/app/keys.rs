@@ -1,11 +1,11 @@
-//! What each key does. `view/help.rs` lists them for the user.
+//! What each key does. `layout/help.rs` lists them for the user.
 
 use crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
 
 use super::{App, Effect, Focus, Mode, PromptKind};
+use crate::layout::help;
 use crate::range::TimeRange;
 use crate::shell::query_command;
-use crate::view::help_len;
 
 const SIDEWAYS_STEP: usize = 16;
 
@@ -26,7 +26,7 @@ impl App {
             (KeyCode::F(1), _) => return self.focus = Focus::Help { scroll: 0 },
             _ => {}
         }
-        // Each handler puts its focus back if it is to stay.
+        // The focus is taken out here. A handler puts it back if it should stay.
         match std::mem::replace(&mut self.focus, Focus::Browse) {
             Focus::Query => {
                 self.focus = Focus::Query;
@@ -56,8 +56,9 @@ impl App {
             KeyCode::PageDown | KeyCode::Char(' ') => 10,
             _ => return,
         };
-        self.focus =
-            Focus::Help { scroll: scroll.saturating_add_signed(rows).min(help_len(self.size)) };
+        self.focus = Focus::Help {
+            scroll: scroll.saturating_add_signed(rows).min(help::max_scroll(self.size)),
+        };
     }
 
     fn press_on_timeline(&mut self, key: KeyEvent) -> bool {
@@ -124,9 +125,9 @@ impl App {
             KeyCode::Esc if self.cancel_searches() || self.timeline.drop_anchor() => {}
             KeyCode::Esc if self.earlier.is_empty() => {}
             KeyCode::Esc | KeyCode::Backspace | KeyCode::Char('[') => {
-                self.step_through_history(true)
+                self.step_through_visits(true)
             }
-            KeyCode::Char(']') => self.step_through_history(false),
+            KeyCode::Char(']') => self.step_through_visits(false),
             KeyCode::Char('+' | '=' | 'z') => self.zoom_in(None),
             KeyCode::Char('-' | 'Z') => self.zoom_out(),
             KeyCode::Char('<' | ',') => self.pan(true),

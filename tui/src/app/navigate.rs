@@ -11,7 +11,8 @@ use crate::range::TimeRange;
 
 const MAX_VISITS: usize = 200;
 const ZOOM_FACTOR: u32 = 4;
-/// A value that is looked up from a narrow span is looked for this far on each side.
+/// When a value is looked up from a narrow range, the range widens to this much on each side of the
+/// value's record.
 const LOOKUP_MARGIN: Duration = Duration::from_secs(3600);
 
 impl App {
@@ -19,26 +20,27 @@ impl App {
         self.results.current().map(|record| record.id).filter(|_| self.follow.is_none())
     }
 
-    /// Makes the view as it is now a step that `[` returns to.
-    pub(super) fn settle(&mut self) {
-        let (old, new) = (&self.settled.view, &self.view);
+    /// Records the current view as a step that `[` can return to.
+    pub(super) fn record_visit(&mut self) {
+        let (old, new) = (&self.last_visit.view, &self.view);
         if (&old.query, old.range) != (&new.query, new.range) && self.pattern_error.is_none() {
-            self.earlier.push(self.settled.clone());
+            self.earlier.push(self.last_visit.clone());
             self.earlier.drain(..self.earlier.len().saturating_sub(MAX_VISITS));
             self.later.clear();
         }
         if self.pattern_error.is_none() {
-            self.settled = Visit { view: self.view.clone(), at: self.place() };
+            self.last_visit = Visit { view: self.view.clone(), at: self.place() };
         }
     }
 
-    /// Takes a step. The cursor keeps its place if the range stays.
+    /// Changes the view as one step of the history, and searches again. The cursor keeps its place
+    /// if the range is unchanged.
     pub(super) fn change(&mut self, change: impl FnOnce(&mut View)) {
-        self.settle();
+        self.record_visit();
         let range = self.view.range;
         change(&mut self.view);
         self.show(self.place().filter(|_| self.view.range == range));
-        self.settle();
+        self.record_visit();
     }
 
     fn show(&mut self, at: Option<RecordId>) {
@@ -48,8 +50,8 @@ impl App {
         self.search(at);
     }
 
-    pub(super) fn step_through_history(&mut self, goes_back: bool) {
-        self.settle();
+    pub(super) fn step_through_visits(&mut self, goes_back: bool) {
+        self.record_visit();
         let (from, to) = if goes_back {
             (&mut self.earlier, &mut self.later)
         } else {
@@ -62,7 +64,7 @@ impl App {
                 "There is no later view"
             });
         };
-        to.push(std::mem::replace(&mut self.settled, visit.clone()));
+        to.push(std::mem::replace(&mut self.last_visit, visit.clone()));
         self.view = visit.view;
         self.stop_following();
         self.show(visit.at);
@@ -78,10 +80,10 @@ impl App {
         } else {
             self.load_records(None);
         }
-        self.settle();
+        self.record_visit();
     }
 
-    /// With `mode`, also switches to that.
+    /// Zooms into the selection, or around the cursor. With `mode`, also switches to that mode.
     pub(super) fn zoom_in(&mut self, mode: Option<Mode>) {
         let around_cursor = || {
             let (middle, shown) = (self.pager().current()?.id.time(), self.timeline.span()?);
@@ -103,7 +105,7 @@ impl App {
         }
     }
 
-    /// The range, with its open ends closed as the timeline shows them.
+    /// Returns the view's range, with each open end replaced by the end of the timeline.
     fn shown_span(&self) -> TimeSpan {
         let asked = self.view.range.ids(self.now).times();
         let shown = self.timeline.span().unwrap_or(TimeSpan::at(self.now));
@@ -113,7 +115,7 @@ impl App {
         }
     }
 
-    /// A span that reaches the present goes on with it.
+    /// Shows `span`. A span that reaches the present becomes a range that moves with the clock.
     fn move_to(&mut self, span: TimeSpan) {
         let length = span.to.since(span.from) + Duration::from_millis(1);
         let was_in_past = self.shown_span().from < self.now;
@@ -173,7 +175,7 @@ impl App {
 
     /// Makes a value from a record the whole search, in every source.
     pub(super) fn look_up(&mut self, value: String, from: RecordId) {
-        self.settle();
+        self.record_visit();
         self.stop_following();
         self.remember(&value);
         self.view.query = Default::default();
@@ -187,6 +189,6 @@ impl App {
             self.view.range = TimeRange::Between(asked.union(margin));
         }
         self.show(Some(from));
-        self.settle();
+        self.record_visit();
     }
 }

@@ -10,7 +10,6 @@ use super::pager::Fetch;
 use super::{App, Focus, Mode, Pager, Request, Slot};
 use crate::level::{ERROR_PATTERN, is_error};
 use crate::range::TimeRange;
-use crate::view::{Areas, Columns};
 
 impl App {
     pub(super) fn fetch(&mut self, fetch: Fetch) {
@@ -20,7 +19,7 @@ impl App {
 
     pub(super) fn receive_page(&mut self, page: Vec<Record>, has_more: bool) {
         match self.pager_mut().fetching.take() {
-            // Nothing lies after the place that was asked for, so the nearest is the last.
+            // No record lies after the requested ID, so the nearest record is the newest.
             Some(Fetch::From(id)) if page.is_empty() && id != RecordId::MIN => {
                 self.fetch(Fetch::Newest)
             }
@@ -30,7 +29,7 @@ impl App {
     }
 
     /// Keeps the cursor on screen, and fetches the page that it is getting close to.
-    pub(super) fn settle_scroll(&mut self) {
+    pub(super) fn adjust_scroll(&mut self) {
         if self.view.mode != Mode::Records {
             return;
         }
@@ -42,10 +41,9 @@ impl App {
             self.fetch(fetch);
         }
 
-        let area = Areas::of(self).body;
-        let (columns, pager, room) =
-            (Columns::of(self, area), self.pager(), usize::from(area.height));
-        // The last record that fits with `first` at the top, in so many rows.
+        let area = self.areas().body;
+        let (columns, pager, room) = (self.columns(area), self.pager(), usize::from(area.height));
+        // Finds the last record that fits in `room` rows, with `first` at the top.
         let last_from = |first: usize, room: usize| {
             let mut used = 0;
             let fitting = pager.records.iter().skip(first).take_while(|record| {
@@ -73,8 +71,8 @@ impl App {
     }
 
     pub(super) fn scroll_pages(&mut self, halves: isize) {
-        let area = Areas::of(self).body;
-        let on_screen = Columns::of(self, area).visible(self.pager()).len().max(1) as isize;
+        let (columns, pager) = (self.columns(self.areas().body), self.pager());
+        let on_screen = columns.visible(&pager.records, pager.bottom).len().max(1) as isize;
         let records = halves.signum() * (on_screen * halves.abs() / 2).max(1);
         let pager = self.pager_mut();
         pager.bottom = pager.bottom.saturating_add_signed(records);
@@ -94,7 +92,7 @@ impl App {
         }
     }
 
-    /// Widens the range if the time lies outside it.
+    /// Moves the cursor to `time`, and widens the range if the time lies outside it.
     pub(super) fn go_to_time(&mut self, time: UnixMillis) {
         let id = RecordId::new(time, Counter::MIN);
         self.view.mode = Mode::Records;
@@ -160,7 +158,7 @@ impl App {
         self.cancel(Slot::NextError);
     }
 
-    /// False if none was open.
+    /// Closes the context, and returns whether it was open.
     pub(super) fn close_context(&mut self) -> bool {
         let was_open = self.context.take().is_some();
         if was_open {

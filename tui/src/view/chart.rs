@@ -9,9 +9,10 @@ use ratatui::buffer::Buffer;
 use ratatui::layout::Rect;
 use ratatui::style::Style;
 
+use super::Theme;
 use super::pen::Pen;
-use super::{Areas, Theme};
 use crate::app::{App, Focus, Mode};
+use crate::layout::{Areas, bucket_of_column};
 use crate::range::{describe_span, format_time};
 use crate::text::{counted, grouped};
 
@@ -43,11 +44,6 @@ const TICKS: [u64; 22] = [
     720 * MINUTE,
     DAY,
 ];
-
-/// The buckets are stretched over the width.
-pub(crate) fn bucket_of_column(column: u16, width: u16, buckets: usize) -> usize {
-    (usize::from(column) * buckets / usize::from(width.max(1))).min(buckets.saturating_sub(1))
-}
 
 pub(super) fn draw(buffer: &mut Buffer, areas: &Areas, app: &App, theme: &Theme) {
     let Some(histogram) = app.timeline.histogram() else { return };
@@ -84,7 +80,8 @@ pub(super) fn draw(buffer: &mut Buffer, areas: &Areas, app: &App, theme: &Theme)
     }
 }
 
-/// The selection; or among records, where the cursor is.
+/// Returns the buckets to highlight: the selection, or in records mode the bucket of the current
+/// record.
 fn marked_buckets(app: &App) -> Option<RangeInclusive<usize>> {
     match app.view.mode {
         Mode::Statistics if matches!(app.focus, Focus::Query) => None,
@@ -132,7 +129,7 @@ fn draw_labels(mut pen: Pen<'_>, histogram: &Histogram, app: &App, theme: &Theme
         return;
     };
 
-    // Round in the zone that is shown.
+    // Ticks fall on round times of the zone that is shown.
     let offset = i64::from(app.zone().to_offset(histogram.start.to_timestamp()).seconds()) * 1000;
     let first = (start as i64 + offset).wrapping_neg().rem_euclid(tick as i64) as u64;
     for since_start in (first..length).step_by(tick as usize) {

@@ -1,6 +1,7 @@
 //! The first pass over OK Log's folders: which stretches of which files hold which IDs.
 //!
-//! Names prove nothing, because v0.3.2's files are not sorted.
+//! Every file is read whole. Its name does not tell its range of IDs, because the files of OK Log
+//! v0.3.2 are not sorted.
 
 use std::collections::BTreeSet;
 use std::fs::File;
@@ -10,40 +11,32 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use anyhow::Context;
-use indicatif::ProgressBar;
 use oklog_common::id::{IdRange, RecordId};
 use oklog_common::source::StreamName;
 
-/// The unit that the second pass reads.
+use super::progress::{Progress, TopicUse};
+
+/// The size of a [`Stretch`], the unit that the second pass reads.
 const STRETCH_BYTES: u64 = 1 << 20;
 const ULID_LEN: usize = 26;
-/// Counters this close are of one connection. By chance they never are.
-const NEAR: u128 = 1 << 32;
-/// So many of a file are remembered.
+/// Two counters closer than this come from one connection. Random counters are never so close.
+const MAX_COUNTER_GAP: u128 = 1 << 32;
+/// The most topics that are remembered for one file.
 const MAX_TOPICS: usize = 64;
 
-/// `ULID SP text`, with or without its newline.
+/// Splits a line into its ULID and the text after the space. The line may include its newline.
 pub(super) fn parse_line(line: &[u8]) -> Option<(RecordId, &[u8])> {
     let (id, rest) = line.split_at_checked(ULID_LEN)?;
     Some((str::from_utf8(id).ok()?.parse().ok()?, rest.strip_prefix(b" ")?))
 }
 
-/// Whole lines of one file.
+/// A range of whole lines in one file.
 #[derive(Debug)]
 pub(super) struct Stretch {
     pub path: Rc<Path>,
     pub bytes: Range<u64>,
     pub ids: IdRange,
     pub has_topics: bool,
-}
-
-/// A line that was not written whole.
-#[derive(Debug)]
-pub(super) struct Torn {
-    pub path: Rc<Path>,
-    pub line: u64,
-    /// What there is of its text can be imported.
-    pub has_id: bool,
 }
 
 #[derive(Debug, Default)]
@@ -55,13 +48,15 @@ pub(super) struct Survey {
 #[derive(Debug)]
 struct FileSurvey {
     stretches: Range<usize>,
-    /// The first words of its lines, up to a limit. `None` if one cannot be a topic.
+    /// The first words of the file's lines, up to [`MAX_TOPICS`]. `None` if any line starts with a
+    /// word that cannot be a topic.
     topics: Option<BTreeSet<String>>,
-    /// Only the versions that have topics number a connection's records.
+    /// Whether the file has sequential counters. Only the versions of OK Log that have topics
+    /// number a connection's records in sequence.
     is_numbered: bool,
 }
 
-/// The segments that OK Log would search, or still had to store.
+/// Adds to `found` the segments below `path` that OK Log would search, or had yet to store.
 pub(super) fn live_segments(path: &Path, found: &mut Vec<PathBuf>) -> anyhow::Result<()> {
     let unreadable = || format!("cannot read {}", path.display());
     for entry in path.read_dir().with_context(unreadable)? {
@@ -70,7 +65,7 @@ pub(super) fn live_segments(path: &Path, found: &mut Vec<PathBuf>) -> anyhow::Re
         if entry.file_type()?.is_dir() {
             live_segments(&path, found)?;
         } else if ["active", "flushed", "pending", "reading"].iter().any(|&stage| path.extension() == Some(stage.as_ref()))
-            // This program's own ingest segments are named by one ULID.
+            // oklog's own ingest segments, which are named by one ULID, are skipped.
             && path.file_stem().is_some_and(|stem| stem.to_string_lossy().parse::<RecordId>().is_err())
         {
             found.push(path);
@@ -83,24 +78,25 @@ impl Survey {
     pub(super) fn add(
         &mut self,
         path: &Path,
-        bar: &ProgressBar,
-        mut report: impl FnMut(Torn),
+        mut report: impl FnMut(Progress<'_>),
     ) -> std::io::Result<()> {
-        let (path, mut file) = (
-            Rc::<Path>::from(path),
-            BufReader::with_capacity(256 << 10, bar.wrap_read(File::open(path)?)),
-        );
+        let mut file = BufReader::with_capacity(256 << 10, File::open(path)?);
+        let (path, mut reported) = (Rc::<Path>::from(path), 0);
         let (earlier, mut line, mut offset) = (self.stretches.len(), Vec::new(), 0);
         let (mut topics, mut is_numbered, mut last_counter) = (Some(BTreeSet::new()), false, None);
         for number in 1.. {
             line.clear();
             let end = offset + file.read_until(b'\n', &mut line)? as u64;
+            if line.is_empty() || end - reported >= STRETCH_BYTES {
+                report(Progress::Surveyed { bytes: end - reported });
+                reported = end;
+            }
             if line.is_empty() {
                 break;
             }
             let (parsed, is_whole) = (parse_line(&line), line.ends_with(b"\n"));
             if parsed.is_none() || !is_whole {
-                report(Torn { path: Rc::clone(&path), line: number, has_id: parsed.is_some() });
+                report(Progress::TornLine { path: &path, line: number, has_id: parsed.is_some() });
             }
             if let Some((id, text)) = parsed {
                 let (topic, counter) = (StreamName::split_topic(text), id.counter().get());
@@ -113,9 +109,9 @@ impl Survey {
                     (None, _) if is_whole => topics = None,
                     _ => {}
                 }
-                is_numbered |= last_counter
-                    .replace(counter)
-                    .is_some_and(|last: u128| (1..NEAR).contains(&last.abs_diff(counter)));
+                is_numbered |= last_counter.replace(counter).is_some_and(|last: u128| {
+                    (1..MAX_COUNTER_GAP).contains(&last.abs_diff(counter))
+                });
                 match self.stretches[earlier..].last_mut() {
                     Some(open) if end - open.bytes.start <= STRETCH_BYTES => {
                         (open.bytes.end, open.ids) = (end, open.ids.union(IdRange::only(id)));
@@ -138,8 +134,17 @@ impl Survey {
         Ok(())
     }
 
-    /// A wrong guess of topics would cut a word off each line, so a file must show them: by its
-    /// IDs, by having only topics that such files have, or by no line anywhere having any but `default`.
+    pub(super) fn topic_use(&self) -> TopicUse {
+        match self.stretches.iter().filter(|stretch| stretch.has_topics).count() {
+            0 => TopicUse::NoLines,
+            all if all == self.stretches.len() => TopicUse::AllLines,
+            _ => TopicUse::SomeLines,
+        }
+    }
+
+    /// Marks the stretches whose lines start with a topic. A wrong guess would cut a word off each
+    /// line, so a file is marked only on evidence. Either all its first words also occur in files
+    /// with sequential counters, or every line of every file starts with `default`.
     pub(super) fn guess_topics(&mut self) {
         let numbered = self.files.iter().filter(|file| file.is_numbered);
         let mut known: BTreeSet<_> =

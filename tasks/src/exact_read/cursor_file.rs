@@ -1,19 +1,21 @@
 //! The file that holds a reader's cursor, as one line.
 
 use std::fs::{File, TryLockError};
-use std::io::{self, Write};
+use std::io;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
-use oklog_common::disk::{Disk, RealDisk};
+use oklog_common::replace::Replacement;
 
-/// Far above any cursor; it keeps a wrong file from being read whole.
+/// Far more than any cursor needs. The limit keeps a wrong file from being read whole.
 const MAX_BYTES: u64 = 1024;
+/// A cursor is no secret, so the user's umask alone decides who may read it.
+const FILE_MODE: u32 = 0o666;
 
 pub(super) struct CursorFile {
     path: PathBuf,
     pub saved: Option<String>,
-    /// The file itself is replaced, so the lock is on one beside it.
+    /// The lock is on a separate file, because the cursor file itself is replaced at each save.
     _lock: File,
 }
 
@@ -45,18 +47,11 @@ impl CursorFile {
         &self.path
     }
 
-    /// A crash at any point leaves the old cursor or the new one.
+    /// Saves the cursor. A crash at any point leaves either the old cursor or the new one.
     pub(super) fn save(&mut self, cursor: &str) -> anyhow::Result<()> {
-        let aside = self.path.with_added_extension("new");
-        let replace = || {
-            let mut file = File::create(&aside)?;
-            file.write_all(format!("{cursor}\n").as_bytes())?;
-            file.sync_data()?;
-            std::fs::rename(&aside, &self.path)?;
-            RealDisk
-                .sync_folder(std::path::absolute(&self.path)?.parent().unwrap_or(Path::new("/")))
-        };
-        replace().with_context(|| format!("cannot save the cursor in {}", self.path.display()))?;
+        Replacement::with_mode(&self.path, FILE_MODE)
+            .write(format!("{cursor}\n").as_bytes())
+            .with_context(|| format!("cannot save the cursor in {}", self.path.display()))?;
         self.saved = Some(cursor.to_owned());
         Ok(())
     }

@@ -1,22 +1,22 @@
 //! `oklog stream`.
 
-mod cursor_file;
-mod exact;
-
+use std::io;
 use std::path::PathBuf;
 
 use clap::Args;
 use oklog_common::client::{Start, Tail, TailEvent};
 use oklog_common::query::Past;
+use oklog_common::record::Record;
 use oklog_common::time::local_zone;
 use oklog_common::visible::Visible;
+use oklog_tasks::exact_read::{self, Notice, Sink};
 
-use super::client_args::ClientArgs;
-use super::search_args::{RangeArgs, SearchArgs};
-use crate::arguments::values;
 use crate::failure::{Outcome, tell};
+use crate::flags::client::ClientArgs;
+use crate::flags::search::{RangeArgs, SearchArgs};
+use crate::flags::values;
 use crate::output::{OutputArgs, Printer};
-use crate::process;
+use crate::process::{self, StopSignals};
 
 /// Print matching records as they arrive
 #[derive(Debug, Args)]
@@ -44,7 +44,8 @@ pub(crate) struct StreamArgs {
     /// Start with the newest N stored matches, however old
     #[arg(long, value_name = "N", value_parser = values::number)]
     last: Option<u64>,
-    /// Resume exactly where the last run with this file stopped. Without the file, start now, or by arrival at --from or --all
+    /// Resume exactly where the last run with this file stopped. If the file does not exist, start
+    /// now, or with --from or --all by time of arrival
     #[arg(long, value_name = "FILE", conflicts_with = "last")]
     cursor: Option<PathBuf>,
     /// Exit once all that has arrived so far is printed
@@ -52,14 +53,14 @@ pub(crate) struct StreamArgs {
     once: bool,
     #[command(flatten)]
     output: OutputArgs,
-    /// OK Log's; it has no effect
+    /// Accepted as in OK Log; has no effect
     #[arg(long, hide = true, value_name = "DURATION", value_parser = values::duration)]
     window: Option<std::time::Duration>,
     /// Say on stderr when live records begin
     #[arg(short, long)]
     verbose: bool,
     #[command(flatten)]
-    asked: ClientArgs,
+    server: ClientArgs,
 }
 
 pub(crate) fn run(args: &StreamArgs) -> Outcome {
@@ -71,13 +72,20 @@ pub(crate) fn run(args: &StreamArgs) -> Outcome {
         .range(&local_zone())?;
     let wants_past = args.all || args.from.is_some() || args.last.is_some();
     let past = if wants_past { Past::Range { range, last: args.last } } else { Past::None };
-    let (client, printer) = (args.asked.client()?, Printer::new(&args.output, matcher));
+    let (client, printer) = (args.server.client()?, Printer::new(&args.output, matcher));
     if let Some(path) = &args.cursor {
         let start = if wants_past { Start::Arrival(range.first.time()) } else { Start::Now };
-        let options = exact::Options { once: args.once, is_verbose: args.verbose };
-        return process::run_single_threaded(exact::run(
-            &client, &query, start, path, printer, options,
-        ))?;
+        let settings = exact_read::Settings {
+            query: &query,
+            cursor_file: path,
+            start,
+            once: args.once,
+            reports_caught_up: args.verbose,
+        };
+        return process::run_single_threaded(async {
+            let mut stop = StopSignals::catch()?;
+            Ok(exact_read::run(&client, &settings, StdoutSink(printer), stop.received()).await?)
+        })?;
     }
     process::exit_on_sigterm()?;
     process::run_single_threaded(async {
@@ -95,7 +103,7 @@ const RECONNECTED: &str = "oklog: reconnected";
 
 async fn print(mut tail: Tail, mut printer: Printer, is_verbose: bool) -> Outcome {
     loop {
-        // Output is flushed whenever the next event is not there at once.
+        // The output is flushed whenever the next event is not ready at once.
         let event = tokio::select! {
             biased;
             event = tail.next(), if tail.is_ready() => event,
@@ -124,5 +132,37 @@ async fn print(mut tail: Tail, mut printer: Printer, is_verbose: bool) -> Outcom
         };
         printer.flush()?;
         tell(Visible::line(&notice));
+    }
+}
+
+/// The output of `--cursor`: records go to stdout, and notices to stderr.
+struct StdoutSink(Printer);
+
+impl Sink for StdoutSink {
+    fn write(&mut self, record: &Record) -> io::Result<()> {
+        self.0.print(record)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.flush()
+    }
+
+    fn sync(&mut self) -> io::Result<()> {
+        // A pipe or a terminal cannot be synced, and need not be.
+        match rustix::fs::fdatasync(io::stdout()) {
+            Ok(()) | Err(rustix::io::Errno::INVAL | rustix::io::Errno::ROFS) => Ok(()),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    fn notify(&mut self, notice: Notice) {
+        match notice {
+            Notice::CaughtUp => tell(FOLLOWING),
+            Notice::Waiting(reason) => {
+                tell(format_args!("oklog: waiting: {}", Visible::line(&reason)))
+            }
+            Notice::Disconnected => tell(DISCONNECTED),
+            Notice::Reconnected => tell(RECONNECTED),
+        }
     }
 }

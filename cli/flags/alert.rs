@@ -1,4 +1,5 @@
-//! The keys of an `[[alert]]` table. They are never flags, and are described as flags are.
+//! The keys of an `[[alert]]` table. They are declared as clap arguments, but are never accepted as
+//! flags.
 
 use std::num::NonZeroU64;
 use std::path::PathBuf;
@@ -11,16 +12,17 @@ use oklog_common::secret::Secret;
 use oklog_common::source::Label;
 use oklog_server::{AlertCondition, AlertRule, Webhook, WebhookFormat};
 
-use super::search_args::SearchArgs;
-use crate::arguments::values;
+use super::search::SearchArgs;
+use super::values;
 
 const SECOND: Duration = Duration::from_secs(1);
 const DEFAULT_WINDOW: Duration = Duration::from_secs(300);
-/// A node searches this far back whenever it takes a rule up.
+/// The longest window. A node searches back over a rule's whole window whenever it starts to
+/// evaluate the rule.
 const MAX_WINDOW: Duration = Duration::from_secs(31 * 24 * 3600);
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
-enum Format {
+enum PayloadFormat {
     Json,
     Slack,
     Alertmanager,
@@ -28,7 +30,7 @@ enum Format {
 
 #[derive(Debug, Args)]
 pub(crate) struct RuleArgs {
-    /// What the rule is called, on every node and in every notification
+    /// The rule's name, on every node and in every notification
     #[arg(long, value_name = "NAME")]
     name: Option<AlertName>,
     #[command(flatten)]
@@ -36,13 +38,13 @@ pub(crate) struct RuleArgs {
     /// Fire when this many records match within the window [default: 1]
     #[arg(long, value_name = "N", value_parser = threshold)]
     threshold: Option<NonZeroU64>,
-    /// How long a match counts [default: 5m]
+    /// The period over which matches are counted [default: 5m]
     #[arg(long, value_name = "DURATION", value_parser = window)]
     window: Option<Duration>,
     /// In place of a threshold: fire when nothing has matched for this long
     #[arg(long, value_name = "DURATION", value_parser = window)]
     silence: Option<Duration>,
-    /// Post notifications here. It is never logged or shown
+    /// Post notifications to this URL, which is never logged or shown
     #[arg(long, value_name = "URL")]
     webhook: Option<Secret>,
     /// Take the webhook's URL from this file
@@ -51,13 +53,13 @@ pub(crate) struct RuleArgs {
     /// Reach the webhook through this HTTP proxy [default: the server's webhook-proxy]
     #[arg(long, value_name = "URL|env|none")]
     proxy: Option<Proxy>,
-    /// What the webhook expects
+    /// The format of the notifications
     #[arg(long, default_value = "json")]
-    format: Format,
-    /// While it fires, send a reminder this often [default: 1h]
+    format: PayloadFormat,
+    /// While the rule fires, send a reminder this often [default: 1h]
     #[arg(long, value_name = "DURATION|never", value_parser = repeat)]
     repeat: Option<Duration>,
-    /// Pass these on to the webhook; for Alertmanager they are labels (repeatable)
+    /// Tags to include in notifications; for Alertmanager they are labels (repeatable)
     #[arg(long, value_name = "K=V")]
     tags: Vec<Label>,
 }
@@ -102,11 +104,8 @@ impl RuleArgs {
     }
 
     fn named(self, name: AlertName) -> Result<AlertRule, String> {
-        // Keys have no dashes before them.
-        let (query, _) = self
-            .search
-            .query()
-            .map_err(|failure| failure.message().trim_start_matches("--").to_owned())?;
+        let (query, _) =
+            self.search.checked_query("stream").map_err(|failure| failure.message())?;
         let condition = match (self.silence, self.threshold, self.window) {
             (Some(silence), None, None) => AlertCondition::Silence(silence),
             (Some(_), ..) => {
@@ -124,9 +123,9 @@ impl RuleArgs {
         };
         rule.proxy = self.proxy;
         rule.format = match self.format {
-            Format::Json => WebhookFormat::Json,
-            Format::Slack => WebhookFormat::Slack,
-            Format::Alertmanager => WebhookFormat::Alertmanager,
+            PayloadFormat::Json => WebhookFormat::Json,
+            PayloadFormat::Slack => WebhookFormat::Slack,
+            PayloadFormat::Alertmanager => WebhookFormat::Alertmanager,
         };
         rule.repeat = self.repeat.unwrap_or(rule.repeat);
         rule.tags =
