@@ -1,6 +1,7 @@
 //! The real binaries, driven as users drive them.
 //!
-//! Those in `system`, `faults` and `release` need root, git or other programs; `tests/system/run` runs them.
+//! The tests in `system`, `faults` and `release` need root, git or other programs;
+//! `tests/system/run` runs them.
 
 mod access;
 mod agent;
@@ -9,6 +10,7 @@ mod cluster;
 mod command_line;
 mod faults;
 mod golden;
+mod layers;
 mod manual;
 mod release;
 mod server;

@@ -19,7 +19,7 @@ fn write(flags: &[&str]) -> Host {
     host
 }
 
-/// The pages, with dashes as they are typed.
+/// Returns the man pages, with their dashes unescaped.
 fn pages() -> BTreeMap<String, String> {
     let pages = files(&write(&[]).path("")).into_iter();
     pages.map(|(name, text)| (name, text.replace("\\-", "-"))).collect()
@@ -102,7 +102,7 @@ fn the_packaged_configs_and_the_examples_hold_only_valid_settings() {
         ("client", ["status", "--client-config"]),
     ] {
         let packaged = std::fs::read_to_string(format!("packaging/config/{config}.toml")).unwrap();
-        // A setting that is switched off has no space after its mark.
+        // A setting that is commented out has no space after its `#`.
         let switched_on =
             packaged.replace("\n# ", "\n## ").replace("\n#\n", "\n").replace("\n#", "\n");
         let example = prose[&format!("oklog-{config}.toml")]["examples"].as_str().unwrap();

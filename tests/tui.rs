@@ -29,7 +29,7 @@ fn the_demo_leads_from_a_spike_of_errors_to_its_cause_and_leaves_nothing_behind(
         &home.path(""),
     );
     ui.wait_for("Errors spiked");
-    // The rollback comes after the last error, so by then the day has loaded that far.
+    // The demo's rollback line follows its last error, so once it is found all errors are loaded.
     ui.press("rollback");
     ui.wait_for("1 match ");
     ui.press("\x15ERROR");

@@ -1,5 +1,5 @@
-# For `promtool test rules`: every alert fires for the instance "ill", and none for "well",
-# whose troubles are brief, past or passing.
+# For `promtool test rules`: every alert fires for the instance "ill", and none for "well", whose
+# problems are too brief or already over.
 rule_files: [alerts.yml]
 tests:
   - interval: 1m

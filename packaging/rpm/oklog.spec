@@ -37,7 +37,7 @@ install -D -m 644 '%{oklog_license}' '%{buildroot}/usr/share/licenses/%{name}/LI
 %if %{defined service_config}
 %pre
 set -e
-# The user stays when the package goes, so that its number never passes to another with its files.
+# The user is kept when the package is removed, so that no other user gets its UID and its files.
 getent group %{name} >/dev/null || groupadd --system %{name}
 getent passwd %{name} >/dev/null ||
     useradd --system --gid %{name} --home-dir /var/lib/%{name} --no-create-home --shell /sbin/nologin %{name}
@@ -46,7 +46,7 @@ getent passwd %{name} >/dev/null ||
 %post
 set -e
 %if "%{name}" == "oklog-agent"
-# Only at the first install, so that an administrator's choice of groups survives upgrades.
+# Join the groups only at the first install, so that an administrator's choice survives upgrades.
 for group in adm systemd-journal; do
     if [ "$1" = 1 ] && getent group $group >/dev/null; then
         usermod --append --groups $group %{name}
@@ -57,7 +57,7 @@ done
 [ -e /etc/oklog/client.toml ] || install -m 644 /usr/share/%{name}/client.toml /etc/oklog
 %endif
 %if "%{name}" == "oklog"
-# Made here, so that the service can read what root appends to it.
+# Create the tokens file here, so that the service can read what root appends to it.
 [ -e /etc/oklog/tokens ] || install -m 640 -g oklog /dev/null /etc/oklog/tokens
 %endif
 %if %{defined service_config}
@@ -84,7 +84,7 @@ fi
 /usr/bin/%{name}
 %dir /etc/oklog
 %if %{defined service_config}
-# It may come to hold secrets.
+# The config is restricted, because an administrator may put secrets in it.
 %config(noreplace) %attr(640, root, %{name}) /etc/oklog/%{service_config}
 /usr/lib/systemd/system/%{name}.service
 %endif

@@ -1,4 +1,4 @@
-//! Who may know of a rule.
+//! Which tokens may see which alert rules.
 
 use super::*;
 

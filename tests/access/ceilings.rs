@@ -1,4 +1,4 @@
-//! The stated limits on sizes, each just under and far over, on a server with little memory.
+//! The documented size limits, tested just under and far over, on a server with little memory.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;

@@ -1,4 +1,4 @@
-//! Each limit lets through what is just under it, and names itself past it.
+//! Each limit admits what is just under it, and is named in the error for what exceeds it.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -64,7 +64,8 @@ fn a_search_whose_answer_is_not_read_gives_up_its_place() {
     server.ingest("", format!("{}\n", "x".repeat(999)).repeat(30_000));
     let unread = server.request("GET", "/v1/query").send().unwrap();
     wait_until("it is cancelled", || server.metric("oklog_search_cancelled_total") == 1);
-    // It may be too late for the reason, but the answer never passes for whole.
+    // The reason for the cancellation may not reach the client, but the answer must not claim to be
+    // complete.
     assert!(!unread.text().unwrap().contains(r#""complete":true"#));
     wait_until("its place is free", || server.metric("oklog_search_running") == 0);
 }

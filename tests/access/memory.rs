@@ -1,6 +1,6 @@
-//! The memory budget: who waits, who is refused, who still gets through, and that nothing is lost.
+//! The memory budget: which clients wait, are refused or get through, and that no record is lost.
 //!
-//! The servers have the smallest budget, so that a few clients fill a share.
+//! The servers have the smallest budget, so that a few clients use up the memory for one purpose.
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpStream};
@@ -26,7 +26,7 @@ fn wait_until_free(server: &Server, share: &str) {
 
 fn connect(address: SocketAddr, first_bytes: &str) -> TcpStream {
     let mut socket = TcpStream::connect(address).unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(TIMEOUT)).unwrap();
     socket.write_all(first_bytes.as_bytes()).unwrap();
     socket
 }
@@ -65,7 +65,7 @@ fn loki(server: &Server, body: impl Into<Body>) -> RequestBuilder {
         .body(body)
 }
 
-/// Sends again after each 503, as shippers do.
+/// Sends a request, and retries after each 503, as shippers do.
 fn deliver(request: impl Fn() -> RequestBuilder) {
     eventually(|| match answer(request()) {
         (204, _) => Ok(()),
@@ -101,14 +101,15 @@ fn a_stalled_body_keeps_its_memory_only_until_another_needs_it() {
     stalled.write_all(&vec![b' '; 1 << 20]).unwrap();
     wait_until("it holds memory", || of_share(&server, "reserved_bytes", "bodies") > 0);
 
-    // Small requests fit beside it.
+    // Small requests fit beside the stalled one.
     let host = Host::new();
     host.append_lines("app.log", &["from the agent"]);
     host.ship(server.fast, &["--file", "app.log"]);
     assert_eq!(answer(loki(&server, loki_body(&["small".into()]))).0, 204);
     assert_eq!(of_share(&server, "evictions_total", "bodies"), 0);
 
-    // A body that is larger than the whole share gets it to itself, whether or not it tells its length.
+    // A body that is larger than all the memory for bodies gets that memory to itself, with or
+    // without a declared length.
     let large = loki_body(&long_lines(150, 100_000));
     deliver(|| loki(&server, large.clone()));
     deliver(|| loki(&server, Body::new(std::io::Cursor::new(large.clone()))));
@@ -216,7 +217,7 @@ fn tails_and_readers_that_do_not_read_give_way_to_those_that_do() {
         eventually(|| compare(&client.output_lines(), &lines));
     }
     wait_until("some are hung up on", || of_share(&server, "evictions_total", "tails") > 0);
-    // Whether or not these were among them, they miss nothing and repeat nothing.
+    // The paused clients miss nothing and repeat nothing, whether or not they were disconnected.
     for client in &paused {
         client.signal(Signal::CONT);
         eventually(|| compare(&client.output_lines(), &lines));

@@ -15,7 +15,7 @@ use crate::support::{answer, *};
 const INGEST: &str = "ingest-token-0123456789";
 const READ: &str = "read-token-0123456789";
 const ADMIN: &str = "admin-token-0123456789";
-/// For everything, within `team/*`.
+/// A token with every scope, limited to the streams `team/*`.
 const TEAM: &str = "team-token-0123456789";
 const SECRET: &str = "OKLOG_CLUSTER_SECRET=cluster-secret-0123456789";
 
@@ -25,7 +25,7 @@ fn token_lines() -> String {
     )
 }
 
-/// A server with the tokens above, and the cluster secret.
+/// Starts a server with the tokens above, and the cluster secret.
 fn guarded(extra: &[&str]) -> Server {
     let tokens = format!("OKLOG_TOKENS={}", token_lines());
     Server::with(

@@ -68,7 +68,11 @@ const ROUTES: &[(&str, &[&str])] = &[
 
 #[test]
 fn the_table_has_every_route_of_the_server() {
-    let strings = include_str!("../../server/src/http/routes.rs").split('"').skip(1).step_by(2);
+    let sources = concat!(
+        include_str!("../../server/src/api/routes.rs"),
+        include_str!("../../server/src/engine/rpc/route.rs")
+    );
+    let strings = sources.split('"').skip(1).step_by(2);
     let served: BTreeSet<_> = strings.filter(|text| text.starts_with('/')).collect();
     let listed: BTreeSet<_> =
         ROUTES.iter().map(|(route, _)| route.split([' ', '?']).nth(1).unwrap()).collect();
@@ -81,7 +85,8 @@ fn each_route_lets_in_just_the_tokens_of_its_scope() {
     for &(route, allowed) in ROUTES {
         let (method, target) = route.split_once(' ').unwrap();
         for token in ANYONE {
-            // Neither the cluster's name nor a token in the place of its key makes a node.
+            // A request does not pass as a node's with only the cluster's name, or with a token in
+            // place of the cluster key.
             let request = client
                 .request(method.parse().unwrap(), format!("http://{}{target}", server.api))
                 .header("oklog-cluster", "oklog")

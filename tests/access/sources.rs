@@ -1,5 +1,6 @@
 //! `--limit.sources` holds back the stream that has IDs in a label, and no other.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -8,7 +9,7 @@ use oklog_common::id::Counter;
 use oklog_common::source::Source;
 use oklog_common::time::UnixMillis;
 use reqwest::blocking::RequestBuilder;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::*;
 
@@ -124,4 +125,19 @@ fn syslog_past_the_limit_loses_no_message() {
     assert_eq!(server.count(), 100);
     assert_names(&problems(&server), "syslog", "app");
     assert_eq!(answer(lines(&server, "other", 0)).0, 200);
+}
+
+#[test]
+fn datagrams_from_many_addresses_stay_within_the_limit() {
+    let server = limited(&["--syslog.udp", "127.0.0.1:0"]);
+    for host in 1..=60 {
+        let socket = std::net::UdpSocket::bind((std::net::Ipv4Addr::new(127, 0, 0, host), 0));
+        socket.unwrap().send_to(b"<14>done", server.port("syslog_udp")).unwrap();
+    }
+    wait_until("all datagrams", || server.count() == 60);
+    let found = server.query(&["--output", "json"]);
+    let labels = |line: String| serde_json::from_str::<Value>(&line).unwrap()["labels"].to_string();
+    let sources: BTreeSet<_> = found.lines().into_iter().map(labels).collect();
+    // The senders past the limit share the one source that has no labels.
+    assert_eq!(sources.len(), 21);
 }

@@ -2,7 +2,7 @@
 
 use super::*;
 
-/// The certificate is for the server's address, which is known only once it listens.
+/// Issues a certificate for the server's address, which is known only once the server listens.
 fn certify(authority: &Authority, server: &Server) {
     authority.issue("node.pem", &[&server.api.ip().to_string()]);
 }
@@ -60,7 +60,7 @@ fn three_nodes_an_agent_and_the_ui_work_over_tls() {
     let first = start(&authority.issue("node.pem", &["log1.test"]), &[]);
     certify(&authority, &first);
     let peer = first.api.ip().to_string();
-    // These have names alone, which the others learn by gossip.
+    // These nodes' certificates have only DNS names, which the other nodes learn by gossip.
     let _others = ["log2.test", "*.logs.test"]
         .map(|name| start(&authority.issue(name, &[name]), &["--peer", &peer]));
     host.append(

@@ -140,7 +140,7 @@ fn secrets_come_from_the_client_config_and_from_systemd_but_not_from_flags() {
             .success()
     };
     assert_eq!(configured("query").lines(), ["found"]);
-    // A node calls itself for this, with no cluster secret.
+    // A repair makes the node call itself, which must work without a cluster secret.
     configured("repair");
 
     host.append("by-file.toml", "token-file = '~/credentials/oklog.token'\n");

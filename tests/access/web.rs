@@ -1,4 +1,4 @@
-//! What a browser sends on a page's behalf.
+//! Requests that a browser sends on behalf of a web page.
 
 use super::*;
 

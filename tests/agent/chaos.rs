@@ -1,5 +1,6 @@
-//! Numbered lines through rotations and saves of every style, while agent and server are killed.
-//! Beside that log are numbered workers, and a job whose runs all write the same line.
+//! Ships numbered lines through every style of rotation and saving, while the agent and the server
+//! are killed. Next to that log are the logs of numbered workers, and of a job whose runs all write
+//! the same line.
 //!
 //! The seed fixes the steps; where each kill lands is left to the scheduler.
 //! Set `CHAOS_SEED` to try another.
@@ -36,7 +37,7 @@ fn open_log(host: &Host) -> File {
 }
 
 impl Application<'_> {
-    /// In two writes, so that the agent meets unfinished lines.
+    /// Appends some lines in two writes, so that the agent sees unfinished lines.
     fn write(&mut self, rng: &mut Rng) {
         let count = 1 + (rng.u32(..2000) >> rng.u8(..12));
         let text = text_of(&numbered(self.written..self.written + count));
@@ -63,7 +64,8 @@ impl Application<'_> {
             self.host.rename(LOG, &first);
             let next = open_log(self.host);
             if rng.bool() {
-                // It has not been told of the rotation yet.
+                // The application has not been told of the rotation yet, and still writes to the
+                // old file.
                 self.write(rng);
             }
             self.file = next;
@@ -71,7 +73,7 @@ impl Application<'_> {
             self.copy_slowly(&std::fs::read(self.host.path(LOG)).unwrap(), &first, rng);
             self.file.set_len(0).unwrap();
         }
-        // At once, or a rotation later, as with delaycompress.
+        // Compress at once, or in a later rotation, as with `delaycompress`.
         let index = rng.usize(..3);
         if self.rotated.get(index) == Some(&None) {
             let (plain, extension) = (self.rotated_name(index + 1, None), rng.choice(EXTENSIONS));
@@ -82,7 +84,7 @@ impl Application<'_> {
         }
     }
 
-    /// Someone adds a line in an editor.
+    /// Adds a line as a person would in an editor.
     fn save(&mut self, rng: &mut Rng) {
         let mut text = std::fs::read(self.host.path(LOG)).unwrap();
         text.extend(text_of(&numbered(self.written..self.written + 1)).bytes());
@@ -101,7 +103,8 @@ impl Application<'_> {
     }
 }
 
-/// Not a wait for anything: it moves the moment at which the next step meets the agent.
+/// Sleeps for a random time, only to vary the point in the agent's work at which the next step
+/// falls.
 fn pause(rng: &mut Rng, most_millis: u64) {
     std::thread::sleep(Duration::from_micros(rng.u64(..most_millis * 1000)));
 }

@@ -1,4 +1,5 @@
-//! `check`, `status --check` and `--deadline`: the agent says what is wrong, and its exit status does too.
+//! `check`, `status --check` and `--deadline`: the agent reports problems in its output and in its
+//! exit status.
 
 use crate::support::*;
 

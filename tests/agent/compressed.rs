@@ -6,7 +6,7 @@ use crate::support::*;
 
 pub(super) const EXTENSIONS: [&str; 4] = ["gz", "zst", "xz", "bz2"];
 
-/// One stream, in the format that `extension` names.
+/// Compresses `text` as one stream, in the format that `extension` names.
 pub(super) fn pack(extension: &str, text: impl AsRef<[u8]>) -> Vec<u8> {
     let (text, mut packed) = (text.as_ref(), Vec::new());
     match extension {

@@ -192,7 +192,7 @@ fn spool_damage_costs_only_the_damaged_batch() {
 fn zeroed_positions_fall_back_to_their_copy_and_then_to_reading_again() {
     let (server, host) = (Server::start(), Host::new());
     host.append("app.log", "one\n");
-    // In bulk mode no spool file stays, from which the positions could be had again.
+    // Bulk mode leaves no spool file from which the positions could be recovered.
     host.ship(server.bulk, &APP);
     std::fs::write(host.path("state/positions"), [0; 100]).unwrap();
     host.ship(server.fast, &APP);

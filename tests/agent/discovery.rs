@@ -92,7 +92,7 @@ fn batches_fan_out_by_weight() {
         host.append("app.log", "line\n");
         wait_until("the line arrives", || received(&heavy) + received(&light) == written);
     }
-    // The bounds lie so far out that chance crosses them once in a billion runs.
+    // The bounds are so wide that chance exceeds them only once in a billion runs.
     assert!((3..=65).contains(&received(&light)), "{} of 150", received(&light));
 }
 

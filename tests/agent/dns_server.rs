@@ -50,7 +50,8 @@ impl DnsServer {
     }
 }
 
-/// A host's name spells its address: `127-0-0-1.test`. That of `0.0.0.0` is `.`.
+/// Encodes a host name that spells the address, such as `127-0-0-1.test`. The name for `0.0.0.0` is
+/// `.`.
 fn host_name(socket: SocketAddr) -> Vec<u8> {
     if socket.ip().is_unspecified() {
         return vec![0];
@@ -85,7 +86,7 @@ impl Zone {
         ]
         .concat();
         for data in records {
-            // The name is a pointer to the question's.
+            // The record's name is a compression pointer to the name in the question.
             let fields: [&[u8]; 6] = [
                 &[0xc0, 12],
                 &kind.to_be_bytes(),

@@ -48,7 +48,7 @@ impl Save {
     }
 }
 
-/// Not a wait for anything: it lets a scan fall between two steps of a save.
+/// Sleeps only so that one of the agent's scans can fall between two steps of a save.
 fn let_the_agent_look() {
     std::thread::sleep(std::time::Duration::from_millis(40));
 }

@@ -100,7 +100,7 @@ fn ten_thousand_files_are_followed_with_256_descriptors() {
     assert_eq!(server.query(&["-c", "second"]).text(), "10000\n");
 }
 
-/// An agent whose spool is full, with `app.log` deleted before it is read.
+/// Starts an agent whose spool is full, and deletes `app.log` before the agent has read it all.
 fn pinning(server: &mut Server, host: &Host, args: &[&str]) -> Running {
     server.process.kill();
     host.append_lines("app.log", &service_log(1, 30_000));

@@ -1,4 +1,5 @@
-//! Batches stay in the spool until they are stored, and are resent if their server loses them first.
+//! Batches stay in the spool until they are stored, and are resent if their server loses them
+//! first.
 
 use serde_json::Value;
 
@@ -14,7 +15,7 @@ fn wait_for_kept(host: &Host, records: u64) -> Value {
     })
 }
 
-/// Kills the server, and takes what it had not synced, as a power cut does.
+/// Kills the server, and removes the data that it had not synced, as a power cut would.
 fn lose_backlog(server: &mut Server) {
     server.process.kill();
     let backlog = files_in(&server.folder("ingest"), "active");
@@ -133,7 +134,7 @@ fn a_reader_gets_each_line_once_whether_it_came_before_the_loss_or_before_the_re
     lose_backlog(&mut server);
     server.restart();
     assert!(read_once(&server, &host, "cursor").is_empty());
-    // The server remembers across a restart that the reader has gone on.
+    // The server remembers across a restart that the reader has passed the lost batch.
     server.restart();
     host.ship_verbatim(server.fast, &APP);
     assert_eq!(read_once(&server, &host, "cursor"), numbered(100..200));

@@ -136,7 +136,7 @@ fn sigterm_with_a_full_spool_keeps_every_byte_that_it_took_from_stdin() {
     server.process.kill();
     let text = text_of(&service_log(1, 100_000));
     host.append("input", &text);
-    // The two share their offset.
+    // This handle and the agent's stdin share their file offset.
     let mut input = std::fs::File::open(host.path("input")).unwrap();
     let mut command = host.command(&[&server.fast.to_string(), "--buffer-size", "100KiB"]);
     let agent = Running::start(command.stdin(input.try_clone().unwrap()));

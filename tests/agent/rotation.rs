@@ -1,4 +1,4 @@
-//! Which file is which, as logs are rotated, replaced and moved.
+//! How the agent identifies files as logs are rotated, replaced and moved.
 
 use std::fs::File;
 use std::os::unix::fs::{FileExt, symlink};

@@ -1,4 +1,4 @@
-//! Nothing that a glob matches is left out in silence.
+//! The agent reports every file that a glob matches and that it does not read.
 
 use std::os::unix::fs::symlink;
 use std::os::unix::net::UnixListener;

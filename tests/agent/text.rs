@@ -1,4 +1,4 @@
-//! Files as people have them, and the shaping of their lines.
+//! The encodings and line endings of real files, and the shaping of their lines.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;

@@ -1,4 +1,5 @@
-//! The times and joins of logs as programs write them, and the advice when they are in doubt.
+//! Timestamps and multi-line records in real programs' logs, and the agent's advice when they are
+//! ambiguous.
 
 use std::fs::File;
 use std::path::Path;
@@ -10,7 +11,8 @@ use crate::support::*;
 
 const AUTO: [&str; 4] = ["--timestamp", "auto", "--multiline", "auto"];
 
-/// A file in `logs/`, its zone, and the time of each record. A bare clock is of 2026-01-15, UTC.
+/// A file in `logs/`, its zone, and the time of each record. A time without a date is on
+/// 2026-01-15, in UTC.
 const LOGS: [(&str, &str, &str); 20] = [
     ("mariadb-hour", "UTC", "2026-01-14T23:59:00 03:10:00 09:59:00 10:00:00"),
     ("zeek-tabs", "UTC", "09:30:05.250 10:30:05.250"),
@@ -215,7 +217,7 @@ fn dockers_attrs_and_a_held_line_survive_a_kill() {
     assert!(records.iter().all(|record| record["attributes"] == json!({"tag": "shop"})));
 }
 
-/// The state has the order of day and month, and a record with attributes that holds a line.
+/// The saved state holds the order of day and month, and an unfinished record with attributes.
 #[test]
 fn version_1_of_the_shaping_state_resumes_exactly() {
     let (server, host) = (Server::start(), Host::new());
@@ -234,7 +236,8 @@ fn version_1_of_the_shaping_state_resumes_exactly() {
     assert_eq!(records[1]["attributes"], json!({"tag": "shop"}));
 }
 
-/// The state has seen two lines whose `EST` was taken for a word, so a third makes it a zone.
+/// The saved state has counted two lines whose `EST` was taken for a word, so a third such line
+/// makes `EST` a zone.
 #[test]
 fn a_saved_count_of_repeated_words_resumes_exactly() {
     let (server, host) = (Server::start(), Host::new());

@@ -1,4 +1,4 @@
-//! Log text stays text, whatever it holds.
+//! Log text in a notification is never interpreted as markup, whatever it contains.
 
 use super::*;
 

@@ -8,14 +8,14 @@ fn evaluated(node: &Server) -> u64 {
     node.metric("oklog_alerts_evaluated")
 }
 
-/// Three nodes with one rule, named `errors`. The one that evaluates it is first.
+/// Starts three nodes with one rule, named `errors`. The node that evaluates it comes first.
 fn three_with(config: &Config) -> [Server; 3] {
     let mut nodes = cluster(["ingeststore"; 3], &["--config", &config.path]);
     eventually(|| {
-        // The rule may still be on its way to a node that joined late.
+        // The rule may still be moving to a node that joined late.
         let mut seen = Vec::new();
         for _ in 0..2 {
-            wait_for_a_round(&nodes);
+            wait_for_polls(&nodes);
             seen.push(nodes.each_ref().map(evaluated));
         }
         let is_settled = seen[0] == seen[1] && seen[0].iter().sum::<u64>() == 1;
@@ -26,8 +26,8 @@ fn three_with(config: &Config) -> [Server; 3] {
     nodes
 }
 
-/// Waits until each node has been asked for its rules by the others, twice over.
-fn wait_for_a_round(nodes: &[Server]) {
+/// Waits until the other nodes have polled each node for its rules twice.
+fn wait_for_polls(nodes: &[Server]) {
     let asked = |node: &Server| -> usize {
         let text = node.request("GET", "/metrics").send().unwrap().text().unwrap();
         let lines = text.lines().filter(|line| line.contains("_count{"));
@@ -88,7 +88,7 @@ fn what_a_dead_node_could_not_deliver_is_delivered_by_the_next() {
     webhook.answer("503 Service Unavailable");
     nodes[1].ingest("", "one\n");
     nodes[0].wait_for_alert("errors", |alert| alert["undelivered"] == 2);
-    wait_for_a_round(&nodes);
+    wait_for_polls(&nodes);
     nodes[0].process.kill();
     webhook.answer("200 OK");
     let [fired, recovered] = webhook.wait_for();

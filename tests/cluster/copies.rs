@@ -56,7 +56,8 @@ fn a_dead_store_is_not_written_off_on_the_word_of_one_that_evicted() {
         wait_for_status(node, |status| count_in_state(status, "down") == 1);
     }
     let repair = run(&mut ingester.command("repair"));
-    // A pass may have given the new store its copies just in time, but nothing shows that.
+    // A repair pass may have given the new store its copies just in time, but the cluster cannot
+    // prove that.
     assert!(repair.stderr.contains("only on missing stores"), "{}", repair.stderr);
     assert_eq!(query_all(&ingester).status, Some(3));
 }
@@ -127,7 +128,8 @@ fn a_batch_that_arrived_again_in_a_later_window_ends_with_two_copies() {
     let flags = ["--store.window", "1s", "--store.settle-after", "200ms"];
     let ingester = node("ingest", None, &flags[..2]);
     let [first, second] = [(); 2].map(|()| node("store", Some(&ingester), &flags));
-    // A store that has yet to hear of the other would keep the only copy, and repair would place the second anywhere.
+    // Wait for gossip. A store that has not heard of the other store would keep the only copy, and
+    // repair could then put the second copy anywhere.
     [&ingester, &first, &second].into_iter().for_each(|node| wait_until_whole(node, 3));
     let mut batch = BatchBuilder::default();
     let (source, now) = (Source::new("app".parse().unwrap(), []).unwrap(), SystemClock.now());

@@ -19,7 +19,7 @@ fn any_node_may_be_killed_under_load_and_all_is_whole_when_it_returns() {
             if step == 15 {
                 nodes[victim].process.kill();
             }
-            // Searching all the while also paces the writer.
+            // The continuous searches also slow the writer down.
             let found = query_all(&nodes[asked]).lines();
             compare(&found[..found.len().min(end - 3000)], &lines[..end - 3000]).unwrap();
         }

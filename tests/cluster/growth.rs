@@ -1,4 +1,4 @@
-//! Nodes that come and go by plan.
+//! Nodes that join and leave as planned.
 
 use super::*;
 
@@ -33,7 +33,7 @@ fn an_overloaded_ingester_sends_agents_to_a_new_one() {
         let target = targets.into_iter().find(|target| target["address"] == node.fast.to_string());
         target.map_or(0, |target| target["batches"].as_u64().unwrap())
     };
-    // Left to itself, the agent would send every other batch to each.
+    // Without load shedding, the agent would alternate between the two ingesters.
     let (mut at_busy, mut at_new_by_then) = (0, 0);
     wait_until("16 batches in a row go to the new ingester", || {
         busy.ingest("", text_of(&numbered(0..2000)));
@@ -83,7 +83,8 @@ fn the_only_store_cannot_be_drained() {
 fn a_newcomer_calls_no_answer_complete_before_it_has_heard_of_a_missing_ingester() {
     let store = node("store", None, &[]);
     let ingester = node("ingest", Some(&store), &["--ingest.segment-flush-age", "1h"]);
-    // The dead are told of in turn, so each that is not missed delays the word of the one that is.
+    // Gossip reports dead nodes one after another, so these nodes, which leave cleanly, delay the
+    // news of the missing ingester.
     for _ in 0..4 {
         node("ingest", Some(&store), &[]).process.terminate().success();
     }

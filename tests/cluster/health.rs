@@ -7,7 +7,7 @@ fn a_store_that_cannot_write_shows_in_status_readiness_and_metrics_until_it_can(
     let [ingester, store] = cluster(["ingest", "store"], &[]);
     let get = |route| answer(store.request("GET", route));
     assert_eq!(get("/ready"), (200, "OK\n".to_owned()));
-    // Root may write to any folder, but not to one that is gone.
+    // Move the folder away, because permissions would not stop a test that runs as root.
     std::fs::rename(store.folder("store"), store.folder("away")).unwrap();
     ingester.ingest("", "a line\n");
     wait_for_status(&ingester, |status| status["problems"].to_string().contains("cannot write"));

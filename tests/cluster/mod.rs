@@ -82,7 +82,7 @@ fn stored_records(node: &Server) -> u64 {
     node.metric("oklog_store_records")
 }
 
-/// Asks once. The answer must have just these lines, or say that it is partial.
+/// Queries once. The answer must have exactly these lines, or say that it is partial.
 #[track_caller]
 fn assert_whole_or_partial(node: &Server, lines: &[String]) {
     let answer = query_all(node);
@@ -91,7 +91,7 @@ fn assert_whole_or_partial(node: &Server, lines: &[String]) {
     }
 }
 
-/// Waits for a complete answer, and fails on the first one that lacks any of these lines.
+/// Waits for a complete answer, and fails if that answer lacks any of these lines.
 #[track_caller]
 fn wait_for_honest_answer(node: &Server, lines: &[String]) {
     let answer = eventually(|| {
@@ -101,7 +101,7 @@ fn wait_for_honest_answer(node: &Server, lines: &[String]) {
     compare(&answer.success().lines(), lines).unwrap();
 }
 
-/// A node that keeps its backlog for itself until it restarts.
+/// Starts a node that hands its backlog to no store until it restarts.
 fn holding_node(role: &str, peer: &Server, extra: &[&str]) -> Server {
     node(role, Some(peer), &[&["--ingest.segment-flush-age", "1h"], extra].concat())
 }

@@ -35,7 +35,7 @@ fn a_readers_output_equals_the_input_through_stops_kills_resends_and_compactions
         match rng.u8(..8) {
             0 => nodes[rng.usize(..3)].restart(),
             1 | 2 => {
-                // It catches signals before it connects.
+                // The reader installs its signal handlers before it connects.
                 wait_until("the reader is connected", || {
                     nodes.iter().any(|node| node.metric("oklog_tail_subscribers") > 0)
                 });
@@ -106,10 +106,10 @@ fn a_reader_waits_for_a_missing_ingester_and_names_it_and_a_plain_tail_goes_on()
 #[test]
 fn new_ingesters_that_join_through_a_store_start_ahead_of_a_reader_who_is_ahead_of_the_clocks() {
     let [store, first] = cluster(["store", "ingest"], &["--cluster.name", "ahead"]);
-    // As a reader's round does, after a batch from a clock that was ahead.
+    // Raise the ingester's watermark, as a reader does after a batch from a clock that was ahead.
     let wanted = jiff::Timestamp::now().as_millisecond() + 600_000;
-    let vouch = first.request("POST", &format!("/ingest/_vouch?wanted={wanted}"));
-    assert_eq!(answer(vouch.header("oklog-cluster", "ahead")).0, 200);
+    let raise = first.request("POST", &format!("/ingest/_vouch?wanted={wanted}"));
+    assert_eq!(answer(raise.header("oklog-cluster", "ahead")).0, 200);
     let host = Host::new();
     let read = || run(&mut first.reader(&host.path("cursor"), &["--once"])).success().lines();
     assert!(read().is_empty());

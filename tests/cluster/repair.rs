@@ -45,7 +45,7 @@ fn a_repaired_loss_stays_repaired_through_a_pass_that_misses_a_newer_store() {
     run(&mut first.command("repair")).success();
     wait_until_whole(&first, 2);
 
-    // It goes before it has made a pass of its own.
+    // This store dies before it has run a repair pass of its own.
     let mut newer = node("store", Some(&first), &[]);
     wait_until_up(3);
     newer.process.kill();

@@ -4,7 +4,8 @@ use tempfile::TempDir;
 
 use super::*;
 
-/// Of `lines`, the first half is stored. The second was only on a node that is now replaced.
+/// A cluster in which a node was replaced. The first half of `lines` is stored, and the second half
+/// was only on the replaced node.
 struct Replacement {
     asked: Server,
     successor: Server,

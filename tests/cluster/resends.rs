@@ -2,7 +2,7 @@
 
 use super::*;
 
-/// The agent sends to one of three nodes, which keeps its backlog for itself.
+/// Three nodes and an agent. The agent sends to a node that hands its backlog to no store.
 struct Scene {
     survivor: Server,
     doomed: Server,

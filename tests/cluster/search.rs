@@ -1,4 +1,4 @@
-//! Any node answers for all.
+//! Any node answers a search for the whole cluster.
 
 use super::*;
 

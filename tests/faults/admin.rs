@@ -33,14 +33,15 @@ impl System<'_> {
         self.world.history.record(Event::Step(what));
     }
 
-    /// The cluster as this host sees it. The latest answer is kept in `status.json`.
+    /// Returns the cluster's status as this host sees it. The latest answer is kept in
+    /// `status.json`.
     pub(super) fn status(&self, host: Host) -> Option<ClusterStatus> {
         let status = self.world.run(SWITCH, &format!("oklog status -o json --store {}", host.ip()));
         std::fs::write(self.world.path("status.json"), &status.stdout).unwrap();
         serde_json::from_slice(&status.stdout).ok()
     }
 
-    /// Whether the status of some running node has these words.
+    /// Returns whether the status of some running node contains `words`.
     pub(super) fn reports(&self, words: &str) -> bool {
         self.running().any(|node| {
             let line = format!("oklog status --store {}", node.host.ip());
@@ -61,7 +62,7 @@ impl System<'_> {
         self.world.history.record(Event::Lost { cause: Cause::Replaced, lines, from });
     }
 
-    /// Waits until the cluster gives up a replaced node by itself, which it must then report.
+    /// Waits until the cluster forgets a replaced node by itself, and reports the possible loss.
     pub(super) fn wait_for_possible_loss(&self) -> Waited {
         self.wait_until("status reports a possible loss", || self.reports(POSSIBLE_LOSS))
     }
@@ -74,8 +75,8 @@ impl System<'_> {
         if is_asked { self.forget(dead) } else { Ok(()) }
     }
 
-    /// An ingest folder that lost its latest synced batches has gone back, so the cluster reports a
-    /// possible loss. Accepting that excuses no line beyond those of the damaged file.
+    /// Accepts the possible loss that the cluster reports for each ingest folder that has lost its
+    /// latest synced batches. This excuses only the lines of the damaged file.
     pub(super) fn accept_damaged_backlogs(&self) {
         self.damaged_ingesters.lock().unwrap().retain(|id| {
             let is_asked = self.reports(&format!("accept that with `oklog forget {id}`"));
@@ -83,7 +84,7 @@ impl System<'_> {
         });
     }
 
-    /// The command is refused until gossip has found the node down.
+    /// Runs `oklog forget` until it succeeds. It is refused until gossip has found the node down.
     pub(super) fn forget(&self, dead: &DeadNode) -> Waited {
         self.world.history.record_loss(Cause::Forgotten, dead.backlog.clone());
         self.wait_until("the node is forgotten", || {
@@ -91,12 +92,13 @@ impl System<'_> {
         })
     }
 
-    /// True if `oklog drain` says that the other stores hold all that this one does.
+    /// Drains a store. Returns true if `oklog drain` says that the other stores hold all its
+    /// records.
     pub(super) fn drain(&self, node: &Node<'_>) -> bool {
         self.administer(&format!("drain {}", node.host.api())).status == Some(0)
     }
 
-    /// Takes a node out as the manual says, and then wipes it. No line may be lost by that.
+    /// Removes a node as the manual describes, and then wipes it. This must lose no line.
     pub(super) fn retire(&self, node: &Node<'_>) -> Waited {
         let id = self.id_of(node)?;
         self.wait_until("the node has handed over all that it holds", || {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use rustix::process::Signal;
 
 use super::checker;
-use super::history::{Event, History, Search, Stock};
+use super::history::{Copies, Event, History, Search};
 use super::layout::{COPIES, SWITCH};
 use super::lines::{LAST_LINE, Line, Lines};
 use super::node::ARCHIVE;
@@ -30,11 +30,11 @@ pub(super) fn conclude(system: &System<'_>) -> Waited {
     if plan.is_soak {
         return Ok(());
     }
-    // Once the tail's last lines are stored, no copy is on its way.
+    // Once the tail's last lines are stored, no copy is still in transit.
     system.wait_until_stored()?;
-    history.record(Event::Kept(Stock { stores: stored(system), archive: archived(system)? }));
+    history.record(Event::Kept(Copies { stores: stored(system), archive: archived(system)? }));
     remove_spares(system);
-    history.record(Event::Repaired(Stock { stores: stored(system), archive: archived(system)? }));
+    history.record(Event::Repaired(Copies { stores: stored(system), archive: archived(system)? }));
     repair_once_more(system);
     Ok(())
 }
@@ -64,14 +64,15 @@ fn finish_tail(system: &System<'_>) -> Waited {
     caught_up
 }
 
-/// What each store holds. All of them are paused, so that no copy moves between two readings.
+/// Returns the lines in each store. All stores are paused, so that no copy moves between two
+/// readings.
 fn stored(system: &System<'_>) -> Vec<Lines> {
     let stores = system.world.plan.layout().stores.iter().map(|&host| system.node(host));
     let _paused = Vec::from_iter(stores.clone().map(|store| store.pause()));
     stores.map(|store| system.world.lines_in(&store.stored())).collect()
 }
 
-/// What the bucket holds, as a new node reads it.
+/// Returns the lines in the bucket, as a new node reads them.
 fn archived(system: &System<'_>) -> Waited<Lines> {
     let world = system.world;
     if !world.plan.has_archive() {
@@ -99,7 +100,7 @@ fn remove_spares(system: &System<'_>) {
     });
 }
 
-/// The repair of a cluster that has all its copies must copy nothing.
+/// Runs one more repair, which must copy nothing, because the cluster has all its copies.
 fn repair_once_more(system: &System<'_>) {
     let copied_bytes = || -> Option<u64> {
         let read = |metrics: String| {

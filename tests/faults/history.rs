@@ -39,14 +39,14 @@ pub(super) enum Take {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Search {
-    /// The one writer whose stream is searched.
+    /// If this is set, only this writer's stream is searched.
     pub only: Option<usize>,
     pub take: Take,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Answer {
-    /// The address of the node that gave it.
+    /// The address of the node that answered.
     pub node: String,
     pub search: Search,
     pub asked: Moment,
@@ -57,23 +57,23 @@ pub(super) struct Answer {
 /// A reason for which a complete answer may lack lines.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(super) enum Cause {
-    /// An ingester held them in a file that was damaged.
+    /// An ingester held the lines in a file that was damaged.
     Destroyed,
-    /// An ingester held them when `oklog forget` was run on it.
+    /// An ingester held the lines when `oklog forget` was run on it.
     Forgotten,
-    /// Every store that held them has evicted them.
+    /// Every store that held the lines has evicted them.
     Evicted,
-    /// `oklog streams delete` was run on their stream while, or after, they were written.
+    /// `oklog streams delete` was run on the lines' stream while, or after, they were written.
     Deleted,
-    /// An ingester held them, and a new node, or its own snapshot, has had its address for
-    /// `--cluster.forget-replaced-after`. Nobody chose this loss: it is the one deliberate
-    /// exception to the rule that an answer is complete only when that can be shown.
+    /// An ingester held the lines, and a new node, or a snapshot of the ingester, has had its
+    /// address for `--cluster.forget-replaced-after`. No operator chose this loss: it is the one
+    /// deliberate exception to the rule that an answer is complete only when that can be proved.
     Replaced,
 }
 
-/// What each store held at one moment, and what the archive did.
+/// The lines that each store, and the archive, held at one moment.
 #[derive(Debug, Default, Serialize, Deserialize)]
-pub(super) struct Stock {
+pub(super) struct Copies {
     pub stores: Vec<Lines>,
     pub archive: Lines,
 }
@@ -84,9 +84,9 @@ pub(super) enum Event {
     Healed,
     /// An operator's act begins.
     Act(String),
-    /// A step of that act, for whoever reads the history.
+    /// A step of that act. It serves only people who read the history.
     Step(String),
-    /// It comes before the lines are in the file.
+    /// A writer's progress. This is recorded before the lines are written to the file.
     Written {
         writer: usize,
         lines: u32,
@@ -95,7 +95,8 @@ pub(super) enum Event {
         writer: usize,
         lines: u32,
     },
-    /// The writer's agent has nothing left to send or to keep, so the stores must have this many lines.
+    /// The writer's agent has nothing left to send or to keep, so the stores must have this many
+    /// lines.
     Resent {
         writer: usize,
         lines: u32,
@@ -118,11 +119,11 @@ pub(super) enum Event {
         lines: Lines,
         told_of_gap: bool,
     },
-    /// The copies once the cluster calls itself whole, with no help from `oklog repair`.
-    Kept(Stock),
-    /// The copies once `oklog repair` has had its time to remove the spares.
-    Repaired(Stock),
-    /// A process ended by itself, or something did not come about in time.
+    /// The copies when the cluster first reports no problems, without help from `oklog repair`.
+    Kept(Copies),
+    /// The copies after `oklog repair` has had time to remove the spares.
+    Repaired(Copies),
+    /// A process ended unexpectedly, or a wait timed out.
     Failed(String),
 }
 

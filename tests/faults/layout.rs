@@ -4,15 +4,15 @@
 pub(super) const COPIES: usize = 2;
 pub(super) const API_PORT: u16 = 7650;
 
-/// The last part of its address.
+/// A host, identified by the last byte of its IP address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Host(pub u8);
 
-/// Where the agents run.
+/// The host on which the agents run.
 pub(super) const SENDER: Host = Host(6);
-/// It runs a node only during an act: a clone, or a node that returns at a new address.
+/// The host that runs a node only during an act: a clone, or a node that returns at a new address.
 pub(super) const SPARE: Host = Host(7);
-/// It has the bridge, the name server, the bucket and the clients.
+/// The host with the bridge, the name server, the bucket and the clients.
 pub(super) const SWITCH: Host = Host(9);
 
 impl Host {
@@ -25,7 +25,7 @@ impl Host {
     }
 }
 
-/// As `--peer` and `--store` take them.
+/// Formats the hosts' addresses as `--peer` and `--store` take them.
 pub(super) fn addresses(hosts: &[Host]) -> String {
     hosts.iter().map(|host| host.ip()).collect::<Vec<_>>().join(",")
 }
@@ -55,7 +55,8 @@ impl Role {
     }
 }
 
-/// A host in both lists runs `ingeststore`, whose roles talk without sockets and fail together.
+/// The ingesters and stores of a run. A host in both lists runs `ingeststore`, whose roles talk
+/// without sockets and fail together.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Layout {
     pub ingesters: &'static [Host],

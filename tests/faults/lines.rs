@@ -10,9 +10,10 @@ use serde::{Deserialize, Serialize};
 pub(super) struct Writer {
     pub name: &'static str,
     pub flags: &'static str,
-    /// Its agent is run anew for each burst of lines, so that its exit is their acknowledgement.
+    /// The agent is started anew for each burst of lines, so its exit shows that they are
+    /// acknowledged.
     pub is_once: bool,
-    /// Its acknowledged lines outlast the loss of an ingester.
+    /// The writer's acknowledged lines survive the loss of an ingester.
     pub is_replicated: bool,
 }
 
@@ -32,7 +33,7 @@ pub(super) const WRITERS: [Writer; 8] = [
     Writer { name: "scratch", flags: "--mode durable --once", is_once: true, is_replicated: false },
 ];
 
-/// The writers whose agents live on, and so must resend what a lost ingester had acknowledged.
+/// The writers whose agents keep running, and so must resend what a lost ingester had acknowledged.
 pub(super) const RESENDING: [usize; 2] = [0, 1];
 /// The writer whose lines are acknowledged, at a known moment, while only an ingester holds them.
 /// Its spool is removed after each run, so that no resend hides what becomes of that copy.
@@ -40,7 +41,7 @@ pub(super) const DURABLE_ONCE: usize = 5;
 /// The writer whose stream is deleted. It has no other use, so a deletion hides no evidence.
 pub(super) const SCRATCH: usize = 7;
 
-/// Sent after all others, to show that the tail has caught up.
+/// The line that is sent after all others, to show that the tail has caught up.
 pub(super) const LAST_LINE: &str = "end";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -51,7 +52,8 @@ pub(super) struct Line {
 }
 
 impl Line {
-    /// The end of the text follows from the number, so that a changed line shows.
+    /// Returns the line's text. It ends in a hash of the number, so that a corrupted line is
+    /// noticed.
     pub(super) fn text(self) -> String {
         let mark = u64::from(self.number + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
         format!("{} {} trace={mark:016x}", WRITERS[self.writer].name, self.number)
@@ -74,7 +76,7 @@ struct Run {
     end: u32,
 }
 
-/// Some output, in its order.
+/// The lines of some output, in their order.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Lines {
     runs: Vec<Run>,

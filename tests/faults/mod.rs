@@ -1,5 +1,5 @@
-//! The fault harness: a whole system under load, faults and operators' acts, and a checker of what it did.
-//! `tests/faults/run` starts it, and `docs/reliability.md` describes it.
+//! The fault harness: a whole system under load, faults and operators' acts, and a checker of what
+//! it did. `tests/faults/run` starts it, and `docs/reliability.md` describes it.
 
 mod admin;
 mod checker;
@@ -37,7 +37,7 @@ use self::world::World;
 const FAULT_ROUNDS_BETWEEN_ACTS: usize = 2;
 const MOST_VIOLATIONS_SHOWN: usize = 20;
 
-/// Ends the workload, also when the thread that holds it panics.
+/// Ends the workload when it is dropped, even if its thread panics.
 struct Ending<'a>(&'a AtomicBool);
 
 impl Drop for Ending<'_> {
@@ -46,7 +46,7 @@ impl Drop for Ending<'_> {
     }
 }
 
-/// Does all that the plan holds in store for the cluster.
+/// Injects the plan's faults, and performs its operator's acts.
 fn disturb(system: &System<'_>, mut rng: Rng) -> Waited {
     let (plan, started) = (&system.world.plan, Instant::now());
     let (mut nemesis, mut operator) =
@@ -71,7 +71,8 @@ fn disturb(system: &System<'_>, mut rng: Rng) -> Waited {
         }
         turn += 1;
     }
-    // An eviction leaves single copies for good, which any later wipe could rightly destroy.
+    // Eviction comes last, because it leaves single copies, which a later wipe could legitimately
+    // destroy.
     if plan.acts.contains(&Act::Evict) {
         operator.perform(Act::Evict)?;
     }
@@ -95,7 +96,7 @@ fn perform(system: &System<'_>) -> Waited {
     conclusion::conclude(system)
 }
 
-/// Runs the plan, and panics if a promise was broken. The run's folder stays in that case.
+/// Runs the plan, and panics if a guarantee was broken. The run's folder is kept in that case.
 pub(crate) fn run_and_check(plan: &Plan) {
     // Servers search and compact at a low priority, so runs that share two cores starve each other.
     static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
@@ -104,7 +105,7 @@ pub(crate) fn run_and_check(plan: &Plan) {
     let folder = tempfile::Builder::new().prefix(&prefix).tempdir().unwrap().keep();
     {
         let world = World::new(plan.clone(), folder.clone());
-        // A wait that was given up is in the history, where the checker finds it.
+        // A wait that timed out is recorded in the history, where the checker finds it.
         _ = System::start(&world).and_then(|system| perform(&system));
     }
     let mut verdict = checker::check(&History::read(&folder.join("history.jsonl")));

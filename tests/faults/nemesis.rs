@@ -22,7 +22,8 @@ type Healing<'a> = Box<dyn FnOnce() + 'a>;
 pub(super) struct Nemesis<'a> {
     system: &'a System<'a>,
     rng: Rng,
-    /// Each kind comes once before any comes again, so that a short run has them all.
+    /// The kinds of fault that are still to come. Each comes once before any repeats, so that a
+    /// short run has them all.
     deck: Vec<Kind>,
 }
 
@@ -61,7 +62,8 @@ impl Kind {
         Self::BucketAway,
         Self::RestartReader,
     ];
-    /// Two of these in a row could destroy both copies, so the cluster must be whole in between.
+    /// The faults that destroy data. Two in a row could destroy both copies, so the cluster must
+    /// recover in between.
     const DESTRUCTIVE: [Self; 4] =
         [Self::WipeStore, Self::WipeIngester, Self::DamageStore, Self::DamageIngester];
 }
@@ -92,7 +94,7 @@ impl<'a> Nemesis<'a> {
         }
     }
 
-    /// A round that destroys nothing, and so also suits nodes of the first release.
+    /// Injects a few faults that destroy no data, and so also suit nodes of the first release.
     pub(super) fn passing_round(&mut self) {
         let count = self.rng.usize(1..=MOST_AT_ONCE);
         let kinds = self.rng.choose_multiple(Kind::PASSING, count);
@@ -137,7 +139,7 @@ impl<'a> Nemesis<'a> {
         system.wait_until_resent(&dead.backlog)
     }
 
-    /// Destroys some or all of a stopped node's data, and says what it did.
+    /// Destroys some or all of a stopped node's data, and returns a description of the damage.
     fn destroy(&mut self, kind: Kind, node: &Node<'_>) -> String {
         let (world, mut dice) = (self.system.world, self.rng.fork());
         let files = match kind {
@@ -166,7 +168,7 @@ impl<'a> Nemesis<'a> {
         healings
     }
 
-    /// Lets the faults last, now and then for so long that nodes give each other up.
+    /// Lets the faults last a while, sometimes long enough for nodes to declare each other down.
     fn hold(&mut self) {
         let longest = if self.rng.u8(..5) == 0 { 10_000 } else { 2500 };
         self.pause(longest);
@@ -214,7 +216,7 @@ impl<'a> Nemesis<'a> {
             Kind::KillAgent => {
                 let agent = &system.agents[self.rng.usize(..WRITERS.len())];
                 note(&agent.name);
-                // Its writer starts it again.
+                // The writer's thread restarts the agent.
                 agent.stop(Signal::KILL);
                 Box::new(|| {})
             }
@@ -261,7 +263,8 @@ impl<'a> Nemesis<'a> {
                 Box::new(move || _ = std::fs::remove_file(filler))
             }
             Kind::Clock => {
-                // Larger jumps elsewhere have stated effects: readers wait, and a writer's order starts anew.
+                // Only stores get large jumps. On other hosts those have documented effects:
+                // readers wait, and a writer's order starts anew.
                 let seconds = if host != SENDER && !layout.ingesters.contains(&host) {
                     self.rng.i32(-10_000..10_000)
                 } else {
@@ -292,7 +295,7 @@ fn restart<'a>(process: &'a Process<'a>, signal: Signal) -> Healing<'a> {
     Box::new(move || _ = process.start())
 }
 
-/// Flips a bit or cuts the file, and says which.
+/// Flips a bit in the file or truncates it, and returns a description of the damage.
 fn damage(path: &Path, dice: &mut Rng) -> String {
     let file = std::fs::File::options().read(true).write(true).open(path).unwrap();
     let (at, mut byte) = (dice.u64(..file.metadata().unwrap().len().max(1)), [0]);

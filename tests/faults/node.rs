@@ -14,7 +14,7 @@ use crate::support::files_in;
 use crate::system::sh;
 
 pub(super) const ARCHIVE: &str = "--archive s3://logs";
-/// It stands for the ten minutes after which a replaced node counts as forgotten.
+/// Replaces the default of ten minutes after which a replaced node counts as forgotten.
 pub(super) const FORGET_REPLACED_AFTER: Duration = Duration::from_secs(12);
 const FORGET_REPLACED_FLAG: &str = "--cluster.forget-replaced-after";
 const INGEST_LIMITS: &str = "--ingest.segment-flush-age 300ms --ingest.segment-pending-timeout 4s --ingest.drain-timeout 2s";
@@ -79,7 +79,7 @@ impl<'a> Node<'a> {
         *self.setup.lock().unwrap()
     }
 
-    /// The change takes effect at its next start.
+    /// Changes the node's setup, with effect from its next start.
     pub(super) fn change(&self, change: impl FnOnce(&mut Setup)) {
         let mut setup = self.setup.lock().unwrap();
         change(&mut setup);
@@ -95,13 +95,13 @@ impl<'a> Node<'a> {
         std::fs::remove_dir_all(self.data_dir()).unwrap();
     }
 
-    /// Copies its data as a snapshot of a volume does: all of it at one moment, while it runs.
+    /// Copies a running node's data as a volume snapshot does: all of it at one moment.
     pub(super) fn snapshot_to(&self, copy: &Path) {
         let _paused = self.pause();
         sh(&format!("cp -a {:?} {copy:?}", self.data_dir()));
     }
 
-    /// The segments that its ingester holds.
+    /// Returns the segments that the node's ingester holds.
     pub(super) fn backlog(&self) -> Vec<PathBuf> {
         let folder = self.data_dir().join("ingest");
         ["active", "flushed", "pending"].iter().flat_map(|stage| files_in(&folder, stage)).collect()
@@ -111,12 +111,13 @@ impl<'a> Node<'a> {
         self.world.lines_in(&self.backlog())
     }
 
-    /// The segments that its store holds.
+    /// Returns the segments that the node's store holds.
     pub(super) fn stored(&self) -> Vec<PathBuf> {
         files_in(&self.data_dir().join("store"), "seg")
     }
 
-    /// The lines that its store holds. They are read from a copy, which no compaction changes.
+    /// Returns the lines in the node's store. They are read from a copy, which no compaction
+    /// changes.
     pub(super) fn stored_lines(&self) -> Lines {
         let copy = tempfile::tempdir_in(&self.world.folder).unwrap();
         self.snapshot_to(&copy.path().join("data"));

@@ -1,5 +1,5 @@
-//! What operators do on purpose. Each act starts on a sound cluster, goes on under load, and
-//! leaves the same hosts in the same roles. It records what it really destroys, and no more.
+//! Operators' deliberate acts. Each act starts on a healthy cluster, runs under load, and leaves
+//! the same hosts in the same roles. An act records as lost only the lines that it really destroys.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -18,7 +18,7 @@ use super::system::{System, Waited};
 use super::workload::search_everywhere;
 use crate::system::sh;
 
-/// Words of the note by which `oklog status` tells of a clone.
+/// Part of the note with which `oklog status` reports a clone.
 const CLONE_NOTE: &str = "new identity";
 const TIME_TO_NOTICE_A_CLONE: Duration = Duration::from_secs(30);
 
@@ -84,7 +84,8 @@ impl<'a> Operator<'a> {
         search_everywhere(self.system, &mut self.rng.fork());
     }
 
-    /// Searches while a store is stopped, so that answers rest on the copies that the others claim.
+    /// Searches while a store is stopped, so that answers depend on the copies that the other
+    /// stores claim to hold.
     fn search_without(&mut self, store: &Node<'_>) -> Waited {
         self.system.stop_node(store, Signal::TERM);
         self.search();
@@ -121,7 +122,8 @@ impl<'a> Operator<'a> {
         Ok(DeadNode { id, backlog: node.backlog_lines() })
     }
 
-    /// Starts a node on the dead one's data. Its lines are owed again once all nodes have seen it.
+    /// Starts a node on a dead node's data. Searches must find that data again once all nodes have
+    /// seen the new node.
     fn bring_back(&mut self, node: &Node<'_>, dead: DeadNode) -> Waited {
         self.system.wait_until_resent(&dead.backlog)?;
         self.search();
@@ -132,14 +134,15 @@ impl<'a> Operator<'a> {
         Ok(())
     }
 
-    /// The spare host, set up to run as this node does.
+    /// Returns the spare host's node, with the same setup as `node`.
     fn spare_like(&self, node: &Node<'_>) -> &'a Node<'a> {
         let spare = self.system.node(SPARE);
         spare.change(|setup| *setup = node.setup());
         spare
     }
 
-    /// Puts a node back to a snapshot, and stops a store that may have the only copy of later lines.
+    /// Restores a node from a snapshot, and stops a store that may have the only copy of later
+    /// lines.
     fn restore(&mut self, node: &Node<'_>) -> Waited {
         let (system, snapshot) = (self.system, self.system.world.path("snapshot"));
         node.snapshot_to(&snapshot);
@@ -178,7 +181,8 @@ impl<'a> Operator<'a> {
         system.retire(twin)
     }
 
-    /// A new node takes a dead ingester's address, and the old one later returns at another.
+    /// Starts a new node at a dead ingester's address, and later brings the old node back at
+    /// another.
     fn reuse_address(&mut self, node: &Node<'_>) -> Waited {
         let (system, dead) = (self.system, self.kill_for_good(node)?);
         let moved = self.spare_like(node);
@@ -199,7 +203,7 @@ impl<'a> Operator<'a> {
         system.retire(moved)
     }
 
-    /// An `ingeststore` dies with a backlog, and is started as a `store`.
+    /// Kills an `ingeststore` that has a backlog, and restarts it as a `store`.
     fn change_role(&mut self, node: &Node<'_>) -> Waited {
         let (system, usual) = (self.system, node.setup().role);
         let restart_as = |role| {
@@ -230,7 +234,7 @@ impl<'a> Operator<'a> {
         self.system.start_node(node)
     }
 
-    /// A dead node is given up, and then starts again after all.
+    /// Forgets a dead node, and then starts it again.
     fn forget(&mut self, node: &Node<'_>) -> Waited {
         let dead = self.kill_for_good(node)?;
         self.search();
@@ -242,7 +246,7 @@ impl<'a> Operator<'a> {
         self.bring_back(node, dead)
     }
 
-    /// Deletes a stream that is being written to, while one store is away and hears nothing of it.
+    /// Deletes a stream that is being written to, while one store is down and misses the tombstone.
     fn delete_stream(&mut self, absent: &Node<'_>) -> Waited {
         let (system, history) = (self.system, &self.system.world.history);
         system.wait_until("the stream has lines", || history.progress(SCRATCH).acknowledged > 0)?;
@@ -251,7 +255,7 @@ impl<'a> Operator<'a> {
         let command = format!("streams delete {} --yes", WRITERS[SCRATCH].name);
         let deleted = system
             .wait_until("the stream is deleted", || system.administer(&command).status == Some(0));
-        // A line that was on its way during the command may go or stay.
+        // A line that was in transit during the command may or may not be deleted.
         let lines = Lines::numbered(SCRATCH, 0..history.progress(SCRATCH).written);
         history.record(Event::Lost { cause: Cause::Deleted, lines, from });
         deleted?;
@@ -262,7 +266,7 @@ impl<'a> Operator<'a> {
         Ok(())
     }
 
-    /// The other stores evict their oldest lines. The keeper is then drained, and is
+    /// Makes all stores but `keeper` evict their oldest lines. The keeper is then drained, and is
     /// wiped if the drain says that this is safe.
     fn evict_on_all_but(&mut self, keeper: &Node<'_>) -> Waited {
         let (system, history) = (self.system, &self.system.world.history);
@@ -298,8 +302,9 @@ impl<'a> Operator<'a> {
         Ok(())
     }
 
-    /// Runs a stopped store under a size limit for a moment, and returns the lines that it let go.
-    /// It is cut off meanwhile, so that it takes and evicts no line that the harness has not counted.
+    /// Runs a stopped store under a size limit for a moment, and returns the lines that it evicted.
+    /// The store is cut off meanwhile, so that it receives and evicts no line that the harness has
+    /// not counted.
     fn evict_a_third(&self, store: &Node<'_>) -> Waited<BTreeSet<Line>> {
         let (system, before) = (self.system, store.stored_lines().to_set());
         let limit = ByteSize(store.stored_size().as_u64() * 2 / 3);

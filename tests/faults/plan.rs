@@ -12,14 +12,14 @@ use super::operator::Act;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Build {
     Current,
-    /// Those from which the cluster is upgraded.
+    /// The binaries from which the cluster is upgraded.
     Older,
 }
 
 #[derive(Clone, Debug)]
 pub(crate) struct Plan {
     pub(super) seed: u64,
-    /// The run goes on past this until each of its acts has come once.
+    /// The least length of the run, which continues until each of its acts has occurred once.
     pub(super) length: Duration,
     pub(super) has_faults: bool,
     pub(super) acts: Vec<Act>,
@@ -29,7 +29,7 @@ pub(crate) struct Plan {
 }
 
 impl Plan {
-    /// The load alone, on the binaries under test.
+    /// Plans a run of the binaries under test with load, and no faults or acts.
     pub(super) fn calm(seed: u64) -> Self {
         Self {
             seed,
@@ -42,12 +42,12 @@ impl Plan {
         }
     }
 
-    /// Everything starts on the binaries in this folder, and is upgraded under load.
+    /// Plans a run that starts on `older_binaries`, and is upgraded under load.
     pub(crate) fn upgrade(seed: u64, older_binaries: PathBuf) -> Self {
         Self { older_binaries: Some(older_binaries), ..Self::calm(seed) }
     }
 
-    /// The options of `tests/faults/run`. Without that script, it is a minute of faults.
+    /// Reads the options that `tests/faults/run` has set. The default is a minute of faults.
     pub(super) fn from_environment() -> Self {
         let variable = |name| std::env::var(name).ok();
         let number = |name, usual| {
@@ -77,7 +77,8 @@ impl Plan {
         Layout::of_seed(self.seed)
     }
 
-    /// An archive soon has a copy of every line, which hides a store's loss. So even seeds have none.
+    /// Returns whether the run has an archive. An archive soon has a copy of every line, which
+    /// hides a store's loss, so runs with an even seed have none.
     pub(super) fn has_archive(&self) -> bool {
         self.is_soak || self.seed % 2 == 1
     }
@@ -93,7 +94,7 @@ impl Plan {
         }
     }
 
-    /// The command that has the same faults and acts again.
+    /// Returns the command that repeats this run's faults and acts.
     pub(super) fn command(&self) -> String {
         let names = self.acts.iter().map(|act| act.name()).collect::<Vec<_>>().join(",");
         let mut words = vec![format!("tests/faults/run {} {}", self.seed, self.length.as_secs())];

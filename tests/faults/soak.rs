@@ -1,4 +1,4 @@
-//! Watches what each process holds under a steady load.
+//! Watches each process's memory, descriptors and files for growth under a steady load.
 
 use std::time::{Duration, Instant};
 
@@ -7,10 +7,12 @@ use super::lines::WRITERS;
 use super::system::System;
 use super::world::Process;
 
-/// Memory rises and falls with periodic jobs. A few samples, in step with those, would show a false trend.
+/// The number of samples. Memory rises and falls with periodic jobs, so a few samples that fell in
+/// step with those jobs would show a false trend.
 const SAMPLES: usize = 1000;
 
-/// Its growth counts once it is over a tenth, and over the noise.
+/// A measure of a process. The run fails if it grows by more than a tenth, and by more than
+/// `noise`.
 struct Gauge {
     unit: &'static str,
     noise: f64,
@@ -34,11 +36,11 @@ fn descriptors(_: &System<'_>, process: &Process<'_>) -> usize {
     std::fs::read_dir(format!("/proc/{}/fd", process.id().unwrap())).unwrap().count()
 }
 
-/// All that are on its host's disk: segments, spools, drafts, trash and state.
+/// Counts all files on the process's disk: segments, spools, drafts, trash and state.
 fn files(system: &System<'_>, process: &Process<'_>) -> usize {
     let (mut folders, mut count) = (vec![system.world.disk(process.host)], 0);
     while let Some(folder) = folders.pop() {
-        // A folder may go while it is read.
+        // A folder may be removed while it is read.
         for entry in std::fs::read_dir(folder).into_iter().flatten().flatten() {
             if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
                 folders.push(entry.path());
@@ -50,7 +52,8 @@ fn files(system: &System<'_>, process: &Process<'_>) -> usize {
     count
 }
 
-/// Prints the means of the last three quarters of the run, when retention has set in, and compares their ends.
+/// Prints each gauge's mean for the last three quarters of the run, when retention has set in, and
+/// compares the first of those means with the last.
 pub(super) fn watch(system: &System<'_>, length: Duration) {
     let lasting = system
         .agents

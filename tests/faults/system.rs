@@ -18,12 +18,14 @@ use super::plan::Build;
 use super::world::{Process, World};
 use crate::support::append;
 
-/// Longer than any of the product's own waits, with room for a busy machine.
+/// The timeout of the harness's waits. It exceeds all of oklog's own timeouts, with a margin for a
+/// busy machine.
 const HEALING_TIME: Duration = Duration::from_secs(100);
-/// A clock that was wrong over a restart is doubted for a day.
+/// Part of a status note that is tolerated, because a node distrusts its clock for a day if the
+/// clock was wrong across a restart.
 const CLOCK_NOTE: &str = "clock has jumped";
 
-/// Something did not come about in time. The history says what, and the run ends.
+/// A wait timed out. The history says which, and the run ends.
 #[derive(Debug)]
 pub(super) struct GaveUp;
 
@@ -31,16 +33,16 @@ pub(super) type Waited<T = ()> = Result<T, GaveUp>;
 
 pub(super) struct System<'a> {
     pub world: &'a World,
-    /// Those of the layout, and the spare.
+    /// The nodes of the layout, and the spare.
     nodes: Vec<Node<'a>>,
-    /// In the order of [`WRITERS`].
+    /// The agents, in the order of [`WRITERS`].
     pub agents: Vec<Process<'a>>,
     pub reader: Process<'a>,
     pub tail: Process<'a>,
     name_server: Process<'a>,
     bucket: Process<'a>,
     has_given_up: AtomicBool,
-    /// The resending writers rest meanwhile, so that their spools can run empty.
+    /// While this is set, the resending writers pause, so that their spools can drain.
     pub awaits_resends: AtomicBool,
     /// The IDs that nodes had when a file of their backlog was damaged.
     pub damaged_ingesters: Mutex<Vec<NodeId>>,
@@ -107,12 +109,12 @@ impl<'a> System<'a> {
         self.nodes.iter().find(|node| node.host == host).unwrap()
     }
 
-    /// The nodes that were started, and have not been stopped since.
+    /// Returns the nodes that were started, and have not been stopped since.
     pub(super) fn running(&self) -> impl Iterator<Item = &Node<'a>> {
         self.nodes.iter().filter(|node| node.id().is_some())
     }
 
-    /// Returns once the node answers.
+    /// Starts a node, and waits until it answers.
     pub(super) fn start_node(&self, node: &Node<'_>) -> Waited {
         self.step(format!("{} starts as {:?}", node.name, node.setup()));
         node.start();
@@ -142,7 +144,8 @@ impl<'a> System<'a> {
         true
     }
 
-    /// The first wait that is given up is a failure in the history, and ends all other waits.
+    /// Polls until there is a value. The first wait that times out is recorded as a failure, and
+    /// ends all other waits.
     pub(super) fn wait_for<T>(
         &self,
         what: &str,
@@ -163,7 +166,7 @@ impl<'a> System<'a> {
         self.wait_for(what, || holds().then_some(()))
     }
 
-    /// Whether every node finds all others up, and nothing wrong.
+    /// Returns whether every node reports that all others are up, and that there are no problems.
     pub(super) fn is_whole(&self) -> bool {
         let is_whole = |status: ClusterStatus| {
             let up = status.nodes.iter().filter(|node| node.state == "up");
@@ -174,7 +177,8 @@ impl<'a> System<'a> {
         self.running().all(|node| self.status(node.host).is_some_and(is_whole))
     }
 
-    /// Nobody helps the nodes to get there, except by accepting the loss of a damaged backlog.
+    /// Waits until the cluster is whole. The only help that it gets is that the loss of a damaged
+    /// backlog is accepted.
     pub(super) fn wait_until_whole(&self) -> Waited {
         self.wait_until("the cluster is whole; see status.json", || {
             self.accept_damaged_backlogs();
@@ -182,7 +186,7 @@ impl<'a> System<'a> {
         })
     }
 
-    /// Until the stores have all that the ingesters hold now.
+    /// Waits until the stores have all that the ingesters hold at the time of the call.
     pub(super) fn wait_until_stored(&self) -> Waited {
         let stems = || {
             let paths = self.running().flat_map(Node::backlog);
@@ -194,7 +198,7 @@ impl<'a> System<'a> {
         })
     }
 
-    /// Until the cluster can lose any one disk.
+    /// Waits until the cluster could lose any one disk without losing a line.
     pub(super) fn wait_until_sound(&self) -> Waited {
         let is_intact = |node: &Node<'_>| {
             let files = node.stored();
@@ -205,8 +209,9 @@ impl<'a> System<'a> {
         self.wait_until_whole()
     }
 
-    /// Until the agents that live on have had the stores take their part of a lost backlog.
-    /// From then on, that loss excuses none of their lines. An agent of the first release resends nothing.
+    /// Waits until the agents that keep running have resent their part of a lost backlog, and the
+    /// stores have it. From then on, that loss excuses none of their lines. An agent of the first
+    /// release resends nothing.
     pub(super) fn wait_until_resent(&self, backlog: &Lines) -> Waited {
         self.awaits_resends.store(true, Relaxed);
         let wait_for_agent = |writer: usize| {
@@ -230,14 +235,14 @@ impl<'a> System<'a> {
         waited
     }
 
-    /// Until a few more seconds' worth of the load has been acknowledged.
+    /// Waits until a few more seconds' worth of the load has been acknowledged.
     pub(super) fn wait_for_more_lines(&self) -> Waited {
         let progress = || self.world.history.progress(DURABLE_ONCE);
         let wanted = progress().written + 50;
         self.wait_until("more lines are acknowledged", || progress().acknowledged >= wanted)
     }
 
-    /// Until the reader has caught up with what is acknowledged now.
+    /// Waits until the reader has all that was acknowledged at the time of the call.
     pub(super) fn wait_until_read(&self) -> Waited {
         let number = self.world.history.progress(DURABLE_ONCE).acknowledged - 1;
         let newest = Line { writer: DURABLE_ONCE, number }.text();

@@ -9,8 +9,8 @@ use super::plan::Build;
 use super::system::{System, Waited};
 use super::workload::search_everywhere;
 
-/// Upgrades the nodes one at a time, and then the reader and every other agent.
-/// The remaining agents, the tail and half of the searches stay on the older binaries for good.
+/// Upgrades the nodes one at a time, and then the reader and every second agent. The remaining
+/// agents, the tail and half of the searches stay on the older binaries.
 pub(super) fn node_by_node(
     system: &System<'_>,
     nemesis: &mut Nemesis<'_>,
@@ -40,7 +40,7 @@ pub(super) fn node_by_node(
     system.reader.start();
     for agent in system.agents.iter().skip(rng.usize(..2)).step_by(2) {
         agent.set_build(Build::Current);
-        // Its writer starts it again, on the spool that the older agent left.
+        // The writer's thread restarts the agent, on the spool that the older agent left.
         agent.stop(Signal::KILL);
     }
     system.wait_for_more_lines()

@@ -64,7 +64,7 @@ pub(super) fn keep_searching(system: &System<'_>, mut rng: Rng, is_over: &Atomic
     }
 }
 
-/// Asks each running node for everything, and for something at random, in one round or more.
+/// Sends each running node a search for everything and a random search, at least once.
 pub(super) fn search_everywhere(system: &System<'_>, rng: &mut Rng) {
     let started = Instant::now();
     while started.elapsed() < TIME_TO_SEARCH_EVERYWHERE {
@@ -86,7 +86,7 @@ fn search_at_random(system: &System<'_>, node: Host, rng: &mut Rng) {
     search(system, node, client, Search { only, take });
 }
 
-/// True if the answer says that it is complete.
+/// Runs a search, and records its answer. Returns true if the answer says that it is complete.
 pub(super) fn search(system: &System<'_>, node: Host, client: Build, search: Search) -> bool {
     let world = system.world;
     let stream = search.only.map(|writer| format!("--stream {}", WRITERS[writer].name));
@@ -102,7 +102,7 @@ pub(super) fn search(system: &System<'_>, node: Host, client: Build, search: Sea
     // An answer that is cut off may end in the middle of a line.
     let end = answer.stdout.iter().rposition(|&byte| byte == b'\n').map_or(0, |end| end + 1);
     let lines = Lines::parse(&answer.stdout[..end]);
-    // In a soak, records expire.
+    // No answer counts as complete in a soak, because records expire there.
     let is_complete = answer.status == Some(0) && !world.plan.is_soak;
     world.history.record(Event::Answer(Answer { node, search, asked, is_complete, lines }));
     answer.status == Some(0)

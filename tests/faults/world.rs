@@ -1,4 +1,5 @@
-//! The hosts of one run: network namespaces on a bridge with no way out, each with a small disk and a clock of its own.
+//! The hosts of one run: network namespaces on a bridge with no way out, each with a small disk and
+//! a clock of its own.
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -19,11 +20,11 @@ pub(super) struct World {
     pub plan: Plan,
     pub history: History,
     pub folder: PathBuf,
-    /// The start of its namespaces' names, which no other run has.
+    /// The prefix of this run's namespace names, which no other run has.
     name: String,
 }
 
-/// A number that this process gives out only once.
+/// Returns a number that is unique within this process.
 fn unique_number() -> u32 {
     static NEXT: AtomicU32 = AtomicU32::new(0);
     NEXT.fetch_add(1, Relaxed)
@@ -72,13 +73,13 @@ impl World {
         self.path(&format!("disk-{}", host.0))
     }
 
-    /// Its processes follow within a second.
+    /// Sets a host's clock. The host's processes see the change within a second.
     pub(super) fn set_clock(&self, host: Host, seconds_ahead: i32) {
         std::fs::write(self.path("clock"), format!("{seconds_ahead:+}\n")).unwrap();
         std::fs::rename(self.path("clock"), self.path(&format!("clock-{}", host.0))).unwrap();
     }
 
-    /// `line` is split at spaces, and runs in the run's folder.
+    /// Builds a command that runs on `host`, in the run's folder. `line` is split at spaces.
     fn command(&self, host: Host, build: Build, line: &str) -> Command {
         let mut command = Command::new("ip");
         let path =
@@ -123,7 +124,7 @@ impl World {
         Lines::parse(&self.cat("", files).stdout)
     }
 
-    /// Has the host drop the packets that match these nftables rules.
+    /// Makes the host drop the packets that match these nftables rules.
     pub(super) fn drop_packets(
         &self,
         host: Host,
@@ -167,7 +168,7 @@ impl Drop for World {
     fn drop(&mut self) {
         for host in self.plan.layout().nodes().into_iter().chain([SPARE, SENDER, SWITCH]) {
             run(Command::new("ip").args(["netns", "delete", &self.namespace(host)]));
-            // The disk goes, and a copy stays in its place for whoever looks into a failure.
+            // Unmount the disk, and leave a copy of its files for investigating a failure.
             let disk = self.disk(host);
             run(Command::new("sh").args([
                 "-c",
@@ -177,7 +178,8 @@ impl Drop for World {
     }
 }
 
-/// A program whose output is appended to `<name>.out` and `<name>.log`. It is killed when this is dropped.
+/// A program whose output is appended to `<name>.out` and `<name>.log`. It is killed when this is
+/// dropped.
 pub(super) struct Process<'a> {
     world: &'a World,
     pub host: Host,
@@ -201,12 +203,12 @@ impl<'a> Process<'a> {
         *self.build.lock().unwrap()
     }
 
-    /// For its next start.
+    /// Sets the command line for the process's next start.
     pub(super) fn set_line(&self, line: String) {
         *self.line.lock().unwrap() = line;
     }
 
-    /// For its next start.
+    /// Sets the binaries for the process's next start.
     pub(super) fn set_build(&self, build: Build) {
         *self.build.lock().unwrap() = build;
     }
@@ -225,7 +227,7 @@ impl<'a> Process<'a> {
         String::from_utf8_lossy(&std::fs::read(self.file(extension)).unwrap()).into_owned()
     }
 
-    /// Starts it, unless it runs.
+    /// Starts the process, unless it is running.
     pub(super) fn start(&self) -> &Self {
         let open = |path: &Path| {
             append(path, "");
@@ -250,7 +252,7 @@ impl<'a> Process<'a> {
             .for_each(|child| kill_process(Pid::from_child(child), signal).unwrap());
     }
 
-    /// Returns once none of its threads runs.
+    /// Pauses the process, and waits until all of its threads have stopped.
     pub(super) fn pause(&self) -> Paused<'_> {
         self.signal(Signal::STOP);
         self.id().into_iter().for_each(wait_until_stopped);
@@ -263,7 +265,8 @@ impl<'a> Process<'a> {
         self.child.lock().unwrap().take().iter_mut().for_each(|child| _ = child.wait());
     }
 
-    /// True, once, if it has ended by itself with success. Any other end by itself is recorded as a failure.
+    /// Returns true, once, if the process has exited by itself with success. An exit is recorded as
+    /// a failure unless it is the successful end of a `--once` command.
     pub(super) fn has_finished(&self) -> bool {
         let mut child = self.child.lock().unwrap();
         let Some(status) = child.as_mut().and_then(|child| child.try_wait().unwrap()) else {
@@ -279,7 +282,7 @@ impl<'a> Process<'a> {
     }
 }
 
-/// A process that goes on when this is dropped.
+/// A paused process, which resumes when this is dropped.
 pub(super) struct Paused<'a>(&'a Process<'a>);
 
 impl Drop for Paused<'_> {

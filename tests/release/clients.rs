@@ -72,7 +72,8 @@ fn an_agent_keeps_nothing_for_a_released_server_and_resends_nothing_to_one() {
     assert_eq!(host.ship_verbatim(old.fast, &["--file", "app.log"]).stderr, "");
     assert!(files_in(&host.path("state"), "spool").is_empty());
 
-    // The release would take a resent batch for a new one, and so revive what was deleted.
+    // A released server must refuse a resend. It would treat the batch as new, and so revive
+    // deleted records.
     let mut new = Server::start_holding();
     host.append("app.log", "two\n");
     host.ship_verbatim(new.fast, &["--file", "app.log"]);
@@ -85,7 +86,7 @@ fn an_agent_keeps_nothing_for_a_released_server_and_resends_nothing_to_one() {
     assert!(log.contains("1 records are acknowledged, but not yet stored"), "{log}");
     assert_eq!(old.lines(), ["one"]);
 
-    // A server that goes back to the release keeps its word as the release did.
+    // A server that is downgraded to the release still has the records that it acknowledged.
     new.program = released_path("oklog");
     new.restart();
     assert_eq!(host.ship_verbatim(new.fast, &["--file", "app.log"]).stderr, "");

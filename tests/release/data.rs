@@ -1,8 +1,8 @@
-//! What the release wrote opens whole in this build.
+//! This build reads all the data that the release wrote.
 
 use super::*;
 
-/// Text, IDs, sources and attributes.
+/// Returns every record as JSON, with its text, ID, source and attributes.
 fn all_records(server: &Server) -> Vec<String> {
     run(&mut released_client(server, &["query", "--all", "-o", "json"])).success().lines()
 }
@@ -72,7 +72,7 @@ fn an_agents_positions_and_spool_carry_on() {
     });
     old.kill();
 
-    // The spool is now the only place that has the second thousand.
+    // After this, only the spool has the second thousand lines.
     host.remove("app.log");
     host.append_lines("app.log", &lines[2000..]);
     server.restart();

@@ -7,14 +7,16 @@ use super::*;
 
 type Names = BTreeSet<String>;
 
-/// `at_least` guards against a listing that finds nothing, and so misses nothing.
+/// Asserts that `current` has every released name. `at_least` guards against an empty listing, with
+/// which the check would pass trivially.
 #[track_caller]
 fn assert_all_are_kept(released: &Names, current: &Names, at_least: usize) {
     assert!(released.len() >= at_least, "only {released:?}");
     assert_eq!(released - current, Names::new(), "these are gone");
 }
 
-/// The flags, flags' values and subcommands in one `--help`, and then in each subcommand's.
+/// Lists the flags, their values and the subcommands in one `--help`, and then in each
+/// subcommand's.
 fn command_line(program: &dyn Fn() -> Command, path: &[&str]) -> Names {
     let help = run(program().args(path).arg("--help")).success().text();
     let (mut names, mut section, mut flag) = (Names::new(), "", "");
@@ -60,7 +62,7 @@ fn every_command_and_flag_is_still_there() {
     }
 }
 
-/// The paths in the release's table of routes, those between nodes too.
+/// Returns the paths in the release's table of routes, including those between nodes.
 fn released_paths() -> Vec<String> {
     let table =
         std::fs::read_to_string(release().join("source/server/src/http/routes.rs")).unwrap();
@@ -68,7 +70,8 @@ fn released_paths() -> Vec<String> {
     paths.map(str::to_owned).collect()
 }
 
-/// Each method of each path. A request with a method that no route takes runs nothing, and is answered with the right ones.
+/// Lists each method of each path. The probe uses a method that no route accepts, so it runs no
+/// handler, and its response names the allowed methods.
 fn routes(server: &Server) -> Names {
     let mut names = Names::new();
     for path in released_paths() {
@@ -92,7 +95,7 @@ fn every_route_is_still_there() {
     assert_all_are_kept(&old, &routes(&Server::start()), 50);
 }
 
-/// Each metric with its type, and each series with the names of its labels.
+/// Lists each metric with its type, and each series with the names of its labels.
 fn metrics(address: SocketAddr) -> Names {
     let text = http().get(format!("http://{address}/metrics")).send().unwrap().text().unwrap();
     let describe = |line: &str| match line.strip_prefix("# ") {
@@ -106,7 +109,7 @@ fn metrics(address: SocketAddr) -> Names {
     text.lines().filter_map(describe).collect()
 }
 
-/// The metrics of a server and of an agent that has shipped a line to it.
+/// Lists the metrics of a server, and of an agent that has shipped a line to it.
 fn metrics_at_work(server: &Server, agent: impl Fn(&Host, &[&str]) -> Command) -> Names {
     let host = Host::new();
     host.append("app.log", "hello\n");

@@ -1,4 +1,4 @@
-//! A node of this build does for a node of the release what that one cannot.
+//! In a mixed cluster, a node of this build does the work that a released node cannot do.
 
 use super::*;
 

@@ -1,4 +1,5 @@
-//! Holds this build to the release: its data, its interface, its agents and clients, and an upgrade from it.
+//! Checks that this build is compatible with the release: its data, its interface, its agents and
+//! clients, and an upgrade from it.
 //!
 //! `tests/system/run` builds the release with `tests/release/build`, and then runs these.
 

@@ -1,4 +1,4 @@
-//! `oklog searches`, and what becomes of costly ones.
+//! `oklog searches`, and how the server treats costly searches.
 
 use serde_json::Value;
 

@@ -1,4 +1,4 @@
-//! Crashes, damage and strangers in the data folders.
+//! Crashes, damaged files and foreign files in the data folders.
 
 use crate::support::*;
 

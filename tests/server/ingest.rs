@@ -1,4 +1,4 @@
-//! Every way in, and what each does with awkward input.
+//! Every ingest route and port, and how each handles awkward input.
 
 use std::io::Write;
 use std::net::TcpStream;

@@ -1,4 +1,4 @@
-//! The served description, held against the real routes.
+//! Checks the served OpenAPI description against the real routes.
 
 use std::collections::BTreeSet;
 use std::io::{BufRead, BufReader};
@@ -18,7 +18,8 @@ impl Description {
         item["$ref"].as_str().map_or(item, |pointer| self.0.pointer(&pointer[1..]).unwrap())
     }
 
-    /// Stricter than JSON Schema: a field that is not described does not fit.
+    /// Returns whether `value` fits `schema`. Unlike in JSON Schema, a field that is not described
+    /// does not fit.
     fn fits(&self, value: &Value, schema: &Value) -> bool {
         let schema = self.resolve(schema);
         if let Some(choices) = schema["oneOf"].as_array() {
@@ -55,7 +56,7 @@ fn it_has_every_route_with_just_the_parameters_that_it_takes() {
     let server = Server::start();
     let description = Description::of(&server);
     let paths = description.0["paths"].as_object().unwrap();
-    let strings = include_str!("../../server/src/http/routes.rs").split('"');
+    let strings = include_str!("../../server/src/api/routes.rs").split('"');
     let served: BTreeSet<_> = strings.filter(|text| text.starts_with("/v1/")).collect();
     assert_eq!(paths.keys().map(String::as_str).collect::<BTreeSet<_>>(), served);
     for (path, methods) in paths

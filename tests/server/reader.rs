@@ -113,7 +113,7 @@ fn a_cursor_behind_what_expired_or_was_evicted_is_an_error_and_stays() {
 
 #[test]
 fn the_cursor_of_a_record_is_as_strict_as_that_of_its_run() {
-    // The second has a stream that is gone before the reader starts.
+    // With 1 ms, the `debug` stream has expired before the reader starts.
     for brief in ["4s", "1ms"] {
         let brief = format!("debug={brief}");
         let flags =

@@ -162,7 +162,7 @@ fn output_has_the_documented_forms_and_a_terminal_gets_no_control_code() {
 #[test]
 fn a_closed_pipe_ends_quietly_and_cancels_the_search() {
     let server = Server::start();
-    // Far more than the sockets between them can hold.
+    // Far more than the sockets between the server and the client can hold.
     server.ingest("", format!("{}\n", "x".repeat(4000)).repeat(10_000));
     let mut command = server.command("query");
     let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();

@@ -113,7 +113,7 @@ fn a_bucket_without_credentials_is_refused_before_any_request() {
         command
             .args(["store", "--api", "127.0.0.1:0", "--archive", url, "--data-dir"])
             .arg(folder.path());
-        // Should the check fail, every request still stays on this host.
+        // Even if the check fails, these variables keep every request on this host.
         for variable in [
             "AWS_ENDPOINT",
             "AWS_METADATA_ENDPOINT",
@@ -163,7 +163,7 @@ fn an_archive_that_is_unmounted_is_not_taken_for_an_empty_one() {
     let reader = Running::start(&mut server.reader(&host.path("cursor"), &["--once"]));
     reader.wait_for_log("waiting");
 
-    // This fails if anything was put there.
+    // The rename fails if the server has written anything to the bucket's folder meanwhile.
     std::fs::rename(&away, &folder).unwrap();
     compare(&reader.wait().success().lines(), &lines).unwrap();
     wait_until("the rest has left the disk", || server.metric("oklog_store_segments") == 0);

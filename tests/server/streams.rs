@@ -8,7 +8,7 @@ fn streams(server: &Server, args: &[&str]) -> Finished {
     run(server.command("streams").args(args))
 }
 
-/// What `oklog cat` finds in the segments there. `None` if one went meanwhile.
+/// Returns what `oklog cat` finds in the folder's segments, or `None` if one was removed meanwhile.
 fn text_in(folder: &Path) -> Option<String> {
     let answer = run(oklog().arg("cat").args(files_in(folder, "seg")));
     (answer.status == Some(0)).then(|| answer.text())

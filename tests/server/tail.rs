@@ -24,7 +24,8 @@ fn a_burst_and_a_late_line_are_shown_before_the_store_has_them() {
     host.append("app.log", "other\nhidden line\n");
     host.ship(server.fast, &["--file", "app.log", "--timestamp", "auto"]);
     eventually(|| {
-        // Batches that overtake each other by long are shown as they come.
+        // A batch that arrives long before its predecessor is shown out of order, so sort the
+        // lines.
         let mut shown = tail.output_lines();
         shown.sort_by_key(|line| (line.starts_with('2'), line.clone()));
         compare(&shown, &lines)
@@ -153,7 +154,7 @@ fn position_now(server: &Server) -> String {
     tail_lines(server, "/v1/tail").next().unwrap()["position"].as_str().unwrap().to_owned()
 }
 
-/// The texts that a tail gives from `position` on, up to the line `end`.
+/// Returns the texts that a tail sends from `position` on, up to the line `end`.
 fn resume(server: &Server, position: &str) -> Vec<String> {
     let lines = tail_lines(server, &format!("/v1/tail?resume={position}"));
     let texts = lines.filter_map(|line| Some(line["text"].as_str()?.to_owned()));

@@ -1,4 +1,4 @@
-//! Senders other than the agent, and what OK Log's users bring along.
+//! Senders other than the agent, and compatibility with OK Log's commands and data.
 
 mod import;
 mod loki;

@@ -36,7 +36,7 @@ impl Host {
         std::fs::remove_file(self.path(name)).unwrap();
     }
 
-    /// An agent that runs in this folder, with its state in `state`.
+    /// Returns the command for an agent that runs in this folder, with its state in `state`.
     pub(crate) fn command(&self, args: &[impl AsRef<OsStr>]) -> Command {
         let mut command = agent();
         command.current_dir(self.0.path()).args(["--state-dir", "state"]).args(args);

@@ -47,7 +47,8 @@ impl Webhook {
         Self { url, inbox }
     }
 
-    /// Sets the status line and headers of later answers. With none, it hangs up instead.
+    /// Sets the status line and headers of later answers. If `head` is empty, the webhook hangs up
+    /// instead.
     pub(crate) fn answer(&self, head: &str) {
         self.inbox.lock().unwrap().answer = head.to_owned();
     }
@@ -60,7 +61,7 @@ impl Webhook {
         self.posts().into_iter().filter(|post| post.is_accepted).map(|post| post.body).collect()
     }
 
-    /// Waits until it has accepted `N` notifications, and returns the first so many.
+    /// Waits until the webhook has accepted `N` notifications, and returns the first `N`.
     #[track_caller]
     pub(crate) fn wait_for<const N: usize>(&self) -> [Value; N] {
         eventually(|| {
@@ -69,7 +70,7 @@ impl Webhook {
         })
     }
 
-    /// An `[[alert]]` table that posts here.
+    /// Returns an `[[alert]]` table that posts to this webhook.
     pub(crate) fn rule(&self, name: &str, keys: &str) -> String {
         format!("[[alert]]\nname = '{name}'\nwebhook = '{}'\n{keys}\n", self.url)
     }
@@ -113,7 +114,7 @@ impl Config {
         std::fs::write(&self.path, text).unwrap();
     }
 
-    /// Returns once every rule is being evaluated.
+    /// Starts a server with this config, and waits until every rule is being evaluated.
     pub(crate) fn serve(&self) -> Server {
         let server = Server::with(&["ingeststore", "--config", &self.path]);
         server.wait_until_evaluating();
@@ -144,7 +145,7 @@ impl Server {
         })
     }
 
-    /// Waits until the rule has counted just so many, and has delivered all that follows from them.
+    /// Waits until the rule has counted exactly `matches`, and has delivered all its notifications.
     #[track_caller]
     pub(crate) fn wait_for_matches(&self, name: &str, matches: u64) -> Value {
         self.wait_for_alert(name, |alert| {

@@ -1,4 +1,4 @@
-//! An HTTP proxy, behind which every name stands for one loopback address.
+//! An HTTP proxy that resolves every name to one loopback address.
 
 use std::io::{self, BufRead, BufReader, Write};
 use std::net::{IpAddr, Shutdown, SocketAddr, TcpListener, TcpStream};
@@ -29,12 +29,12 @@ impl ForwardProxy {
         proxy
     }
 
-    /// With the user and password that it asks for.
+    /// Returns the proxy's URL, with the user and password that it requires.
     pub(crate) fn url(&self) -> String {
         format!("http://ann:{}%40@{}", Self::SECRET, self.address)
     }
 
-    /// The first line of each request since the last call.
+    /// Returns the first line of each request since the last call.
     pub(crate) fn take_requests(&self) -> Vec<String> {
         std::mem::take(&mut self.requests.lock().unwrap())
     }

@@ -1,4 +1,4 @@
-//! What the tests share.
+//! Fixtures and utilities that the tests share.
 
 mod agent;
 mod alerts;
@@ -26,17 +26,17 @@ pub(crate) use self::server::{Server, answer, http, metric_at};
 pub(crate) use self::snapshot::copy_tree;
 pub(crate) use self::tls::Authority;
 
-/// Only a failing test waits this long.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
+/// The timeout of every wait. Only a failing test waits this long.
+pub(crate) const TIMEOUT: Duration = Duration::from_secs(60);
 
-/// Polls until `probe` gives a value. Its last error is the test's failure.
+/// Polls until `probe` returns a value. On timeout, the test fails with the probe's last error.
 #[track_caller]
 pub(crate) fn eventually<T>(mut probe: impl FnMut() -> Result<T, String>) -> T {
     let started = Instant::now();
     loop {
         match probe() {
             Ok(value) => return value,
-            Err(state) => assert!(started.elapsed() < PATIENCE, "gave up waiting: {state}"),
+            Err(state) => assert!(started.elapsed() < TIMEOUT, "gave up waiting: {state}"),
         }
         std::thread::sleep(
             (started.elapsed() / 4).clamp(Duration::from_millis(5), Duration::from_millis(200)),
@@ -49,7 +49,7 @@ pub(crate) fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     eventually(|| holds().then_some(()).ok_or_else(|| format!("until {what}")));
 }
 
-/// Where two long lists first differ, in place of both whole.
+/// Compares two long lists. The error shows only where they first differ.
 pub(crate) fn compare(found: &[String], expected: &[impl AsRef<str>]) -> Result<(), String> {
     let same = found
         .iter()
@@ -111,7 +111,7 @@ pub(crate) fn flip_byte(path: &Path, at: usize) {
     std::fs::write(path, bytes).unwrap();
 }
 
-/// Lines like a service's, from a seed. Each has a trace ID of its own.
+/// Generates lines like a service's log from a seed. Each has a unique trace ID.
 pub(crate) fn service_log(seed: u64, lines: usize) -> Vec<String> {
     let mut rng = fastrand::Rng::with_seed(seed);
     let mut line = |number| {
@@ -123,7 +123,7 @@ pub(crate) fn service_log(seed: u64, lines: usize) -> Vec<String> {
     (0..lines).map(&mut line).collect()
 }
 
-/// The flags that have a store put its records in `bucket` within seconds.
+/// Returns the flags that make a store archive its records in `bucket` within seconds.
 pub(crate) fn archiving(bucket: &tempfile::TempDir) -> Vec<&str> {
     vec![
         "--store.window",

@@ -1,4 +1,4 @@
-//! Runs the binaries, with nothing of the developer's environment.
+//! Runs the binaries, isolated from the developer's environment.
 
 use std::io::{BufRead, BufReader, Write};
 use std::process::{Child, Command, Stdio};
@@ -26,7 +26,7 @@ pub(crate) fn agent() -> Command {
 
 #[derive(Debug)]
 pub(crate) struct Finished {
-    /// `None` if a signal ended it.
+    /// The exit status, or `None` if a signal ended the process.
     pub status: Option<i32>,
     pub stdout: Vec<u8>,
     pub stderr: String,
@@ -39,7 +39,8 @@ impl Finished {
         self
     }
 
-    /// An agent's stderr, less its word on records that are not yet stored, which is a matter of timing.
+    /// Returns an agent's stderr without its notes on records that are not yet stored, which depend
+    /// on timing.
     pub(crate) fn agent_log(&self) -> String {
         let lines = self.stderr.split_inclusive('\n');
         lines.filter(|line| !line.contains("but not yet stored")).collect()
@@ -130,7 +131,7 @@ impl Running {
         self.child.stdin.take().unwrap()
     }
 
-    /// The whole lines of stdout so far.
+    /// Returns the complete lines of stdout so far.
     pub(crate) fn output_lines(&self) -> Vec<String> {
         self.stdout.text().lines().map(str::to_owned).collect()
     }
@@ -153,13 +154,13 @@ impl Running {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
 
-    /// Stops it, and waits until every one of its threads has.
+    /// Sends SIGSTOP, and waits until every thread of the process has stopped.
     pub(crate) fn pause(&self) {
         self.signal(Signal::STOP);
         wait_until_stopped(self.child.id());
     }
 
-    /// It dies if it asks for more.
+    /// Limits the process's memory. The process dies if it allocates more.
     pub(crate) fn cap_memory(&self, bytes: u64) {
         let limit = Rlimit { current: Some(bytes), maximum: Some(bytes) };
         prlimit(Some(Pid::from_child(&self.child)), Resource::Data, limit).unwrap();
@@ -169,7 +170,7 @@ impl Running {
         self.child.try_wait().unwrap().is_none()
     }
 
-    /// Closes its stdin, and waits for it to end.
+    /// Closes the process's stdin, and waits for it to end.
     #[track_caller]
     pub(crate) fn wait(mut self) -> Finished {
         self.child.stdin = None;
@@ -187,11 +188,11 @@ impl Running {
         Finished { status: status.code(), stdout, stderr }
     }
 
-    /// SIGTERM, which must end it cleanly.
+    /// Sends SIGTERM, and asserts that the process exits successfully.
     #[track_caller]
     pub(crate) fn terminate(mut self) -> Finished {
         self.signal(Signal::TERM);
-        // Its stdin stays open, so that only the signal can be what ends it.
+        // Keep stdin open, so that only the signal can end the process.
         let _stdin = self.child.stdin.take();
         self.wait().success()
     }
@@ -203,7 +204,7 @@ impl Running {
     }
 
     pub(crate) fn kill(&mut self) {
-        // It may have ended by itself.
+        // The process may have ended by itself.
         let _ = self.child.kill();
         self.child.wait().unwrap();
     }

@@ -5,13 +5,13 @@ use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
-/// What becomes of a batch. Probes always pass.
+/// What the proxy does with a batch. Probes are always forwarded.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Behaviour {
     Pass,
-    /// Takes it, and says nothing.
+    /// Reads the batch, and never answers.
     Silent,
-    /// Passes it on, and closes without the answer.
+    /// Forwards the batch, and closes the connection without relaying the answer.
     LoseAcknowledgement,
     /// Answers with this status line and these headers.
     Answer(&'static str),
@@ -23,7 +23,7 @@ pub(crate) struct Proxy {
 }
 
 impl Proxy {
-    /// `decide` gets the number of each batch, from 0.
+    /// Starts a proxy. `decide` is called with the number of each batch, counted from 0.
     pub(crate) fn start(upstream: SocketAddr, decide: fn(usize) -> Behaviour) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let proxy = Self { address: listener.local_addr().unwrap(), arrivals: Arc::default() };
@@ -37,13 +37,13 @@ impl Proxy {
         proxy
     }
 
-    /// When each batch came.
+    /// Returns the time at which each batch reached the proxy.
     pub(crate) fn arrivals(&self) -> Vec<Instant> {
         self.arrivals.lock().unwrap().clone()
     }
 }
 
-/// An HTTP message, and the length of its body.
+/// Reads an HTTP message, and returns it with the length of its body.
 pub(super) fn read_message(reader: &mut impl BufRead) -> io::Result<(Vec<u8>, usize)> {
     let mut head = String::new();
     while !head.ends_with("\r\n\r\n") {

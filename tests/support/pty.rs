@@ -22,13 +22,13 @@ pub(crate) struct Pty {
     first_settings: String,
 }
 
-/// The emulator needs room for a wide character.
+/// Returns a size of at least two cells, because the emulator needs room for a wide character.
 fn cells(count: u16) -> std::num::NonZero<u16> {
     count.max(2).try_into().unwrap()
 }
 
 impl Pty {
-    /// At 80×24, with `home` as its home and working folder.
+    /// Starts a program in an 80×24 terminal, with `home` as its home and working folder.
     pub(crate) fn start(program: &str, args: &[&str], home: &Path) -> Self {
         let pair = native_pty_system()
             .openpty(PtySize { rows: 24, cols: 80, ..PtySize::default() })
@@ -83,7 +83,7 @@ impl Pty {
         })
     }
 
-    /// All that the program has written, escape codes and all.
+    /// Returns all that the program has written, including escape codes.
     pub(crate) fn raw(&self) -> String {
         String::from_utf8_lossy(&self.output.lock().unwrap().raw).into_owned()
     }
@@ -104,7 +104,7 @@ impl Pty {
             .contains(") T ")
     }
 
-    /// Whether the terminal is as it was found.
+    /// Returns whether the program has restored the terminal to its initial state.
     pub(crate) fn is_restored(&self) -> bool {
         let output = self.output.lock().unwrap();
         let screen = output.parser.screen();

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use reqwest::blocking::{Client, RequestBuilder};
 use tempfile::TempDir;
 
-use super::{Finished, PATIENCE, Running, clean, compare, eventually, oklog, run, wait_until};
+use super::{Finished, Running, TIMEOUT, clean, compare, eventually, oklog, run, wait_until};
 
 const LISTENER_FLAGS: [&str; 4] = ["--api", "--ingest.fast", "--ingest.durable", "--ingest.bulk"];
 
@@ -25,7 +25,8 @@ pub(crate) struct Server {
     args: Vec<String>,
 }
 
-/// A loopback address that no other test has, so that a port stays free while its server restarts.
+/// Returns a loopback address that no other test has, so that a port stays free while its server
+/// restarts.
 fn own_address() -> SocketAddr {
     static NEXT: AtomicU32 = AtomicU32::new(0);
     let (pid, number) = (std::process::id(), NEXT.fetch_add(1, Ordering::Relaxed));
@@ -34,7 +35,7 @@ fn own_address() -> SocketAddr {
 }
 
 pub(crate) fn http() -> Client {
-    Client::builder().no_proxy().tls_certs_only([]).timeout(PATIENCE).build().unwrap()
+    Client::builder().no_proxy().tls_certs_only([]).timeout(TIMEOUT).build().unwrap()
 }
 
 pub(crate) fn metric_at(address: SocketAddr, name: &str) -> u64 {
@@ -67,12 +68,12 @@ fn launch(
 }
 
 impl Server {
-    /// One whose store takes records at once.
+    /// Starts a server whose store takes records at once.
     pub(crate) fn start() -> Self {
         Self::with(&["ingeststore", "--ingest.segment-flush-age", "50ms"])
     }
 
-    /// One whose store takes records only after a restart.
+    /// Starts a server whose store takes records only after a restart.
     pub(crate) fn start_holding() -> Self {
         Self::with(&["ingeststore", "--ingest.segment-flush-age", "1h"])
     }
@@ -92,7 +93,7 @@ impl Server {
         Self { process, api, fast, durable, bulk, program, folder, args }
     }
 
-    /// Another address from its log, such as `syslog_udp`.
+    /// Returns the address of another listener, such as `syslog_udp`, from the server's log.
     pub(crate) fn port(&self, name: &str) -> SocketAddr {
         let line = self.process.wait_for_log("listening");
         line.split(' ')
@@ -104,7 +105,7 @@ impl Server {
         self.folder.path().join(name)
     }
 
-    /// Kills it with SIGKILL if it runs, and starts it again on the same ports.
+    /// Kills the server with SIGKILL if it is running, and starts it again on the same ports.
     pub(crate) fn restart(&mut self) {
         self.process.kill();
         self.process = launch(
@@ -127,7 +128,7 @@ impl Server {
         command
     }
 
-    /// `oklog query --all`, which must succeed.
+    /// Runs `oklog query --all`, which must succeed.
     #[track_caller]
     pub(crate) fn query(&self, args: &[&str]) -> Finished {
         run(self.command("query").arg("--all").args(args)).success()
@@ -152,7 +153,7 @@ impl Server {
         eventually(|| compare(&self.lines(), expected));
     }
 
-    /// The same, for a server whose answers may be partial meanwhile.
+    /// Works as [`Self::wait_for_lines`] does, but tolerates partial answers while it waits.
     #[track_caller]
     pub(crate) fn wait_for_complete(&self, expected: &[String]) {
         eventually(|| {
@@ -162,7 +163,7 @@ impl Server {
         });
     }
 
-    /// `oklog stream` with a cursor file.
+    /// Returns an `oklog stream` command with a cursor file.
     pub(crate) fn reader(&self, cursor: &Path, args: &[&str]) -> Command {
         let mut command = self.command("stream");
         command.arg("--cursor").arg(cursor).args(args);
@@ -197,7 +198,7 @@ impl Server {
     /// Writes to a line port as `nc -N` does, and returns the reply.
     pub(crate) fn send_lines(port: SocketAddr, bytes: &[u8]) -> String {
         let mut socket = TcpStream::connect(port).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         socket.write_all(bytes).unwrap();
         socket.shutdown(Shutdown::Write).unwrap();
         let mut reply = String::new();
@@ -206,7 +207,7 @@ impl Server {
     }
 }
 
-/// The status and the body.
+/// Sends a request, and returns the response's status and body.
 pub(crate) fn answer(request: RequestBuilder) -> (u16, String) {
     let response = request.send().unwrap();
     (response.status().as_u16(), response.text().unwrap())

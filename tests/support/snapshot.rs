@@ -18,7 +18,7 @@ pub(crate) fn copy_tree(from: &Path, to: &Path) {
 }
 
 impl Server {
-    /// The server must be stopped or paused.
+    /// Copies the data folder. The server must be stopped or paused.
     pub(crate) fn copy_data(&self) -> TempDir {
         let copy = TempDir::new().unwrap();
         copy_tree(&self.folder(""), copy.path());

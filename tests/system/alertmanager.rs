@@ -8,7 +8,8 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-/// With clustering off. Debian's build reads its templates from /usr/share, so it is given its own.
+/// Starts Alertmanager with clustering off. Debian's build reads its templates from /usr/share, so
+/// the unpacked package's folder is mounted there.
 fn start_alertmanager(host: &Host, address: SocketAddr) -> Running {
     let script = r#"program=$(realpath "$(command -v prometheus-alertmanager)")
         mount --bind "${program%/bin/*}/share" /usr/share

@@ -56,7 +56,7 @@ impl Bucket {
         self.rules.bytes_left.store(bytes, SeqCst);
     }
 
-    /// `None` if it is not there.
+    /// Sends a request to the bucket. Returns `None` if the target does not exist.
     fn request(&self, method: &str, target: &str) -> Option<Vec<u8>> {
         let request = http()
             .request(method.parse().unwrap(), format!("http://{}/logs{target}", self.address));
@@ -83,7 +83,7 @@ impl Bucket {
         let (folder, mut lines) = (tempfile::tempdir().unwrap(), Vec::new());
         for key in self.keys() {
             let path = folder.path().join("object.seg");
-            // An object that is replaced after the listing has a successor in the next.
+            // If an object was replaced after the listing, list again to find its successor.
             let Some(object) = self.request("GET", &format!("/{key}")) else { return self.lines() };
             std::fs::write(&path, object).unwrap();
             lines.extend(run(oklog().arg("cat").arg(path)).success().lines());
@@ -133,7 +133,7 @@ fn two_stores_that_race_on_one_window_leave_one_copy() {
     lines.chunks(1000).for_each(|chunk| _ = origin.ingest("mode=bulk", text_of(chunk)));
     let segments = files_in(&origin.folder("store"), "seg");
     bucket.rules.racers_awaited.store(2, SeqCst);
-    // They do not know of each other, and each has a part that the other lacks.
+    // The two stores do not know of each other, and each has a segment that the other lacks.
     let stores = [&segments[..2], &segments[1..]].map(|segments| {
         let folder = tempfile::tempdir().unwrap();
         for segment in segments {
@@ -166,7 +166,7 @@ fn an_outage_in_the_middle_of_an_upload_loses_nothing_and_is_told() {
     store.ingest("mode=bulk", "archived early\n");
     wait_until("that has left the disk", || store.metric("oklog_store_segments") == 0);
 
-    // Large enough to go up in parts.
+    // The data is large enough for a multipart upload.
     let (host, mut rng) = (Host::new(), fastrand::Rng::with_seed(1));
     let mut line = |number| {
         format!(

@@ -14,7 +14,7 @@ fn faked(offset_variable: &str) -> [&str; 5] {
     ]
 }
 
-/// `offset` is as libfaketime takes it: `+2d`.
+/// Starts a node with a skewed clock. `offset` is in libfaketime's syntax, such as `+2d`.
 fn skewed(offset: &str, peer: Option<&Server>) -> Server {
     skewed_as(&QUICK, offset, peer)
 }
@@ -27,7 +27,7 @@ fn skewed_as(command: &[&str], offset: &str, peer: Option<&Server>) -> Server {
     Server::with(&args)
 }
 
-/// The last is the one with the wrong clock.
+/// Starts three nodes, of which the last has the wrong clock.
 fn cluster(offset: &str) -> [Server; 3] {
     let first = skewed("+0", None);
     let second = skewed("+0", Some(&first));
@@ -136,7 +136,7 @@ fn a_store_whose_clock_is_past_the_retention_keeps_to_its_peers_time_after_that_
     right.ingest("mode=bulk", "kept\n");
     right.process.stop();
     wait_until("the peer has left", || status(&wrong).contains(" left "));
-    // Retention looks at the clocks twice a second, and a restart makes sure that it has.
+    // Retention checks the clocks twice a second, and a restart makes sure that it has done so.
     for _ in 0..2 {
         assert_eq!(wrong.lines(), ["kept"]);
         assert!(status(&wrong).contains("ahead of the other nodes"));

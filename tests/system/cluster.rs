@@ -8,7 +8,7 @@ use super::sh;
 use crate::support::*;
 
 const HOSTS: [u8; 3] = [1, 2, 3];
-/// It has the bridge and the name server.
+/// The host with the bridge and the name server.
 const SWITCH: u8 = 9;
 
 struct Network {
@@ -46,7 +46,8 @@ impl Network {
         network
     }
 
-    /// Runs in a folder of the host's own, with the switch as its name server.
+    /// Returns a command that runs on `host`, in the host's own folder, with the switch as its name
+    /// server.
     fn on(&self, host: u8, program: &str, args: &str) -> Command {
         let script = format!(
             r#"mount --bind resolv.conf /etc/resolv.conf; mkdir -p {host}; cd {host}; exec "$@""#

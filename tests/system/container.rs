@@ -44,7 +44,7 @@ impl Drop for Cgroups {
 }
 
 impl Container {
-    /// The folder `shared` is its `/mnt`.
+    /// Boots a container, with the folder `shared` mounted at `/mnt`.
     pub(super) fn boot(shared: &Path) -> Self {
         let pristine = std::env::var("SYSTEM_TEST_ROOT").expect("run this with tests/system/run");
         let host = Host::new();
@@ -52,7 +52,8 @@ impl Container {
         sh(&format!("cp -a '{pristine}' '{folder}/root'"));
         std::fs::write(host.path("root/etc/hosts"), "127.0.0.1 localhost\n::1 localhost\n")
             .unwrap();
-        // With its own cgroups and /run, it shares nothing with the host's systemd or other containers.
+        // With its own cgroups and /run, the container shares nothing with the host's systemd or
+        // with other containers.
         let script = r#"echo $$ > pid; mount -t tmpfs none /run
             for cgroup; do echo $$ > "$cgroup/cgroup.procs"; done
             exec systemd-nspawn --quiet --boot --directory root --machine "oklog-$$" --bind-ro "$0:/mnt" \
@@ -74,7 +75,7 @@ impl Container {
         container
     }
 
-    /// Runs a shell line as its root.
+    /// Runs a shell line as root in the container.
     #[track_caller]
     pub(super) fn try_sh(&self, line: &str) -> Finished {
         let mut command = Command::new("nsenter");
@@ -83,7 +84,7 @@ impl Container {
         run(command.args(["sh", "-ec", line]).stdin(std::process::Stdio::null()))
     }
 
-    /// The same, but it must succeed. Returns its output, trimmed.
+    /// Runs a shell line that must succeed, and returns its trimmed output.
     #[track_caller]
     pub(super) fn sh(&self, line: &str) -> String {
         let finished = self.try_sh(line);
@@ -106,7 +107,8 @@ impl Drop for Container {
         if std::thread::panicking() && self.nspawn.is_running() {
             eprintln!("{}", self.try_sh("journalctl --no-pager --lines 60 --unit 'oklog*'").text());
         }
-        // The kernel ends a namespace's processes with its first, and nspawn then tidies up.
+        // Killing init makes the kernel end all processes in the namespace, and nspawn then cleans
+        // up.
         if self.nspawn.is_running() && kill_process(self.init, Signal::KILL).is_ok() {
             wait_until("the container has ended", || !self.nspawn.is_running());
         }

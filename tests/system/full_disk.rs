@@ -91,7 +91,7 @@ fn a_store_takes_in_ten_times_its_disk_with_no_error_and_keeps_the_newest() {
     let (host, folder) = (Host::new(), tempfile::tempdir().unwrap());
     let disk = SmallDisk::of_size(folder.path(), 8);
     let server = Server::in_folder(folder, &["ingeststore", "--store.settle-after", "200ms"]);
-    // Random text, so that it is ten times the disk when compressed too.
+    // The text is random, so that it is ten times the size of the disk even when it is compressed.
     let mut rng = fastrand::Rng::with_seed(1);
     let mut line = |number| {
         format!(
@@ -102,7 +102,7 @@ fn a_store_takes_in_ten_times_its_disk_with_no_error_and_keeps_the_newest() {
     let lines: Vec<_> = (0..220_000).map(&mut line).collect();
     host.append_lines("app.log", &lines);
     let agent = host.follow(server.fast, &["--file", "app.log", "--once"]);
-    // The patience is for each part, because a debug build is slow.
+    // Each part gets its own timeout, because a debug build is slow.
     for part in 1..=10 {
         wait_until("more has come in", || {
             server.metric("oklog_ingest_writer_records_written_total") >= part * 22_000

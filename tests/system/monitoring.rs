@@ -10,7 +10,7 @@ use crate::support::*;
 const ALERTS: &str = include_str!("../../packaging/monitoring/alerts.yml");
 const DASHBOARD: &str = include_str!("../../packaging/monitoring/dashboard.json");
 
-/// What a server and an agent serve after some work.
+/// Returns the metrics that a server and an agent serve after some work.
 fn served_metrics() -> [String; 2] {
     let (server, host) = (Server::start(), Host::new());
     // The server's address is this test's alone, so the port stays free.

@@ -10,7 +10,7 @@ use crate::support::*;
 
 const UNITS: &str = "oklog oklog-agent";
 
-/// For what may take longer than the tests' usual patience.
+/// Runs a command that may take longer than the tests' usual timeout.
 #[track_caller]
 fn run_to_end(command: &mut Command) {
     let output = command.output().unwrap();
@@ -18,13 +18,14 @@ fn run_to_end(command: &mut Command) {
     assert!(output.status.success(), "{command:?}\n{stdout}{stderr}");
 }
 
-/// The folders `1` and `2` hold two revisions, for an upgrade from one to the other.
+/// Builds the packages once, and returns their folder. Its subfolders `1` and `2` hold two
+/// revisions, for an upgrade from one to the other.
 fn packages() -> &'static Path {
     static FOLDER: OnceLock<PathBuf> = OnceLock::new();
     FOLDER.get_or_init(|| {
         let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join("packages");
         let binaries = Path::new(env!("CARGO_BIN_EXE_oklog")).parent().unwrap();
-        // There is none at the first run.
+        // The folder does not exist at the first run.
         let _ = std::fs::remove_dir_all(&folder);
         for revision in ["1", "2"] {
             let mut build = Command::new("packaging/build");
@@ -62,7 +63,8 @@ impl System {
         self.written += 100;
     }
 
-    /// Each line is found once, in order. A repeat that came late would fail the next check.
+    /// Checks that each line is found once, in order. A duplicate that arrives late fails the next
+    /// check.
     #[track_caller]
     fn check_logs(&self) {
         for source in ["--label file=/var/log/shop.log", "--stream journal --regex '^line [0-9]+$'"]
@@ -99,7 +101,8 @@ impl System {
         pids.split_whitespace().map(str::to_owned).collect()
     }
 
-    /// What holds for both formats, from the first install to a restart after an upgrade.
+    /// Runs the checks that apply to both package formats, from the first install to a restart
+    /// after an upgrade.
     fn install_and_upgrade(&mut self, install: impl Fn(u8) -> String) {
         self.sh(&install(1));
         assert_eq!(self.main_pids(), ["0", "0"], "the administrator starts them");
@@ -186,7 +189,7 @@ fn the_units_are_hardened_reload_safely_and_restart_a_hung_process() {
     let mut system = System::boot();
     system.sh("dpkg --install /mnt/1/*.deb");
     for (unit, config) in [("oklog", "server"), ("oklog-agent", "agent")] {
-        // The system has no man to look the pages up with.
+        // The system has no `man` program with which to check the pages.
         assert_eq!(system.sh(&format!("systemd-analyze verify --man=no {unit}.service 2>&1")), "");
         let rating = system.sh(&format!("systemd-analyze security --threshold 29 {unit}"));
         println!("{}", rating.lines().last().unwrap());
@@ -221,7 +224,7 @@ fn the_units_are_hardened_reload_safely_and_restart_a_hung_process() {
 
     for unit in ["oklog", "oklog-agent"] {
         let state = format!("systemctl show -p NRestarts -p SubState {unit}");
-        // The agent has outlived its watchdog's period by its turn.
+        // By the agent's iteration, it has run for longer than its watchdog's period.
         assert_eq!(system.sh(&state), "NRestarts=0\nSubState=running");
         system.sh(&format!("systemctl kill --kill-who main --signal STOP {unit}"));
         system.write_logs();
@@ -272,7 +275,7 @@ fn lintian_finds_no_errors() {
 #[ignore = "needs dpkg-dev and rpm"]
 fn a_binary_that_needs_a_newer_glibc_is_not_packaged() {
     let host = Host::new();
-    // A library of its own gives the program such a need, whatever this host's glibc is.
+    // A custom library makes the program require GLIBC_2.100, whatever this host's glibc is.
     host.append("new.c", "int new(void) { return 0; }");
     host.append("new.map", "GLIBC_2.100 { new; };");
     host.append("main.c", "int new(void); int main(void) { return new(); }");

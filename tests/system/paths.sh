@@ -1,5 +1,6 @@
 # shellcheck shell=sh disable=SC2034
-# Says where the system tests' programs are. The scripts beside it read it from the project's root.
+# Sets the paths of the system tests' programs. The scripts in this folder source this file from the
+# project's root.
 tools="${CARGO_TARGET_DIR:-$PWD/target}/system-tools"
 # shellcheck source=/dev/null
 host_suite=$(. /etc/os-release && echo "$VERSION_CODENAME")

@@ -6,7 +6,7 @@ use super::sh;
 use crate::shippers::described;
 use crate::support::{Authority, Host, Running, Server, compare, eventually, run};
 
-/// The code in the manual's section, with its addresses replaced.
+/// Returns the code in a section of the manual, with its addresses replaced.
 fn snippet(heading: &str, changes: &[(&str, String)]) -> String {
     let section = include_str!("../../docs/integrations.md")
         .split_once(&format!("## {heading}\n"))

@@ -6,18 +6,22 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use oklog_common::codec::append_checksum;
 use oklog_common::source::{Label, Source, StreamName};
+use oklog_common::time::Clock;
+use oklog_segment::Forger;
 use oklog_testkit::fuzz;
 
-use super::use_with_file;
-use crate::ingest::Incoming;
-use crate::push::{BadPush, Sink, Syntax, loki, otlp};
-use crate::reader::{Claim, Cursor, IssuedCursor};
+use super::TestClock;
+use super::usage::use_with_file;
+use crate::flow::intake::{BadPush, IncomingRecord, PushProtocol, PushSink, Syntax};
+use crate::flow::reader::{Cursor, Guarantee, IssuedCursor};
 
 #[test]
 fn fuzz_cursors() {
-    let issued =
-        IssuedCursor { cursor: Cursor::at_time(Default::default()), claim: Claim::Everything }
-            .to_string();
+    let issued = IssuedCursor {
+        cursor: Cursor::at_time(Default::default()),
+        guarantee: Guarantee::Everything,
+    }
+    .to_string();
     let bytes = URL_SAFE_NO_PAD.decode(&issued[2..]).unwrap();
     let payload = &bytes[..bytes.len() - 4];
     fuzz(&[payload, &[payload, &[7; 16]].concat(), issued.as_bytes()], |input| {
@@ -60,7 +64,7 @@ fn fuzz_state_files() {
     });
 }
 
-impl Sink for usize {
+impl PushSink for usize {
     fn source(
         &mut self,
         service: Option<&str>,
@@ -69,7 +73,7 @@ impl Sink for usize {
         Ok(Arc::new(Source::new(StreamName::made_from(service.unwrap_or_default()), labels)?))
     }
 
-    fn record(&mut self, _: Incoming<'_>) -> Result<(), BadPush> {
+    fn record(&mut self, _: IncomingRecord<'_>) -> Result<(), BadPush> {
         *self += 1;
         Ok(())
     }
@@ -86,11 +90,24 @@ fn fuzz_push_requests() {
     fuzz(&samples, |input| {
         let (snappy, mut records) = (snap::raw::Encoder::new().compress_vec(input).unwrap(), 0);
         let outcomes = [
-            loki::read(input, Syntax::Json, &mut records),
-            loki::read(&snappy, Syntax::Protobuf, &mut records),
-            otlp::read(input, Syntax::Json, &mut records),
-            otlp::read(input, Syntax::Protobuf, &mut records),
+            PushProtocol::Loki.read(input, Syntax::Json, &mut records),
+            PushProtocol::Loki.read(&snappy, Syntax::Protobuf, &mut records),
+            PushProtocol::Otlp.read(input, Syntax::Json, &mut records),
+            PushProtocol::Otlp.read(input, Syntax::Protobuf, &mut records),
         ];
         records > 0 && outcomes.iter().any(Result::is_ok)
+    });
+}
+
+/// Parts that are each well-formed may still contradict each other.
+#[test]
+fn fuzz_stores_with_a_forged_segment() {
+    let forger = Forger::new(TestClock::new().now());
+    fuzz(&forger.samples.clone(), move |input| {
+        forger.forge(input).is_some_and(|forged| {
+            let outcome = use_with_file("store/01MACYH9JXWGEG234FN29RJSRD.seg", &forged);
+            assert!(outcome.has_new_records);
+            outcome.is_complete
+        })
     });
 }

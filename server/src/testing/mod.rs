@@ -3,10 +3,12 @@
 mod batches;
 mod crash_disk;
 mod fuzz;
+mod network;
 mod power_loss;
+mod simulation;
 mod usage;
 
-use std::ops::{Deref, DerefMut};
+use std::ops::Deref;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,25 +16,30 @@ use std::time::Duration;
 use oklog_common::api::Mode;
 use oklog_common::disk::{Disk, RealDisk};
 use oklog_common::frame::Frame;
+use oklog_common::id::NodeId;
 use oklog_common::query::{Page, Query};
 use oklog_common::record::Record;
 use oklog_common::time::{Clock, SystemClock, UnixMillis};
+use oklog_segment::Layout;
 use parking_lot::Mutex;
 use tempfile::TempDir;
 
 pub(crate) use self::batches::{Sender, records_in};
 pub(crate) use self::crash_disk::CrashDisk;
-pub(crate) use self::usage::{node_with_file, use_with_file};
-use crate::cluster::Advertised;
-use crate::compaction::Compactor;
-use crate::ingest::Ingester;
-use crate::search::{Criteria, Search};
-
-use crate::folders::Folders;
-use crate::node::{Environment, Node};
-use crate::segment::Layout;
-use crate::settings::ServerSettings;
-use crate::store::Store;
+use self::network::Network;
+use crate::base::access::Access;
+use crate::base::environment::Environment;
+use crate::base::facts::Facts;
+use crate::base::settings::ServerSettings;
+use crate::base::workload::Level;
+use crate::engine::compaction::Compactor;
+use crate::engine::scan::{Criteria, Scanner};
+use crate::node::{Foundation, Node};
+use crate::services::query::Search;
+use crate::state::folders::Folders;
+use crate::state::ingest::Ingester;
+use crate::state::membership::Advertised;
+use crate::state::store::{Catalog, Store};
 
 /// A block holds about ten records, and a stripe about a hundred.
 pub(crate) const SMALL: Layout =
@@ -44,6 +51,8 @@ pub(crate) struct TestNode {
     node: Running,
     folder: TempDir,
     pub settings: ServerSettings,
+    /// Searches on this scanner are not counted as running, so one that a test holds open does not pause compaction.
+    pub scanner: Scanner,
 }
 
 /// A clock that only a test moves.
@@ -90,7 +99,7 @@ struct Running(Node);
 
 impl Drop for Running {
     fn drop(&mut self) {
-        self.0.ingester.iter().for_each(|ingester| ingester.close());
+        self.0.folders.ingester.iter().for_each(|ingester| ingester.close());
     }
 }
 
@@ -125,16 +134,16 @@ impl TestNode {
         let folders = Folders::open(&settings, &environment).unwrap();
         let (ingester, store) = (folders.ingester.clone().unwrap(), folders.store.clone().unwrap());
         let nowhere = ([127, 0, 0, 1], 0).into();
-        let node = Node::new(
-            &settings,
-            environment,
-            folders,
+        let (access, advertised) = (
+            Arc::new(Access::new(&settings).unwrap()),
             Advertised { gossip: nowhere, api: nowhere },
-            Arc::new(crate::access::Access::new(&settings).unwrap()),
         );
-        let mut node = node.unwrap();
-        node.compactor = Some(Arc::new(Compactor::new(Arc::clone(&store), SMALL).unwrap()));
-        Self { ingester, store, node: Running(node), folder, settings }
+        let foundation = Foundation { environment, folders, access, advertised, layout: SMALL };
+        let node =
+            Node::new(&settings, foundation, |_, _| Ok(Box::new(Network::default().port(0))))
+                .unwrap();
+        let scanner = Scanner::new(Level::default()).unwrap();
+        Self { ingester, store, node: Running(node), folder, settings, scanner }
     }
 
     pub(crate) fn reopen(self) -> Self {
@@ -176,14 +185,29 @@ impl TestNode {
     }
 
     pub(crate) fn compact_all(&self) {
-        // A search that is held open is no reason to pause here.
-        let searches = self.environment.metrics.running_searches.set(0);
         assert!((0..1000).any(|_| !self.compactor().step().unwrap()), "compaction never ends");
-        self.environment.metrics.running_searches.set(searches);
     }
 
+    pub(crate) fn id(&self) -> NodeId {
+        self.cluster.id()
+    }
+
+    pub(crate) fn facts(&self) -> Facts {
+        self.own_facts.current()
+    }
+
+    pub(crate) fn catalog(&self) -> Arc<Catalog> {
+        self.store.snapshot()
+    }
+
+    pub(crate) fn notes(&self) -> Vec<String> {
+        self.api.status.notes()
+    }
+
+    /// A search of this node alone.
     pub(crate) fn search(&self) -> Search {
-        self.searcher.start(self.snapshot(), Default::default())
+        let scan = self.scanner.start(Arc::default(), None);
+        Search::local(scan, self.api.status.local.snapshot(), Arc::clone(&self.environment.metrics))
     }
 
     /// The records that hold `text`, in a complete answer.
@@ -211,11 +235,5 @@ impl Deref for TestNode {
 
     fn deref(&self) -> &Node {
         &self.node.0
-    }
-}
-
-impl DerefMut for TestNode {
-    fn deref_mut(&mut self) -> &mut Node {
-        &mut self.node.0
     }
 }

@@ -10,8 +10,9 @@ use oklog_common::record::Record;
 use oklog_common::time::Clock;
 use oklog_testkit::{Fault, PowerDisk};
 
-use super::{SMALL, Sender, TestClock, TestNode, records_in};
-use crate::folders::Folders;
+use super::batches::{Sender, records_in};
+use super::{SMALL, TestClock, TestNode};
+use crate::state::folders::Folders;
 
 #[derive(Default)]
 struct Sent {

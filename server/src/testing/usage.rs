@@ -7,12 +7,13 @@ use oklog_common::api::Breakdown;
 use oklog_common::disk::Disk;
 use oklog_common::query::{Page, Query, Take};
 use oklog_common::time::Clock;
+use oklog_segment::Arrival;
 use oklog_testkit::PowerDisk;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{SMALL, Sender, TestClock, TestNode, records_in};
-use crate::arrival::Arrival;
-use crate::search::Criteria;
+use super::batches::{Sender, records_in};
+use super::{SMALL, TestClock, TestNode};
+use crate::engine::scan::Criteria;
 
 /// Writing segments takes far longer than all the rest.
 const COMPACTS_ONE_IN: u64 = 8;
@@ -40,7 +41,7 @@ pub(crate) fn use_with_file(path: &str, content: &[u8]) -> Outcome {
     node.append(&frame);
     search_in_every_way(&node, &*clock);
     clock.pass(Duration::from_secs(7200));
-    node.store.keep_house();
+    node.store.retention_pass();
     if xxh3_64(content).is_multiple_of(COMPACTS_ONE_IN) {
         node.store_all(SMALL);
         let is_done = |_| !node.compactor().step().unwrap_or(false);

@@ -1,4 +1,4 @@
-//! Which lines a run may rightly lose, for what cause, and during which time.
+//! Which lines a run may legitimately lose, for what cause, and during which time.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -13,7 +13,8 @@ struct Loss {
 }
 
 impl Cause {
-    /// Whether the loss is that of an ingester's copy, which a sender may have sent elsewhere too.
+    /// Returns whether only an ingester's copy was lost. The sender may have sent the lines
+    /// elsewhere too.
     fn is_at_an_ingester(self) -> bool {
         matches!(self, Self::Destroyed | Self::Forgotten | Self::Replaced)
     }
@@ -22,7 +23,8 @@ impl Cause {
 pub(super) struct Losses(Vec<Loss>);
 
 impl Losses {
-    /// It takes the whole history, because some losses are measured only after they have begun.
+    /// Collects the losses from the whole history, because some are measured only after they have
+    /// begun.
     pub(super) fn of(history: &[Entry]) -> Self {
         let mut losses: Vec<Loss> = Vec::new();
         for Entry { at, event, .. } in history {
@@ -49,9 +51,9 @@ impl Losses {
         Self(losses)
     }
 
-    /// Why the line may be absent at some moment of `during`. The exception for
-    /// replaced nodes is given only if there is no other cause. No loss of an ingester excuses a
-    /// line that `is_elsewhere`.
+    /// Returns the cause for which the line may be absent at some moment of `during`.
+    /// [`Cause::Replaced`] is returned only if there is no other cause. If the line `is_elsewhere`,
+    /// the loss of an ingester does not excuse it.
     pub(super) fn excuse(
         &self,
         line: Line,
@@ -67,7 +69,8 @@ impl Losses {
             .min()
     }
 
-    /// A batch whose first copy is lost takes the place of its next copy, and is read again there.
+    /// Returns whether a reader may get the line twice. A batch whose first copy is lost takes the
+    /// arrival of its next copy, and is read again there.
     pub(super) fn may_be_read_twice(&self, line: Line) -> bool {
         self.0.iter().any(|loss| loss.cause.is_at_an_ingester() && loss.lines.contains(&line))
     }

@@ -1,4 +1,4 @@
-//! Holds a history to the promises in `docs/reliability.md`.
+//! Checks a history against the guarantees in `docs/reliability.md`.
 //!
 //! A line is owed to a search if it was acknowledged, or was in another answer, before the search
 //! began. A complete answer must have every line that it is owed, unless `losses` excuses it.
@@ -9,7 +9,7 @@ mod tests;
 use std::collections::{BTreeMap, BTreeSet};
 
 use self::losses::Losses;
-use super::history::{Answer, Cause, Entry, Event, Moment, Search, Stock, Take};
+use super::history::{Answer, Cause, Copies, Entry, Event, Moment, Search, Take};
 use super::layout::COPIES;
 use super::lines::{Line, Lines, WRITERS};
 
@@ -20,9 +20,9 @@ pub(super) struct Verdict {
     pub lines: usize,
     pub records_checked: u64,
     pub complete_answers: usize,
-    /// Those of the complete answers that had `--limit` or `--last`.
+    /// How many of the complete answers had `--limit` or `--last`.
     pub limited_answers: usize,
-    /// Those of the complete answers that only [`Cause::Replaced`] excuses.
+    /// How many of the complete answers lack lines that only [`Cause::Replaced`] excuses.
     pub excepted_answers: usize,
     pub partial_answers: usize,
     pub violations: Vec<String>,
@@ -45,7 +45,7 @@ impl std::fmt::Display for Verdict {
     }
 }
 
-/// When each thing first held of a line.
+/// The moments at which a line was first acknowledged, resent, seen, evicted and deleted.
 #[derive(Clone, Copy)]
 struct Timeline {
     acknowledged: Moment,
@@ -122,7 +122,7 @@ pub(super) fn check(history: &[Entry]) -> Verdict {
     checker.verdict
 }
 
-/// The lines that a deletion has removed for certain.
+/// Returns the lines that a deletion has certainly removed.
 pub(super) fn deleted_lines(history: &[Entry]) -> BTreeSet<Line> {
     let deleted = history.iter().filter_map(|entry| match &entry.event {
         Event::Deleted(lines) => Some(lines.iter()),
@@ -131,7 +131,8 @@ pub(super) fn deleted_lines(history: &[Entry]) -> BTreeSet<Line> {
     deleted.flatten().collect()
 }
 
-/// The next complete answer with every line, which shows the order among the writers.
+/// Returns the next complete answer to a search for everything. It shows the order among the
+/// writers.
 fn next_whole_answer(later: &[Entry]) -> Option<&Lines> {
     later.iter().find_map(|entry| match &entry.event {
         Event::Answer(answer) if answer.is_complete && answer.search == Search::default() => {
@@ -141,7 +142,7 @@ fn next_whole_answer(later: &[Entry]) -> Option<&Lines> {
     })
 }
 
-/// The lines in the order in which a search takes them.
+/// Returns the lines in the order in which a search takes them.
 fn as_taken(lines: &Lines, take: Take) -> Vec<Line> {
     match take {
         Take::Last(_) => lines.iter().rev().collect(),
@@ -149,17 +150,18 @@ fn as_taken(lines: &Lines, take: Take) -> Vec<Line> {
     }
 }
 
-/// Tells the lines that a limited search has gone past from those that are beyond its limit.
+/// How far a limited search got. This separates the lines that the search must have returned from
+/// those beyond its limit.
 struct Reach {
     take: Take,
-    /// The number of the last line that it took of each writer.
+    /// For each writer, the number of the last line that the search took.
     furthest: BTreeMap<usize, u32>,
-    /// The lines that a whole answer has before one that it took.
+    /// The lines that precede, in an unlimited answer, some line that the search took.
     passed: BTreeSet<Line>,
 }
 
 impl Reach {
-    /// `None` if the limit cut nothing off, so that the answer must have every match.
+    /// Returns `None` if the limit cut nothing off, in which case the answer must have every match.
     fn of(answer: &Answer, whole: Option<&Lines>) -> Option<Self> {
         let take = answer.search.take;
         let (Take::First(limit) | Take::Last(limit)) = take else { return None };
@@ -229,7 +231,7 @@ impl Checker {
         self.verdict.violations.push(format!("event {} at {}{act}: {what}", self.place, self.now));
     }
 
-    /// Reports the lines, if there are any.
+    /// Reports a violation for these lines, if there are any.
     fn forbid(&mut self, what: &str, lines: &[Line]) {
         if let [Line { writer, number }, ..] = lines {
             let (count, name) = (lines.len(), WRITERS[*writer].name);
@@ -241,7 +243,7 @@ impl Checker {
         ByLine(self.timelines.0.each_ref().map(|lines| vec![0; lines.len()]))
     }
 
-    /// How often each written line is there. Any other line is a violation.
+    /// Counts how often each written line occurs. A line that was never written is a violation.
     fn count(&mut self, whose: &str, lines: &Lines) -> ByLine<usize> {
         let (mut counts, mut invented) = (self.zeroes(), Vec::new());
         for line in lines.iter() {
@@ -317,7 +319,8 @@ impl Checker {
         self.verdict.excepted_answers += usize::from(is_excepted);
     }
 
-    /// Why the line may be gone at the end of the run, when every line has been acknowledged.
+    /// Returns the cause for which the line may be gone at the end of the run, when every line has
+    /// been acknowledged.
     fn final_excuse(&self, line: Line) -> Option<Cause> {
         let is_elsewhere =
             WRITERS[line.writer].is_replicated || self.timelines[line].resent < self.now;
@@ -329,7 +332,8 @@ impl Checker {
         let repeated =
             counts.lines_where(|line, &count| count > 1 && !self.losses.may_be_read_twice(line));
         self.forbid(&format!("{whose} repeats"), &repeated);
-        // Only old lines are evicted, which a follower has had by then.
+        // Eviction is no excuse: only old lines are evicted, and a follower has received them by
+        // then.
         let missing = counts.lines_where(|line, &count| {
             count == 0
                 && is_complete
@@ -339,7 +343,7 @@ impl Checker {
     }
 
     /// Returns how many stores hold each line.
-    fn check_enough_copies(&mut self, stock: &Stock) -> ByLine<usize> {
+    fn check_enough_copies(&mut self, stock: &Copies) -> ByLine<usize> {
         let mut holders = self.zeroes();
         for store in &stock.stores {
             for line in self.count("a store", store).lines_where(|_, &count| count > 0) {
@@ -348,7 +352,8 @@ impl Checker {
         }
         let archived = self.count("the archive", &stock.archive);
         let short = holders.lines_where(|line, &copies| {
-            // A store takes no copy of what it has evicted, so there may be no place for another.
+            // A store refuses a copy of what it has evicted, so there may be no store for a second
+            // copy.
             let wanted = if self.timelines[line].evicted < self.now { 1 } else { COPIES };
             copies < wanted && archived[line] == 0 && self.final_excuse(line).is_none()
         });
@@ -356,7 +361,7 @@ impl Checker {
         holders
     }
 
-    fn check_exact_copies(&mut self, stock: &Stock) {
+    fn check_exact_copies(&mut self, stock: &Copies) {
         let holders = self.check_enough_copies(stock);
         self.forbid("too many stores have", &holders.lines_where(|_, &copies| copies > COPIES));
         let deleted = holders

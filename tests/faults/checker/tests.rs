@@ -1,4 +1,4 @@
-//! Small histories that break one promise each, beside others that look alike and are allowed.
+//! Small histories that each break one guarantee, and similar histories that are allowed.
 
 use super::*;
 
@@ -9,7 +9,8 @@ fn fast(numbers: &[u32]) -> Lines {
     numbers.iter().map(|&number| Line { writer: FAST, number }).collect()
 }
 
-/// Makes a history, one moment for each event, in which `fast` has written four lines and had three acknowledged.
+/// Builds a history with one moment for each event. At its start, `fast` has written four lines, of
+/// which three are acknowledged.
 struct Story(Vec<Entry>);
 
 fn story() -> Story {
@@ -69,8 +70,8 @@ impl Story {
     }
 }
 
-fn stock(stores: &[&[u32]], archive: &[u32]) -> Stock {
-    Stock { stores: stores.iter().map(|numbers| fast(numbers)).collect(), archive: fast(archive) }
+fn stock(stores: &[&[u32]], archive: &[u32]) -> Copies {
+    Copies { stores: stores.iter().map(|numbers| fast(numbers)).collect(), archive: fast(archive) }
 }
 
 #[test]

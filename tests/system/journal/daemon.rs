@@ -18,7 +18,7 @@ fn inside(host: &Host, words: &[impl AsRef<OsStr>]) -> Command {
     command
 }
 
-/// It writes to `/run` until it is told to flush.
+/// Starts journald, which writes to `/run` until it is told to flush.
 fn start_journald(host: &Host) -> Running {
     for folder in ["run/systemd/journal", "log/journal"] {
         std::fs::create_dir_all(host.path(folder)).unwrap();
@@ -87,7 +87,7 @@ fn flushes_user_journals_rotation_and_vacuuming_neither_lose_nor_repeat() {
             log_more(&host, "0", 200, &mut logged);
             log_more(&host, "1000", 20, &mut logged);
             check(&logged);
-            // An agent that is not running has not read these when they are moved.
+            // These entries are moved before an agent that is stopped can read them.
             log_more(&host, "0", 200, &mut logged);
             journalctl(&host, &[flag]);
         }

@@ -51,7 +51,7 @@ fn a_clock_that_goes_back_hides_no_entry() {
         local.realtime -= 600 * SECOND;
         expect(local.log(&["stepped back"]));
 
-        // A boot after a crash puts the old file aside.
+        // At the boot after a crash, journald renames the old file.
         host.rename(&local.file, &local.file.replace(".journal", "@1-1.journal~"));
         local.reboot();
         local.realtime -= 3600 * SECOND;
@@ -77,7 +77,8 @@ fn copies_of_shipped_entries_are_left_out_and_their_neighbours_are_not() {
         web.log(&["one", "two", "three"]);
         expect(vec!["three".into()]);
 
-        // This one only begins alike, so a repeat is the price of losing nothing.
+        // This file only starts with the same entry, so that entry is repeated rather than risk a
+        // loss.
         (web.realtime, web.monotonic) = start;
         web.file = "journal/other {a,b}*.journal".into();
         expect(web.log(&["one", "other", "more"]));
@@ -169,7 +170,8 @@ fn from_end_skips_what_is_there_and_nothing_that_comes_later() {
     wait_for_set(&server, &expected);
 }
 
-/// systemd 239 takes no `--boot=all`. From 250 until the fix, `--follow` implies `--boot`.
+/// systemd 239 does not accept `--boot=all`. In some versions from 250 on, `--follow` implies
+/// `--boot`.
 #[test]
 #[ignore = "needs systemd"]
 fn every_boot_is_followed_whatever_journalctl_makes_of_follow_and_boot() {

@@ -27,12 +27,12 @@ struct Sender<'a> {
     boot: u128,
     realtime: u64,
     monotonic: u64,
-    /// What is logged and not yet written, in systemd's export format.
+    /// The entries that are logged but not yet written, in systemd's export format.
     export: Vec<u8>,
 }
 
 impl<'a> Sender<'a> {
-    /// Its clock is a minute slow.
+    /// Creates another machine, whose clock is a minute slow.
     fn remote(host: &'a Host, name: &str) -> Self {
         Self {
             host,
@@ -46,7 +46,7 @@ impl<'a> Sender<'a> {
         }
     }
 
-    /// The machine that the agent runs on, under a name that it no longer has.
+    /// Creates a sender for the agent's own machine, under a former host name.
     fn local(host: &'a Host) -> Self {
         let machine = std::fs::read_to_string("/etc/machine-id").unwrap().trim().to_owned();
         let file = format!("journal/{machine}/system.journal");
@@ -99,7 +99,8 @@ fn wait_for_set(server: &Server, expected: &[impl AsRef<str>]) {
     });
 }
 
-/// Has `agent` find a shell script as `journalctl`, in which `$real` is the real one.
+/// Makes `agent` run a shell script in place of `journalctl`. In the script, `$real` is the real
+/// program.
 fn wrap_journalctl(host: &Host, script: &str, agent: &mut Command) {
     let path = std::env::var("PATH").unwrap();
     let real = super::sh("command -v journalctl").text();

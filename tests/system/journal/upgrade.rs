@@ -1,4 +1,5 @@
-//! From the released agent's single cursor to a position in each file, and back.
+//! The upgrade from the released agent's single cursor to a position in each file, and the
+//! downgrade.
 
 use super::*;
 
@@ -39,7 +40,8 @@ fn the_released_cursor_is_taken_over_and_handed_back() {
     expected.extend([local.log(&["local 4"]), user.log(&["user 2"])].concat());
     let mut command = host.command(&FROM_FOLDER);
     command.args(["--once", &server.fast.to_string()]);
-    // `systemd-journal-remote` puts its own boot in a header, where journald puts that of the entries.
+    // `systemd-journal-remote` puts its own boot ID in the file's header. Replace it with the
+    // entries' boot ID, which is what journald writes.
     let mut bytes = std::fs::read(host.path(&local.file)).unwrap();
     bytes[56..72].copy_from_slice(&local.boot.to_be_bytes());
     std::fs::write(host.path(&local.file), bytes).unwrap();

@@ -1,0 +1,82 @@
+//! The fixed-size end of a segment, and the only part that the store always keeps in memory.
+
+use oklog_common::codec::{Malformed, Put};
+use oklog_common::disk::DiskFile;
+use oklog_common::file_format::{FileError, FileFormat};
+use oklog_common::id::IdRange;
+use oklog_common::time::TimeSpan;
+
+use super::FORMAT;
+use super::section::{CODEC_ZSTD, Section};
+
+/// What compaction has done to a segment's records so far.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Maturity {
+    /// The most times that compaction has rewritten any of the records.
+    pub rewrites: u8,
+    /// The segment is in its final form, with filters that span its stripes.
+    pub is_settled: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Trailer {
+    pub ids: IdRange,
+    pub arrivals: TimeSpan,
+    /// When the segment's batches were sealed. Segments that share a batch overlap in this span.
+    pub sealed: TimeSpan,
+    pub maturity: Maturity,
+    pub records: u64,
+    pub text_bytes: u64,
+    pub(super) batch_table: Section,
+    pub(super) footer: Section,
+}
+
+impl Trailer {
+    pub const LEN: u64 = FileFormat::HEADER_LEN + 107;
+
+    /// Returns the decompressed size of the footer and the batch table, which are held in memory
+    /// whole while they are used.
+    pub fn table_bytes(&self) -> u64 {
+        u64::from(self.batch_table.raw_len) + u64::from(self.footer.raw_len)
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let mut out = vec![CODEC_ZSTD];
+        out.put_id(self.ids.first);
+        out.put_id(self.ids.last);
+        out.put_span(self.arrivals);
+        out.put_span(self.sealed);
+        out.put_u8(self.maturity.rewrites);
+        out.put_u8(self.maturity.is_settled.into());
+        out.put_u64(self.records);
+        out.put_u64(self.text_bytes);
+        self.batch_table.encode(&mut out);
+        self.footer.encode(&mut out);
+        FORMAT.wrap(&out)
+    }
+
+    pub fn read(file: &dyn DiskFile) -> Result<Self, FileError> {
+        // The trailer repeats the magic and version, so a damaged header does not prevent reading.
+        if let Err(error @ FileError::Version(_)) = FORMAT.check_header(file) {
+            return Err(error);
+        }
+        Self::decode(&file.read_vec_at(file.size()?.saturating_sub(Self::LEN), Self::LEN as usize)?)
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, FileError> {
+        let mut reader = FORMAT.open(bytes)?;
+        if reader.u8()? != CODEC_ZSTD {
+            return Err(Malformed("its codec is unknown to this release").into());
+        }
+        Ok(Self {
+            ids: IdRange { first: reader.id()?, last: reader.id()? },
+            arrivals: reader.span()?,
+            sealed: reader.span()?,
+            maturity: Maturity { rewrites: reader.u8()?, is_settled: reader.u8()? != 0 },
+            records: reader.u64()?,
+            text_bytes: reader.u64()?,
+            batch_table: Section::decode(&mut reader)?,
+            footer: Section::decode(&mut reader)?,
+        })
+    }
+}

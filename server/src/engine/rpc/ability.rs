@@ -1,0 +1,39 @@
+//! The features of the peer protocol that were added after the first release.
+
+use std::fmt;
+use std::str::FromStr;
+
+/// A feature of the peer protocol that the first release lacks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Ability {
+    /// The node's answer to a subquery reports each problem before the matches that follow it.
+    EarlyProblems,
+    /// The node answers `/store/_prove`.
+    CopyProofs,
+}
+
+impl Ability {
+    pub(super) const ALL: [Self; 2] = [Self::EarlyProblems, Self::CopyProofs];
+
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Self::EarlyProblems => "early-problems",
+            Self::CopyProofs => "copy-proofs",
+        }
+    }
+}
+
+impl fmt::Display for Ability {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+impl FromStr for Ability {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let found = Self::ALL.into_iter().find(|ability| ability.name() == text);
+        found.ok_or_else(|| format!("this node's release lacks the ability {text:?}; upgrade it"))
+    }
+}

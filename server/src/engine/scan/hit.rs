@@ -1,0 +1,111 @@
+//! What a scan yields: whole records, or just runs of IDs for counting.
+
+use oklog_common::entries::{Entries, Entry};
+use oklog_common::id::{IdRange, RecordId};
+use oklog_common::pattern::Matcher;
+use oklog_common::record::Record;
+use oklog_common::runs::{Run, RunCursor, Runs};
+
+use super::criteria::NumberedSource;
+
+/// One or more matches with consecutive IDs.
+pub(crate) trait Hit: Sized + Send + 'static {
+    /// Whether the hit is small, because it holds no text.
+    const IS_SMALL: bool = false;
+
+    fn new(id: RecordId, chosen: &NumberedSource, entry: Entry<'_>) -> Self;
+
+    /// Returns hits for all covered candidates, for a search in which every record matches. Returns
+    /// `None` if this kind of hit needs the text.
+    fn without_text(_: Candidates<'_>) -> Option<Vec<Self>> {
+        None
+    }
+
+    fn ids(&self) -> IdRange;
+
+    /// Returns the part of the hit that lies in `range`.
+    fn within(self, range: IdRange) -> Option<Self>;
+
+    /// Estimates the hit's size in memory, in bytes.
+    fn weight(&self) -> usize;
+}
+
+/// The records of a block or batch, and which of them a search covers.
+#[derive(Clone, Copy)]
+pub(crate) struct Candidates<'a> {
+    pub runs: &'a Runs,
+    /// The sources, by the runs' source index. `None` stands for a source that is not covered.
+    pub sources: &'a [Option<&'a NumberedSource>],
+    pub range: IdRange,
+}
+
+impl<'a> Candidates<'a> {
+    /// Returns each covered run with its source. The runs carry the search's source numbers.
+    pub(crate) fn covered(self) -> impl Iterator<Item = (Run, &'a NumberedSource)> {
+        self.runs.as_slice().iter().filter_map(move |run| {
+            let chosen = self.sources[run.source.get()]?;
+            Some((Run { source: chosen.number, ..run.within(self.range)? }, chosen))
+        })
+    }
+
+    pub(super) fn is_empty(self) -> bool {
+        self.covered().next().is_none()
+    }
+
+    pub(super) fn scan<H: Hit>(self, entries: &Entries, matcher: &Matcher, hits: &mut Vec<H>) {
+        let mut cursor = RunCursor::new(self.runs);
+        matcher.scan(entries, |index, entry| {
+            if let Some(record) = cursor.record_at(index)
+                && self.range.contains(record.first)
+                && let Some(chosen) = self.sources[record.source.get()]
+            {
+                hits.push(H::new(record.first, chosen, entry));
+            }
+        });
+    }
+}
+
+impl Hit for Record {
+    fn new(id: RecordId, chosen: &NumberedSource, entry: Entry<'_>) -> Self {
+        Self::from_entry(id, &chosen.source, entry)
+    }
+
+    fn ids(&self) -> IdRange {
+        IdRange::only(self.id)
+    }
+
+    fn within(self, range: IdRange) -> Option<Self> {
+        range.contains(self.id).then_some(self)
+    }
+
+    fn weight(&self) -> usize {
+        let attributes = self.attributes.iter().map(|pair| 64 + pair.key.len() + pair.value.len());
+        size_of::<Self>() + self.text.len() + attributes.sum::<usize>()
+    }
+}
+
+impl Hit for Run {
+    const IS_SMALL: bool = true;
+
+    fn new(id: RecordId, chosen: &NumberedSource, _: Entry<'_>) -> Self {
+        Self { first: id, len: 1, source: chosen.number }
+    }
+
+    fn without_text(candidates: Candidates<'_>) -> Option<Vec<Self>> {
+        let mut runs = Vec::with_capacity(candidates.runs.as_slice().len());
+        runs.extend(candidates.covered().map(|(run, _)| run));
+        Some(runs)
+    }
+
+    fn ids(&self) -> IdRange {
+        Run::ids(*self)
+    }
+
+    fn within(self, range: IdRange) -> Option<Self> {
+        Run::within(self, range)
+    }
+
+    fn weight(&self) -> usize {
+        size_of::<Self>()
+    }
+}

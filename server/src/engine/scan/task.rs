@@ -1,0 +1,121 @@
+//! The units of work in a scan: a segment to plan, or some of its blocks to read.
+
+use std::sync::Arc;
+
+use oklog_common::file_format::FileError;
+use oklog_common::id::IdRange;
+use oklog_common::runs::{Runs, SourceIndex};
+use oklog_common::time::TimeSpan;
+use oklog_segment::{BlockEntry, Footer};
+
+use super::criteria::NumberedSource;
+use super::report::ScanReport;
+use super::snapshot::Snapshot;
+use crate::base::visibility::{Remains, SegmentFilter};
+use crate::state::ingest::{BatchSpan, IngestSegment, IngestView};
+use crate::state::store::StoredSegment;
+
+#[derive(Clone, Debug)]
+pub(super) enum ScanUnit {
+    IngestSegment(IngestView),
+    StoreSegment(Arc<StoredSegment>),
+    BatchSpan(Arc<IngestSegment>, BatchSpan),
+    /// Some blocks of a segment, given by their positions in the footer.
+    Blocks(Arc<PlannedSegment>, Arc<[usize]>),
+}
+
+/// A unit to scan, and the range of IDs to take from it.
+#[derive(Clone, Debug)]
+pub(super) struct Task {
+    pub range: IdRange,
+    pub unit: ScanUnit,
+}
+
+/// The result of running a task.
+pub(super) struct TaskOutcome<H> {
+    /// If the task planned a segment, the tasks for the blocks that may hold a match.
+    pub tasks: Vec<Task>,
+    /// If the task read blocks, their matches, in any order.
+    pub hits: Vec<H>,
+    pub report: ScanReport,
+}
+
+impl<H> Default for TaskOutcome<H> {
+    fn default() -> Self {
+        Self { tasks: Vec::new(), hits: Vec::new(), report: ScanReport::default() }
+    }
+}
+
+impl Task {
+    /// Returns a task for each segment of the snapshot that overlaps `range`. A stored segment must
+    /// overlap `arrivals` too.
+    pub(super) fn for_segments(
+        snapshot: &Snapshot,
+        range: IdRange,
+        arrivals: TimeSpan,
+    ) -> Vec<Self> {
+        let ingest = snapshot.ingest.iter().filter_map(|view| {
+            Self::within(view.ids, range, || ScanUnit::IngestSegment(view.clone()))
+        });
+        let store = snapshot
+            .segments()
+            .filter(|segment| segment.trailer.arrivals.overlaps(arrivals))
+            .filter_map(|segment| {
+                Self::within(segment.trailer.ids, range, || {
+                    ScanUnit::StoreSegment(Arc::clone(segment))
+                })
+            });
+        ingest.chain(store).collect()
+    }
+
+    /// Returns a task for a unit that holds `ids`, unless none of them is in `range`.
+    pub(super) fn within(
+        ids: IdRange,
+        range: IdRange,
+        unit: impl FnOnce() -> ScanUnit,
+    ) -> Option<Self> {
+        let range = ids.intersection(range);
+        (!range.is_empty()).then(|| Self { range, unit: unit() })
+    }
+
+    pub(super) fn is_in_archive(&self) -> bool {
+        match &self.unit {
+            ScanUnit::StoreSegment(segment) => segment.is_in_archive(),
+            ScanUnit::Blocks(planned, _) => planned.segment.is_in_archive(),
+            ScanUnit::IngestSegment(_) | ScanUnit::BatchSpan(..) => false,
+        }
+    }
+}
+
+/// The data that all block tasks of one segment have in common.
+#[derive(Debug)]
+pub(super) struct PlannedSegment {
+    pub segment: Arc<StoredSegment>,
+    pub footer: Arc<Footer>,
+    /// The sources, by position in the footer. `None` stands for a source that is not covered.
+    pub sources: Vec<Option<NumberedSource>>,
+    pub visible: SegmentFilter,
+}
+
+impl PlannedSegment {
+    /// Returns how much of one source's records in `block` is both covered and visible.
+    pub(super) fn remains(&self, source: SourceIndex, block: &BlockEntry) -> Remains {
+        self.sources[source.get()]
+            .as_ref()
+            .map_or(Remains::Nothing, |_| self.visible.remains(source, block))
+    }
+
+    /// Returns `runs` with the expired and truncated records moved to a source index just past the
+    /// block's sources. No search covers that index, so those records are hidden.
+    pub(super) fn visible_runs(&self, runs: &Runs, block: &BlockEntry) -> Result<Runs, FileError> {
+        let (table, hidden) =
+            (self.segment.batch_table()?, SourceIndex(block.sources.len() as u32));
+        let mut shown = Runs::default();
+        for record in runs.records() {
+            let source =
+                if self.visible.shows(record, &table, block) { record.source } else { hidden };
+            shown.push(record.first, source);
+        }
+        Ok(shown)
+    }
+}
