@@ -1,4 +1,4 @@
-//! Reads a whole segment, which checks every checksum in it.
+//! Verifies a segment by reading all of it, and so checking every checksum.
 
 use std::io;
 
@@ -19,7 +19,7 @@ pub fn is_whole(file: Box<dyn DiskFile>) -> Result<bool, FileError> {
 }
 
 /// Passes each readable record to `on_record`, and a description of each damaged part to
-/// `on_damage`.
+/// `on_damage`. A damaged trailer or footer is an error, because no block can then be found.
 pub fn read_all(
     file: Box<dyn DiskFile>,
     on_record: &mut dyn FnMut(Record) -> io::Result<()>,

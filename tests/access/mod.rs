@@ -17,6 +17,7 @@ const READ: &str = "read-token-0123456789";
 const ADMIN: &str = "admin-token-0123456789";
 /// A token with every scope, limited to the streams `team/*`.
 const TEAM: &str = "team-token-0123456789";
+/// The cluster secret, as a variable for the server's environment.
 const SECRET: &str = "OKLOG_CLUSTER_SECRET=cluster-secret-0123456789";
 
 fn token_lines() -> String {

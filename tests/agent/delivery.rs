@@ -18,6 +18,7 @@ fn lines_read_while_the_server_is_down_survive_a_restart_of_the_agent() {
     agent.terminate();
     host.append_lines("app.log", &numbered(100..200));
     let agent = host.follow(server.fast, &APP);
+    // The count starts again with each run, so these are the second hundred lines.
     host.wait_for_status(|status| status["read_records"] == 100);
     host.remove("app.log");
     server.restart();
@@ -145,6 +146,7 @@ fn the_port_sets_the_mode_and_the_flag_overrides_it() {
         run_with_input(agent().arg(port.to_string()).args(args), "line\n").success();
         ["oklog_ingest_writer_syncs_total", "oklog_store_records"].map(|name| server.metric(name))
     };
+    // Each pair is the ingester's syncs and the store's records, so far.
     assert_eq!(send(server.fast, &[]), [0, 0]);
     assert_eq!(send(server.durable, &["--mode", "fast"]), [0, 0]);
     assert_eq!(send(server.durable, &[]), [1, 0]);

@@ -1,4 +1,5 @@
-//! An open file's text. In a compressed file, offsets count the decompressed bytes.
+//! A file's identity and times ([`Stat`]), and its text ([`Content`]). In a compressed file,
+//! offsets count the decompressed bytes.
 
 use std::fs::{File, Metadata};
 use std::io;
@@ -13,6 +14,7 @@ use rustix::fs::{OFlags, SeekFrom};
 use super::compression::{Compression, Decompressor, MAGIC_BYTES};
 use super::rotation::is_named_compressed;
 
+/// How much is read at a time while skipping NULs.
 const STEP_BYTES: usize = 64 << 10;
 
 /// Identifies a file whatever its name. The birth time distinguishes files that reuse an inode
@@ -195,8 +197,9 @@ impl Content {
         if buffer.len() < len {
             buffer.resize(len, 0);
         }
-        // Use one read, so that a truncation cannot fall between the bytes that are verified and
-        // the bytes that are shipped. Regular files give short reads only at their end.
+        // The caller checks the bytes before its position, and ships those after it. Both come from
+        // one read, so that a truncation cannot fall between them. Regular files give short reads
+        // only at their end.
         let read = self.file.read_at(&mut buffer[..len], offset)?;
         Ok(&buffer[..read])
     }
@@ -210,6 +213,7 @@ impl Content {
         if !self.is_compressed() {
             return Ok(self.stat()?.size);
         }
+        // Reading past the end leaves the decompressor at the end of the text.
         self.read_vec(u64::MAX, 0)?;
         Ok(self.decompressor.as_ref().map_or(0, |decompressor| decompressor.buffer_start))
     }

@@ -1,5 +1,8 @@
-//! Classifies a file that holds no known generation's text: as a copy, a sibling, or a new
-//! generation.
+//! Classifies a file that matches none of a log's known generations (the files that have held its
+//! lines). The file is a copy or a backup, which is skipped; a sibling, which is a separate log
+//! that is only named like a rotated file; or a new generation.
+//!
+//! A [`Family`] is a log with all the files that may belong to it, and a [`Member`] is one of them.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,9 +16,11 @@ use super::rotation::{has_inner_count, is_editors_file, is_seds_draft};
 use super::skipped::Skip;
 use super::survey::{Family, Member};
 
-/// A file that is named like a draft, and still grows after this long, is a log.
+/// A file that is named like an editor's temporary file (a draft) is treated as a log if it still
+/// grows after this long.
 const MAX_DRAFT_TIME: Duration = Duration::from_secs(30);
 
+/// Returns whether the file was recognised as a known generation.
 fn is_known(verdict: &Verdict) -> bool {
     matches!(verdict, Verdict::Same(_) | Verdict::Moved(..) | Verdict::Edited(..))
 }
@@ -48,6 +53,8 @@ impl Files {
 }
 
 impl Examiner<'_> {
+    /// Classifies the member at `index`. `verdicts` and `starts` have an entry for each member: its
+    /// verdict so far, and its first bytes if they have been read.
     pub(super) fn judge_unknown(
         &mut self,
         family: &Family,
@@ -147,9 +154,8 @@ impl Examiner<'_> {
         })
     }
 
-    /// Returns how much of a superseded file was shipped, if the file has since grown. A program
-    /// that has its log open keeps writing to the file that an editor's save turned into the
-    /// backup.
+    /// Returns how much of a file was shipped before an editor's save turned it into a backup, if
+    /// the file has since grown. It grows when a program still has it open as its log.
     fn backup_len_before_growth(&self, member: &Member) -> Option<u64> {
         let before = self.files.ignored.get(&member.path)?;
         let has_grown =

@@ -1,4 +1,5 @@
-//! Works out which five-byte windows a text must contain to match a pattern.
+//! Works out which runs of five bytes, here called *windows*, a text must contain to match a
+//! pattern. A block's filter records the block's windows, so a search skips blocks that lack them.
 //!
 //! The result may require too little, which costs a wasted read, but never too much, which would
 //! hide a match. The walk over the pattern keeps the set of strings that a match could end in so
@@ -11,8 +12,8 @@ use regex_syntax::hir::{Class, Hir, HirKind};
 
 /// The length of a [`Window`].
 pub const WINDOW_BYTES: usize = 5;
-/// Setting this bit folds ASCII case. It also merges a few other bytes, which
-/// costs filters almost nothing and spares them a table look-up.
+/// Setting this bit folds ASCII case without a table look-up. It also merges other pairs of bytes,
+/// such as `[` and `{`, which hardly makes filters less selective.
 const FOLD_BIT: u8 = 0x20;
 /// The most alternatives tracked at once: one class of digits, or a few letters
 /// with non-ASCII case variants, such as `k` and the Kelvin sign.
@@ -152,7 +153,8 @@ impl Walk {
                     self.visit(&repetition.sub);
                     return self.restart();
                 };
-                // The repetition both starts and ends with this many copies.
+                // A match of the repetition starts with this many copies, and also ends with them.
+                // If its length can differ from that, the start and the end are walked separately.
                 let copies = repetition.min.min(MAX_UNROLLED);
                 (0..copies).for_each(|_| self.extend(strings.clone()));
                 if repetition.max != Some(copies) {

@@ -1,9 +1,10 @@
 //! The cluster secret, which admits a node to the internal routes and encrypts its gossip.
 //!
-//! Each use has its own key, derived by HMAC-SHA-256. So the *proof* that requests carry over the
-//! network cannot decrypt gossip. A sealed datagram is a random salt, and then the message in
-//! AES-256-GCM under a key derived from that salt. No key encrypts twice, however long the cluster
-//! runs.
+//! Requests between nodes carry a *proof* of the secret. The proof and the gossip keys are derived
+//! from the secret separately, by HMAC-SHA-256, so an overheard proof cannot decrypt gossip.
+//!
+//! An encrypted datagram holds a random salt, and then the message in AES-256-GCM under a key
+//! derived from the secret and that salt. So no key encrypts twice, however long the cluster runs.
 
 use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use aws_lc_rs::constant_time::verify_slices_are_equal;
@@ -35,6 +36,7 @@ impl Keys {
     }
 }
 
+/// Returns a fixed nonce, which is safe because each key encrypts only one datagram.
 fn only_nonce() -> Nonce {
     Nonce::assume_unique_for_key([0; 12])
 }
@@ -46,8 +48,8 @@ pub(crate) enum ClusterKey {
     /// The configured secrets. The first is used for sending and all are accepted, so that the
     /// secret can be rotated node by node.
     Shared(Watched<Vec<Keys>>),
-    /// A random secret that only this process knows. A node that has credentials but no cluster
-    /// secret uses it, and so can have no peers.
+    /// A random secret that only this process knows. A node that requires tokens or client
+    /// certificates, but has no cluster secret, uses it, and so can have no peers.
     Private(Watched<Vec<Keys>>),
 }
 

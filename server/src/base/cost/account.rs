@@ -1,4 +1,5 @@
-//! The CPU time and memory that one search has used on this node.
+//! An account: the CPU time and memory that one search, tail, exact reader or alert rule has used
+//! on this node, and whether it is paused or cancelled.
 
 use std::cell::Cell;
 use std::sync::atomic::AtomicU64;
@@ -68,6 +69,7 @@ impl Purpose {
 #[derive(Debug, Default)]
 struct Pauses {
     since: Option<Instant>,
+    /// The total length of the pauses that have ended.
     earlier: Duration,
 }
 

@@ -1,8 +1,11 @@
 //! Brings a node into its cluster: at its start, and again whenever it has been out of touch.
 //!
-//! A node that was down, paused or cut off may have been forgotten meanwhile. Readers have then
-//! passed records that the node still holds, so it gives those records a new arrival before it
-//! offers any to readers or stores.
+//! In an *introduction*, the node makes itself known to its peers, and learns its *floor*: the
+//! earliest arrival time that it may give to a batch.
+//!
+//! A node that was down, paused or cut off may have been forgotten meanwhile. Exact readers may
+//! then have moved past the arrivals of records that the node still holds. So it gives those
+//! records a new arrival before it offers any to readers or stores.
 
 mod introduction;
 
@@ -24,8 +27,8 @@ use crate::state::membership::Cluster;
 
 const REJOIN_POLL: Duration = Duration::from_millis(100);
 const CLOCK_POLL: Duration = Duration::from_millis(500);
-/// How many introductions a rejoining node tries while some peer does not know it yet. The backlog
-/// waits until they are over.
+/// How many introductions a rejoining node tries while some peer does not know it yet. Stores do
+/// not get its backlog until the attempts are over.
 const MAX_ATTEMPTS: usize = 10;
 
 /// Introduces this node to its peers, and welcomes those that introduce themselves.
@@ -40,8 +43,8 @@ pub(crate) struct Joiner {
 }
 
 impl Joiner {
-    /// Joins the cluster at start. The ingester must be held back before the call, and accepts
-    /// batches once the call returns.
+    /// Joins the cluster at start. Call [`Ingester::hold_back`] first; the ingester accepts batches
+    /// once this returns.
     pub(crate) async fn join(&self) {
         if self.try_introduction().await {
             self.cluster.note_introduced();

@@ -1,4 +1,5 @@
-//! `STORE`: the store's ID and its [`Coverage`], which says how well its segments are replicated.
+//! The file `STORE`, which holds the store's ID and its [`Coverage`]: how well its segments are
+//! replicated.
 
 use std::io;
 use std::path::Path;
@@ -19,7 +20,8 @@ const NAME: &str = "STORE";
 pub(super) struct StoreIdentity {
     pub node: NodeId,
     pub coverage: Coverage,
-    /// The fewest copies that a segment was given since the current repair began.
+    /// The fewest copies that a new segment was given since the latest repair began, or `u8::MAX`
+    /// if there was no new segment.
     pub fewest_since_repair: u8,
     /// The identity has not been saved yet.
     pub is_new: bool,
@@ -52,8 +54,8 @@ impl Store {
         self.identity.lock().node
     }
 
-    /// Gives the folder a new random ID. The saved coverage described another folder, so it is
-    /// discarded until the next repair.
+    /// Gives the folder a new random ID. The folder is a clone or a restored snapshot, so its saved
+    /// coverage is discarded, and the next repair works it out again.
     pub(crate) fn take_new_id(&self) {
         let changing = self.changing_identity.lock();
         *self.identity.lock() = StoreIdentity {
@@ -126,8 +128,8 @@ impl Store {
         self.identity.lock().fewest_since_repair = u8::MAX;
     }
 
-    /// Sets the coverage at the end of a repair. `found` describes the segments that existed when
-    /// the repair began, so the copies of later segments are counted too.
+    /// Sets the coverage at the end of a repair. `found` describes only the segments that existed
+    /// when the repair began, so it is lowered if a later segment has fewer copies.
     pub(crate) fn note_repair_ended(&self, found: Coverage) -> io::Result<bool> {
         self.change_identity(|coverage, since_repair| {
             *coverage = Coverage { fewest_copies: found.fewest_copies.min(*since_repair), ..found };
