@@ -288,3 +288,16 @@ fn a_gzip_rewritten_in_place_with_the_same_start_is_a_new_file() {
     }
     assert_eq!(server.count(), 5000);
 }
+
+#[test]
+fn a_log_that_came_and_was_rotated_away_unseen_is_read_without_waiting_for_the_next() {
+    let (server, host) = (Server::start(), Host::new());
+    host.append("app.log", "");
+    host.ship(server.fast, &["--file", "app.log"]);
+    host.append_lines("app.log", &numbered(0..500));
+    host.rename("app.log", "app.log.1");
+    let _agent = host.follow(server.fast, &["--file", "app.log"]);
+    server.wait_for_lines(&numbered(0..500));
+    host.append_lines("app.log", &numbered(500..600));
+    server.wait_for_lines(&numbered(0..600));
+}

@@ -126,6 +126,14 @@ impl FileGlob {
         })
     }
 
+    /// Returns the paths that the glob names without a wildcard, whether or not they exist.
+    pub(super) fn literal_paths(&self) -> impl Iterator<Item = PathBuf> {
+        let is_literal = |parts: &&Vec<Part>| matches!(parts.split_last(), Some((Part::AnyDepth, names)) if literal_names(names).count() == names.len());
+        let path =
+            |parts: &Vec<Part>| Path::new("/").join(PathBuf::from_iter(literal_names(parts)));
+        self.alternatives.iter().filter(is_literal).map(path)
+    }
+
     pub(super) fn matches(&self, path: &Path) -> bool {
         fn rest_matches(parts: &[Part], names: &[&OsStr]) -> bool {
             match (parts, names) {

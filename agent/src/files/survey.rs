@@ -6,6 +6,7 @@ use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
 use super::content::{Inode, Stat, broken_link};
+use super::globs::FileGlob;
 use super::listing::{EntryKind, Listing};
 use super::rotation::{is_backup_of, plain_name, related_names, rotation_count};
 use super::{Files, LogName};
@@ -88,9 +89,37 @@ impl Files {
                 survey.families.push(family);
             }
         }
+        self.add_absent_logs(&logs, &mut survey);
         drop_logs_in_old_dirs(&mut survey);
         self.add_strays(&mut survey);
         survey
+    }
+
+    /// Adds each log that is named outright, has no file under its name, and was never read. Without
+    /// this, lines that were written and rotated away between two scans would wait for the next file.
+    fn add_absent_logs(&self, logs: &BTreeMap<PathBuf, usize>, survey: &mut Survey) {
+        for (source, settings) in self.settings.sources.iter().enumerate() {
+            let is_awaited = |glob: &&FileGlob| {
+                survey.unmatched.contains(&glob.text) && self.first_seen.contains_key(&glob.text)
+            };
+            let paths: Vec<_> = settings
+                .globs
+                .iter()
+                .filter(is_awaited)
+                .flat_map(FileGlob::literal_paths)
+                .collect();
+            for path in paths.iter().filter(|&path| {
+                !logs.contains_key(path) && !path.exists() && settings.matches(path)
+            }) {
+                let name = path.as_path().into();
+                let mut family = Family { name, source, is_sibling: false, members: vec![] };
+                family.members = self.named_members(&family, &mut survey.listing);
+                let taken = survey.families.iter().flat_map(|other| &other.members);
+                let taken: HashSet<_> = taken.map(|member| &member.path).collect();
+                family.members.retain(|member| !taken.contains(&member.path));
+                survey.families.extend((!family.members.is_empty()).then_some(family));
+            }
+        }
     }
 
     /// Returns the file under the log's name, and the files named as rotated from it or from its
