@@ -21,7 +21,7 @@ use super::error::ApiError;
 use super::guard::Caller;
 use super::parameters::parse;
 use crate::engine::scan::{Criteria, Extent};
-use crate::services::query::{BodyWriter, RecordSink, Search};
+use crate::services::query::{AnswerSink, BodyWriter, Search};
 
 const MAX_HELD_BYTES: usize = 1 << 20;
 const MAX_HOLD: Duration = Duration::from_secs(10);
@@ -124,7 +124,7 @@ impl HeldBack<'_> {
     }
 }
 
-impl RecordSink for HeldBack<'_> {
+impl AnswerSink for HeldBack<'_> {
     fn record(&mut self, record: Record) {
         if self.verdict.is_none() {
             return self.body.records(write_line).record(record);

@@ -16,7 +16,7 @@ use crate::base::workload::LevelGuard;
 use crate::engine::scan::Criteria;
 use crate::flow::live::{ScanTurns, Subscriber};
 use crate::flow::reader::{Cursor, ExactReader, ReaderPage};
-use crate::services::query::{RecordSink, Search};
+use crate::services::query::{AnswerSink, Search};
 use crate::state::ring::Bookmark;
 
 /// Gets the matches of one search as they arrive anywhere in the cluster.
@@ -59,10 +59,10 @@ impl FollowService {
 /// Forwards records to `sink`, and notes them in `subscriber` so that they are not delivered again.
 struct NotingSink<'a> {
     subscriber: &'a mut Subscriber,
-    sink: &'a mut dyn RecordSink,
+    sink: &'a mut dyn AnswerSink,
 }
 
-impl RecordSink for NotingSink<'_> {
+impl AnswerSink for NotingSink<'_> {
     fn record(&mut self, record: Record) {
         self.subscriber.note_given(&record);
         self.sink.record(record);
@@ -81,7 +81,7 @@ impl Follower {
         search: &Search,
         criteria: &Arc<Criteria>,
         page: Page,
-        sink: &mut dyn RecordSink,
+        sink: &mut dyn AnswerSink,
     ) -> Summary {
         search.records(
             criteria,

@@ -16,7 +16,7 @@ use crate::base::memory::Reservation;
 use crate::base::problem::Problem;
 use crate::engine::scan::Criteria;
 use crate::flow::live::BatchScan;
-use crate::services::query::{Admission, QueryError, RecordSink, Search};
+use crate::services::query::{Admission, AnswerSink, QueryError, Search};
 use crate::state::ring::Published;
 
 /// The limit on the size of a page's matches. A page has at least one batch, whatever its size.
@@ -147,7 +147,7 @@ struct Collector<'a> {
     bytes: usize,
 }
 
-impl RecordSink for Collector<'_> {
+impl AnswerSink for Collector<'_> {
     fn record(&mut self, record: Record) {
         let arrival = self.table.position_of(record.id).map(|row| self.table.rows()[row].arrival);
         let Some(arrival) =

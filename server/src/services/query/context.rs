@@ -13,7 +13,7 @@ use oklog_common::source::Source;
 
 use super::Search;
 use super::matches::Matches;
-use super::sink::RecordSink;
+use super::sink::AnswerSink;
 use crate::engine::scan::{Criteria, Direction, Hit, ScanReport};
 
 const READ_AHEAD_BYTES: usize = 256 << 10;
@@ -60,7 +60,7 @@ impl<'a> Neighbours<'a> {
     }
 
     /// Sends a match and its neighbours to `sink`. No record is sent twice.
-    pub(super) fn surround(&mut self, found: Record, is_last: bool, sink: &mut dyn RecordSink) {
+    pub(super) fn surround(&mut self, found: Record, is_last: bool, sink: &mut dyn AnswerSink) {
         if self.ahead_bytes > self.search.scan.max_held_bytes {
             self.by_source.values_mut().for_each(|progress| progress.ahead = VecDeque::new());
             self.ahead_bytes = 0;
@@ -98,7 +98,7 @@ impl<'a> Neighbours<'a> {
         mut record: Record,
         is_context: bool,
         progress: &mut SourceProgress,
-        sink: &mut dyn RecordSink,
+        sink: &mut dyn AnswerSink,
     ) {
         progress.last_given = Some(record.id);
         record.is_context = is_context;

@@ -35,7 +35,7 @@ use tokio::task::spawn_blocking;
 use self::fanout::Fanout;
 pub(crate) use self::local::LocalData;
 pub(crate) use self::service::{Admission, QueryError, QueryService};
-pub(crate) use self::sink::{EachRecord, RecordSink};
+pub(crate) use self::sink::{AnswerSink, EachRecord};
 pub(crate) use self::subquery::Subquery;
 pub(crate) use self::writer::BodyWriter;
 use crate::base::memory::Reservation;

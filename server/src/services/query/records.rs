@@ -9,13 +9,13 @@ use oklog_common::record::Record;
 
 use super::context::Neighbours;
 use super::matches::Matches;
-use super::sink::RecordSink;
+use super::sink::AnswerSink;
 use super::{Conclusion, Search};
 use crate::engine::scan::{Criteria, Direction, Hit, ScanReport, Step};
 
 /// Passes matches on, with their context if that is asked for.
 struct Output<'a> {
-    sink: &'a mut dyn RecordSink,
+    sink: &'a mut dyn AnswerSink,
     context: Option<Neighbours<'a>>,
     limit: u64,
     matches: u64,
@@ -37,7 +37,7 @@ impl Search {
         &self,
         criteria: &Arc<Criteria>,
         page: Page,
-        sink: &mut dyn RecordSink,
+        sink: &mut dyn AnswerSink,
     ) -> Summary {
         self.records_with_problems(criteria, page, sink).summary
     }
@@ -48,7 +48,7 @@ impl Search {
         &self,
         criteria: &Arc<Criteria>,
         page: Page,
-        sink: &mut dyn RecordSink,
+        sink: &mut dyn AnswerSink,
     ) -> Conclusion {
         let limit = match page.take {
             Take::Oldest(limit) | Take::Newest(limit) => limit,

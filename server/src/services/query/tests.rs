@@ -14,7 +14,7 @@ use oklog_common::source::Source;
 use oklog_common::time::{SystemClock, TimeSpan, UnixMillis};
 use oklog_segment::Layout;
 
-use super::sink::RecordSink;
+use super::sink::AnswerSink;
 
 use crate::engine::scan::Criteria;
 use crate::testing::TestNode;
@@ -48,7 +48,7 @@ const REGEXES: [&str; 10] = [
     "(kiss)+error",
 ];
 
-impl RecordSink for Vec<Record> {
+impl AnswerSink for Vec<Record> {
     fn record(&mut self, record: Record) {
         self.push(record);
     }

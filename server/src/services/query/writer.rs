@@ -10,7 +10,7 @@ use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 use tokio::time::sleep;
 
-use super::sink::RecordSink;
+use super::sink::AnswerSink;
 use crate::base::cost::Cancel;
 use crate::base::memory::{MemoryShare, STALL_TIMEOUT};
 use crate::engine::rpc::{BodySender, MAX_QUEUED_CHUNKS};
@@ -110,7 +110,7 @@ impl BodyWriter {
     }
 
     /// Returns a sink that formats each record with `write`.
-    pub(crate) fn records(&mut self, write: impl FnMut(&Record, &mut Vec<u8>)) -> impl RecordSink {
+    pub(crate) fn records(&mut self, write: impl FnMut(&Record, &mut Vec<u8>)) -> impl AnswerSink {
         RecordWriter { body: self, write }
     }
 }
@@ -120,7 +120,7 @@ struct RecordWriter<'a, W> {
     write: W,
 }
 
-impl<W: FnMut(&Record, &mut Vec<u8>)> RecordSink for RecordWriter<'_, W> {
+impl<W: FnMut(&Record, &mut Vec<u8>)> AnswerSink for RecordWriter<'_, W> {
     fn record(&mut self, record: Record) {
         (self.write)(&record, &mut self.body.buffer);
         if self.body.buffer.len() >= CHUNK_BYTES {
