@@ -2,14 +2,18 @@
 //!
 //! The nodes run no workers. Each step of a case does one round of a worker's job, so the case
 //! alone decides what happens when. Rosters lag, as gossip does, until a step publishes them.
+//!
+//! A seed fixes the steps and the faults. Nodes still draw their own IDs, and choose at random where
+//! a copy goes, so a failing case may need a few runs to fail again.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use oklog_common::api::{Breakdown, Mode};
+use oklog_common::disk::FolderLock;
 use oklog_common::frame::Frame;
 use oklog_common::id::RecordId;
 use oklog_common::query::{Page, Query};
@@ -28,7 +32,7 @@ use super::{SMALL, TestClock, TestNode};
 use crate::api::api_routes;
 use crate::base::access::Access;
 use crate::base::environment::Environment;
-use crate::base::facts::Facts;
+use crate::base::facts::{Facts, StoreFacts};
 use crate::base::settings::{Role, ServerSettings};
 use crate::base::workload::Level;
 use crate::engine::scan::{Criteria, Scanner};
@@ -163,17 +167,17 @@ impl Host {
 
     /// Cuts the power, which loses whatever is not synced.
     async fn kill(&mut self, network: &Network, rng: &mut fastrand::Rng) {
-        let Some(SimulatedNode { node, .. }) = self.running.take() else { return };
+        let Some(SimulatedNode { node, scheduler }) = self.running.take() else { return };
         self.disk.plan(Fault::PowerCut, 0);
         network.unplug(self.address);
         node.environment.shutdown.requests.cancel();
         node.folders.ingester.iter().for_each(|ingester| ingester.close());
-        let (folders, store) =
-            (Arc::downgrade(&node.folders), node.folders.store.as_ref().map(Arc::downgrade));
-        drop(node);
+        drop((node, scheduler));
         // Work that was under way keeps the folders locked until it has failed.
-        while folders.strong_count() + store.as_ref().map_or(0, Weak::strong_count) > 0 {
-            tokio::task::yield_now().await;
+        for folder in [&self.settings.ingest.path, &self.settings.store.path] {
+            while folder.exists() && FolderLock::acquire(folder).is_err() {
+                tokio::task::yield_now().await;
+            }
         }
         self.disk.restart(rng);
     }
@@ -297,10 +301,11 @@ impl<'a> World<'a> {
                     replaced_for: None,
                 }));
             }
-            for (number, host) in self.hosts.iter_mut().enumerate() {
+            for host in &mut self.hosts {
                 let Some(SimulatedNode { node, scheduler }) = &mut host.running else { continue };
                 let mut members = members.clone();
-                members.swap(0, number);
+                let own = members.iter().position(|member| member.facts.api == host.address);
+                members.swap(0, own.unwrap());
                 node.cluster.publish(Arc::new(Roster::new(
                     members,
                     Vec::new(),
@@ -354,9 +359,19 @@ impl<'a> World<'a> {
         Some(summary.complete && counted.summary.complete)
     }
 
+    /// Does what an operator must do if the destroyed store last said that a segment may have had no
+    /// other copy, as after a repair whose peers did not answer. Answers are rightly partial until then.
+    fn forget_doubtful_loss(&mut self) {
+        for host in self.hosts.iter_mut().filter(|host| host.is_destroyed) {
+            let is_short = |store: &StoreFacts| usize::from(store.coverage.fewest_copies) < COPIES;
+            host.gossiped.take_if(|facts| facts.store.as_ref().is_some_and(is_short));
+        }
+    }
+
     /// Ends all faults. The cluster must then give complete answers, and have every record on enough stores.
     async fn heal(&mut self) {
         self.network.set_fault_percent(0);
+        self.forget_doubtful_loss();
         self.restart_all().await;
         for _ in 0..1000 {
             self.pull(1).await;
