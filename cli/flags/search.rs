@@ -26,6 +26,13 @@ pub(crate) struct SearchArgs {
     /// Ignore case
     #[arg(short, long)]
     ignore_case: bool,
+    #[command(flatten)]
+    filter: FilterArgs,
+}
+
+/// The flags that narrow a search, apart from its main pattern.
+#[derive(Clone, Debug, Args)]
+pub(crate) struct FilterArgs {
     /// A record must also contain this (repeatable)
     #[arg(long, value_name = "PATTERN")]
     and: Vec<String>,
@@ -66,16 +73,24 @@ impl SearchArgs {
         let mut query = Query::default();
         query.patterns.main =
             self.pattern.clone().or_else(|| self.query.clone()).unwrap_or_default();
-        query.patterns.and.clone_from(&self.and);
-        query.patterns.not.clone_from(&self.not);
         query.patterns.regex = self.regex;
         query.patterns.ignore_case = self.ignore_case;
+        self.filter.add_to(&mut query, stream_key)?;
+        let matcher = Matcher::new(&query.patterns).map_err(Failure::usage)?;
+        Ok((query, matcher))
+    }
+}
+
+impl FilterArgs {
+    /// Adds the flags to `query`. An error names the stream setting as `stream_key`.
+    pub(crate) fn add_to(&self, query: &mut Query, stream_key: &str) -> Result<(), Failure> {
+        query.patterns.and.extend_from_slice(&self.and);
+        query.patterns.not.extend_from_slice(&self.not);
         query.selection.streams.clone_from(&self.stream);
         query.selection.labels.clone_from(&self.label);
         Selector::new(&query.selection)
             .map_err(|error| Failure::Usage(format!("{stream_key}: {error}")))?;
-        let matcher = Matcher::new(&query.patterns).map_err(Failure::usage)?;
-        Ok((query, matcher))
+        Ok(())
     }
 }
 
