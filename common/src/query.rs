@@ -23,12 +23,24 @@ pub struct Query {
     pub patterns: Patterns,
     pub selection: Selection,
     pub range: IdRange,
+    pub fields: FieldFilter,
+}
+
+/// What a record's fields must be, as typed. The default passes every record.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct FieldFilter {
+    /// Expressions such as `status>=500`, all of which must hold.
+    pub conditions: Vec<String>,
+    /// Regular expressions whose named groups are further fields.
+    pub extractions: Vec<String>,
 }
 
 /// Matches every record.
 impl Default for Query {
     fn default() -> Self {
-        Self { patterns: Patterns::default(), selection: Selection::default(), range: IdRange::ALL }
+        let (patterns, selection, fields) = Default::default();
+        Self { patterns, selection, range: IdRange::ALL, fields }
     }
 }
 
@@ -179,7 +191,7 @@ impl Query {
         Ok(Self { range, ..query })
     }
 
-    /// Takes the patterns and the sources, for a query over all time.
+    /// Takes the patterns, the sources and the fields, for a query over all time.
     pub fn filter_from_parameters(given: &mut Parameters) -> Result<Self, BadParameter> {
         let patterns = Patterns {
             main: given.take("q")?.unwrap_or_default(),
@@ -193,7 +205,20 @@ impl Query {
             labels: given.take_all("label")?,
             exact_labels: given.take_switch("exact_labels")?,
         };
-        Ok(Self { patterns, selection, range: IdRange::ALL })
+        let mut fields = FieldFilter {
+            conditions: given.take_all("where")?,
+            extractions: given.take_all("extract")?,
+        };
+        if let Some(level) = given.take::<String>("level")? {
+            if !level.bytes().all(|byte| byte.is_ascii_alphabetic()) {
+                return Err(BadParameter::new(
+                    "level",
+                    "it is not a level; write one such as warn",
+                ));
+            }
+            fields.conditions.push(format!("level>={level}"));
+        }
+        Ok(Self { patterns, selection, range: IdRange::ALL, fields })
     }
 
     pub fn to_parameters(&self) -> Parameters {
@@ -204,7 +229,7 @@ impl Query {
 
     pub(crate) fn filter_parameters(&self) -> Parameters {
         let mut parameters = Parameters::default();
-        let Self { patterns, selection, .. } = self;
+        let Self { patterns, selection, fields, .. } = self;
         parameters.push("q", &patterns.main);
         patterns.and.iter().for_each(|pattern| parameters.push("and", pattern));
         patterns.not.iter().for_each(|pattern| parameters.push("not", pattern));
@@ -213,6 +238,8 @@ impl Query {
         selection.streams.iter().for_each(|glob| parameters.push("stream", glob));
         selection.labels.iter().for_each(|label| parameters.push("label", label));
         parameters.push("exact_labels", selection.exact_labels);
+        fields.conditions.iter().for_each(|condition| parameters.push("where", condition));
+        fields.extractions.iter().for_each(|regex| parameters.push("extract", regex));
         parameters
     }
 }

@@ -27,8 +27,8 @@ impl QueryCommand {
         self
     }
 
-    /// Adds the query's sources and patterns, and not its range.
-    pub fn search(&mut self, Query { patterns, selection, .. }: &Query) -> &mut Self {
+    /// Adds the query's sources, patterns and fields, and not its range.
+    pub fn search(&mut self, Query { patterns, selection, fields, .. }: &Query) -> &mut Self {
         selection.streams.iter().for_each(|stream| _ = self.flag("--stream", stream));
         selection.labels.iter().for_each(|label| _ = self.flag("--label", label));
         if !patterns.main.is_empty() {
@@ -36,6 +36,8 @@ impl QueryCommand {
         }
         patterns.and.iter().for_each(|pattern| _ = self.flag("--and", pattern));
         patterns.not.iter().for_each(|pattern| _ = self.flag("--not", pattern));
+        fields.extractions.iter().for_each(|regex| _ = self.flag("--extract", regex));
+        fields.conditions.iter().for_each(|condition| _ = self.flag("--where", condition));
         self.switch("--regex", patterns.regex).switch("-i", patterns.ignore_case)
     }
 }

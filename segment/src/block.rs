@@ -9,7 +9,7 @@ use oklog_common::file_format::FileError;
 use oklog_common::runs::Runs;
 
 use super::block_entry::BlockEntry;
-use super::columns::{ColumnBlock, Extents, Head};
+use super::columns::{ColumnBlock, Extents, Head, Paths};
 use super::description::Description;
 use super::footer::Footer;
 use super::packing::PackedText;
@@ -95,6 +95,18 @@ impl<'a> Block<'a> {
         };
         self.columns()?.rebuild(Some(&lines), &mut buffer)?;
         Ok(self.shapes()?.select(positions, buffer))
+    }
+
+    /// Returns the lines as paths through the block's tree. The block must have columns.
+    pub fn paths(&mut self) -> Result<Paths<'_>, FileError> {
+        let records = self.entry.records;
+        let has_long_records = self.head()?.lines() != records;
+        let first_lines = has_long_records.then(|| self.first_lines()).transpose()?;
+        Paths::new(self.columns()?, records, first_lines)
+    }
+
+    pub fn records(&self) -> u32 {
+        self.entry.records
     }
 
     fn assemble(&mut self, text: Vec<u8>) -> Result<Entries, FileError> {

@@ -1,16 +1,18 @@
 //! Reads the parts of a segment.
 
+use std::borrow::Cow;
+
 use oklog_common::codec::Reader;
 use oklog_common::disk::DiskFile;
 use oklog_common::file_format::FileError;
-use oklog_common::pattern::Matcher;
+use oklog_common::pattern::{Matcher, Need};
 use oklog_common::runs::SourceIndex;
 use oklog_common::source::Source;
 
 use super::batch_table::BatchTable;
 use super::block::Block;
 use super::block_entry::BlockEntry;
-use super::filter::Probe;
+use super::filter::{FilterEntry, Probe};
 use super::footer::Footer;
 use super::format::Format;
 use super::sources::SourceEntry;
@@ -51,13 +53,33 @@ impl SegmentReader {
         matcher: &Matcher,
         wanted: &mut [bool],
     ) -> Result<(), FileError> {
+        self.narrow(footer, wanted, |filter| Cow::Borrowed(filter.need_of(matcher)))
+    }
+
+    /// As [`Self::rule_out`], for a matcher that is meant for the text with its `\u` escapes
+    /// decoded. Its patterns must consist of letters, digits and `.:-_`.
+    pub fn rule_out_decoded(
+        &self,
+        footer: &Footer,
+        matcher: &Matcher,
+        wanted: &mut [bool],
+    ) -> Result<(), FileError> {
+        self.narrow(footer, wanted, |filter| Cow::Owned(filter.decoded_need_of(matcher)))
+    }
+
+    fn narrow<'a>(
+        &self,
+        footer: &Footer,
+        wanted: &mut [bool],
+        need_of: impl Fn(&FilterEntry) -> Cow<'a, Need>,
+    ) -> Result<(), FileError> {
         let mut outcome = Ok(());
         for filter in footer.filters.iter().filter(|filter| filter.is_usable()) {
             let mut candidates = vec![0u64; filter.blocks.len().div_ceil(64)];
             for (column, &block) in filter.blocks.iter().enumerate() {
                 candidates[column / 64] |= u64::from(wanted[block as usize]) << (column % 64);
             }
-            match Probe::new(filter, &*self.file).narrow(filter.need_of(matcher), &mut candidates) {
+            match Probe::new(filter, &*self.file).narrow(&need_of(filter), &mut candidates) {
                 Ok(()) => {
                     for (column, &block) in filter.blocks.iter().enumerate() {
                         wanted[block as usize] = candidates[column / 64] >> (column % 64) & 1 == 1;

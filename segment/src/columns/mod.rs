@@ -14,8 +14,10 @@
 //! contain. The *streams* hold the choices of edges and the values, each compressed on its own. So
 //! a search reads the head, and then only the streams that can change its answer.
 //!
-//! A writer may cut lines anywhere but inside a UTF-8 character, so the rule for what is a value may
-//! change in any release. `docs/formats.md` has the byte layout.
+//! Fields and patterns are read from the wording alone where that is possible, so every value must
+//! keep to a rule: it is whole words of ASCII letters and digits, joined by single bytes of `.:,-`,
+//! and its first word has a digit. Within that rule, a writer may choose its values freely, and cut
+//! wording anywhere but inside a UTF-8 character. `docs/formats.md` has the byte layout.
 
 mod read;
 mod search;
@@ -23,6 +25,7 @@ mod search;
 mod tests;
 mod write;
 
+pub use self::read::{ByteSet, Edge, Hop, NodeIndex, Paths};
 pub(crate) use self::read::{ColumnBlock, Extents, Head};
 pub use self::search::Verdict;
 pub(crate) use self::search::{Fragment, Plan};

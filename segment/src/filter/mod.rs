@@ -92,6 +92,15 @@ impl FilterEntry {
         if self.kind == KIND_TOKENS { matcher.wide_need() } else { matcher.need() }
     }
 
+    /// As [`Self::need_of`], for a matcher of decoded text. Older kinds of filter cannot tell whether
+    /// a block has escapes, so they rule nothing out.
+    pub(super) fn decoded_need_of(&self, matcher: &Matcher) -> Need {
+        match self.kind {
+            KIND_TOKENS => tokens::need_with_escapes(matcher.wide_need()),
+            _ => Need::default(),
+        }
+    }
+
     /// Whether the window is hex digits and letters, which few blocks have by chance.
     fn is_id_window(&self, window: Window) -> bool {
         let bytes = &window.to_bits().to_le_bytes()[..VALUE_WINDOW_BYTES];

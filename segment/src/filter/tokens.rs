@@ -9,8 +9,11 @@
 //! The windows that join a number to its wording are left out. They are many, and columns answer
 //! for them quickly. Whether a window is indexed depends on its own bytes alone, so a pattern's
 //! windows can be looked up wherever the pattern lies in a line.
+//!
+//! JSON may write `admin` as `\u0061dmin`, which would hide a field's value from the filter. A block
+//! with such an escape therefore also gets the windows of [`ESCAPE_MARK`].
 
-use oklog_common::pattern::Window;
+use oklog_common::pattern::{Need, Window};
 
 use super::build::{Cells, Words};
 use super::{CELL_BITS, CELLS};
@@ -18,6 +21,8 @@ use crate::classes::{Classes, ClassifiedText, push_offsets, shifted};
 
 const WORD_WINDOW_BYTES: usize = 5;
 pub(crate) const VALUE_WINDOW_BYTES: usize = 6;
+/// Its windows stand for a `\u` escape of a letter, a digit or one of `.:-_`.
+const ESCAPE_MARK: &[u8] = b"\\u|^~`|^~";
 const MULTIPLIER: u64 = 0x9e37_79b9_7f4a_7c15;
 
 /// The hash of a case-folded window. Its cells are different bits of it.
@@ -116,8 +121,26 @@ impl Cells {
             mark::<VALUE_WINDOW_BYTES, 3>(&mut cells, text, &mut addresses);
             mark::<VALUE_WINDOW_BYTES, 1>(&mut cells, text, &mut others);
         }
+        if has_needless_escape(&text.padded) {
+            let marked = Window::each_in(ESCAPE_MARK).flat_map(cells_of);
+            marked.for_each(|cell| cells[cell / 64] |= 1 << (cell % 64));
+        }
         Self::new(cells)
     }
+}
+
+/// Returns the windows that a block has if it meets `need` once its `\u` escapes are decoded.
+pub(super) fn need_with_escapes(need: &Need) -> Need {
+    let mark = Need::All(Window::each_in(ESCAPE_MARK).map(Need::Window).collect());
+    Need::Any(vec![need.clone(), mark])
+}
+
+fn has_needless_escape(text: &[u8]) -> bool {
+    memchr::memmem::find_iter(text, br"\u00").any(|start| {
+        let digits = text.get(start + 4..start + 6).and_then(|hex| str::from_utf8(hex).ok());
+        let byte = digits.and_then(|hex| u8::from_str_radix(hex, 16).ok());
+        byte.is_some_and(|byte| byte.is_ascii_alphanumeric() || b".:-_".contains(&byte))
+    })
 }
 
 /// Sets `COUNT` cells for the window at each of `starts`, and empties that list.

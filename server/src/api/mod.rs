@@ -4,6 +4,7 @@
 //! or nodes belongs in that service.
 
 mod admin;
+mod analysis;
 mod batches;
 mod connection;
 mod error;

@@ -23,7 +23,7 @@ use crate::monitoring::status::{AskNotes, AskNotices};
 use crate::replication::segments::{ClaimSegment, ResolveClaim, SegmentCopy};
 use crate::replication::tombstones::KnownTombstones;
 use crate::services::admin::RunRepair;
-use crate::services::query::Subquery;
+use crate::services::query::{Assignment, Subquery};
 use crate::services::repair::{AskInventory, AskOffers, Challenge, FetchSegment, QueueRepair};
 use crate::services::searches::ListSearches;
 
@@ -76,6 +76,11 @@ pub(super) async fn custody(api: Arc<Api>, message: AskCustody) -> Answer<AskCus
 
 pub(super) async fn subquery(api: Arc<Api>, message: Subquery) -> Answer<Subquery> {
     Ok(api.query.answer(message).await?)
+}
+
+pub(super) async fn assign(api: Arc<Api>, message: Assignment) -> Answer<Assignment> {
+    let ended = || ApiError::new(StatusCode::CONFLICT, "the lease of that snapshot has ended");
+    api.query.leases.assign(message).then_some(()).ok_or_else(ended)
 }
 
 pub(super) async fn replicate(api: Arc<Api>, message: SegmentCopy) -> Answer<SegmentCopy> {

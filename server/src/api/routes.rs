@@ -12,8 +12,8 @@ use oklog_common::api::Mode;
 use super::error::ApiError;
 use super::guard::Permission;
 use super::{
-    Api, DefaultMode, admin, batches, follow, guard, legacy, legacy_state, lines, observe, peer,
-    push, search, streams,
+    Api, DefaultMode, admin, analysis, batches, follow, guard, legacy, legacy_state, lines,
+    observe, peer, push, search, streams,
 };
 use crate::engine::rpc::{PeerMessage, PeerRoute};
 
@@ -62,6 +62,10 @@ pub(crate) fn api_routes(api: &Arc<Api>) -> Router {
         route("/v1/openapi.json", Nothing, get(([(CONTENT_TYPE, "application/json")], OPENAPI))),
         route("/v1/query", Read, get(search::query)),
         route("/v1/stats", Read, get(search::statistics)),
+        route("/v1/top", Read, get(analysis::top)),
+        route("/v1/fields", Read, get(analysis::fields)),
+        route("/v1/patterns", Read, get(analysis::patterns)),
+        route("/v1/changes", Read, get(analysis::changes)),
         route("/v1/tail", Read, get(follow::tail)),
         route("/v1/read", Read, get(follow::read)),
         route("/v1/streams", Read, get(streams::list)),
@@ -92,6 +96,7 @@ pub(crate) fn api_routes(api: &Arc<Api>) -> Router {
         peer_route(PeerRoute::SEARCH_INGESTER, peer::subquery),
         peer_route(PeerRoute::SEARCH_STORE, peer::subquery),
         peer_route(PeerRoute::SEARCH_ARCHIVE, peer::subquery),
+        peer_route(PeerRoute::ASSIGN, peer::assign),
         peer_route(PeerRoute::REPLICATE, peer::replicate),
         peer_route(PeerRoute::INVENTORY, peer::inventory),
         peer_route(PeerRoute::OFFERS, peer::offers),

@@ -2,6 +2,7 @@
 
 mod extents;
 mod head;
+mod paths;
 mod rebuild;
 mod stream_table;
 mod streams;
@@ -14,6 +15,7 @@ use oklog_common::file_format::FileError;
 pub(crate) use self::extents::Extents;
 pub(crate) use self::head::Head;
 pub(super) use self::head::{Column, ColumnKind, Node, ROOT};
+pub use self::paths::{ByteSet, Edge, Hop, NodeIndex, Paths};
 use self::streams::Streams;
 pub(super) use self::strings::Strings;
 use self::values::RenderBuffers;

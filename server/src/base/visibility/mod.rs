@@ -13,6 +13,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use oklog_common::frame::Batch;
+use oklog_common::id::RecordId;
 use oklog_common::runs::{Run, Runs, SourceIndex};
 use oklog_common::source::Source;
 use oklog_common::time::UnixMillis;
@@ -58,6 +59,11 @@ impl Visibility {
             arrived_from: self.now.saturating_sub(self.ages.of(source)),
             tombstones: self.tombstones.of_stream(source.stream()),
         }
+    }
+
+    /// Whether a record with this ID and arrival is visible, whichever stream it is in.
+    pub(crate) fn shows_in_any_stream(&self, id: RecordId, arrived: UnixMillis) -> bool {
+        arrived >= self.unexpired_from(&[]) && !self.tombstones.cover_in_some_stream(id, arrived)
     }
 
     /// Returns the batch's runs, with each hidden record given an out-of-range source index:

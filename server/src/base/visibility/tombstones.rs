@@ -108,6 +108,10 @@ impl Tombstones {
         targets.iter().filter_map(|target| self.tombstones.get(target)).flatten().copied().collect()
     }
 
+    pub(super) fn cover_in_some_stream(&self, id: RecordId, arrived: UnixMillis) -> bool {
+        self.iter().any(|(_, tombstone)| tombstone.covers(id, arrived))
+    }
+
     pub(super) fn encode(&self) -> Vec<u8> {
         let mut out = Vec::new();
         out.put_len(self.iter().count());

@@ -12,16 +12,20 @@ pub(crate) enum Ability {
     CopyProofs,
     /// The node reads segment format 2, and answers `/node/_notices`.
     Columns,
+    /// The node applies `where` in a subquery, and folds the shares that it is given.
+    Fields,
 }
 
 impl Ability {
-    pub(super) const ALL: [Self; 3] = [Self::EarlyProblems, Self::CopyProofs, Self::Columns];
+    pub(super) const ALL: [Self; 4] =
+        [Self::EarlyProblems, Self::CopyProofs, Self::Columns, Self::Fields];
 
     pub(super) fn name(self) -> &'static str {
         match self {
             Self::EarlyProblems => "early-problems",
             Self::CopyProofs => "copy-proofs",
             Self::Columns => "format-2",
+            Self::Fields => "fields",
         }
     }
 }

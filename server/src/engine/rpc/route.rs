@@ -42,6 +42,7 @@ impl PeerRoute {
     pub(crate) const SEARCH_INGESTER: Self = Self::new(Post, "/ingest/_search", 2, Process);
     pub(crate) const SEARCH_STORE: Self = Self::new(Post, "/store/_search", 2, Process);
     pub(crate) const SEARCH_ARCHIVE: Self = Self::new(Post, "/archive/_search", 2, Process);
+    pub(crate) const ASSIGN: Self = Self::new(Post, "/node/_assign", 5, Process);
 
     /// The message extends this timeout in proportion to the size of its segment.
     pub(crate) const REPLICATE: Self = Self::new(Post, "/store/replicate", 10, Process);

@@ -12,10 +12,15 @@ use oklog_common::runs::{RunCursor, SourceIndex};
 use oklog_common::selector::{BadGlob, Selection, Selector};
 use oklog_common::source::{Label, Source};
 use oklog_common::time::TimeSpan;
+use oklog_query::BadFields;
 use oklog_segment::{EncodedSource, Screener};
 
+use super::fields::FieldCriteria;
 use super::numbering::{NumberedSource, SourceNumbering};
 use crate::base::memory::Compiled;
+
+/// This many hex digits in a row are taken for an ID.
+const ID_DIGITS: usize = 8;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum BadQuery {
@@ -23,6 +28,8 @@ pub(crate) enum BadQuery {
     Pattern(#[from] BadPattern),
     #[error("parameter stream: {0}")]
     Stream(#[from] BadGlob),
+    #[error("parameter {0}")]
+    Fields(#[from] BadFields),
 }
 
 #[derive(Debug)]
@@ -34,6 +41,7 @@ enum Sources {
 #[derive(Debug)]
 pub(crate) struct Criteria {
     pub matcher: Arc<Compiled>,
+    pub fields: Arc<FieldCriteria>,
     pub range: IdRange,
     /// A block is skipped if none of its batches arrived in this span. The other blocks are read
     /// whole.
@@ -69,6 +77,7 @@ impl Criteria {
         };
         Ok(Arc::new(Self {
             matcher,
+            fields: Arc::new(FieldCriteria::new(&query.fields)?),
             arrivals: TimeSpan::ALL,
             range: query.range,
             query: query.clone(),
@@ -87,6 +96,7 @@ impl Criteria {
     pub(crate) fn all_of(source: &Arc<Source>, range: IdRange) -> Arc<Self> {
         Arc::new(Self {
             matcher: Arc::default(),
+            fields: Arc::default(),
             arrivals: TimeSpan::ALL,
             range,
             query: Query::default(),
@@ -103,6 +113,7 @@ impl Criteria {
         let (query, within) = (self.query.clone(), self.within.clone());
         Arc::new(Self {
             matcher,
+            fields: Arc::clone(&self.fields),
             range,
             arrivals,
             sources,
@@ -111,6 +122,31 @@ impl Criteria {
             screener: Arc::clone(&self.screener),
             numbering: SourceNumbering::default(),
         })
+    }
+
+    /// Returns these criteria with a further `--where` expression.
+    pub(crate) fn with_condition(&self, condition: &str) -> Result<Arc<Self>, BadQuery> {
+        let mut query = self.query.clone();
+        query.fields.conditions.push(condition.to_owned());
+        Self::with_matcher(&query, &self.within, Arc::clone(&self.matcher))
+    }
+
+    /// Whether every covered record matches, so that none need be read to count them.
+    pub(super) fn matches_everything(&self) -> bool {
+        self.matcher.matches_everything() && !self.fields.has_condition()
+    }
+
+    /// Whether a record of a covered source matches, at whatever time.
+    pub(crate) fn matches(&self, record: &Record) -> bool {
+        self.matcher.matches(record) && self.fields.passes(record)
+    }
+
+    /// Whether the search looks for an ID, such as a trace's, and so is likely to have few matches.
+    pub(crate) fn seeks_id(&self) -> bool {
+        let Query { patterns, fields, .. } = &self.query;
+        let texts = [&patterns.main].into_iter().chain(&patterns.and).chain(&fields.conditions);
+        let mut words = texts.flat_map(|text| text.split(|c: char| !c.is_ascii_hexdigit()));
+        words.any(|word| word.len() >= ID_DIGITS)
     }
 
     /// Returns globs of which every covered stream matches one: the query's, or else the token's.
@@ -159,7 +195,11 @@ impl Criteria {
             match runs.record_at(index).filter(|run| covered[run.source.get()]) {
                 Some(run) => {
                     let source = &batch.sources[run.source.get()];
-                    take(run.source, Record::from_entry(run.first, source, entry))
+                    let record = Record::from_entry(run.first, source, entry);
+                    match self.fields.passes(&record) {
+                        true => take(run.source, record),
+                        false => ControlFlow::Continue(()),
+                    }
                 }
                 None => ControlFlow::Continue(()),
             }

@@ -1,12 +1,11 @@
 //! What a scan yields: whole records, or just runs of IDs for counting.
 
-use oklog_common::entries::{Entries, Entry};
+use oklog_common::entries::Entry;
 use oklog_common::id::{IdRange, RecordId};
-use oklog_common::pattern::Matcher;
 use oklog_common::record::Record;
-use oklog_common::runs::{Run, RunCursor, Runs};
+use oklog_common::runs::Run;
 
-use super::criteria::Criteria;
+use super::candidates::Candidates;
 use super::numbering::{NumberedSource, SourceNumbering};
 
 /// One or more matches with consecutive IDs.
@@ -35,46 +34,6 @@ pub(crate) trait Hit: Sized + Send + 'static {
 
     /// Estimates the hit's size in memory, in bytes.
     fn weight(&self) -> usize;
-}
-
-/// The records of a block or batch, and which of them a search covers.
-#[derive(Clone, Copy)]
-pub(crate) struct Candidates<'a> {
-    pub runs: &'a Runs,
-    /// The sources, by the runs' source index. `None` stands for a source that is not covered.
-    pub sources: &'a [Option<NumberedSource>],
-    pub range: IdRange,
-    pub criteria: &'a Criteria,
-}
-
-impl<'a> Candidates<'a> {
-    /// Returns each covered run with its source. The runs carry the search's source numbers.
-    pub(crate) fn covered(self) -> impl Iterator<Item = (Run, &'a NumberedSource)> {
-        self.runs.as_slice().iter().filter_map(move |run| {
-            let chosen = self.sources[run.source.get()].as_ref()?;
-            Some((Run { source: chosen.number, ..run.within(self.range)? }, chosen))
-        })
-    }
-
-    /// Returns the source of a single record, if the search covers that record.
-    pub(super) fn source_of(self, record: Run) -> Option<&'a NumberedSource> {
-        self.sources[record.source.get()].as_ref().filter(|_| self.range.contains(record.first))
-    }
-
-    pub(super) fn is_empty(self) -> bool {
-        self.covered().next().is_none()
-    }
-
-    pub(super) fn scan<H: Hit>(self, entries: &Entries, matcher: &Matcher, hits: &mut Vec<H>) {
-        let mut cursor = RunCursor::new(self.runs);
-        matcher.scan(entries, |index, entry| {
-            if let Some(record) = cursor.record_at(index)
-                && let Some(chosen) = self.source_of(record)
-            {
-                hits.push(H::new(record.first, chosen, entry, &self.criteria.numbering));
-            }
-        });
-    }
 }
 
 impl Hit for Record {

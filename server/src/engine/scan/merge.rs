@@ -19,6 +19,7 @@ use super::Scan;
 use super::criteria::Criteria;
 use super::hit::Hit;
 use super::report::ScanReport;
+use super::share::Share;
 use super::snapshot::Snapshot;
 use super::task::{Task, TaskOutcome};
 use crate::base::problem::Problem;
@@ -85,7 +86,8 @@ struct Loaded<H> {
 
 struct Finished<H> {
     task: Task,
-    outcome: TaskOutcome<H>,
+    outcome: TaskOutcome,
+    hits: Vec<H>,
     weight: usize,
 }
 
@@ -198,7 +200,7 @@ impl<'a, H: Hit> Merge<'a, H> {
         self.waiting.push(Ranked { rank: self.direction.rank(item.range), item });
     }
 
-    fn accept(&mut self, Finished { task, outcome, weight }: Finished<H>) {
+    fn accept(&mut self, Finished { task, outcome, hits, weight }: Finished<H>) {
         let rank = self.direction.rank(task.range);
         if let Some(position) = self.running.iter().position(|&running| running == rank) {
             self.running.swap_remove(position);
@@ -206,9 +208,9 @@ impl<'a, H: Hit> Merge<'a, H> {
         self.depth = (self.depth + 1).min(self.scan.threads.depth(task.is_in_archive()));
         self.report.add(outcome.report);
         outcome.tasks.into_iter().for_each(|task| self.queue(task));
-        if let Some(next) = outcome.hits.last() {
+        if let Some(next) = hits.last() {
             let rank = self.direction.rank(next.ids());
-            self.loaded.push(Ranked { rank, item: Box::new(Loaded { task, hits: outcome.hits }) });
+            self.loaded.push(Ranked { rank, item: Box::new(Loaded { task, hits }) });
             self.loaded_bytes += weight;
         }
         self.scan.account.note_memory(self.loaded_bytes);
@@ -274,16 +276,14 @@ fn run_task<H: Hit>(
     visibility: &Visibility,
     direction: Direction,
 ) -> Finished<H> {
-    let mut outcome = catch_unwind(AssertUnwindSafe(|| task.run::<H>(criteria, visibility)))
-        .unwrap_or_else(|_| {
-            let mut outcome = TaskOutcome::default();
-            outcome.report.add_problem(Problem::ScanPanicked);
-            outcome
-        });
+    let mut hits: Vec<H> = Vec::new();
+    let run = || task.run(criteria, visibility, &Share::default(), &mut hits);
+    let outcome = catch_unwind(AssertUnwindSafe(run))
+        .unwrap_or_else(|_| TaskOutcome::of_problem(Problem::ScanPanicked));
     // A stored block's hits are in order already, so the stable sort only merges the blocks. The
     // hits of ingest batches may be in any order.
-    outcome.hits.sort_by_key(|hit| direction.rank(hit.ids()));
-    outcome.hits.reverse();
-    let weight = outcome.hits.iter().map(Hit::weight).sum();
-    Finished { task, outcome, weight }
+    hits.sort_by_key(|hit| direction.rank(hit.ids()));
+    hits.reverse();
+    let weight = hits.iter().map(Hit::weight).sum();
+    Finished { task, outcome, hits, weight }
 }

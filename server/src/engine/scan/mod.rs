@@ -3,16 +3,24 @@
 //! Segments are pruned by time, and then blocks by time, source and filter. The remaining blocks
 //! are scanned in parallel and their matches are merged by ID, which also hides duplicates. The
 //! merge is lazy: it opens a segment or block only when the answer has nearly reached it.
+//!
+//! A search that only adds its matches up folds them on the scan threads instead.
 
 mod batches;
+mod candidates;
+mod collect;
 mod criteria;
+mod fields;
+mod fold;
 mod hit;
+mod listing;
 mod merge;
 mod numbering;
 mod plan;
 mod planned;
 mod read;
 mod report;
+mod share;
 mod snapshot;
 mod task;
 mod threads;
@@ -20,11 +28,16 @@ mod threads;
 use std::sync::Arc;
 
 pub(crate) use self::batches::{BatchInquiry, BatchListing};
+pub(crate) use self::candidates::Candidates;
+pub(crate) use self::collect::{Aggregator, Collector};
 pub(crate) use self::criteria::{BadQuery, Criteria};
-pub(crate) use self::hit::{Candidates, Hit};
+pub(crate) use self::fold::{Fold, Folding};
+pub(crate) use self::hit::Hit;
+pub(crate) use self::listing::{CounterRun, Medium, SegmentListing};
 pub(crate) use self::merge::{Direction, Merge, Step};
 pub(crate) use self::numbering::{NumberedSource, SourceNumbering};
 pub(crate) use self::report::{MAX_PROBLEMS, ScanReport};
+pub(crate) use self::share::Share;
 pub(crate) use self::snapshot::{ArchivedSegments, Extent, Snapshot};
 use self::threads::ScanThreads;
 use crate::base::cost::Account;
@@ -49,7 +62,7 @@ pub(crate) struct Scan {
     threads: Arc<ScanThreads>,
     pub account: Arc<Account>,
     /// The memory limit that applies separately to the matches that wait in the merge, to the
-    /// newest N matches, and to context records.
+    /// newest N matches, to context records, and to the state of a fold.
     pub max_held_bytes: usize,
     _running: LevelGuard,
 }

@@ -6,10 +6,11 @@ use std::sync::Arc;
 use oklog_common::file_format::FileError;
 use oklog_common::id::IdRange;
 
+use super::collect::Collector;
 use super::criteria::Criteria;
-use super::hit::Hit;
 use super::planned::PlannedSegment;
 use super::read::{ScanJob, stored_problem};
+use super::share::Share;
 use super::task::{ScanUnit, Task, TaskOutcome};
 use crate::base::problem::{FilePart, Problem};
 use crate::base::visibility::Visibility;
@@ -22,7 +23,7 @@ const MAX_TEXTS_IN_TASK: usize = 8;
 const MAX_DESCRIPTIONS_IN_TASK: usize = 256;
 const MAX_HITS_IN_TASK: u32 = 1 << 16;
 
-impl<H: Hit> ScanJob<'_, H> {
+impl<C: Collector> ScanJob<'_, C> {
     pub(super) fn plan_ingest(&mut self, view: &IngestView) {
         let work = &mut self.outcome.report.work;
         work.segments += 1;
@@ -55,10 +56,8 @@ impl<H: Hit> ScanJob<'_, H> {
             }
             wanted.push(is_selected);
         }
-        let matcher = &self.criteria.matcher;
         if work.blocks_selected > 0
-            && !matcher.need().is_nothing()
-            && let Err(error) = reader.rule_out(footer, matcher, &mut wanted)
+            && let Err(error) = planned.rule_out(&reader, self.criteria, &mut wanted)
         {
             tracing::warn!(
                 "{}; searches are slower, and complete",
@@ -69,10 +68,11 @@ impl<H: Hit> ScanJob<'_, H> {
         let wanted: Vec<_> = (0..wanted.len()).filter(|&index| wanted[index]).collect();
         work.blocks_skipped = work.blocks_selected - wanted.len() as u64;
         let is_rare = work.blocks_skipped > 3 * wanted.len() as u64;
-        let most_blocks = match H::IS_SMALL {
+        let reads_text = C::READS_FIELDS || !self.criteria.matches_everything();
+        let most_blocks = match C::IS_SMALL {
             // Archived blocks get a task each, so that they are fetched in parallel.
             _ if segment.is_in_archive() => 1,
-            true if self.criteria.matcher.matches_everything() => MAX_DESCRIPTIONS_IN_TASK,
+            true if !reads_text => MAX_DESCRIPTIONS_IN_TASK,
             // A search with a limit may need just one block.
             false if !is_rare => 1,
             _ => (wanted.len() / 4).clamp(1, MAX_TEXTS_IN_TASK),
@@ -81,7 +81,7 @@ impl<H: Hit> ScanJob<'_, H> {
         while !rest.is_empty() {
             let (mut hits, group) = (0, rest.iter().take(most_blocks));
             let fitting = group.take_while(|&&index| {
-                hits += footer.blocks[index].most_runs(!self.criteria.matcher.matches_everything());
+                hits += footer.blocks[index].most_runs(reads_text);
                 hits <= MAX_HITS_IN_TASK
             });
             let indexes;
@@ -98,14 +98,16 @@ impl<H: Hit> ScanJob<'_, H> {
 }
 
 impl Task {
-    /// Plans a segment, or scans some blocks.
-    pub(super) fn run<H: Hit>(
+    /// Plans a segment, or gives the matches in `share` of some blocks to `collector`.
+    pub(super) fn run(
         &self,
         criteria: &Criteria,
         visibility: &Visibility,
-    ) -> TaskOutcome<H> {
-        let mut job =
-            ScanJob { criteria, visibility, range: self.range, outcome: TaskOutcome::default() };
+        share: &Share,
+        collector: &mut impl Collector,
+    ) -> TaskOutcome {
+        let (range, outcome) = (self.range, TaskOutcome::default());
+        let mut job = ScanJob { criteria, visibility, range, share, collector, outcome };
         let failure = match &self.unit {
             ScanUnit::IngestSegment(view) => {
                 job.plan_ingest(view);

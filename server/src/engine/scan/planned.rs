@@ -84,6 +84,37 @@ impl PlannedSegment {
         block.sources.iter().any(is_wanted)
     }
 
+    /// Clears each of the `wanted` blocks in which the filters show that nothing matches.
+    pub(super) fn rule_out(
+        &self,
+        reader: &SegmentReader,
+        criteria: &Criteria,
+        wanted: &mut [bool],
+    ) -> Result<(), FileError> {
+        let (footer, plan) = (&self.footer, &criteria.fields.plan);
+        if !criteria.matcher.need().is_nothing() {
+            reader.rule_out(footer, &criteria.matcher, wanted)?;
+        }
+        let Some(needed_text) = plan.needed_text() else { return Ok(()) };
+        let mut has_text = wanted.to_vec();
+        reader.rule_out_decoded(footer, needed_text, &mut has_text)?;
+        // A label is a field too, and is in no filter.
+        let mut has_label = vec![None; self.sources.len()];
+        let mut is_labelled = |&index: &SourceIndex| {
+            *has_label[index.get()].get_or_insert_with(|| {
+                plan.needed_keys().any(|key| {
+                    !reader
+                        .source(footer, index)
+                        .is_ok_and(|entry| entry.source.label(key).is_none())
+                })
+            })
+        };
+        for ((wanted, has_text), block) in wanted.iter_mut().zip(has_text).zip(&footer.blocks) {
+            *wanted = *wanted && (has_text || block.sources.iter().any(&mut is_labelled));
+        }
+        Ok(())
+    }
+
     /// Returns each of the block's sources if it is wanted, and then `None` for the hidden records.
     pub(super) fn numbered_sources(
         &self,

@@ -1,25 +1,20 @@
-//! Reads the blocks and batches of one task, and keeps their matches.
-
-use std::cell::Cell;
+//! Reads the blocks and batches of one task, and gives their matches to a collector.
 
 use oklog_common::file_format::FileError;
 use oklog_common::id::IdRange;
-use oklog_common::runs::{RunCursor, Runs};
+use oklog_common::runs::{Runs, SourceIndex};
 use oklog_segment::{Block, BlockEntry, Screening, SegmentReader, Verdict};
 
+use super::candidates::Candidates;
+use super::collect::{Collector, TEXT};
 use super::criteria::Criteria;
-use super::hit::{Candidates, Hit};
 use super::planned::PlannedSegment;
+use super::share::Share;
 use super::task::TaskOutcome;
 use crate::base::problem::{FilePart, Problem};
 use crate::base::visibility::Visibility;
 use crate::state::ingest::{BatchSpan, IngestSegment};
 use crate::state::store::StoredSegment;
-
-thread_local! {
-    /// The buffer that held the previous block's text, which is reused for the next block.
-    static TEXT: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
-}
 
 /// Turns a read error into a problem. Also marks the segment for repair, unless the error may be
 /// transient.
@@ -32,14 +27,16 @@ pub(super) fn stored_problem(
     Problem::unreadable(part, &segment.path, error)
 }
 
-pub(super) struct ScanJob<'a, H> {
+pub(super) struct ScanJob<'a, C> {
     pub criteria: &'a Criteria,
     pub visibility: &'a Visibility,
     pub range: IdRange,
-    pub outcome: TaskOutcome<H>,
+    pub share: &'a Share,
+    pub collector: &'a mut C,
+    pub outcome: TaskOutcome,
 }
 
-impl<H: Hit> ScanJob<'_, H> {
+impl<C: Collector> ScanJob<'_, C> {
     /// Scans the blocks at `indexes`. If a block fails, the matches of the others are still kept.
     pub(super) fn scan_blocks(
         &mut self,
@@ -60,80 +57,62 @@ impl<H: Hit> ScanJob<'_, H> {
         planned: &PlannedSegment,
         entry: &BlockEntry,
     ) -> Result<(), FileError> {
-        if !self.criteria.matcher.matches_everything() {
+        let (criteria, mut block) = (self.criteria, reader.block(&planned.footer, entry));
+        // A block may have none of a partial share's records, which its IDs show sooner than its text.
+        let mut own_runs = None;
+        if !self.share.is_whole() {
+            let runs = own_runs.insert(self.own_runs(planned, entry, &mut block)?);
+            if runs.as_slice().iter().all(|run| run.source.get() == entry.sources.len()) {
+                return Ok(());
+            }
+        }
+        let reads_fields = C::READS_FIELDS || criteria.fields.has_condition();
+        if reads_fields || !criteria.matcher.matches_everything() {
             reader.prefetch(entry);
         }
-        let (criteria, mut block) = (self.criteria, reader.block(&planned.footer, entry));
-        let screening = criteria.screener().screen(&mut block)?;
-        if !matches!(screening, Screening::Unscreened) {
-            self.note_scanned(entry.text_bytes.into());
-        }
-        let verdicts = match screening {
-            Screening::NoMatch => return Ok(()),
-            Screening::Unscreened => None,
+        let verdicts = match criteria.screener().screen(&mut block)? {
+            Screening::NoMatch => {
+                self.note_scanned(entry.text_bytes.into());
+                return Ok(());
+            }
             Screening::Verdicts(verdicts) => Some(verdicts),
+            Screening::Unscreened => {
+                let is_sure =
+                    reads_fields && entry.has_columns() && criteria.matcher.matches_everything();
+                is_sure.then(|| vec![Verdict::Match; block.records() as usize])
+            }
         };
-        let runs = planned.visible_runs(block.runs()?, entry)?;
+        let runs = own_runs.map_or_else(|| self.own_runs(planned, entry, &mut block), Ok)?;
         let sources = planned.numbered_sources(entry, reader, criteria)?;
         let candidates = Candidates { runs: &runs, sources: &sources, range: self.range, criteria };
-        if let Some(verdicts) = verdicts {
-            return self.take_screened(candidates, &verdicts, &mut block);
+        if let Some(mut verdicts) = verdicts {
+            self.note_scanned(entry.text_bytes.into());
+            return self.collector.take_columns(candidates, &mut verdicts, &mut block);
         }
-        if criteria.matcher.matches_everything()
-            && let Some(hits) = H::without_text(candidates)
-        {
-            self.outcome.hits.extend(hits);
-        } else if !candidates.is_empty() {
+        let is_taken = criteria.matches_everything() && self.collector.take_all(candidates);
+        if !is_taken && !candidates.is_empty() {
             let entries = block.entries(TEXT.take())?;
-            candidates.scan(&entries, &criteria.matcher, &mut self.outcome.hits);
+            self.collector.take_text(candidates, &entries);
             TEXT.set(entries.into_text());
             self.note_scanned(entry.text_bytes.into());
         }
         Ok(())
     }
 
-    /// Keeps the matches of a block that has a verdict for each record. A record is rebuilt only if
-    /// the matcher must judge it, or the hit needs its text.
-    fn take_screened(
-        &mut self,
-        candidates: Candidates<'_>,
-        verdicts: &[Verdict],
+    /// Returns the block's runs, with the records that are hidden or in another share moved to a
+    /// source that no search covers.
+    fn own_runs(
+        &self,
+        planned: &PlannedSegment,
+        entry: &BlockEntry,
         block: &mut Block<'_>,
-    ) -> Result<(), FileError> {
-        let (mut counted, mut rebuilt, mut positions) =
-            (Runs::default(), Runs::default(), Vec::new());
-        let mut cursor = RunCursor::new(candidates.runs);
-        for (position, &verdict) in
-            (0..).zip(verdicts).filter(|(_, verdict)| **verdict != Verdict::Miss)
-        {
-            match cursor
-                .record_at(position)
-                .filter(|&record| candidates.source_of(record).is_some())
-            {
-                Some(record) if H::IS_SMALL && verdict == Verdict::Match => {
-                    counted.push(record.first, record.source);
-                }
-                Some(record) => {
-                    rebuilt.push(record.first, record.source);
-                    positions.push(position);
-                }
-                None => {}
-            }
-        }
-        let hits = &mut self.outcome.hits;
-        hits.extend(
-            H::without_text(Candidates { runs: &counted, ..candidates }).into_iter().flatten(),
-        );
-        if !positions.is_empty() {
-            let entries = block.entries_at(&positions, TEXT.take())?;
-            Candidates { runs: &rebuilt, ..candidates }.scan(
-                &entries,
-                &self.criteria.matcher,
-                hits,
-            );
-            TEXT.set(entries.into_text());
-        }
-        Ok(())
+    ) -> Result<Runs, FileError> {
+        let (runs, hidden) = (planned.visible_runs(block.runs()?, entry)?, entry.sources.len());
+        Ok(if self.share.is_whole() {
+            runs
+        } else {
+            self.share.mask(&runs, SourceIndex(hidden as u32))
+        })
     }
 
     /// Scans a span of an ingest segment. On an error, the matches that were found so far are still
@@ -150,7 +129,10 @@ impl<H: Hit> ScanJob<'_, H> {
                 continue;
             }
             let batch = arrived.frame.decode_into(TEXT.take())?;
-            let runs = self.visibility.shown_runs(&batch, arrived.arrival.time);
+            let mut runs = self.visibility.shown_runs(&batch, arrived.arrival.time);
+            if !self.share.is_whole() {
+                *runs.to_mut() = self.share.mask(&runs, SourceIndex(batch.sources.len() as u32));
+            }
             let sources: Vec<_> = batch
                 .sources
                 .iter()
@@ -159,7 +141,7 @@ impl<H: Hit> ScanJob<'_, H> {
                 .collect();
             let (range, criteria) = (self.range, self.criteria);
             let candidates = Candidates { runs: &runs, sources: &sources, range, criteria };
-            candidates.scan(&batch.entries, &self.criteria.matcher, &mut self.outcome.hits);
+            self.collector.take_text(candidates, &batch.entries);
             TEXT.set(batch.entries.into_text());
         }
         content.fault.map_or(Ok(()), Err)

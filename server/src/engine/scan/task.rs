@@ -8,6 +8,7 @@ use oklog_common::time::TimeSpan;
 use super::planned::PlannedSegment;
 use super::report::ScanReport;
 use super::snapshot::Snapshot;
+use crate::base::problem::Problem;
 use crate::state::ingest::{BatchSpan, IngestSegment, IngestView};
 use crate::state::store::StoredSegment;
 
@@ -27,18 +28,19 @@ pub(super) struct Task {
     pub unit: ScanUnit,
 }
 
-/// The result of running a task.
-pub(super) struct TaskOutcome<H> {
+/// The result of running a task, apart from its matches.
+#[derive(Default)]
+pub(super) struct TaskOutcome {
     /// If the task planned a segment, the tasks for the blocks that may hold a match.
     pub tasks: Vec<Task>,
-    /// If the task read blocks, their matches, in any order.
-    pub hits: Vec<H>,
     pub report: ScanReport,
 }
 
-impl<H> Default for TaskOutcome<H> {
-    fn default() -> Self {
-        Self { tasks: Vec::new(), hits: Vec::new(), report: ScanReport::default() }
+impl TaskOutcome {
+    pub(super) fn of_problem(problem: Problem) -> Self {
+        let mut outcome = Self::default();
+        outcome.report.add_problem(problem);
+        outcome
     }
 }
 
@@ -72,6 +74,15 @@ impl Task {
     ) -> Option<Self> {
         let range = ids.intersection(range);
         (!range.is_empty()).then(|| Self { range, unit: unit() })
+    }
+
+    /// Returns the size of the segment that the task plans, or 0 if it reads blocks.
+    pub(super) fn disk_bytes(&self) -> u64 {
+        match &self.unit {
+            ScanUnit::IngestSegment(view) => view.size,
+            ScanUnit::StoreSegment(segment) => segment.size,
+            ScanUnit::BatchSpan(..) | ScanUnit::Blocks(..) => 0,
+        }
     }
 
     pub(super) fn is_in_archive(&self) -> bool {

@@ -84,7 +84,7 @@ impl<'a> Neighbours<'a> {
         // reached.
         let criteria = self.criteria;
         let is_neighbour = |record: &Record| {
-            is_last || !criteria.range.contains(record.id) || !criteria.matcher.matches(record)
+            is_last || !criteria.range.contains(record.id) || !criteria.matches(record)
         };
         for _ in 0..self.size {
             let Some(record) = self.next_if(&mut progress, is_neighbour) else { break };

@@ -44,7 +44,24 @@ pub(super) struct PeerPart<'a> {
     /// Whether the peer reports each problem before the matches that follow it. The first release
     /// reports its problems only after its last match.
     pub has_early_problems: bool,
+    /// The peer was asked for whole records, without the search's condition on fields.
+    pub is_unfiltered: bool,
     items: ItemStream,
+}
+
+impl<'a> GatheredPart<'a> {
+    pub(super) fn tier(&self) -> &Tier {
+        match self {
+            Self::Own { tier, .. } | Self::Peer(PeerPart { tier, .. }) => tier,
+        }
+    }
+
+    pub(super) fn member(&self, fanout: &'a Fanout) -> &'a Member {
+        match self {
+            Self::Own { .. } => fanout.roster.own(),
+            Self::Peer(peer) => peer.member,
+        }
+    }
 }
 
 /// The result of polling a peer for its next item.
@@ -164,13 +181,14 @@ impl Fanout {
             .filter(|peer| has_tier(peer, tier) && !failed.contains(&peer.node()));
         let ask = async |member: &'a Member| {
             let needs_early_problems = self.peers.releases.is_able(member, Ability::EarlyProblems);
-            let reply = self
-                .peers
-                .call(member, Subquery { needs_early_problems, ..subquery.clone() })
-                .await;
-            (member, needs_early_problems, reply)
+            let mut own = Subquery { needs_early_problems, ..subquery.clone() };
+            let is_unfiltered =
+                !self.peers.releases.is_able(member, Ability::Fields) && own.drop_condition();
+            (member, needs_early_problems, is_unfiltered, self.peers.call(member, own).await)
         };
-        for (member, has_early_problems, reply) in self.runtime.block_on(join_all(asked.map(ask))) {
+        for (member, has_early_problems, is_unfiltered, reply) in
+            self.runtime.block_on(join_all(asked.map(ask)))
+        {
             match reply {
                 Ok(SubqueryReply::Started(StartedSubquery { stored, horizon, holders, items })) => {
                     self.note_stored(stored);
@@ -183,6 +201,7 @@ impl Fanout {
                         member,
                         tier: tier.clone(),
                         has_early_problems,
+                        is_unfiltered,
                         items,
                     }));
                 }

@@ -6,11 +6,12 @@ use std::time::{Duration, Instant};
 use oklog_common::api::Summary;
 use oklog_common::codec::{Put, Reader};
 use oklog_common::record::{Record, write_json_line};
-use oklog_common::runs::{Run, SourceIndex};
+use oklog_common::runs::SourceIndex;
 use oklog_common::source::Source;
 
 use super::Search;
-use super::wire_hit::{Projection, SizedRun, WireHit};
+use super::wire_hit::WireHit;
+use super::writer::BodyWriter;
 use crate::base::problem::Problem;
 use crate::engine::rpc::{PeerError, StreamItem, put_item};
 use crate::engine::scan::MAX_PROBLEMS;
@@ -29,27 +30,17 @@ const CHUNK_BYTES: usize = 32 << 10;
 const FLUSH_INTERVAL: Duration = Duration::from_millis(2);
 
 impl Search {
-    /// Gives this node's matches to `send`, in chunks of whole items.
-    pub(super) fn send_hits(
-        &self,
-        criteria: &Arc<Criteria>,
-        projection: Projection,
-        direction: Direction,
-        send: &mut dyn FnMut(Vec<u8>),
-    ) {
-        match projection {
-            Projection::Records => self.send_hits_as::<Record>(criteria, direction, send),
-            Projection::Ids => self.send_hits_as::<Run>(criteria, direction, send),
-            Projection::Sizes => self.send_hits_as::<SizedRun>(criteria, direction, send),
-        }
-    }
-
-    fn send_hits_as<H: WireHit>(
+    /// Writes this node's matches to `body`, in chunks of whole items.
+    pub(super) fn send_hits<H: WireHit>(
         &self,
         criteria: &Arc<Criteria>,
         direction: Direction,
-        send: &mut dyn FnMut(Vec<u8>),
+        body: &mut BodyWriter,
     ) {
+        let mut send = |chunk| {
+            body.buffer = chunk;
+            body.flush();
+        };
         let mut merge =
             Merge::<H>::new(&self.scan, &self.snapshot, criteria, criteria.range, direction);
         let (mut out, mut sources_sent, mut sent_at) = (Vec::new(), 0, Instant::now());
@@ -107,10 +98,17 @@ pub(super) enum Received<H> {
 }
 
 /// Reads one node's answer, and maps that node's source numbers to this search's.
-#[derive(Default)]
-pub(super) struct HitReader(Vec<NumberedSource>);
+pub(super) struct HitReader {
+    sources: Vec<NumberedSource>,
+    /// The node cannot apply the search's condition, so it sends whole records to be filtered here.
+    is_unfiltered: bool,
+}
 
 impl HitReader {
+    pub(super) fn new(is_unfiltered: bool) -> Self {
+        Self { sources: Vec::new(), is_unfiltered }
+    }
+
     pub(super) fn read<H: WireHit>(
         &mut self,
         item: &StreamItem,
@@ -118,13 +116,19 @@ impl HitReader {
     ) -> Result<Received<H>, PeerError> {
         let mut reader = Reader::new(&item.payload);
         match item.kind {
-            SOURCE => self.0.push(criteria.numbering.number(&Source::decode(&mut reader)?)),
+            SOURCE => self.sources.push(criteria.numbering.number(&Source::decode(&mut reader)?)),
             HIT => {
                 let source = self
-                    .0
+                    .sources
                     .get(reader.varint::<u32>()? as usize)
                     .ok_or_else(|| PeerError::malformed("it sent a match before its source"))?;
-                return Ok(Received::Hit(H::decode(&mut reader, source, &criteria.numbering)?));
+                if !self.is_unfiltered {
+                    return Ok(Received::Hit(H::decode(&mut reader, source, &criteria.numbering)?));
+                }
+                let record = Record::decode(&mut reader, source, &criteria.numbering)?;
+                if criteria.fields.passes(&record) {
+                    return Ok(Received::Hit(H::of_record(record, criteria)));
+                }
             }
             PROBLEM => {
                 return Ok(Received::Problem(String::from_utf8_lossy(&item.payload).into()));

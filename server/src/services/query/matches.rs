@@ -157,11 +157,14 @@ impl<'a, H: WireHit> ClusterMerge<'a, H> {
                         PartFeed::Own(Box::new(merge)),
                     )
                 }
-                GatheredPart::Peer(peer) => (
-                    peer.member,
-                    matches!(peer.tier, Tier::Store),
-                    PartFeed::Peer(Box::new(peer), HitReader::default()),
-                ),
+                GatheredPart::Peer(peer) => {
+                    let reader = HitReader::new(peer.is_unfiltered);
+                    (
+                        peer.member,
+                        matches!(peer.tier, Tier::Store),
+                        PartFeed::Peer(Box::new(peer), reader),
+                    )
+                }
             };
             PartCursor { member, is_store, feed, head: None, has_ended: false }
         };

@@ -3,10 +3,14 @@
 //! Every search starts at [`QueryService::start`], whether it is for a client, a follower, an alert
 //! or a truncation. Each other node runs a *subquery* for each tier that it has: its ingest log,
 //! its store, and its part of the archive. The answers are merged by ID, which hides duplicates.
+//! Matches that are only added up are folded where they lie instead, as [`fold`] describes.
 
+mod analysis;
 mod batches;
 mod context;
+mod counts;
 mod fanout;
+mod fold;
 mod gather;
 mod histogram;
 mod hit_stream;
@@ -32,7 +36,9 @@ use oklog_common::time::{TimeSpan, UnixMillis};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::spawn_blocking;
 
+pub(crate) use self::analysis::Analysis;
 use self::fanout::Fanout;
+pub(crate) use self::fold::Assignment;
 pub(crate) use self::local::LocalData;
 pub(crate) use self::service::{Admission, QueryError, QueryService};
 pub(crate) use self::sink::{AnswerSink, EachRecord};

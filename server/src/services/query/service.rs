@@ -6,14 +6,18 @@ use std::time::Duration;
 
 use axum::body::Body;
 use oklog_common::query::Query;
+use oklog_common::record::Record;
+use oklog_common::runs::Run;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::task::{JoinError, spawn_blocking};
 use tokio_util::sync::CancellationToken;
 
 use super::Search;
 use super::fanout::Fanout;
+use super::fold::Leases;
 use super::local::LocalData;
 use super::subquery::{MatchQuestion, Question, StartedSubquery, Subquery, SubqueryReply};
+use super::wire_hit::{Projection, SizedRun};
 use super::writer::BodyWriter;
 use crate::base::access::Grant;
 use crate::base::cost::{Account, AccountKind, Accounts, Cancel, Purpose};
@@ -81,6 +85,7 @@ pub(crate) struct QueryService {
     memory: Arc<MemoryBudget>,
     metrics: Arc<Metrics>,
     pub accounts: Arc<Accounts>,
+    pub leases: Arc<Leases>,
     scanner: Scanner,
     patterns: PatternCache,
     client_permits: Arc<Semaphore>,
@@ -106,6 +111,7 @@ impl QueryService {
             memory,
             metrics: Arc::clone(&environment.metrics),
             accounts: Arc::default(),
+            leases: Arc::default(),
             scanner: Scanner::new(environment.workload.running_searches.clone())?,
             patterns: PatternCache::new(),
             client_permits: Arc::new(Semaphore::new(MAX_CLIENT_SEARCHES)),
@@ -125,8 +131,17 @@ impl QueryService {
         let matcher = self.patterns.compile(&query.patterns, &self.memory).await?;
         let allowed_streams = allowed_streams.to_vec();
         // Compiling many globs is slow, so it is done off the runtime.
-        Ok(spawn_blocking(move || Criteria::with_matcher(&query, &allowed_streams, matcher))
-            .await??)
+        let criteria =
+            spawn_blocking(move || Criteria::with_matcher(&query, &allowed_streams, matcher))
+                .await??;
+        let regex_bytes = criteria.fields.plan.memory_bytes();
+        if regex_bytes > 0 {
+            let _ = criteria
+                .fields
+                .memory
+                .set(self.memory.patterns.reserve_or_refuse(regex_bytes).await?);
+        }
+        Ok(criteria)
     }
 
     /// Opens an account that is cancelled when the node stops.
@@ -246,11 +261,12 @@ impl QueryService {
             Question::Matches(question) => {
                 let criteria = self.criteria_of(question).await?;
                 let MatchQuestion { projection, direction, .. } = **question;
-                self.stream(search, move |search, body| {
-                    search.send_hits(&criteria, projection, direction, &mut |chunk| {
-                        body.buffer = chunk;
-                        body.flush();
-                    });
+                let leases = Arc::clone(&self.leases);
+                self.stream(search, move |search, body| match projection {
+                    Projection::Records => search.send_hits::<Record>(&criteria, direction, body),
+                    Projection::Ids => search.send_hits::<Run>(&criteria, direction, body),
+                    Projection::Sizes => search.send_hits::<SizedRun>(&criteria, direction, body),
+                    Projection::Fold => search.hold(&criteria, &leases, body),
                 })
             }
         };

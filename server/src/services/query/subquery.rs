@@ -9,7 +9,7 @@ use axum::http::StatusCode;
 use axum::response::{AppendHeaders, IntoResponse, Response};
 use oklog_common::cost::SearchId;
 use oklog_common::id::{IdRange, NodeId};
-use oklog_common::query::{BadParameter, Parameters, Query};
+use oklog_common::query::{BadParameter, FieldFilter, Parameters, Query};
 use oklog_common::source::Source;
 use oklog_common::time::{TimeSpan, UnixMillis};
 use serde::de::DeserializeOwned;
@@ -44,6 +44,21 @@ pub(crate) struct Subquery {
     pub(super) needs_early_problems: bool,
 }
 
+impl Subquery {
+    /// Makes this a subquery for the whole records that match the patterns, which any release
+    /// understands. Returns false, and changes nothing, if it has no condition on fields.
+    pub(super) fn drop_condition(&mut self) -> bool {
+        let Question::Matches(question) = &*self.question else { return false };
+        if question.query.fields.conditions.is_empty() || question.projection == Projection::Fold {
+            return false;
+        }
+        let mut plain = MatchQuestion { projection: Projection::Records, ..*question.clone() };
+        plain.query.fields = FieldFilter::default();
+        self.question = Arc::new(Question::Matches(plain.into()));
+        true
+    }
+}
+
 #[derive(Debug)]
 pub(super) enum Question {
     Matches(Box<MatchQuestion>),
@@ -51,7 +66,7 @@ pub(super) enum Question {
 }
 
 /// A search's criteria before they are compiled, and how to send the matches.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct MatchQuestion {
     pub query: Query,
     pub allowed_streams: Vec<String>,
@@ -80,10 +95,15 @@ impl MatchQuestion {
         }
     }
 
+    fn needs_fields(&self) -> bool {
+        !self.query.fields.conditions.is_empty() || self.projection == Projection::Fold
+    }
+
     fn to_parameters(&self) -> Parameters {
         let mut parameters = self.query.to_parameters();
         self.allowed_streams.iter().for_each(|glob| parameters.push("within", glob));
-        parameters.push("wanted", self.projection);
+        // The first release would ignore `where`, but it refuses a subquery without `wanted`.
+        parameters.push(if self.needs_fields() { "projection" } else { "wanted" }, self.projection);
         parameters.push("arrivals", SpanText(self.arrivals));
         parameters.push("newest_first", self.direction == Direction::NewestFirst);
         if let Some(source) = &self.only_source {
@@ -97,7 +117,10 @@ impl MatchQuestion {
         let SpanText(arrivals) = required(parameters, "arrivals")?;
         let source = parameters.take::<String>("source")?;
         Ok(Self {
-            projection: required(parameters, "wanted")?,
+            projection: match parameters.take("projection")? {
+                Some(projection) => projection,
+                None => required(parameters, "wanted")?,
+            },
             query: Query::from_parameters(parameters, now)?,
             allowed_streams: parameters.take_all("within")?,
             only_source: source.map(|json| from_json("source", &json)).transpose()?,
@@ -127,7 +150,10 @@ impl PeerMessage for Subquery {
     }
 
     fn needs(&self) -> Option<Ability> {
-        self.needs_early_problems.then_some(Ability::EarlyProblems)
+        match &*self.question {
+            Question::Matches(question) if question.needs_fields() => Some(Ability::Fields),
+            _ => self.needs_early_problems.then_some(Ability::EarlyProblems),
+        }
     }
 
     fn encode(self, _: &mut Parameters) -> Body {

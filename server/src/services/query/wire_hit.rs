@@ -17,6 +17,8 @@ pub(crate) enum Projection {
     /// Counting needs no text.
     Ids,
     Sizes,
+    /// The matches are folded, and only their state is sent.
+    Fold,
 }
 
 impl std::fmt::Display for Projection {
@@ -25,6 +27,7 @@ impl std::fmt::Display for Projection {
             Self::Records => "records",
             Self::Ids => "ids",
             Self::Sizes => "sizes",
+            Self::Fold => "fold",
         })
     }
 }
@@ -33,7 +36,7 @@ impl std::str::FromStr for Projection {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let mut all = [Self::Records, Self::Ids, Self::Sizes].into_iter();
+        let mut all = [Self::Records, Self::Ids, Self::Sizes, Self::Fold].into_iter();
         all.find(|wanted| wanted.to_string() == text).ok_or("it is unknown to this release")
     }
 }
@@ -41,6 +44,12 @@ impl std::str::FromStr for Projection {
 /// A hit that can be sent to another node.
 pub(super) trait WireHit: Hit {
     const PROJECTION: Projection;
+
+    /// Makes the hit for a record that has been filtered on this node.
+    fn of_record(record: Record, criteria: &Criteria) -> Self {
+        let (numbering, entry) = (&criteria.numbering, Entry { bytes: &record.text, shape: None });
+        Self::new(record.id, &numbering.number(&record.source), entry, numbering)
+    }
 
     fn source_number(&self, criteria: &Criteria) -> SourceIndex;
     fn encode(&self, out: &mut Vec<u8>);
@@ -78,6 +87,10 @@ impl WireHit for Run {
 
 impl WireHit for Record {
     const PROJECTION: Projection = Projection::Records;
+
+    fn of_record(record: Record, _: &Criteria) -> Self {
+        record
+    }
 
     fn source_number(&self, criteria: &Criteria) -> SourceIndex {
         criteria.numbering.number(&self.source).number

@@ -4,8 +4,9 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use oklog_common::record::Record;
+use oklog_common::record::{Record, write_json_line};
 use oklog_common::time_text::format_duration;
+use serde::Serialize;
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 use tokio::time::sleep;
@@ -107,6 +108,14 @@ impl BodyWriter {
             sleep(TIME_TO_SEND).await;
             sender.send(Err(partial)).await
         });
+    }
+
+    /// Adds one line of JSON, and sends a chunk if one is full.
+    pub(crate) fn write_line(&mut self, line: &impl Serialize) {
+        write_json_line(line, &mut self.buffer);
+        if self.buffer.len() >= CHUNK_BYTES {
+            self.flush();
+        }
     }
 
     /// Returns a sink that formats each record with `write`.

@@ -1,0 +1,120 @@
+//! Decides what each key of a record is wanted for.
+
+use foldhash::HashMap;
+
+use super::row::Row;
+use crate::condition::Slot;
+use crate::name::{FieldName, MAX_NAME_BYTES};
+
+/// The most keys that one reader lists.
+const MAX_LISTED_KEYS: usize = 2000;
+/// The most unwanted keys that one reader remembers.
+const MAX_KNOWN_KEYS: usize = 4096;
+
+const LEVEL_KEYS: [&str; 11] = [
+    "level",
+    "severity",
+    "lvl",
+    "loglevel",
+    "log_level",
+    "log.level",
+    "levelname",
+    "level_name",
+    "severity_text",
+    "severitytext",
+    "@l",
+];
+const MESSAGE_KEYS: [&str; 6] = ["msg", "message", "@m", "@mt", "@message", "fields.message"];
+const EVENT_KEYS: [&str; 5] = ["event", "log", "body", "short_message", "textpayload"];
+
+/// What a key means to oklog itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Role {
+    Level,
+    /// The key holds the message unless another has the role `Message`.
+    Event,
+    Message,
+}
+
+/// Where the value of one key goes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Uses {
+    pub any: Option<Slot>,
+    pub text: Option<Slot>,
+    pub listed: Option<Slot>,
+    pub role: Option<Role>,
+    /// The key should be listed, but too many are.
+    pub is_unlisted: bool,
+}
+
+impl Uses {
+    #[inline]
+    pub(super) fn slots(self) -> impl Iterator<Item = Slot> {
+        [self.any, self.text, self.listed].into_iter().flatten()
+    }
+
+    pub(super) fn is_wanted(self) -> bool {
+        self != Self::default()
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Keys {
+    known: HashMap<Box<[u8]>, Uses>,
+    pub wants_level: bool,
+    pub wants_pattern: bool,
+    pub lists_all: bool,
+}
+
+impl Keys {
+    /// Returns the uses of a key of the text. A new key may add a slot to `row`.
+    #[inline]
+    pub(super) fn of_text(&mut self, key: &[u8], row: &mut Row) -> Uses {
+        self.known.get(key).copied().unwrap_or_else(|| self.learn(key, row))
+    }
+
+    /// Returns the uses of a label's or an attribute's key.
+    pub(super) fn of_label(&mut self, key: &str, row: &mut Row) -> Uses {
+        let uses = self.of_text(key.as_bytes(), row);
+        let is_level = uses.role == Some(Role::Level) || (self.wants_level && key == "priority");
+        let is_own_name = |slot: &Slot| matches!(row.names[slot.0], FieldName::Any(_));
+        let listed = uses.listed.filter(is_own_name);
+        Uses { text: None, listed, role: is_level.then_some(Role::Level), ..uses }
+    }
+
+    fn learn(&mut self, key: &[u8], row: &mut Row) -> Uses {
+        let name = str::from_utf8(key).ok();
+        let Some(name) = name.filter(|name| (1..=MAX_NAME_BYTES).contains(&name.len())) else {
+            return Uses::default();
+        };
+        let named = &row.names[..row.first_listed];
+        let slot_of = |wanted| named.iter().position(|name| *name == wanted).map(Slot);
+        let is_among = |keys: &[&str]| keys.iter().any(|key| key.eq_ignore_ascii_case(name));
+        let mut uses = Uses {
+            any: slot_of(FieldName::Any(name.to_owned())),
+            text: slot_of(FieldName::Text(name.to_owned())),
+            role: match () {
+                () if self.wants_level && (is_among(&LEVEL_KEYS) || name == "PRIORITY") => {
+                    Some(Role::Level)
+                }
+                () if self.wants_pattern && is_among(&MESSAGE_KEYS) => Some(Role::Message),
+                () if self.wants_pattern && is_among(&EVENT_KEYS) => Some(Role::Event),
+                () => None,
+            },
+            ..Uses::default()
+        };
+        // The key `level` is listed through the level that oklog works out.
+        if self.lists_all && name != "level" {
+            uses.is_unlisted = row.names.len() - row.first_listed >= MAX_LISTED_KEYS;
+            if !uses.is_unlisted {
+                uses.listed = Some(Slot(row.names.len()));
+                row.names.push(FieldName::of_key(name));
+                row.grow();
+            }
+        }
+        if self.known.len() < MAX_KNOWN_KEYS {
+            self.known.insert(key.into(), uses);
+        }
+        uses
+    }
+}
