@@ -13,6 +13,8 @@ pub(crate) type Outcome = Result<(), Failure>;
 pub(crate) enum Failure {
     /// Status 1.
     Error(anyhow::Error),
+    /// Status 1, with no message: `oklog grep` selected no record.
+    NoMatch,
     /// Status 2: the command line or the settings are wrong.
     Usage(String),
     /// Status 3: what was printed may lack records, for these reasons.
@@ -26,10 +28,17 @@ impl Failure {
         Self::Usage(format!("{message:#}"))
     }
 
+    /// Returns whether the reader of the output has gone, which is a normal ending.
+    pub(crate) fn is_closed_pipe(&self) -> bool {
+        let is_closed = |error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe;
+        matches!(self, Self::Error(error) if error.downcast_ref().is_some_and(is_closed))
+    }
+
     /// Returns the failure and its causes on one line.
     pub(crate) fn message(&self) -> String {
         match self {
             Self::Error(error) => format!("{error:#}"),
+            Self::NoMatch => "no record matches".to_owned(),
             Self::Usage(message) => message.clone(),
             Self::Partial(problems) => format!("the answer is partial: {}", problems.join("; ")),
             Self::Clap(error) => error.to_string().lines().next().unwrap_or_default().to_owned(),
@@ -74,15 +83,13 @@ pub(crate) fn tell(message: impl std::fmt::Display) {
 
 pub(crate) fn exit_status(program: &str, outcome: Outcome) -> ExitCode {
     let Err(failure) = outcome else { return ExitCode::SUCCESS };
-    let is_closed_pipe = |error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe;
     let status = match &failure {
         Failure::Clap(error) => {
             let _ = error.print();
             return ExitCode::from(error.exit_code() as u8);
         }
-        Failure::Error(error) if error.downcast_ref().is_some_and(is_closed_pipe) => {
-            return ExitCode::SUCCESS;
-        }
+        Failure::Error(_) if failure.is_closed_pipe() => return ExitCode::SUCCESS,
+        Failure::NoMatch => return ExitCode::FAILURE,
         Failure::Error(_) => 1,
         Failure::Usage(_) => 2,
         Failure::Partial(_) => 3,

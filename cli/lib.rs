@@ -17,8 +17,8 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 
 use self::commands::{
-    agent, alerts, cat, cluster, import, query, searches, serve, stream, streams, testsvc, token,
-    tui, up,
+    agent, alerts, cat, cluster, grep, import, query, searches, serve, stream, streams, testsvc,
+    token, tui, up,
 };
 use self::failure::{Failure, Outcome};
 
@@ -43,6 +43,7 @@ in a TOML file given with --config.";
 enum Command {
     Up(Box<up::UpArgs>),
     Query(query::QueryArgs),
+    Grep(Box<grep::GrepArgs>),
     Stream(stream::StreamArgs),
     Streams(streams::StreamsArgs),
     Searches(searches::SearchesArgs),
@@ -85,7 +86,13 @@ fn dispatch(argv: Vec<OsString>) -> Outcome {
     let parsed = arguments::parse::<Oklog>(argv.clone())?;
     match parsed.args.command {
         Command::Up(args) => up::run(&args, parsed.alerts),
-        Command::Query(args) => query::run(&args),
+        Command::Query(args) => {
+            let outcome = query::run(&args);
+            // The hint comes last, so that the records do not push it off the screen.
+            parsed.hint.inspect(|hint| failure::tell(format_args!("oklog: {hint}")));
+            outcome
+        }
+        Command::Grep(args) => grep::run(&args),
         Command::Stream(args) => stream::run(&args),
         Command::Ingeststore(_) | Command::Ingest(_) | Command::Store(_) => {
             serve::run(&|| launch(argv.clone()))

@@ -10,6 +10,7 @@ mod cluster;
 mod command_line;
 mod faults;
 mod golden;
+mod grep;
 mod layers;
 mod manual;
 mod release;

@@ -53,6 +53,8 @@ fn every_command_has_a_page_with_every_flag_of_its_help() {
     for (name, help) in helps {
         let options = help.iter().filter(|line| line.trim_start().starts_with('-'));
         for flag in options.filter_map(|line| line.split(' ').find(|word| word.starts_with("--"))) {
+            // An optional value is written as in `--color[=<WHEN>]`.
+            let flag = flag.split('[').next().unwrap();
             assert!(pages[&name].contains(flag), "{name} lacks {flag}");
         }
     }

@@ -1,12 +1,13 @@
 //! Splits a command line into settings. It also accepts Go's style of flags: `-from 1h`,
 //! `-regex=false`, `-q -x`.
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 
-use clap::{Arg, Command};
+use clap::Command;
 
-use super::{Setting, is_switch, settable, variable_of};
+use super::flag::{Flag, long_flag, short_flags};
+use super::{Setting, grep, is_switch, variable_of};
 use crate::failure::Failure;
 use crate::flags::secrets::is_secret;
 
@@ -16,28 +17,43 @@ pub(super) struct CommandLine {
     /// The words that are left to clap: positional arguments, requests for help, and unknown flags.
     pub others: Vec<OsString>,
     pub has_positional: bool,
-}
-
-/// A flag, with its value if that was part of the same word.
-struct Flag<'a> {
-    arg: &'a Arg,
-    value: Option<&'a OsStr>,
+    /// `oklog query` was given `-v` and then a pattern, as grep is to invert a search.
+    pub looks_inverted: bool,
 }
 
 impl CommandLine {
-    pub(super) fn read(command: &Command, words: Vec<OsString>) -> Result<Self, Failure> {
+    /// Reads the words that follow the name of `command`, which is `root` or a subcommand of it.
+    pub(super) fn read(
+        root: &Command,
+        command: &Command,
+        mut words: Vec<OsString>,
+    ) -> Result<Self, Failure> {
+        let is_grep = grep::is_grep(command);
+        let grep_beside_query =
+            root.find_subcommand("grep").filter(|_| command.get_name() == "query");
+        // Without a pattern, grep's `-h` can only be a request for help.
+        if is_grep && words == ["-h"] {
+            words = vec!["--help".into()];
+        }
         let mut line = Self::default();
+        let mut follows_v = false;
         let mut words = words.iter();
         while let Some(word) = words.next() {
             if word == "--" {
                 line.has_positional |= words.len() > 0;
+                line.looks_inverted |= follows_v && words.len() > 0;
                 line.others.extend(std::iter::once(word).chain(words).cloned());
                 break;
             }
-            let Some(flags) = long_flag(command, word)
-                .map(|flag| vec![flag])
-                .or_else(|| short_flags(command, word))
-            else {
+            let flags = if is_grep {
+                grep::flags(command, word)?
+            } else {
+                long_flag(command, word)
+                    .map(|flag| vec![flag])
+                    .or_else(|| short_flags(command, word))
+            };
+            let Some(flags) = flags else {
+                line.looks_inverted |= follows_v && !word.as_bytes().starts_with(b"-");
                 line.has_positional |= !word.as_bytes().starts_with(b"-")
                     && !line
                         .others
@@ -45,6 +61,9 @@ impl CommandLine {
                         .chain([word])
                         .any(|word| command.find_subcommand(word).is_some());
                 let is_help = word == "-help" || word == "-version";
+                if let Some(grep) = grep_beside_query.filter(|_| !is_help) {
+                    grep::point_to_grep(command, grep, word)?;
+                }
                 line.others.push(if is_help {
                     format!("-{}", word.display()).into()
                 } else {
@@ -52,7 +71,9 @@ impl CommandLine {
                 });
                 continue;
             };
+            follows_v |= grep_beside_query.is_some() && grep::has_letter_v(word, &flags);
             for Flag { arg, value } in flags {
+                line.looks_inverted |= follows_v && arg.get_id() == "query";
                 let name = arg.get_long().unwrap_or_default();
                 if is_secret(arg) {
                     let variable = variable_of(arg);
@@ -77,32 +98,4 @@ impl CommandLine {
         }
         Ok(line)
     }
-}
-
-fn long_flag<'a>(command: &'a Command, word: &'a OsStr) -> Option<Flag<'a>> {
-    let flag = word.as_bytes().strip_prefix(b"-")?;
-    let mut parts = flag.trim_prefix(b"-").splitn(2, |&byte| byte == b'=');
-    let name = str::from_utf8(parts.next()?).ok()?;
-    let is_named = |arg: &&Arg| {
-        arg.get_long() == Some(name)
-            || arg.get_all_aliases().is_some_and(|aliases| aliases.contains(&name))
-            || arg.get_short().is_some_and(|short| name.chars().eq([short]))
-    };
-    Some(Flag {
-        arg: settable(command).find(is_named)?,
-        value: parts.next().map(OsStr::from_bytes),
-    })
-}
-
-/// Parses a group of short flags, such as `-ic` or `-C3`.
-fn short_flags<'a>(command: &'a Command, word: &'a OsStr) -> Option<Vec<Flag<'a>>> {
-    let mut letters = word.as_bytes().strip_prefix(b"-").filter(|letters| !letters.is_empty())?;
-    let mut flags = Vec::new();
-    while let Some(&letter) = letters.split_off_first() {
-        let arg = settable(command).find(|arg| arg.get_short() == Some(letter.into()))?;
-        let value = (!is_switch(arg) && !letters.is_empty())
-            .then(|| OsStr::from_bytes(std::mem::take(&mut letters)));
-        flags.push(Flag { arg, value });
-    }
-    Some(flags)
 }

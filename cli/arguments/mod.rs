@@ -8,9 +8,12 @@ mod alerts;
 mod command_line;
 mod config;
 mod config_reader;
+mod flag;
+mod grep;
 
 use std::error::Error as _;
 use std::ffi::{OsStr, OsString};
+use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 
 use clap::error::{ContextKind, ErrorKind};
@@ -42,6 +45,8 @@ pub(crate) struct Parsed<T> {
     sources: Vec<Vec<Setting>>,
     /// The config's `[[alert]]` tables.
     pub alerts: Vec<AlertRule>,
+    /// A note for a person at a terminal, about a flag that may not mean what they think.
+    pub hint: Option<&'static str>,
 }
 
 pub(crate) fn parse<T: Parser>(mut argv: Vec<OsString>) -> Result<Parsed<T>, Failure> {
@@ -52,6 +57,7 @@ pub(crate) fn parse<T: Parser>(mut argv: Vec<OsString>) -> Result<Parsed<T>, Fai
     let subcommand = subcommand.filter(|_| root.is_subcommand_required_set());
     let command = subcommand.unwrap_or(&root);
     let line = CommandLine::read(
+        &root,
         command,
         argv.split_off(argv.len().min(1 + usize::from(subcommand.is_some()))),
     )?;
@@ -83,7 +89,10 @@ pub(crate) fn parse<T: Parser>(mut argv: Vec<OsString>) -> Result<Parsed<T>, Fai
     );
     argv.extend(line.others);
     let matches = root.try_get_matches_from_mut(argv).map_err(explain)?;
-    Ok(Parsed { args: T::from_arg_matches(&matches).map_err(explain)?, settings, sources, alerts })
+    let args = T::from_arg_matches(&matches).map_err(explain)?;
+    let hint =
+        (line.looks_inverted && std::io::stderr().is_terminal()).then_some(grep::VERBOSE_HINT);
+    Ok(Parsed { args, settings, sources, alerts, hint })
 }
 
 impl<T> Parsed<T> {
@@ -219,7 +228,7 @@ fn from_client_config(command: &Command, settings: &[Setting]) -> Result<Vec<Set
 /// line.
 fn from_environment(command: &Command) -> Result<Vec<Setting>, Failure> {
     let mut settings = Vec::new();
-    for arg in settable(command) {
+    for arg in settable(command).filter(|arg| !grep::has_no_variable(command, arg)) {
         let name = variable_of(arg);
         let Some(value) = std::env::var_os(&name).filter(|value| !value.is_empty()) else {
             continue;

@@ -4,6 +4,7 @@ pub(crate) mod agent;
 pub(crate) mod alerts;
 pub(crate) mod cat;
 pub(crate) mod cluster;
+pub(crate) mod grep;
 pub(crate) mod import;
 pub(crate) mod query;
 pub(crate) mod searches;
