@@ -7,6 +7,7 @@ mod cluster;
 mod container;
 mod dns;
 mod full_disk;
+mod grep;
 mod journal;
 mod logrotate;
 mod monitoring;
