@@ -5,6 +5,7 @@ use std::process::ExitCode;
 
 use oklog_common::client::ClientError;
 use oklog_common::visible::Visible;
+use oklog_query::BadExpression;
 use oklog_tasks::TaskError;
 
 pub(crate) type Outcome = Result<(), Failure>;
@@ -17,6 +18,8 @@ pub(crate) enum Failure {
     NoMatch,
     /// Status 2: the command line or the settings are wrong.
     Usage(String),
+    /// Status 2: a `--where` expression is wrong.
+    Expression(BadExpression),
     /// Status 3: what was printed may lack records, for these reasons.
     Partial(Vec<String>),
     /// Help, the version, or a usage error, all of which clap prints itself.
@@ -40,6 +43,7 @@ impl Failure {
             Self::Error(error) => format!("{error:#}"),
             Self::NoMatch => "no record matches".to_owned(),
             Self::Usage(message) => message.clone(),
+            Self::Expression(error) => format!("where: {error}"),
             Self::Partial(problems) => format!("the answer is partial: {}", problems.join("; ")),
             Self::Clap(error) => error.to_string().lines().next().unwrap_or_default().to_owned(),
         }
@@ -90,6 +94,10 @@ pub(crate) fn exit_status(program: &str, outcome: Outcome) -> ExitCode {
         }
         Failure::Error(_) if failure.is_closed_pipe() => return ExitCode::SUCCESS,
         Failure::NoMatch => return ExitCode::FAILURE,
+        Failure::Expression(error) => {
+            tell(format_args!("{program}: --where: {}", error.with_caret()));
+            return ExitCode::from(2);
+        }
         Failure::Error(_) => 1,
         Failure::Usage(_) => 2,
         Failure::Partial(_) => 3,

@@ -6,6 +6,7 @@ mod arguments;
 mod commands;
 mod failure;
 mod flags;
+mod hints;
 mod manual;
 mod output;
 mod process;
@@ -17,8 +18,8 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 
 use self::commands::{
-    agent, alerts, cat, cluster, grep, import, query, searches, serve, stream, streams, testsvc,
-    token, tui, up,
+    agent, alerts, analysis, cat, cluster, grep, import, query, searches, serve, stream, streams,
+    testsvc, token, tui, up,
 };
 use self::failure::{Failure, Outcome};
 
@@ -35,6 +36,7 @@ Start with:
   oklog up --demo          explore some made-up logs
   oklog up /var/log        store these logs, follow them, and explore them
   oklog query --all error  grep them
+  oklog patterns           see which kinds of line they have
 
 Every long flag also works with one dash, as the variable OKLOG_<FLAG>, and as a key
 in a TOML file given with --config.";
@@ -44,6 +46,10 @@ enum Command {
     Up(Box<up::UpArgs>),
     Query(query::QueryArgs),
     Grep(Box<grep::GrepArgs>),
+    Top(analysis::top::TopArgs),
+    Fields(analysis::fields::FieldsArgs),
+    Patterns(analysis::patterns::PatternsArgs),
+    Changes(analysis::changes::ChangesArgs),
     Stream(stream::StreamArgs),
     Streams(streams::StreamsArgs),
     Searches(searches::SearchesArgs),
@@ -93,6 +99,10 @@ fn dispatch(argv: Vec<OsString>) -> Outcome {
             outcome
         }
         Command::Grep(args) => grep::run(&args),
+        Command::Top(args) => analysis::top::run(&args),
+        Command::Fields(args) => analysis::fields::run(&args),
+        Command::Patterns(args) => analysis::patterns::run(&args),
+        Command::Changes(args) => analysis::changes::run(&args),
         Command::Stream(args) => stream::run(&args),
         Command::Ingeststore(_) | Command::Ingest(_) | Command::Store(_) => {
             serve::run(&|| launch(argv.clone()))

@@ -7,6 +7,7 @@ use anyhow::anyhow;
 use clap::Args;
 use oklog_common::file_format::FileError;
 use oklog_common::pattern::Matcher;
+use oklog_common::query::FieldFilter;
 use oklog_common::record::Record;
 use oklog_common::visible::Visible;
 
@@ -33,7 +34,7 @@ pub(crate) struct CatArgs {
 
 pub(crate) fn run(args: &CatArgs) -> Outcome {
     process::exit_on_sigterm()?;
-    let mut printer = Printer::new(&args.output, Matcher::default());
+    let mut printer = Printer::new(&args.output, Matcher::default(), &FieldFilter::default());
     let (mut damaged, mut unreadable) = (Vec::new(), 0);
     for path in &args.files {
         let name = Visible::line(path.as_os_str().as_encoded_bytes());

@@ -2,6 +2,7 @@
 
 pub(crate) mod agent;
 pub(crate) mod alerts;
+pub(crate) mod analysis;
 pub(crate) mod cat;
 pub(crate) mod cluster;
 pub(crate) mod grep;

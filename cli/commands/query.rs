@@ -1,23 +1,23 @@
 //! `oklog query`.
 
 use std::io::Write;
-use std::time::Duration;
 
 use clap::Args;
 use jiff::tz::TimeZone;
-use oklog_common::api::{Breakdown, Summary};
+use oklog_common::api::{Breakdown, Statistics, Summary};
 use oklog_common::client::{AnswerPart, Client};
 use oklog_common::query::{MAX_CONTEXT, Page, Query, Take};
 use oklog_common::record::write_json_line;
 use oklog_common::time::local_zone;
-use oklog_common::time_text::format_duration;
-use oklog_common::visible::Visible;
 
-use crate::failure::{Failure, Outcome, tell};
+use crate::failure::{Failure, Outcome};
 use crate::flags::client::ClientArgs;
 use crate::flags::search::{RangeArgs, SearchArgs};
 use crate::flags::values;
-use crate::output::{Format, OutputArgs, Printer, describe_work, write_statistics};
+use crate::hints::Finished;
+use crate::output::{
+    Csv, OutputArgs, Printer, RowFormat, SearchProgress, tell_of_search, write_statistics,
+};
 use crate::process;
 
 /// Rows in the histogram that is printed as text.
@@ -31,6 +31,7 @@ Examples:
   oklog query --from 2d -i error --not health
   oklog query --all --regex 'took=[0-9]{4}ms' --last 20
   oklog query --all -C 5 7f3a9c1e5b2d
+  oklog query --where 'status>=500' --select path,status,took
   oklog query --from yesterday --stats ERROR
 
 Exit status: 0 also with no match, 1 failure, 2 usage, 3 partial answer.")]
@@ -66,7 +67,7 @@ pub(crate) struct QueryArgs {
     server: ClientArgs,
 }
 
-const RECORD_FLAGS: [&str; 5] = ["limit", "last", "context", "ulid", "time"];
+const RECORD_FLAGS: [&str; 7] = ["limit", "last", "context", "ulid", "time", "source", "select"];
 
 pub(crate) fn run(args: &QueryArgs) -> Outcome {
     process::exit_on_sigterm()?;
@@ -74,33 +75,31 @@ pub(crate) fn run(args: &QueryArgs) -> Outcome {
     let (mut query, matcher) = args.search.query()?;
     query.range = args.range.range(&zone)?;
     let client = args.server.client()?;
-    let summary = process::run_single_threaded(async {
-        if args.count || args.stats {
-            print_statistics(args, &client, &query, &zone).await
+    process::run_single_threaded(async {
+        let mut printer = Printer::new(&args.output, matcher, &query.fields);
+        let summary = if args.count || args.stats {
+            print_statistics(args, &client, &query, &zone).await?
         } else {
-            print_records(args, &client, &query, Printer::new(&args.output, matcher)).await
-        }
-    })??;
-
-    if args.verbose {
-        tell(format_args!("{} matches; {}", summary.matches, describe_work(&summary)));
-    }
-    if summary.work.paused_ms > 0 {
-        let paused = format_duration(Duration::from_millis(summary.work.paused_ms));
-        tell(format_args!("oklog: the search was paused for {paused}, because ingest was behind"));
-    }
-    summary.notices.iter().for_each(|note| tell(format_args!("oklog: {}", Visible::line(note))));
-    if let Some(hint) = empty_answer_hint(args, &query, &summary, &zone) {
-        tell(format_args!("oklog: {hint}"));
-    }
-    if summary.complete { Ok(()) } else { Err(Failure::Partial(summary.problems)) }
+            print_records(args, &client, &query, &mut printer).await?
+        };
+        tell_of_search(&summary, args.verbose);
+        let finished = Finished {
+            client: &client,
+            query: &query,
+            summary: &summary,
+            range: &args.range,
+            zone: &zone,
+        };
+        finished.print_hints(printer.unseen_fields()).await;
+        if summary.complete { Ok(()) } else { Err(Failure::Partial(summary.problems)) }
+    })?
 }
 
 async fn print_records(
     args: &QueryArgs,
     client: &Client,
     query: &Query,
-    mut printer: Printer,
+    printer: &mut Printer,
 ) -> Result<Summary, Failure> {
     let take = args.limit.map(Take::Oldest).or(args.last.map(Take::Newest)).unwrap_or_default();
     let mut answer = client.query(query, Page::new(take, args.context.unwrap_or(0))).await?;
@@ -126,42 +125,29 @@ async fn print_statistics(
     zone: &TimeZone,
 ) -> Result<Summary, Failure> {
     let mut breakdown = Breakdown::default();
-    if args.output.output == Format::Text {
+    if args.output.output == RowFormat::Text {
         breakdown.buckets = TEXT_BUCKETS;
     }
-    let statistics = client.statistics(query, breakdown).await?;
+    let mut progress = SearchProgress::new();
+    let show = |so_far: Statistics| progress.show(so_far.progress.unwrap_or(0.0));
+    let statistics = client.statistics_with_progress(query, breakdown, show).await?;
+    drop(progress);
     let mut text = Vec::new();
     match args.output.output {
         _ if args.count => writeln!(text, "{}", statistics.matches)?,
-        Format::Json => write_json_line(&statistics, &mut text),
-        Format::Text => write_statistics(&statistics, zone, &mut text)?,
+        RowFormat::Json => write_json_line(&statistics, &mut text),
+        RowFormat::Text => write_statistics(&statistics, zone, &mut text)?,
+        RowFormat::Csv => {
+            let (csv, histogram) = (Csv::new(), &statistics.histogram);
+            csv.write_row(["time", "count"], &mut text);
+            for (index, count) in histogram.counts.iter().enumerate() {
+                csv.write_row(
+                    [histogram.span_of(index).from.to_string(), count.to_string()],
+                    &mut text,
+                );
+            }
+        }
     }
     std::io::stdout().write_all(&text)?;
     Ok(statistics.summary)
-}
-
-/// Returns a hint if an answer may be empty because of its time range, or because nothing is
-/// stored.
-fn empty_answer_hint(
-    args: &QueryArgs,
-    query: &Query,
-    summary: &Summary,
-    zone: &TimeZone,
-) -> Option<String> {
-    if summary.matches > 0 || summary.limited || !summary.complete {
-        return None;
-    }
-    let Some(stored) = summary.stored else { return Some("nothing is stored yet".to_owned()) };
-    let asked = query.range.times();
-    let where_searched = if args.range.from.is_none() && stored.from < asked.from {
-        "in the last hour"
-    } else if stored.to < asked.from || stored.from > asked.to {
-        "in that range"
-    } else {
-        return None;
-    };
-    let [from, to] = [stored.from, stored.to].map(|time| time.in_zone(zone));
-    Some(format!(
-        "no match {where_searched}; records from {from} to {to} are stored; use --from or --all"
-    ))
 }

@@ -72,7 +72,8 @@ pub(crate) fn run(args: &StreamArgs) -> Outcome {
         .range(&local_zone())?;
     let wants_past = args.all || args.from.is_some() || args.last.is_some();
     let past = if wants_past { Past::Range { range, last: args.last } } else { Past::None };
-    let (client, printer) = (args.server.client()?, Printer::new(&args.output, matcher));
+    let (client, printer) =
+        (args.server.client()?, Printer::new(&args.output, matcher, &query.fields));
     if let Some(path) = &args.cursor {
         let start = if wants_past { Start::Arrival(range.first.time()) } else { Start::Now };
         let settings = exact_read::Settings {

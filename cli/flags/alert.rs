@@ -10,7 +10,7 @@ use oklog_common::alert::AlertName;
 use oklog_common::proxy::Proxy;
 use oklog_common::secret::Secret;
 use oklog_common::source::Label;
-use oklog_server::{AlertCondition, AlertRule, Webhook, WebhookFormat};
+use oklog_server::{AlertCondition, AlertGroups, AlertRule, Webhook, WebhookFormat};
 
 use super::search::SearchArgs;
 use super::values;
@@ -44,6 +44,18 @@ pub(crate) struct RuleArgs {
     /// In place of a threshold: fire when nothing has matched for this long
     #[arg(long, value_name = "DURATION", value_parser = window)]
     silence: Option<Duration>,
+    /// Test each group of matches that have the same values in these fields (repeatable)
+    #[arg(long, value_name = "FIELD")]
+    by: Vec<String>,
+    /// Compute this over the window for each group, as `oklog top` does, such as "p99(took)"
+    #[arg(long, value_name = "FUNC(FIELD)")]
+    calc: Option<String>,
+    /// Fire while calc is above this number, duration or size
+    #[arg(long, value_name = "NUMBER", allow_hyphen_values = true)]
+    above: Option<String>,
+    /// Fire while calc is below this number, duration or size
+    #[arg(long, value_name = "NUMBER", allow_hyphen_values = true)]
+    below: Option<String>,
     /// Post notifications to this URL, which is never logged or shown
     #[arg(long, value_name = "URL")]
     webhook: Option<Secret>,
@@ -117,6 +129,11 @@ impl RuleArgs {
             },
         };
         let mut rule = AlertRule::new(name, query, condition);
+        let mut groups = AlertGroups::default();
+        (groups.by, groups.calc, groups.above, groups.below) =
+            (self.by, self.calc, self.above, self.below);
+        rule.groups = Some(groups).filter(|groups| *groups != AlertGroups::default());
+        rule.group_test()?;
         rule.webhook = match (self.webhook, self.webhook_file) {
             (Some(_), Some(_)) => return Err("webhook excludes webhook-file; keep one".into()),
             (url, file) => url.map(Webhook::Url).or(file.map(Webhook::File)),

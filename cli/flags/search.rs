@@ -9,6 +9,7 @@ use oklog_common::selector::Selector;
 use oklog_common::source::Label;
 use oklog_common::time::{Clock, SystemClock};
 use oklog_common::time_text::parse_time;
+use oklog_query::{BadFields, FieldPlan, Level};
 
 use crate::failure::Failure;
 
@@ -17,6 +18,13 @@ pub(crate) struct SearchArgs {
     /// Text to find; a regular expression with --regex. Without one, every record matches
     #[arg(conflicts_with = "query")]
     pattern: Option<String>,
+    #[command(flatten)]
+    flags: PatternArgs,
+}
+
+/// The flags of a search whose pattern cannot be a positional argument.
+#[derive(Clone, Debug, Args)]
+pub(crate) struct PatternArgs {
     /// The pattern as a flag, for a pattern that starts with a dash
     #[arg(short, long, value_name = "PATTERN")]
     query: Option<String>,
@@ -45,16 +53,25 @@ pub(crate) struct FilterArgs {
     /// Only sources with this label; * matches any text (repeatable)
     #[arg(long, value_name = "K=V")]
     label: Vec<Label>,
+    /// A record's fields must meet this, as in 'status>=500 and not path=/health*' (repeatable)
+    #[arg(long = "where", value_name = "EXPR")]
+    conditions: Vec<String>,
+    /// Only records of at least this level: trace, debug, info, warn, error or fatal
+    #[arg(long, value_name = "LEVEL")]
+    level: Option<Level>,
+    /// Make fields of this regular expression's named groups, as in 'took (?<ms>\d+)' (repeatable)
+    #[arg(long, value_name = "REGEX")]
+    extract: Vec<String>,
 }
 
 #[derive(Clone, Debug, Args)]
 pub(crate) struct RangeArgs {
     /// The earliest time: 15m, 2d, yesterday, 10:30, "2026-01-15 10:30", RFC 3339, epoch or ULID
     /// [default: 1h]
-    #[arg(long, value_name = "TIME")]
+    #[arg(long, visible_alias = "since", value_name = "TIME")]
     pub from: Option<String>,
     /// The latest time, in the same forms [default: none]
-    #[arg(long, value_name = "TIME")]
+    #[arg(long, visible_alias = "until", value_name = "TIME")]
     pub to: Option<String>,
     /// Search all time
     #[arg(long, conflicts_with_all = ["from", "to"])]
@@ -70,9 +87,23 @@ impl SearchArgs {
 
     /// As [`Self::query`], for a caller whose user knows the stream setting as `stream_key`.
     pub(super) fn checked_query(&self, stream_key: &str) -> Result<(Query, Matcher), Failure> {
+        self.flags.checked_query(self.pattern.as_deref(), stream_key)
+    }
+}
+
+impl PatternArgs {
+    /// Returns the checked query over all time.
+    pub(crate) fn query(&self) -> Result<Query, Failure> {
+        self.checked_query(None, "--stream").map(|(query, _)| query)
+    }
+
+    fn checked_query(
+        &self,
+        pattern: Option<&str>,
+        stream_key: &str,
+    ) -> Result<(Query, Matcher), Failure> {
         let mut query = Query::default();
-        query.patterns.main =
-            self.pattern.clone().or_else(|| self.query.clone()).unwrap_or_default();
+        query.patterns.main = pattern.or(self.query.as_deref()).unwrap_or_default().to_owned();
         query.patterns.regex = self.regex;
         query.patterns.ignore_case = self.ignore_case;
         self.filter.add_to(&mut query, stream_key)?;
@@ -90,7 +121,14 @@ impl FilterArgs {
         query.selection.labels.clone_from(&self.label);
         Selector::new(&query.selection)
             .map_err(|error| Failure::Usage(format!("{stream_key}: {error}")))?;
-        Ok(())
+        query.fields.extractions.clone_from(&self.extract);
+        query.fields.conditions.clone_from(&self.conditions);
+        query.fields.conditions.extend(self.level.map(|level| format!("level>={level}")));
+        match FieldPlan::new(&query.fields) {
+            Ok(_) => Ok(()),
+            Err(BadFields::Condition(error)) => Err(Failure::Expression(error)),
+            Err(error) => Err(Failure::Usage(format!("--{error}"))),
+        }
     }
 }
 

@@ -4,11 +4,14 @@ use std::io::{self, IsTerminal, Write};
 
 use jiff::tz::TimeZone;
 use oklog_common::pattern::Matcher;
+use oklog_common::query::FieldFilter;
 use oklog_common::record::Record;
 use oklog_common::time::local_zone;
 use oklog_common::visible::Visible;
+use oklog_query::FieldName;
 
-use super::{Format, OutputArgs, When};
+use super::selected::{Column, ColumnPrinter};
+use super::{OutputArgs, RowFormat, When};
 
 const BUFFER_BYTES: usize = 64 << 10;
 
@@ -28,31 +31,71 @@ pub(crate) struct Printer {
     args: OutputArgs,
     /// `None` if the output is for a pipe rather than for a person.
     palette: Option<Palette>,
+    /// Set if the output is columns, and not whole records.
+    columns: Option<ColumnPrinter>,
     matcher: Matcher,
     zone: TimeZone,
     buffer: Vec<u8>,
     has_printed: bool,
 }
 
+fn time_of(record: &Record, zone: &TimeZone) -> String {
+    let time = record.id.time().to_timestamp();
+    format!("{:.3}", time.display_with_offset(zone.to_offset(time)))
+}
+
+/// Returns the columns that come before the selected fields. If none are selected, these are the
+/// whole record.
+fn leading_columns(args: &OutputArgs, zone: &TimeZone) -> Vec<Column> {
+    let (is_whole, zone) = (args.select.is_empty(), zone.clone());
+    let column = |heading, cell: Box<dyn Fn(&Record) -> String>| Column { heading, cell };
+    let columns = [
+        args.ulid.then(|| column("id", Box::new(|record| record.id.to_string()))),
+        (args.time || is_whole)
+            .then(|| column("time", Box::new(move |record| time_of(record, &zone)))),
+        (args.source || is_whole)
+            .then(|| column("source", Box::new(|record| record.source.to_string()))),
+        is_whole.then(|| {
+            column("text", Box::new(|record| String::from_utf8_lossy(&record.text).into()))
+        }),
+    ];
+    columns.into_iter().flatten().collect()
+}
+
 impl Printer {
-    pub(crate) fn new(args: &OutputArgs, matcher: Matcher) -> Self {
-        let wants_no_colour = std::env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty())
-            || std::env::var_os("TERM").is_some_and(|term| term == "dumb");
+    pub(crate) fn new(args: &OutputArgs, matcher: Matcher, fields: &FieldFilter) -> Self {
         let palette = match args.color {
             When::Always => Some(COLOURED),
             _ if !io::stdout().is_terminal() => None,
-            When::Auto if !wants_no_colour => Some(COLOURED),
+            When::Auto if super::wants_colour() => Some(COLOURED),
             When::Auto | When::Never => Some(PLAIN),
         };
-        let zone = local_zone();
-        Self { args: args.clone(), palette, matcher, zone, buffer: Vec::new(), has_printed: false }
+        let (zone, mut buffer) = (local_zone(), Vec::new());
+        let columns = (args.output == RowFormat::Csv || !args.select.is_empty()).then(|| {
+            let (leading, is_for_terminal) = (leading_columns(args, &zone), palette.is_some());
+            ColumnPrinter::new(
+                args.output,
+                leading,
+                &args.select,
+                &fields.extractions,
+                is_for_terminal,
+                &mut buffer,
+            )
+        });
+        Self { args: args.clone(), palette, columns, matcher, zone, buffer, has_printed: false }
+    }
+
+    /// Returns the selected fields that no record has had.
+    pub(crate) fn unseen_fields(&self) -> Vec<FieldName> {
+        self.columns.iter().flat_map(ColumnPrinter::unseen).collect()
     }
 
     pub(crate) fn print(&mut self, record: &Record) -> io::Result<()> {
-        match (self.args.output, &self.palette) {
-            (Format::Json, _) => record.write_json(&mut self.buffer),
-            (Format::Text, None) => self.write_piped(record)?,
-            (Format::Text, Some(_)) => self.write_for_terminal(record)?,
+        match (&mut self.columns, &self.palette) {
+            (Some(columns), _) => columns.print(record, &mut self.buffer),
+            _ if self.args.output == RowFormat::Json => record.write_json(&mut self.buffer),
+            (None, None) => self.write_piped(record)?,
+            (None, Some(_)) => self.write_for_terminal(record)?,
         }
         self.has_printed = true;
         if self.buffer.len() >= BUFFER_BYTES { self.flush() } else { Ok(()) }
@@ -70,8 +113,10 @@ impl Printer {
             write!(out, "{} ", record.id)?;
         }
         if self.args.time {
-            let time = record.id.time().to_timestamp();
-            write!(out, "{:.3} ", time.display_with_offset(self.zone.to_offset(time)))?;
+            write!(out, "{} ", time_of(record, &self.zone))?;
+        }
+        if self.args.source {
+            write!(out, "{}: ", Visible::line(&record.source.short_name()))?;
         }
         out.extend_from_slice(&record.text);
         out.push(b'\n');

@@ -9,10 +9,25 @@ use oklog_common::api::{Histogram, Statistics, Summary};
 use oklog_common::time_text::format_duration;
 use oklog_common::visible::Visible;
 
+use super::figures::time_in_steps;
+use crate::failure::tell;
+
 const BAR_CELLS: u64 = 40;
 
+/// Prints on stderr what a search's summary has to tell, apart from its problems.
+pub(crate) fn tell_of_search(summary: &Summary, is_verbose: bool) {
+    if is_verbose {
+        tell(format_args!("{} matches; {}", summary.matches, describe_work(summary)));
+    }
+    if summary.work.paused_ms > 0 {
+        let paused = format_duration(Duration::from_millis(summary.work.paused_ms));
+        tell(format_args!("oklog: the search was paused for {paused}, because ingest was behind"));
+    }
+    summary.notices.iter().for_each(|note| tell(format_args!("oklog: {}", Visible::line(note))));
+}
+
 /// Describes in one line how much a search read.
-pub(crate) fn describe_work(summary: &Summary) -> String {
+fn describe_work(summary: &Summary) -> String {
     let work = summary.work;
     format!(
         "nodes {}, segments {}, scanned {} of {} ({} of {} blocks), in {:.1} ms",
@@ -82,21 +97,15 @@ fn write_histogram(
     out: &mut impl Write,
 ) -> io::Result<()> {
     writeln!(out, "\nmatches per {}", format_duration(Duration::from_millis(histogram.step_ms)))?;
-    // Times are cut to the length of these examples, so that they are no finer than the step.
-    let time_len = match histogram.step_ms {
-        0..1000 => "2026-01-15 10:30:00.000",
-        1000..60_000 => "2026-01-15 10:30:00",
-        _ => "2026-01-15 10:30",
-    };
     let most = histogram.counts.iter().copied().max().unwrap_or(0).max(1);
     for (index, &count) in histogram.counts.iter().enumerate() {
-        let time = histogram.span_of(index).from.in_zone(zone).to_string();
+        let time = time_in_steps(
+            histogram.span_of(index).from,
+            Duration::from_millis(histogram.step_ms),
+            zone,
+        );
         let bar = "█".repeat(count.saturating_mul(BAR_CELLS).div_ceil(most) as usize);
-        writeln!(
-            out,
-            "{}",
-            format!("{time:.len$}  {count:>width$} {bar}", len = time_len.len()).trim_end()
-        )?;
+        writeln!(out, "{}", format!("{time}  {count:>width$} {bar}").trim_end())?;
     }
     Ok(())
 }

@@ -1,29 +1,112 @@
 //! Prints columns of text.
 
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
 
 use oklog_common::visible::Visible;
-use unicode_width::UnicodeWidthStr;
+use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
 
-/// Writes a table whose columns are each as wide on a terminal as their widest cell.
-/// Control codes are escaped.
+/// On a terminal, the last column is cut to fit, but to no fewer cells than this.
+const MIN_LAST_CELLS: usize = 30;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Align {
+    #[default]
+    Left,
+    Right,
+}
+
+struct Line {
+    cells: Vec<String>,
+    /// The line adds to the row above it, in the last column.
+    is_note: bool,
+}
+
+/// A table for stdout, whose columns are each as wide on a terminal as their widest cell. Control
+/// codes are escaped.
+pub(crate) struct Table {
+    aligns: Vec<Align>,
+    lines: Vec<Line>,
+}
+
+impl Table {
+    pub(crate) fn new(columns: impl IntoIterator<Item = (impl Into<String>, Align)>) -> Self {
+        let (headings, aligns): (Vec<_>, _) = columns.into_iter().unzip();
+        let mut table = Self { aligns, lines: Vec::new() };
+        table.push(headings.into_iter().map(Into::into));
+        table
+    }
+
+    /// Adds a row. Cells beyond the last column are left out.
+    pub(crate) fn push(&mut self, cells: impl IntoIterator<Item = String>) {
+        let cells = cells.into_iter().take(self.aligns.len());
+        let cells = cells.map(|cell| Visible::line(&cell.replace('\t', " ")).to_string());
+        self.lines.push(Line { cells: cells.collect(), is_note: false });
+    }
+
+    /// Adds a dimmed line below the previous row's last cell.
+    pub(crate) fn push_note(&mut self, note: &str) {
+        let blanks = std::iter::repeat_n(String::new(), self.aligns.len() - 1);
+        self.push(blanks.chain([format!("  {note}")]));
+        self.lines.last_mut().into_iter().for_each(|line| line.is_note = true);
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.lines.len() == 1
+    }
+
+    /// Writes the table. On a terminal, the last column is cut at the edge.
+    pub(crate) fn write(&self, out: &mut impl Write) -> io::Result<()> {
+        let size = rustix::termios::tcgetwinsize(io::stdout()).ok();
+        self.write_within(size.map(|size| size.ws_col.into()).filter(|&cells| cells > 0), out)
+    }
+
+    fn write_within(&self, cells: Option<usize>, out: &mut impl Write) -> io::Result<()> {
+        let width_of =
+            |column: usize| self.lines.iter().map(|line| line.cells[column].width()).max();
+        let widths =
+            Vec::from_iter((0..self.aligns.len()).map(|column| width_of(column).unwrap_or(0)));
+        let before_last: usize = widths.iter().rev().skip(1).map(|width| width + 2).sum();
+        let room = cells.map_or(usize::MAX, |cells| cells.max(before_last + MIN_LAST_CELLS));
+        let dims = io::stdout().is_terminal() && super::wants_colour();
+        for line in &self.lines {
+            // The formatter's own padding would count characters, not terminal cells.
+            let pad = |((cell, width), align): ((&String, &usize), &Align)| match align {
+                Align::Left => cell.clone() + &" ".repeat(width - cell.width()),
+                Align::Right => " ".repeat(width - cell.width()) + cell,
+            };
+            let padded = Vec::from_iter(line.cells.iter().zip(&widths).zip(&self.aligns).map(pad));
+            let text = cut(padded.join("  ").trim_end(), room);
+            if line.is_note && dims {
+                writeln!(out, "\x1b[2m{text}\x1b[0m")?;
+            } else {
+                writeln!(out, "{text}")?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn cut(text: &str, cells: usize) -> String {
+    if text.width() <= cells {
+        return text.to_owned();
+    }
+    let mut used = 0;
+    let fits = |character: &char| {
+        used += character.width().unwrap_or(0);
+        used < cells
+    };
+    text.chars().take_while(fits).chain(['…']).collect()
+}
+
+/// Writes a [`Table`] whose columns are all aligned to the left, and are never cut.
 pub(crate) fn write_table<const N: usize>(
     headings: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
     out: &mut impl Write,
 ) -> io::Result<()> {
-    let rows = [headings.map(str::to_owned)].into_iter().chain(rows);
-    let rows: Vec<_> = rows.map(|row| row.map(|cell| Visible::line(&cell).to_string())).collect();
-    let widths: [usize; N] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].width()).max().unwrap_or(0));
-    for row in &rows {
-        // The formatter's own padding would count characters, not terminal cells.
-        let pad =
-            |(cell, width): (&String, usize)| cell.clone() + &" ".repeat(width - cell.width());
-        let padded: Vec<_> = row.iter().zip(widths).map(pad).collect();
-        writeln!(out, "{}", padded.join("  ").trim_end())?;
-    }
-    Ok(())
+    let mut table = Table::new(headings.map(|heading| (heading, Align::Left)));
+    rows.into_iter().for_each(|row| table.push(row));
+    table.write_within(None, out)
 }
 
 #[cfg(test)]

@@ -15,6 +15,13 @@ impl Default for QueryCommand {
 }
 
 impl QueryCommand {
+    /// Starts an `oklog top` command instead. This is for oklog's own crates, and may change in any
+    /// release.
+    #[doc(hidden)]
+    pub fn top(by: &[String]) -> Self {
+        Self(by.iter().fold("oklog top".to_owned(), |command, field| command + " " + &quote(field)))
+    }
+
     pub fn flag(&mut self, name: &str, value: impl ToString) -> &mut Self {
         self.0.extend([" ", name, " ", &quote(&value.to_string())]);
         self

@@ -97,6 +97,17 @@ pub enum FieldKind {
     Size,
 }
 
+impl FieldKind {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Text => "text",
+            Self::Number => "number",
+            Self::Duration => "duration",
+            Self::Size => "size",
+        }
+    }
+}
+
 /// One field of `/v1/fields`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct FieldRow {
@@ -153,6 +164,18 @@ pub enum Change {
     Gone,
     /// The records of another change have this value far more often than the other records do.
     Common,
+}
+
+impl Change {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::New => "new",
+            Self::More => "more",
+            Self::Less => "less",
+            Self::Gone => "gone",
+            Self::Common => "common",
+        }
+    }
 }
 
 /// One row of `/v1/changes`. It has a pattern, or a field and a value, or neither if it is about

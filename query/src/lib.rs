@@ -11,6 +11,7 @@
 mod aggregate;
 pub mod answer;
 pub mod api;
+mod breach;
 mod calc;
 mod condition;
 mod level;
@@ -18,14 +19,17 @@ mod mask;
 mod name;
 mod number;
 mod record;
+mod request;
 mod text;
 
 pub use self::aggregate::{
     Aggregate, AggregateSpec, Census, CensusDetail, Group, Grouping, Groups, NeedsText,
 };
+pub use self::breach::{GroupTest, GroupTestText, MAX_TESTED_GROUPS};
 pub use self::calc::{BadCalc, Calc};
-pub use self::condition::{BadExpression, equals};
+pub use self::condition::{BadExpression, equals, has_field};
 pub use self::level::Level;
 pub use self::name::{BadName, FieldName};
 pub use self::number::{Number, Unit};
 pub use self::record::{BadFields, FieldPlan, RecordReader, Row, SourceFields, TreeOutcome};
+pub use self::request::fetch_rows;

@@ -30,9 +30,9 @@ mod testing;
 
 pub use self::base::access::check_grant;
 pub use self::base::settings::{
-    AccessSettings, AlertCondition, AlertRule, ArchiveSettings, ClusterSettings, IngestSettings,
-    Limits, Listeners, NamespaceRate, RetentionSettings, Role, SearchSettings, SegmentFormat,
-    ServerSettings, StoreSettings, StreamAge, Webhook, WebhookFormat,
+    AccessSettings, AlertCondition, AlertGroups, AlertRule, ArchiveSettings, ClusterSettings,
+    IngestSettings, Limits, Listeners, NamespaceRate, RetentionSettings, Role, SearchSettings,
+    SegmentFormat, ServerSettings, StoreSettings, StreamAge, Webhook, WebhookFormat,
 };
 pub use self::monitoring::alerts::{AlertEpisode, AlertTrial};
 pub use self::node::{Endpoints, Server};

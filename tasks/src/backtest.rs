@@ -7,10 +7,13 @@ use std::collections::BTreeSet;
 use std::io;
 use std::time::Duration;
 
-use oklog_common::api::{Breakdown, Histogram, Statistics};
+use oklog_common::api::{Breakdown, Histogram, Statistics, Summary};
 use oklog_common::client::{Client, ClientError};
 use oklog_common::id::IdRange;
 use oklog_common::time::{TimeSpan, UnixMillis};
+use oklog_common::time_text::format_duration;
+use oklog_query::api::{GroupRow, Point, Rows};
+use oklog_query::{GroupTest, MAX_TESTED_GROUPS, fetch_rows};
 use oklog_server::{AlertEpisode, AlertRule, AlertTrial};
 
 use crate::error::TaskError;
@@ -43,6 +46,9 @@ pub async fn run(
     span: TimeSpan,
     mut on_episode: impl FnMut(AlertEpisode) -> io::Result<()>,
 ) -> Result<Report, TaskError> {
+    if let Some(test) = rule.group_test().map_err(anyhow::Error::msg)? {
+        return run_groups(client, rule, &test, span, on_episode).await;
+    }
     let Statistics { histogram: overview, matches, summary, .. } =
         count(client, rule, span).await?;
     let (mut problems, mut episodes) = (BTreeSet::from_iter(summary.problems), 0);
@@ -68,6 +74,54 @@ pub async fn run(
     }
     emit(trial.finish(span.to))?;
     Ok(Report { span: TimeSpan { from: start, to: span.to }, episodes, matches, problems })
+}
+
+/// Replays a rule that tests groups. A server slides its window, but this tests one whole window
+/// after another, so it may miss a breach that lies across two.
+async fn run_groups(
+    client: &Client,
+    rule: &AlertRule,
+    test: &GroupTest,
+    span: TimeSpan,
+    on_episode: impl FnMut(AlertEpisode) -> io::Result<()>,
+) -> Result<Report, TaskError> {
+    let (mut query, window) = (rule.query.clone(), rule.condition.window());
+    query.range = IdRange::during(span);
+    let mut parameters = query.to_parameters();
+    test.grouping.by.iter().for_each(|field| parameters.push("by", field));
+    test.grouping.calcs.iter().for_each(|calc| parameters.push("calc", calc));
+    parameters.push("every", format_duration(window));
+    parameters.push("limit", MAX_TESTED_GROUPS);
+    let Rows { rows, summary } =
+        fetch_rows::<GroupRow>(client, "/v1/top", parameters, drop).await?;
+
+    let points = rows.iter().flat_map(|row| &row.series);
+    let mut breaches =
+        Vec::from_iter(points.filter(|own| test.is_breach(own.count, &own.calc, &summary)));
+    breaches.sort_by_key(|point| point.time);
+    let episode_of = |points: &[&Point]| {
+        let mut episode = AlertEpisode::starting(points[0].time.max(span.from));
+        let end = points[points.len() - 1].time.saturating_add(window);
+        episode.recovered = Some(end).filter(|&end| end <= span.to);
+        episode.peak_matches = points.iter().map(|point| point.count).max().unwrap_or(0);
+        episode
+    };
+    let episodes =
+        Vec::from_iter(breaches.chunk_by(|a, b| b.time.since(a.time) <= window).map(episode_of));
+    episodes.iter().copied().try_for_each(on_episode).map_err(anyhow::Error::from)?;
+
+    let is_cut = summary.approximate || summary.search.limited;
+    let too_many =
+        is_cut.then(|| "there are too many groups to test; try a shorter time".to_owned());
+    let Summary { matches, problems, stored, .. } = summary.search;
+    let from = stored.map_or(span.to, |stored| stored.from).clamp(span.from, span.to);
+    let problems = problems.into_iter().chain(too_many).collect();
+    Ok(Report {
+        span: TimeSpan { from, ..span },
+        episodes: episodes.len() as u64,
+        matches,
+        problems,
+    })
 }
 
 async fn count(

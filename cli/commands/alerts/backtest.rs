@@ -83,7 +83,8 @@ fn describe_report(rule: &AlertRule, report: &Report, zone: &TimeZone) -> String
     let times = if episodes == 1 { "once".to_owned() } else { format!("{episodes} times") };
     format!(
         "{} ({}) would have fired {times} from {from} to {to}; matches: {matches}",
-        rule.name, rule.condition
+        rule.name,
+        rule.describe()
     )
 }
 

@@ -13,7 +13,7 @@ const MAX_LINE_BYTES: usize = 32 << 20;
 
 /// The lines of a response body.
 #[derive(Debug)]
-pub(super) struct ResponseLines {
+pub struct ResponseLines {
     address: Address,
     response: reqwest::Response,
     buffer: Vec<u8>,
@@ -60,7 +60,7 @@ impl ResponseLines {
 
     /// Waits for a line and parses it. Reaching the end of the body is an error, because every
     /// answer ends with a line that says so. Safe to cancel.
-    pub(super) async fn parse_next<T>(
+    pub async fn parse_next<T>(
         &mut self,
         parse: impl FnOnce(&str) -> serde_json::Result<T>,
     ) -> Result<T, ClientError> {

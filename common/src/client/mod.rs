@@ -14,7 +14,8 @@ use std::time::Duration;
 use reqwest::RequestBuilder;
 use serde::de::DeserializeOwned;
 
-use self::answer::ResponseLines;
+#[doc(hidden)]
+pub use self::answer::ResponseLines;
 pub use self::answer::{Answer, AnswerPart};
 pub use self::batches::{BatchSender, SendError};
 pub use self::reader::{ReaderEvent, Start, StreamReader};
@@ -140,6 +141,17 @@ impl Client {
             |request: RequestBuilder| request.header(MODE_HEADER, mode.as_str()).body(body.clone());
         let mut lines = self.send(reqwest::Method::POST, BATCHES_PATH, fill).await?;
         lines.parse_next(|line| serde_json::from_str(line)).await
+    }
+
+    /// Calls a route that answers with lines of JSON. This is for oklog's own crates, and may change
+    /// in any release.
+    #[doc(hidden)]
+    pub async fn lines(
+        &self,
+        path: &str,
+        parameters: &Parameters,
+    ) -> Result<ResponseLines, ClientError> {
+        self.get(path, parameters).await
     }
 
     /// Calls a route that answers with one line of JSON.

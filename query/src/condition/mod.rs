@@ -72,6 +72,16 @@ impl Condition {
         }
     }
 
+    /// Whether only records that have the field at `slot` can meet the condition.
+    pub(crate) fn requires(&self, slot: Slot) -> bool {
+        match self {
+            Self::All(parts) => parts.iter().any(|part| part.requires(slot)),
+            Self::Any(parts) => parts.iter().all(|part| part.requires(slot)),
+            Self::Not(_) => false,
+            Self::Field(own, _) => *own == slot,
+        }
+    }
+
     /// Returns lists of texts. A record that meets the condition holds a text of each list, given
     /// that `is_written` tells which fields are written in the record.
     pub(crate) fn needs(&self, is_written: &impl Fn(Slot) -> bool) -> Vec<Vec<NeededText>> {
@@ -155,11 +165,16 @@ fn fits_glob(parts: &[Vec<u8>], value: &[u8]) -> Option<()> {
     Some(())
 }
 
+/// Returns the expression that selects the records which have the field.
+pub fn has_field(name: &FieldName) -> String {
+    let name = name.to_string();
+    let is_bare = name.chars().all(parse::is_name_character) && !parse::is_keyword(&name);
+    if is_bare { name } else { quoted(name.as_bytes()) }
+}
+
 /// Returns the expression that selects the records in which the field has exactly this value.
 pub fn equals(name: &FieldName, value: &[u8]) -> String {
-    let name = name.to_string();
-    let is_bare_name = name.chars().all(parse::is_name_character) && !parse::is_keyword(&name);
-    let name = if is_bare_name { name } else { quoted(name.as_bytes()) };
+    let name = has_field(name);
     // Unquoted, a number would also equal its other forms, such as 007 for 7.
     let is_short_integer = str::from_utf8(value)
         .is_ok_and(|text| text.parse::<u16>().is_ok_and(|number| number.to_string() == text));

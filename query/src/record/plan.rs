@@ -101,6 +101,12 @@ impl FieldPlan {
         &self.names
     }
 
+    /// Whether every passing record has the field.
+    pub fn requires(&self, name: &FieldName) -> bool {
+        let slot = self.names.iter().position(|known| known == name).map(Slot);
+        self.condition.as_ref().zip(slot).is_some_and(|(condition, slot)| condition.requires(slot))
+    }
+
     /// Returns a matcher that every passing record matches once its `\u` escapes are decoded, unless
     /// the record has one of [`Self::needed_keys`] as a label.
     pub fn needed_text(&self) -> Option<&Matcher> {

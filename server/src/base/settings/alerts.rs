@@ -12,6 +12,7 @@ use oklog_common::query::Query;
 use oklog_common::secret::Secret;
 use oklog_common::time::UnixMillis;
 use oklog_common::time_text::format_duration;
+use oklog_query::{GroupTest, GroupTestText};
 
 /// An alert rule: a search, the condition under which it fires, and the webhook to notify.
 /// `docs/alerts.md` explains each field.
@@ -22,6 +23,9 @@ pub struct AlertRule {
     /// The search. Its time range is ignored.
     pub query: Query,
     pub condition: AlertCondition,
+    /// If this is set, the rule fires while some group of the matches in its window has the
+    /// condition's number of matches, and a calculation out of bounds.
+    pub groups: Option<AlertGroups>,
     /// Where to send notifications. A server refuses a rule without a webhook.
     pub webhook: Option<Webhook>,
     /// The proxy for the webhook. If not set, the server's `webhook_proxy` applies.
@@ -39,6 +43,7 @@ impl AlertRule {
             name,
             query,
             condition,
+            groups: None,
             webhook: None,
             proxy: None,
             format: WebhookFormat::Json,
@@ -46,6 +51,38 @@ impl AlertRule {
             tags: BTreeMap::new(),
         }
     }
+
+    /// Compiles [`Self::groups`]. This is for oklog's own crates, and may change in any release.
+    #[doc(hidden)]
+    pub fn group_test(&self) -> Result<Option<GroupTest>, String> {
+        let Some(AlertGroups { by, calc, above, below }) = &self.groups else { return Ok(None) };
+        if self.condition.is_silence() {
+            return Err("silence excludes by and calc; make two rules".into());
+        }
+        let [calc, above, below] = [calc, above, below].map(Option::as_deref);
+        let text = GroupTestText { by, calc, above, below };
+        GroupTest::new(text, self.condition.matches_for_a_hit()).map(Some)
+    }
+
+    /// Returns when the rule fires, in words.
+    pub fn describe(&self) -> String {
+        match self.group_test() {
+            Ok(Some(test)) => format!("{test} in {}", format_duration(self.condition.window())),
+            _ => self.condition.to_string(),
+        }
+    }
+}
+
+/// How a rule groups its matches, and what it tests of each group, as typed.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct AlertGroups {
+    /// The fields to group by. Without any, all matches are one group.
+    pub by: Vec<String>,
+    /// A calculation such as `p99(took)`. It needs one of `above` and `below`.
+    pub calc: Option<String>,
+    pub above: Option<String>,
+    pub below: Option<String>,
 }
 
 /// When a rule fires.

@@ -14,7 +14,7 @@ use oklog_common::source::{Namespace, StreamName};
 use oklog_common::tls::TlsFiles;
 use oklog_common::web::WebPolicy;
 
-pub use self::alerts::{AlertCondition, AlertRule, Webhook, WebhookFormat};
+pub use self::alerts::{AlertCondition, AlertGroups, AlertRule, Webhook, WebhookFormat};
 
 const WEEK: Duration = Duration::from_secs(7 * 24 * 3600);
 

@@ -1,4 +1,4 @@
-//! Follows one rule's matches, and queues its notices. Evaluation never waits for the webhook.
+//! Follows one rule's matches, and judges its condition.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -9,8 +9,9 @@ use oklog_common::time::UnixMillis;
 use tokio::time::{Instant, sleep};
 
 use super::Alerts;
+use super::announcer::Announcer;
 use super::feed::{Feed, StoredMatches};
-use super::notice::NoticeKind;
+use super::groups::evaluate_groups;
 use super::rule::Rule;
 use super::slot::Slot;
 use super::tally::Tally;
@@ -32,7 +33,7 @@ struct Evaluator<'a> {
     rule: &'a Arc<Rule>,
     listening_since: Instant,
     recount_pauses: Backoff,
-    firing: Option<Counted>,
+    announcer: Announcer<'a>,
 }
 
 /// A period during which the count may be too low.
@@ -45,13 +46,17 @@ struct Doubt {
 /// Evaluates the rule until the future is dropped.
 pub(super) async fn evaluate(alerts: &Arc<Alerts>, slot: &Slot, rule: &Arc<Rule>) {
     let _counted = Counted::new(&alerts.environment.metrics.alerts.evaluated);
+    let announcer = Announcer { alerts, slot, rule, firing: None };
+    if let Some(test) = &rule.group_test {
+        return evaluate_groups(announcer, test).await;
+    }
     let mut evaluator = Evaluator {
         alerts,
         slot,
         rule,
         listening_since: Instant::now(),
         recount_pauses: Backoff::new(FIRST_RECOUNT, LONGEST_RECOUNT_PAUSE),
-        firing: None,
+        announcer,
     };
     loop {
         if let Err(error) = evaluator.count_and_follow().await {
@@ -132,34 +137,10 @@ impl Evaluator<'_> {
     }
 
     fn judge(&mut self, tally: &Tally, now: UnixMillis) {
-        let (name, condition) = (&self.rule.settings.name, self.rule.settings.condition);
-        let metrics = &self.alerts.environment.metrics.alerts;
+        let (rule, condition) = (self.rule, self.rule.settings.condition);
         let may_start = !condition.is_silence()
             || self.listening_since.elapsed() >= condition.window().min(GRACE);
-
-        let mut state = self.slot.state.lock();
-        state.findings.matches = Some(tally.matches());
-        let notice = state.memory.judge(self.rule, tally, now, may_start);
-        let counted = self.firing.take();
-        self.firing =
-            state.memory.firing.map(|_| counted.unwrap_or_else(|| Counted::new(&metrics.firing)));
-        let Some(notice) = notice else { return };
-        let (news, dropped) = (notice.news, state.memory.enqueue(notice));
-        drop(state);
-
-        self.slot.has_notice.notify_one();
-        self.alerts.needs_saving.notify_one();
-        match news {
-            NoticeKind::Firing => tracing::info!("alert {name} is firing"),
-            NoticeKind::Resolved => tracing::info!("alert {name} has recovered"),
-            NoticeKind::Reminder => {}
-        }
-        if let Some(dropped) = dropped {
-            metrics.dropped.inc();
-            tracing::warn!(
-                "alert {name}: too many wait, so the notification of {} is dropped",
-                dropped.time
-            );
-        }
+        self.announcer
+            .announce(tally.matches(), |history| history.judge(rule, tally, now, may_start));
     }
 }

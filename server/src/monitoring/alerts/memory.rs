@@ -1,18 +1,23 @@
 //! The state of a rule that cannot be recounted from stored records. It is copied between nodes,
 //! and saved to disk.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
 use oklog_common::time::UnixMillis;
 use serde::{Deserialize, Serialize};
 
-use super::notice::{Notice, NoticeKind};
+use super::notice::{Breach, Notice, NoticeKind};
 use super::rule::{Definition, Rule};
 use super::tally::Tally;
 
 /// The most notices that are queued. Beyond this, the oldest is dropped.
 const MAX_UNDELIVERED: usize = 16;
+const MAX_LISTED_GROUPS: usize = 10;
+/// Once this many groups have been announced, further ones wait for the usual reminder.
+const MAX_ANNOUNCED_GROUPS: usize = 100;
+/// New groups are announced at most this often.
+const NEW_GROUP_INTERVAL: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct RuleHistory {
@@ -23,6 +28,9 @@ pub(super) struct RuleHistory {
     definition: Definition,
     last_hit: Option<UnixMillis>,
     pub firing: Option<Firing>,
+    /// The identities of the groups that have been in breach since the rule began to fire.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    announced_groups: BTreeSet<u32>,
     /// The notices that are still to be delivered, oldest first. They are delivered in that order.
     pub undelivered: VecDeque<Notice>,
 }
@@ -30,6 +38,7 @@ pub(super) struct RuleHistory {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Firing {
     pub since: UnixMillis,
+    /// When the last notice was queued, or the earliest time if the next one is due at once.
     announced_at: UnixMillis,
     /// The time of the earliest record that contributed to the alert.
     pub earliest: UnixMillis,
@@ -65,32 +74,79 @@ impl RuleHistory {
         let condition = rule.settings.condition;
         let window_start = now.saturating_sub(condition.window());
         let earliest = tally.earliest().unwrap_or(window_start);
-        let (news, firing) = match (&mut self.firing, condition.holds(self.last_hit, now)) {
-            (None, true) if may_start => {
+        let holds = condition.holds(self.last_hit, now) && (may_start || self.firing.is_some());
+        let mut notice = self.advance(rule, holds, earliest, now)?;
+        let is_silent = condition.is_silence() && notice.news != NoticeKind::Resolved;
+        notice.matches = tally.matches();
+        notice.samples = tally.samples(if is_silent { UnixMillis::MIN } else { window_start });
+        Some(notice)
+    }
+
+    /// As [`Self::judge`], for a rule that tests groups. `breaches` come worst first. A group that
+    /// has not been announced yet brings the next reminder forward.
+    pub(super) fn judge_groups(
+        &mut self,
+        rule: &Rule,
+        matches: u64,
+        mut breaches: Vec<Breach>,
+        now: UnixMillis,
+    ) -> Option<Notice> {
+        self.revise(now);
+        let window = rule.settings.condition.window();
+        let is_new = |breach: &Breach| !self.announced_groups.contains(&breach.identity());
+        breaches.sort_by_key(|breach| !is_new(breach));
+        if let Some(firing) = &mut self.firing
+            && breaches.first().is_some_and(is_new)
+            && self.announced_groups.len() < MAX_ANNOUNCED_GROUPS
+            && now.since(firing.announced_at) >= window.min(NEW_GROUP_INTERVAL)
+        {
+            firing.announced_at = UnixMillis::MIN;
+        }
+        let notice = self.advance(rule, !breaches.is_empty(), now.saturating_sub(window), now)?;
+        if notice.news == NoticeKind::Resolved {
+            self.announced_groups.clear();
+        }
+        let room = MAX_ANNOUNCED_GROUPS.saturating_sub(self.announced_groups.len());
+        self.announced_groups.extend(breaches.iter().take(room).map(Breach::identity));
+        breaches.truncate(MAX_LISTED_GROUPS);
+        Some(Notice { matches, groups: breaches, ..notice })
+    }
+
+    /// Starts or ends the firing, as the condition now `holds` or not. Returns the notice that is
+    /// due, without its findings. `earliest` is the time of the earliest record that counts.
+    fn advance(
+        &mut self,
+        rule: &Rule,
+        holds: bool,
+        earliest: UnixMillis,
+        now: UnixMillis,
+    ) -> Option<Notice> {
+        let (news, firing) = match (&mut self.firing, holds) {
+            (None, true) => {
                 let firing = Firing { since: now, announced_at: now, earliest };
                 (NoticeKind::Firing, *self.firing.insert(firing))
             }
-            (None, _) => return None,
+            (None, false) => return None,
             (Some(_), false) => (NoticeKind::Resolved, self.firing.take()?),
             (Some(firing), true) => {
                 firing.announced_at = firing.announced_at.min(now);
+                let is_due = firing.announced_at == UnixMillis::MIN
+                    || now.since(firing.announced_at) >= rule.reminder_interval();
                 // Reminders do not pile up behind a webhook that is down.
-                if now.since(firing.announced_at) < rule.reminder_interval()
-                    || !self.undelivered.is_empty()
-                {
+                if !is_due || !self.undelivered.is_empty() {
                     return None;
                 }
                 firing.announced_at = now;
                 (NoticeKind::Reminder, *firing)
             }
         };
-        let is_silent = condition.is_silence() && news != NoticeKind::Resolved;
         Some(Notice {
             news,
             since: firing.since,
             time: now.max(firing.since),
-            matches: tally.matches(),
-            samples: tally.samples(if is_silent { UnixMillis::MIN } else { window_start }),
+            matches: 0,
+            samples: Vec::new(),
+            groups: Vec::new(),
             command: match news {
                 NoticeKind::Resolved => rule.command(firing.earliest, Some(now)),
                 NoticeKind::Firing | NoticeKind::Reminder => rule.command(earliest, None),

@@ -1,18 +1,20 @@
 //! Alerts: rules that watch arriving records, and notify a webhook.
 //!
 //! Every node with a rule keeps a [`Slot`] for it, and one of them evaluates it (`duty`).
-//! That node counts the cluster's matches (`feed`, `tally`), decides what to announce
-//! (`evaluate`), and posts it (`deliver`, `payload`).
+//! That node counts the cluster's matches (`feed`, `tally`), or folds them by group (`groups`),
+//! decides what to announce (`evaluate`), and posts it (`deliver`, `payload`).
 //!
 //! Counts are never handed over: a node that takes over a rule recounts its window from the stored
 //! records. All other state is in the rule's [`RuleHistory`](memory::RuleMemory), which the other
 //! nodes copy and every node saves to disk. A copy may be slightly out of date, so a crash may
 //! repeat a notification. `docs/alerts.md` lists the other effects of each failure.
 
+mod announcer;
 mod deliver;
 mod duty;
 mod evaluate;
 mod feed;
+mod groups;
 mod memory;
 mod notice;
 mod payload;

@@ -1,11 +1,16 @@
 //! The content of a notification, independent of the webhook's format.
 
+use std::collections::BTreeMap;
+use std::fmt;
+
 use oklog_common::id::RecordId;
 use oklog_common::record::Record;
 use oklog_common::source::StreamName;
 use oklog_common::time::UnixMillis;
 use oklog_common::visible::Visible;
+use oklog_query::api::GroupRow;
 use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
 
 /// The two limits keep a notice's samples within Slack's 3,000 characters for one text.
 const MAX_TEXT_CHARS: usize = 400;
@@ -29,6 +34,50 @@ pub(super) struct Notice {
     pub matches: u64,
     pub samples: Vec<Sample>,
     pub command: String,
+    /// The worst of the groups that are in breach.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub groups: Vec<Breach>,
+}
+
+/// A group that is in breach, with its values shortened and their control codes escaped.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Breach {
+    pub by: BTreeMap<String, Option<String>>,
+    pub count: u64,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub calc: BTreeMap<String, serde_json::Value>,
+}
+
+impl Breach {
+    pub(super) fn new(GroupRow { by, count, calc, .. }: &GroupRow) -> Self {
+        let shortened = |value: &String| shorten(value.as_bytes(), MAX_SOURCE_CHARS);
+        Self {
+            by: by
+                .iter()
+                .map(|(field, value)| (field.clone(), value.as_ref().map(shortened)))
+                .collect(),
+            count: *count,
+            calc: calc
+                .iter()
+                .map(|(name, figure)| (name.clone(), serde_json::json!(figure)))
+                .collect(),
+        }
+    }
+
+    /// Returns a hash that tells the group from the rule's others.
+    pub(super) fn identity(&self) -> u32 {
+        xxh3_64(serde_json::json!(self.by).to_string().as_bytes()) as u32
+    }
+}
+
+impl fmt::Display for Breach {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (field, value) in &self.by {
+            write!(f, "{field}={} ", value.as_deref().unwrap_or("(none)"))?;
+        }
+        write!(f, "count={}", self.count)?;
+        self.calc.iter().try_for_each(|(name, figure)| write!(f, " {name}={figure}"))
+    }
 }
 
 /// A matching record, shortened to one line and with its control codes escaped.

@@ -32,6 +32,7 @@ fn summary(rule: &Rule, notice: &Notice) -> String {
     let lasted = format_duration(Duration::from_secs(notice.time.since(notice.since).as_secs()));
     let finding = match notice.matches {
         _ if condition.is_silence() => format!("nothing seen for {window}"),
+        _ if rule.group_test.is_some() => rule.settings.describe(),
         1 => format!("1 match in {window}"),
         matches => format!("{matches} matches in {window}"),
     };
@@ -44,24 +45,30 @@ fn summary(rule: &Rule, notice: &Notice) -> String {
 
 fn sample_lines(notice: &Notice) -> String {
     let line = |Sample { time, source, text, .. }: &Sample| format!("{time} {source}: {text}");
-    notice.samples.iter().map(line).collect::<Vec<_>>().join("\n")
+    let groups = notice.groups.iter().map(ToString::to_string);
+    let lines = Vec::from_iter(notice.samples.iter().map(line).chain(groups)).join("\n");
+    lines.chars().take(SLACK_TEXT_CHARS).collect()
 }
 
 fn plain(rule: &Rule, notice: &Notice) -> Value {
-    json!({
+    let mut payload = json!({
         "key": rule.key,
         "name": rule.settings.name,
         "state": if notice.news == NoticeKind::Resolved { "resolved" } else { "firing" },
         "reminder": notice.news == NoticeKind::Reminder,
         "summary": summary(rule, notice),
-        "condition": rule.settings.condition.to_string(),
+        "condition": rule.settings.describe(),
         "since": notice.since,
         "time": notice.time,
         "matches": notice.matches,
         "samples": notice.samples,
         "command": notice.command,
         "tags": rule.settings.tags,
-    })
+    });
+    if rule.group_test.is_some() {
+        payload["groups"] = json!(notice.groups);
+    }
+    payload
 }
 
 /// Renders a notice for Slack. Slack interprets markup in `text`, so that field holds only the

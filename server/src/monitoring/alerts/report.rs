@@ -34,7 +34,7 @@ impl RuleReport {
         RuleState { rule, duty, memory, findings }: &RuleState,
     ) -> Self {
         let settings = &rule.settings;
-        let mut status = AlertStatus::new(settings.name.clone(), settings.condition.to_string());
+        let mut status = AlertStatus::new(settings.name.clone(), settings.describe());
         status.firing_since = memory.firing.map(|firing| firing.since);
         status.command = memory.firing.map(|firing| rule.command(firing.earliest, None));
         status.node = findings.matches.map(|_| node);

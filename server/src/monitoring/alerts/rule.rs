@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, ensure};
 use oklog_common::shell::QueryCommand;
 use oklog_common::time::UnixMillis;
+use oklog_query::GroupTest;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -38,6 +39,7 @@ pub(super) struct Rule {
     pub key: String,
     pub definition: Definition,
     pub criteria: Arc<Criteria>,
+    pub group_test: Option<GroupTest>,
     pub endpoint: Endpoint,
 }
 
@@ -73,8 +75,9 @@ impl Rule {
         let search = QueryCommand::default().search(&settings.query).to_string();
         Ok(Self {
             key: format!("{cluster}/{}", settings.name),
-            definition: Definition(xxh3_64(format!("{search} {}", settings.condition).as_bytes())),
+            definition: Definition(xxh3_64(format!("{search} {}", settings.describe()).as_bytes())),
             criteria: Criteria::new(&settings.query, &[])?,
+            group_test: settings.group_test().map_err(anyhow::Error::msg)?,
             endpoint: Endpoint::new(webhook, settings.format, proxy, clients)?,
             settings: settings.clone(),
         })
@@ -93,9 +96,16 @@ impl Rule {
     }
 
     /// Returns the `oklog query` command that shows the matches from `from` on. For a silence rule,
-    /// the command shows the most recent matches instead.
+    /// the command shows the most recent matches instead, and for a rule with groups it shows those.
     pub(super) fn command(&self, from: UnixMillis, to: Option<UnixMillis>) -> String {
         let mut command = QueryCommand::default();
+        if let Some((groups, test)) = self.settings.groups.as_ref().zip(self.group_test.as_ref()) {
+            command = QueryCommand::top(&groups.by);
+            groups
+                .calc
+                .iter()
+                .for_each(|calc| _ = command.flag("--calc", calc).flag("--sort", test.sort()));
+        }
         match to {
             _ if self.settings.condition.is_silence() => {
                 command.switch("--all", true).flag("--last", LINES_BEFORE_SILENCE)

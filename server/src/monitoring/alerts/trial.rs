@@ -17,6 +17,15 @@ pub struct AlertEpisode {
     pub peak_matches: u64,
 }
 
+impl AlertEpisode {
+    /// Returns an episode that has not ended. This is for oklog's own crates, and may change in any
+    /// release.
+    #[doc(hidden)]
+    pub fn starting(fired: UnixMillis) -> Self {
+        Self { fired, recovered: None, peak_matches: 0 }
+    }
+}
+
 /// Takes counts of matches in the order of their times, and judges them as a server would.
 #[derive(Debug)]
 pub struct AlertTrial {
@@ -42,11 +51,7 @@ impl AlertTrial {
         if !self.condition.holds(self.tally.last_hit(), at) {
             return ended.or_else(|| self.end(at));
         }
-        let episode = self.current.get_or_insert(AlertEpisode {
-            fired: at,
-            recovered: None,
-            peak_matches: 0,
-        });
+        let episode = self.current.get_or_insert(AlertEpisode::starting(at));
         episode.peak_matches = episode.peak_matches.max(self.tally.matches());
         ended
     }
@@ -65,7 +70,7 @@ impl AlertTrial {
             return None;
         }
         if self.condition.is_silence() {
-            self.current = Some(AlertEpisode { fired: lapse, recovered: None, peak_matches: 0 });
+            self.current = Some(AlertEpisode::starting(lapse));
             return None;
         }
         self.end(lapse)
