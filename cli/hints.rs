@@ -33,24 +33,32 @@ impl Finished<'_> {
     /// Prints the hints. `unseen` are the fields that the command wanted beside those of its
     /// condition, and that no match had.
     pub(crate) async fn print_hints(&self, unseen: Vec<FieldName>) {
-        for hint in self.hints(unseen).await {
-            tell(format_args!("oklog: {}", Visible::line(&hint)));
-        }
-    }
-
-    async fn hints(&self, unseen: Vec<FieldName>) -> Vec<String> {
-        let is_empty = self.summary.matches == 0 && !self.summary.limited;
-        if !self.summary.complete {
-            return Vec::new();
-        } else if self.summary.stored.is_none() {
-            return Vec::from_iter(is_empty.then(|| "nothing is stored yet".to_owned()));
-        }
-        let mut hints = self.source_hints(is_empty).await;
-        hints.extend(self.field_hints(unseen, is_empty).await);
-        if is_empty {
-            hints.extend(self.regex_hint());
+        let mut hints = self.name_hints(unseen).await;
+        if self.is_empty() && self.summary.complete {
+            match self.summary.stored {
+                Some(_) => hints.extend(self.regex_hint()),
+                None => hints.push("nothing is stored yet".to_owned()),
+            }
             hints.extend(self.range_hint().filter(|_| hints.is_empty()));
         }
+        print(&hints);
+    }
+
+    /// Prints only the hints about streams, labels and fields.
+    pub(crate) async fn print_hints_on_names(&self) {
+        print(&self.name_hints(Vec::new()).await);
+    }
+
+    fn is_empty(&self) -> bool {
+        self.summary.matches == 0 && !self.summary.limited
+    }
+
+    async fn name_hints(&self, unseen: Vec<FieldName>) -> Vec<String> {
+        if !self.summary.complete || self.summary.stored.is_none() {
+            return Vec::new();
+        }
+        let mut hints = self.source_hints(self.is_empty()).await;
+        hints.extend(self.field_hints(unseen, self.is_empty()).await);
         hints
     }
 
@@ -176,6 +184,10 @@ impl Finished<'_> {
             "no match {where_searched}; records from {from} to {to} are stored; use --from or --all"
         ))
     }
+}
+
+fn print(hints: &[String]) {
+    hints.iter().for_each(|hint| tell(format_args!("oklog: {}", Visible::line(hint))));
 }
 
 /// Asks whether one of the nearest `names` was meant. If none is near, returns `otherwise`.

@@ -13,6 +13,7 @@ mod golden;
 mod grep;
 mod layers;
 mod manual;
+mod questions;
 mod release;
 mod server;
 mod shippers;

@@ -13,6 +13,7 @@ mod memory;
 mod pace;
 mod picture;
 mod process;
+mod questions;
 mod random;
 mod sample;
 mod server;
@@ -47,6 +48,14 @@ enum Command {
         input: Input,
         #[command(flatten)]
         options: compare::Options,
+    },
+    /// Measure groups, percentiles, patterns and changes on the corpus's JSON lines
+    Questions {
+        #[command(flatten)]
+        input: Input,
+        /// The VictoriaLogs to measure against
+        #[arg(long, value_name = "PATH")]
+        victoria_logs: Option<PathBuf>,
     },
     /// Measure plain lines beside a bare copy, and durable mode beside fast mode
     Intake {
@@ -156,6 +165,9 @@ fn main() -> anyhow::Result<()> {
         Command::Picture => picture::run(scratch),
         Command::Compare { input, options } => {
             compare::run(&input.path(scratch)?, &options, scratch)
+        }
+        Command::Questions { input, victoria_logs } => {
+            questions::run(&input.path(scratch)?, victoria_logs.as_deref(), scratch)
         }
         Command::Intake { input } => intake::run(&input.path(scratch)?, scratch),
         Command::Agent { input, fluent_bit, baseline } => {

@@ -5,6 +5,7 @@ mod config;
 mod delivery;
 mod firing;
 mod formats;
+mod groups;
 
 use serde_json::{Value, json};
 

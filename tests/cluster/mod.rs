@@ -6,6 +6,7 @@ mod failures;
 mod folders;
 mod growth;
 mod health;
+mod questions;
 mod reader;
 mod repair;
 mod replaced;

@@ -42,6 +42,9 @@ pub(super) struct Search {
     /// If this is set, only this writer's stream is searched.
     pub only: Option<usize>,
     pub take: Take,
+    /// The lines were counted by `oklog top`, in a group each.
+    #[serde(default)]
+    pub is_grouped: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

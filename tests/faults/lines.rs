@@ -52,10 +52,14 @@ pub(super) struct Line {
 }
 
 impl Line {
+    const MULTIPLIER: u64 = 0x9e37_79b9_7f4a_7c15;
+    /// Multiplying by this undoes a multiplication by [`Self::MULTIPLIER`].
+    const INVERSE: u64 = 0xf1de_83e1_9937_733d;
+
     /// Returns the line's text. It ends in a hash of the number, so that a corrupted line is
     /// noticed.
     pub(super) fn text(self) -> String {
-        let mark = u64::from(self.number + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let mark = u64::from(self.number + 1).wrapping_mul(Self::MULTIPLIER);
         format!("{} {} trace={mark:016x}", WRITERS[self.writer].name, self.number)
     }
 
@@ -94,6 +98,22 @@ impl Lines {
             }
         }
         lines
+    }
+
+    /// Reads the CSV of `oklog top stream trace`. Each line comes as often as its group's count says.
+    pub(super) fn of_groups(csv: &[u8]) -> Self {
+        let mut texts = Vec::new();
+        for row in String::from_utf8_lossy(csv).lines().skip(1) {
+            let [stream, trace, count] = Vec::from_iter(row.split(','))[..] else {
+                panic!("{row}")
+            };
+            let mark = u64::from_str_radix(trace, 16).unwrap_or(0);
+            let number = mark.wrapping_mul(Line::INVERSE).wrapping_sub(1);
+            let text = format!("{stream} {number} trace={trace}\n");
+            texts.push((stream.to_owned(), number, text.repeat(count.parse().unwrap())));
+        }
+        texts.sort();
+        Self::parse(String::from_iter(texts.into_iter().map(|(.., text)| text)).as_bytes())
     }
 
     pub(super) fn numbered(writer: usize, Range { start, end }: Range<u32>) -> Self {

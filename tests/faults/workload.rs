@@ -64,12 +64,18 @@ pub(super) fn keep_searching(system: &System<'_>, mut rng: Rng, is_over: &Atomic
     }
 }
 
-/// Sends each running node a search for everything and a random search, at least once.
+/// Sends each running node a search for everything, its groups, and a random search, at least once.
 pub(super) fn search_everywhere(system: &System<'_>, rng: &mut Rng) {
     let started = Instant::now();
     while started.elapsed() < TIME_TO_SEARCH_EVERYWHERE {
         for node in system.running() {
             search(system, node.host, Build::Current, Search::default());
+            search(
+                system,
+                node.host,
+                Build::Current,
+                Search { is_grouped: true, ..Search::default() },
+            );
             search_at_random(system, node.host, rng);
         }
         std::thread::sleep(Duration::from_millis(250));
@@ -83,7 +89,8 @@ fn search_at_random(system: &System<'_>, node: Host, rng: &mut Rng) {
     let limit = rng.usize(1..1 << magnitude);
     let take = rng.choice([Take::All, Take::All, Take::First(limit), Take::Last(limit)]).unwrap();
     let client = if rng.bool() { system.world.plan.first_build() } else { Build::Current };
-    search(system, node, client, Search { only, take });
+    let is_grouped = take == Take::All && client == Build::Current && rng.bool();
+    search(system, node, client, Search { only, take, is_grouped });
 }
 
 /// Runs a search, and records its answer. Returns true if the answer says that it is complete.
@@ -96,14 +103,20 @@ pub(super) fn search(system: &System<'_>, node: Host, client: Build, search: Sea
         Take::Last(limit) => format!("--last {limit}"),
     };
     let (node, stream) = (node.ip(), stream.unwrap_or_default());
-    let line = format!("timeout 45 oklog query --all --store {node} {stream} {limit}");
+    let command = match search.is_grouped {
+        true => "top stream trace --where trace --limit 1000000 --output csv",
+        false => "query",
+    };
+    let line = format!("timeout 45 oklog {command} --all --store {node} {stream} {limit}");
     let asked = world.history.now();
     let answer = world.run_build(SWITCH, client, &line);
     // An answer that is cut off may end in the middle of a line.
     let end = answer.stdout.iter().rposition(|&byte| byte == b'\n').map_or(0, |end| end + 1);
-    let lines = Lines::parse(&answer.stdout[..end]);
+    let lines =
+        if search.is_grouped { Lines::of_groups } else { Lines::parse }(&answer.stdout[..end]);
     // No answer counts as complete in a soak, because records expire there.
-    let is_complete = answer.status == Some(0) && !world.plan.is_soak;
+    let is_complete =
+        answer.status == Some(0) && !world.plan.is_soak && !answer.stderr.contains("approximate");
     world.history.record(Event::Answer(Answer { node, search, asked, is_complete, lines }));
     answer.status == Some(0)
 }

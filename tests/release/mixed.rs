@@ -100,3 +100,24 @@ fn the_release_reads_a_store_and_an_archive_that_were_taken_back_to_format_1() {
     server.restart_with(&flags);
     compare(&server.lines(), &lines).unwrap();
 }
+
+#[test]
+#[ignore = "needs the release"]
+fn a_condition_and_groups_are_right_although_a_released_node_knows_neither() {
+    let old = released_server(&["ingeststore", "--ingest.segment-flush-age", "1h"]);
+    let new = Server::with(&[&QUICK[..], &["--peer", &old.api.ip().to_string()]].concat());
+    wait_for_status(&new, "runs an older release");
+    let lines = Vec::from_iter((0..300).map(|number| format!("n={number} rest={}", number % 3)));
+    new.ingest("mode=bulk", text_of(&lines[..100]));
+    old.ingest("", text_of(&lines[100..]));
+
+    assert_eq!(new.query(&["--where", "n>=98 and n<102"]).lines(), lines[98..102]);
+    assert_eq!(new.query(&["--where", "rest=0", "-c"]).text(), "100\n");
+    let flags = ["rest", "--where", "n>=150", "--calc", "min(n)", "-o", "csv"];
+    let groups = run(new.command("top").args(flags)).success().lines();
+    assert_eq!(groups, ["rest,count,min(n)", "0,50,150", "1,50,151", "2,50,152"]);
+
+    let refused = run(old.command("query").args(["--where", "n=1"]));
+    assert!(refused.status == Some(2) && refused.stdout.is_empty(), "{}", refused.stderr);
+    assert!(run(&mut old.command("top")).stderr.contains("upgrade it"));
+}

@@ -15,7 +15,7 @@ use std::process::Command;
 use clap::Args;
 
 use self::contender::{Contender, Oklog, Ripgrep};
-use self::victoria::VictoriaLogs;
+pub(crate) use self::victoria::{LineForm, VictoriaLogs};
 use crate::process::built_binary;
 
 #[derive(Debug, Args)]
@@ -69,7 +69,12 @@ pub(crate) fn run(corpus: &Path, options: &Options, scratch: &Path) -> anyhow::R
         measure(&Oklog::start("baseline", Command::new(program), corpus, &folder)?)?;
     }
     if let Some(program) = &options.victoria_logs {
-        measure(&VictoriaLogs::start(program, corpus, &scratch.join("victoria"))?)?;
+        measure(&VictoriaLogs::start(
+            program,
+            corpus,
+            LineForm::Whole,
+            &scratch.join("victoria"),
+        )?)?;
     }
     if let Some(program) = options.ripgrep.clone() {
         measure(&Ripgrep { program, corpus: corpus.to_owned() })?;

@@ -1,4 +1,4 @@
-//! VictoriaLogs as a peer. It gets each line whole, as `_msg`, from JSON that is made beforehand.
+//! VictoriaLogs as a peer. It gets its lines as JSON that is made beforehand.
 
 use std::fs::File;
 use std::io::{BufRead, BufReader, BufWriter, Read, Write};
@@ -17,7 +17,16 @@ use crate::process::{Running, free_address, get, join_thread, wait_until};
 /// VictoriaLogs' merges count as done when none has run for this long.
 const QUIET: Duration = Duration::from_secs(8);
 
-pub(super) struct VictoriaLogs {
+/// How VictoriaLogs is given each line.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum LineForm {
+    /// The whole line is the message.
+    Whole,
+    /// The line is JSON, whose members become fields.
+    Parsed,
+}
+
+pub(crate) struct VictoriaLogs {
     process: Running,
     address: String,
     data: PathBuf,
@@ -27,7 +36,12 @@ pub(super) struct VictoriaLogs {
 }
 
 impl VictoriaLogs {
-    pub(super) fn start(program: &Path, corpus: &Path, folder: &Path) -> anyhow::Result<Self> {
+    pub(super) fn start(
+        program: &Path,
+        corpus: &Path,
+        form: LineForm,
+        folder: &Path,
+    ) -> anyhow::Result<Self> {
         std::fs::create_dir_all(folder)?;
         let cores = std::thread::available_parallelism()?.get();
         let requests: Vec<_> =
@@ -37,7 +51,10 @@ impl VictoriaLogs {
             .map(|path| File::create(path).map(BufWriter::new))
             .collect::<Result<_, _>>()?;
         for (number, line) in BufReader::new(File::open(corpus)?).split(b'\n').enumerate() {
-            let line = json!({ "_msg": String::from_utf8_lossy(&line?).trim_end_matches('\r') });
+            let mut line = String::from_utf8_lossy(&line?).trim_end_matches('\r').to_owned();
+            if form == LineForm::Whole {
+                line = json!({ "_msg": line }).to_string();
+            }
             writeln!(files[number / 10_000 % cores], "{line}")?;
         }
         files.iter_mut().try_for_each(Write::flush)?;
@@ -50,6 +67,19 @@ impl VictoriaLogs {
         let process = Running::start(&mut command)?;
         wait_until("VictoriaLogs listens", || Ok(get(&address, "/health").is_ok()))?;
         Ok(Self { process, address, data, requests })
+    }
+
+    /// Starts VictoriaLogs, loads the corpus, and waits for its merges.
+    pub(crate) fn settled(
+        program: &Path,
+        corpus: &Path,
+        form: LineForm,
+        folder: &Path,
+    ) -> anyhow::Result<Self> {
+        let peer = Self::start(program, corpus, form, folder)?;
+        peer.load()?;
+        peer.settle()?;
+        Ok(peer)
     }
 
     fn post(
@@ -71,17 +101,22 @@ impl VictoriaLogs {
         Ok(body.to_owned())
     }
 
-    fn ask(&self, query: &str, wanted: AnswerKind) -> anyhow::Result<Answer> {
+    /// Returns the answer to a query, as lines of JSON.
+    pub(crate) fn rows(&self, query: &str) -> anyhow::Result<String> {
         let form = format!(
             "query={}",
             query.bytes().map(|byte| format!("%{byte:02x}")).collect::<String>()
         );
-        let answer = self.post(
+        self.post(
             "/select/logsql/query",
             "x-www-form-urlencoded",
             form.len() as u64,
             form.as_bytes(),
-        )?;
+        )
+    }
+
+    fn ask(&self, query: &str, wanted: AnswerKind) -> anyhow::Result<Answer> {
+        let answer = self.rows(query)?;
         let column = |name| {
             answer.lines().filter_map(move |line| {
                 Some(serde_json::from_str::<Value>(line).ok()?[name].as_str()?.to_owned())
@@ -156,7 +191,12 @@ impl Store for VictoriaLogs {
 
     fn load(&self) -> anyhow::Result<()> {
         let send = |path: &Path| {
-            self.post("/insert/jsonline", "stream+json", path.metadata()?.len(), File::open(path)?)
+            self.post(
+                "/insert/jsonline?_msg_field=_msg,msg",
+                "stream+json",
+                path.metadata()?.len(),
+                File::open(path)?,
+            )
         };
         std::thread::scope(|scope| {
             let senders: Vec<_> =

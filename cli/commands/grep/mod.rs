@@ -28,6 +28,7 @@ use self::counts::Counts;
 use self::patterns::Search;
 use self::printer::Printer;
 use crate::failure::{Failure, Outcome, tell};
+use crate::hints::Finished;
 use crate::process;
 
 /// SIGTERM is not made a clean exit, as it is for `query`, because status 0 would claim a match.
@@ -55,7 +56,20 @@ fn search(args: &GrepArgs) -> Outcome {
     let report = report(args, &client, &search.query, limit, &mut printer);
     let summary = process::run_single_threaded(report)?;
     printer.flush()?;
-    conclude(args, &search.query, summary?)
+    let (query, summary) = (&search.query, summary?);
+    // Scripts expect grep to be silent when nothing matches. A field that no record has is a mistake
+    // all the same, as a missing file is to grep.
+    let finished = Finished {
+        client: &client,
+        query,
+        summary: &summary,
+        range: &args.range,
+        zone: &local_zone(),
+    };
+    if !args.report.quiet {
+        process::run_single_threaded(finished.print_hints_on_names())?;
+    }
+    conclude(args, query, summary)
 }
 
 /// Prints what the flags ask for. Where they disagree, they rank as they do in grep.

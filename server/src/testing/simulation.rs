@@ -19,6 +19,8 @@ use oklog_common::id::RecordId;
 use oklog_common::query::{Page, Query};
 use oklog_common::record::Record;
 use oklog_common::time::{Clock, UnixMillis};
+use oklog_query::Grouping;
+use oklog_query::answer::Order;
 use oklog_testkit::{Fault, PowerDisk};
 use parking_lot::Mutex;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
@@ -37,7 +39,7 @@ use crate::base::settings::{Role, ServerSettings};
 use crate::base::workload::Level;
 use crate::engine::scan::{Criteria, Scanner};
 use crate::node::{Foundation, Node};
-use crate::services::query::{Admission, Search};
+use crate::services::query::{Admission, Analysis, Search};
 use crate::services::repair::{RepairScheduler, Thoroughness};
 use crate::state::folders::Folders;
 use crate::state::membership::{Advertised, Member, Roster};
@@ -319,7 +321,7 @@ impl<'a> World<'a> {
         self.nodes().flat_map(|node| &node.format_chooser).for_each(|chooser| chooser.choose());
     }
 
-    /// Checks a search and a count against the model. Returns whether both were complete.
+    /// Checks a search, a count and groups against the model. Returns whether all were complete.
     async fn check_search(&mut self, node: usize) -> Option<bool> {
         let (query, criteria) =
             (&self.node(node)?.api.query, Criteria::new(&Query::default(), &[]).unwrap());
@@ -329,6 +331,14 @@ impl<'a> World<'a> {
             search.statistics(&counting, Breakdown::default(), UnixMillis::MIN, None)
         };
         let counted = start().await.run(count).await.unwrap();
+        let grouping = Arc::clone(&criteria);
+        let group = move |search: &Search| {
+            let (criteria, progress) = (&grouping, &mut drop);
+            let by = vec!["trace".parse().unwrap()];
+            Analysis { search, criteria, now: UnixMillis::MIN, limit: usize::MAX, progress }
+                .top(&Grouping { by, ..Grouping::default() }, &Order::default())
+        };
+        let grouped = start().await.run(group).await.unwrap();
         let find = move |search: &Search| {
             let mut found = Vec::new();
             (search.records(&criteria, Page::default(), &mut found), found)
@@ -354,10 +364,17 @@ impl<'a> World<'a> {
             !counted.summary.complete || counted.matches == expected as u64,
             "{counted:?} is called complete"
         );
+        // Each record has a trace ID of its own.
+        assert!(grouped.rows.iter().all(|row| row.count == 1), "a record is grouped twice");
+        assert!(
+            !grouped.summary.search.complete || grouped.rows.len() == expected,
+            "{} of {expected} groups are called complete",
+            grouped.rows.len()
+        );
         self.exercised.partial += u64::from(!summary.complete);
         self.exercised.complete_without_a_node +=
             u64::from(summary.complete && !summary.nodes_missing.is_empty());
-        Some(summary.complete && counted.summary.complete)
+        Some(summary.complete && counted.summary.complete && grouped.summary.search.complete)
     }
 
     /// Does what an operator must do if the destroyed store last said that a segment may have had no

@@ -22,6 +22,8 @@ pub(super) struct Verdict {
     pub complete_answers: usize,
     /// How many of the complete answers had `--limit` or `--last`.
     pub limited_answers: usize,
+    /// How many of the complete answers were grouped counts.
+    pub grouped_answers: usize,
     /// How many of the complete answers lack lines that only [`Cause::Replaced`] excuses.
     pub excepted_answers: usize,
     pub partial_answers: usize,
@@ -30,13 +32,13 @@ pub(super) struct Verdict {
 
 impl std::fmt::Display for Verdict {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let Self { faults, acts, lines, records_checked, .. } = self;
+        let Self { faults, acts, lines, records_checked, grouped_answers, .. } = self;
         let Self { complete_answers, limited_answers, excepted_answers, partial_answers, .. } =
             self;
         write!(
             f,
             "{faults} faults, {acts} acts, {lines} lines, {complete_answers} complete answers \
-             ({limited_answers} limited), {partial_answers} other answers, \
+             ({limited_answers} limited, {grouped_answers} grouped), {partial_answers} other answers, \
              {records_checked} records checked, {} violations\n\
              {excepted_answers} complete answers lacked lines under the one exception: a new node \
              had had a dead node's address for --cluster.forget-replaced-after",
@@ -258,10 +260,11 @@ impl Checker {
     }
 
     fn check_answer(&mut self, answer: &Answer, later: &[Entry]) {
-        let Search { only, take } = answer.search;
+        let Search { only, take, is_grouped } = answer.search;
         let kind = if answer.is_complete { "complete" } else { "partial" };
         let limit = if take == Take::All { String::new() } else { format!(" to {take:?}") };
-        let whose = format!("a {kind} answer{limit} from {}", answer.node);
+        let form = if is_grouped { "grouped count" } else { "answer" };
+        let whose = format!("a {kind} {form}{limit} from {}", answer.node);
         let counts = self.count(&whose, &answer.lines);
         self.forbid(&format!("{whose} repeats"), &counts.lines_where(|_, &count| count > 1));
 
@@ -293,7 +296,7 @@ impl Checker {
         counts: &ByLine<usize>,
         later: &[Entry],
     ) {
-        let (Search { only, take }, asked) = (answer.search, answer.asked);
+        let (Search { only, take, is_grouped }, asked) = (answer.search, answer.asked);
         let (reach, mut is_excepted) = (Reach::of(answer, next_whole_answer(later)), false);
         let missing = self.timelines.lines_where(|line, timeline| {
             let is_lacking = counts[line] == 0
@@ -316,6 +319,7 @@ impl Checker {
 
         self.verdict.complete_answers += 1;
         self.verdict.limited_answers += usize::from(take != Take::All);
+        self.verdict.grouped_answers += usize::from(is_grouped);
         self.verdict.excepted_answers += usize::from(is_excepted);
     }
 

@@ -35,7 +35,7 @@ impl Story {
     }
 
     fn answer(self, take: Take, is_complete: bool, lines: Lines) -> Self {
-        let (search, asked) = (Search { only: None, take }, self.now());
+        let (search, asked) = (Search { take, ..Search::default() }, self.now());
         self.then(Event::Answer(Answer { node: String::new(), search, asked, is_complete, lines }))
     }
 

@@ -13,6 +13,8 @@ mod holder;
 mod messages;
 mod ownership;
 mod read_repair;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
