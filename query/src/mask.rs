@@ -140,7 +140,6 @@ fn push_word(whole: &[u8], out: &mut Vec<u8>) {
 fn is_variable(word: &[u8], before: &[u8]) -> bool {
     let is_host_byte = |byte: &u8| byte.is_ascii_lowercase() || matches!(byte, b'.' | b'-' | b'@');
     match word.len() {
-        0 => false,
         3 if DATE_WORDS.chunks(3).any(|known| known == word) => true,
         ..=4 => before.ends_with(b"<_> ") && UNITS.iter().any(|unit| unit.as_bytes() == word),
         len => {

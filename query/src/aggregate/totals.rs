@@ -84,7 +84,7 @@ impl Readings {
 
     pub(super) fn decode(reader: &mut Reader<'_>) -> Result<Self, Malformed> {
         let (values, unreadable) = (decode_count(reader)?, decode_count(reader)?);
-        let example = Some(reader.blob()?.to_vec()).filter(|_| unreadable > 0);
+        let example = (unreadable > 0).then_some(reader.blob()?.to_vec());
         let unit = [Unit::None, Unit::Seconds, Unit::Bytes].get(usize::from(reader.u8()?));
         Ok(Self { values, unreadable, example, unit: unit.copied().unwrap_or_default() })
     }

@@ -20,9 +20,9 @@ pub fn field_rows(
     let mut answer = Rows::first_of(fields, limit, search, |(name, tally)| {
         // A count within the error may belong to a value that is no more common than any other.
         let known = tally.values.iter().filter(|(_, count)| **count > tally.error);
-        let mut commonest = Vec::from_iter(known.map(|(value, &count)| (Reverse(count), value)));
+        let mut commonest = Vec::from_iter(known.map(|(value, &count)| (Reverse(count), &**value)));
         commonest.sort_unstable();
-        let counted = |(Reverse(count), value): (_, &Box<[u8]>)| ValueCount {
+        let counted = |(Reverse(count), value): (_, &[u8])| ValueCount {
             value: String::from_utf8_lossy(value).into(),
             count,
         };

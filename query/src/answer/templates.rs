@@ -93,8 +93,7 @@ pub(super) fn templates<'a>(patterns: &[&'a str]) -> Vec<Template<'a>> {
         templates[first].members.push(position);
         for &other in others {
             let rival = templates[first].words.clone();
-            let rivals = &mut templates[other].rivals;
-            rivals.extend(Some(rival.clone()).filter(|_| !rivals.contains(&rival)));
+            if !templates[other].rivals.contains(&rival) { templates[other].rivals.push(rival); }
         }
     }
     templates.retain(|template| !template.members.is_empty());

@@ -64,12 +64,14 @@ struct State {
     is_in_wanted_value: bool,
 }
 
+type StepsByWording = HashMap<Box<[u8]>, StepId>;
+
 #[derive(Debug, Default)]
 pub(super) struct Steps {
     states: Vec<State>,
     state_ids: HashMap<State, StateId>,
     pub all: Vec<Step>,
-    step_ids: HashMap<(StateId, Sequel), HashMap<Box<[u8]>, StepId>>,
+    step_ids: HashMap<(StateId, Sequel), StepsByWording>,
     /// The pattern of each message that has been seen, with `0` for its values.
     pub message_patterns: HashMap<Box<[u8]>, Box<[u8]>>,
     /// The pattern of each line that has been seen, by its steps.

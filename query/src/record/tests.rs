@@ -248,7 +248,7 @@ fn values_of(row: &Row, asked: &[FieldName]) -> Values {
 /// Returns how many rows the tree gave.
 fn check_tree(lines: &[impl AsRef<[u8]>], asked: &[FieldName], lists_all: bool) -> usize {
     let (mut builder, source, now) = (BatchBuilder::default(), Arc::default(), UnixMillis::new(1));
-    lines.iter().for_each(|line| _ = builder.push(now, &source, line.as_ref(), false));
+    lines.iter().for_each(|line| builder.push(now, &source, line.as_ref(), false));
     let batch = builder.seal(Counter::MIN, now).unwrap().decode().unwrap();
     let (disk, path) = (PowerDisk::default(), Path::new("segment"));
     let layout = Layout { column_bonus: 1 << 20, ..Layout::STANDARD };

@@ -31,6 +31,8 @@ struct Request {
     trace: u64,
 }
 
+type Holds<'a> = &'a dyn Fn(&Request) -> bool;
+
 struct World {
     node: TestNode,
     rng: Rng,
@@ -119,7 +121,7 @@ impl World {
     fn query(&mut self) -> (Query, Vec<RecordId>) {
         let trace = self.model.values().nth(self.rng.usize(..self.model.len())).unwrap().trace;
         let by_trace = format!("trace={trace:x}");
-        let conditions: [(&str, &dyn Fn(&Request) -> bool); 6] = [
+        let conditions: [(&str, Holds<'_>); 6] = [
             ("status", &|_| true),
             ("status>=500", &|own| own.status >= 500),
             ("service=billing", &|own| own.service == "billing"),
