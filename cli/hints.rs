@@ -18,6 +18,8 @@ use crate::flags::search::RangeArgs;
 const MAX_SUGGESTIONS: usize = 3;
 /// A name is suggested if it is at least this similar, on a scale from 0 to 1.
 const MIN_SIMILARITY: f64 = 0.75;
+/// A name is not suggested beside one that is this much more similar.
+const MAX_SHORTFALL: f64 = 0.1;
 const MAX_LISTED_SOURCES: u32 = 10_000;
 
 /// A search that has ended.
@@ -199,8 +201,9 @@ fn suggest(typed: &str, names: BTreeSet<String>, otherwise: &str) -> String {
         strsim::jaro_winkler(&typed, &name).max(0.95 * strsim::jaro_winkler(&typed, last_part))
     };
     let mut ranked = Vec::from_iter(names.iter().map(|name| (similarity(name), name.as_str())));
-    ranked.retain(|&(similarity, _)| similarity >= MIN_SIMILARITY);
     ranked.sort_by(|a, b| b.0.total_cmp(&a.0));
+    let least = ranked.first().map_or(0.0, |(best, _)| best - MAX_SHORTFALL).max(MIN_SIMILARITY);
+    ranked.retain(|&(similarity, _)| similarity >= least);
     let nearest = Vec::from_iter(ranked.into_iter().take(MAX_SUGGESTIONS).map(|(_, name)| name));
     if nearest.is_empty() {
         otherwise.to_owned()

@@ -39,14 +39,14 @@ impl Table {
     /// Adds a row. Cells beyond the last column are left out.
     pub(crate) fn push(&mut self, cells: impl IntoIterator<Item = String>) {
         let cells = cells.into_iter().take(self.aligns.len());
-        let cells = cells.map(|cell| Visible::line(&cell.replace('\t', " ")).to_string());
+        let cells = cells.map(|cell| Visible::line(&cell).to_string());
         self.lines.push(Line { cells: cells.collect(), is_note: false });
     }
 
     /// Adds a dimmed line below the previous row's last cell.
     pub(crate) fn push_note(&mut self, note: &str) {
         let blanks = std::iter::repeat_n(String::new(), self.aligns.len() - 1);
-        self.push(blanks.chain([format!("  {note}")]));
+        self.push(blanks.chain([format!("  {}", note.replace('\t', " "))]));
         self.lines.last_mut().into_iter().for_each(|line| line.is_note = true);
     }
 

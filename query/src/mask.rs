@@ -64,6 +64,10 @@ pub(crate) fn mask_line(text: &[u8], out: &mut Vec<u8>) {
                 at += value_len(&text[at..]);
                 out.extend_from_slice(PLACEHOLDER.as_bytes());
             }
+        } else if previous == b' ' && text[at..].starts_with(b"()") {
+            // Brackets that stand alone and are empty hold a value on other lines.
+            out.extend(["(", PLACEHOLDER, ")"].concat().bytes());
+            at += 2;
         } else if is_delimiter(byte) {
             if byte > b' ' || out.last().is_some_and(|&last| last != b' ') {
                 out.push(byte.max(b' '));
@@ -120,12 +124,13 @@ fn push_word(whole: &[u8], out: &mut Vec<u8>) {
             });
         }
     } else if count(b'/') >= 2 || first_digit.is_some() || is_variable(word, out) {
-        // The name in `attempt:3` is kept, but not the start of a URL or of a MAC address.
+        // The name in `attempt:3` is kept, but not a host, nor the start of a URL or a MAC address.
         let is_name_byte = |byte: &&u8| !byte.is_ascii_digit() && !matches!(byte, b'/' | b'@');
         let start = &word[..word.iter().take_while(is_name_byte).count()];
         let name = start.iter().rposition(|byte| b":,#".contains(byte)).map(|end| &word[..=end]);
         let is_name = |name: &&[u8]| {
             !word[name.len()..].starts_with(b"//")
+                && !is_variable(&name[..name.len() - 1], b"")
                 && !name.split(|&byte| byte == b':').all(|part| part.len() <= 4 && is_hex(part))
         };
         out.extend_from_slice(name.filter(is_name).unwrap_or_default());

@@ -102,7 +102,7 @@ impl<'a> Block<'a> {
         let records = self.entry.records;
         let has_long_records = self.head()?.lines() != records;
         let first_lines = has_long_records.then(|| self.first_lines()).transpose()?;
-        Paths::new(self.columns()?, records, first_lines)
+        Ok(Paths::new(self.columns()?, records, first_lines))
     }
 
     pub fn records(&self) -> u32 {

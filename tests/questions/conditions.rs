@@ -33,8 +33,8 @@ fn a_condition_selects_the_same_records_before_and_after_they_are_stored() {
 
 #[test]
 fn tails_and_exact_readers_apply_it_too() {
-    let (server, host, flags) = (mixed_server(), Host::new(), ["--where", "status=200"]);
-    let tail = Running::start(server.command("stream").arg("--all").args(flags));
+    let (server, host, flags) = (mixed_server(), Host::new(), ["--all", "--where", "status=200"]);
+    let tail = Running::start(server.command("stream").args(flags));
     let reader = Running::start(&mut server.reader(&host.path("cursor"), &flags));
     for expected in [&[0, 2][..], &[0, 2, 0, 2]] {
         for follower in [&tail, &reader] {

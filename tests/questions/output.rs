@@ -12,7 +12,8 @@ fn selected_fields_come_as_text_json_and_csv() {
     assert_eq!(select("csv").text(), "status,msg\n502,Zahlung für Müller abgelehnt\n,cut of\n");
     let with_source =
         run(server.command("query").args(["--since", "1h", "--until", "now", "--source", "WARN"]));
-    assert!(with_source.success().text().starts_with("shop: WARN slow"));
+    let line = with_source.success().text();
+    assert!(line.starts_with("shop") && line.contains(": WARN slow"), "{line}");
 }
 
 #[test]

@@ -172,7 +172,7 @@ impl Census {
             }
             match self.detail {
                 CensusDetail::Names => row.mute(slot),
-                CensusDetail::FewValues if is_crowded => row.mute(slot),
+                CensusDetail::FewValues if is_crowded => row.drop_field(slot),
                 _ => {}
             }
         }

@@ -12,10 +12,12 @@ use crate::condition::equals;
 use crate::mask::PLACEHOLDER;
 use crate::name::FieldName;
 
-/// A place is variable if it has this many words, or one fewer and a masked one.
+/// A place is variable if it has this many words, or one fewer if one of them is masked or the
+/// pattern has many fixed words.
 const MIN_VARIANTS: usize = 4;
 /// Fewer fixed words than this say too little to show that two patterns are one kind of line.
 const MIN_FIXED_WORDS: usize = 2;
+const MANY_FIXED_WORDS: usize = 5;
 /// Each round can make one more place of a template variable.
 const ROUNDS: usize = 3;
 /// The most templates with variable places, which bounds the time of fitting patterns to them.
@@ -93,7 +95,9 @@ pub(super) fn templates<'a>(patterns: &[&'a str]) -> Vec<Template<'a>> {
         templates[first].members.push(position);
         for &other in others {
             let rival = templates[first].words.clone();
-            if !templates[other].rivals.contains(&rival) { templates[other].rivals.push(rival); }
+            if !templates[other].rivals.contains(&rival) {
+                templates[other].rivals.push(rival);
+            }
         }
     }
     templates.retain(|template| !template.members.is_empty());
@@ -151,5 +155,5 @@ fn is_variable(template: &Words<'_>, place: usize, variants: &[Option<&str>]) ->
     let has_masked = variants.iter().any(is_masked);
     fixed_words >= MIN_FIXED_WORDS
         && 2 * values > variants.len()
-        && values + usize::from(has_masked) >= MIN_VARIANTS
+        && values + usize::from(has_masked || fixed_words >= MANY_FIXED_WORDS) >= MIN_VARIANTS
 }

@@ -137,7 +137,10 @@ fn each_kind_of_incident_leads_the_changes_and_nothing_else_is_reported() {
             (Incident::MoreTraffic, &[(More, "")]),
             (Incident::NewMessage, &[(New, "pattern=\"certificate has expired\"")]),
             (Incident::TripledRate, &[(More, "pattern=\"retrying upstream call\"")]),
-            (Incident::BadHost, &[(More, "status=500"), (Common, "status=500 and host=web5")]),
+            (
+                Incident::BadHost,
+                &[(More, "status=\"500\""), (Common, "status=\"500\" and host=web5")],
+            ),
             (Incident::StoppedMessage, &[(Gone, "pattern=\"heartbeat sent\"")]),
         ] {
             let rows = changes(seed, incident);

@@ -92,7 +92,9 @@ pub fn group_rows(groups: &Groups, order: &Order, limit: usize, search: Summary)
                 "{unreadable} of {values} values of {field} are not numbers, such as {example:?}, \
                  and were left out"
             );
-            if !answer.summary.search.notices.contains(&notice) { answer.summary.search.notices.push(notice); }
+            if !answer.summary.search.notices.contains(&notice) {
+                answer.summary.search.notices.push(notice);
+            }
         }
         answer.summary.calc.insert(calc.to_string(), report);
     }

@@ -176,11 +176,9 @@ pub fn has_field(name: &FieldName) -> String {
 pub fn equals(name: &FieldName, value: &[u8]) -> String {
     let name = has_field(name);
     // Unquoted, a number would also equal its other forms, such as 007 for 7.
-    let is_short_integer = str::from_utf8(value)
-        .is_ok_and(|text| text.parse::<u16>().is_ok_and(|number| number.to_string() == text));
     let is_word = value.first().is_some_and(u8::is_ascii_alphabetic)
         && value.iter().all(|&byte| is_plain(byte));
-    if is_word || is_short_integer {
+    if is_word {
         format!("{name}={}", String::from_utf8_lossy(value))
     } else {
         format!("{name}={}", quoted(value))

@@ -4,7 +4,9 @@ use foldhash::HashMap;
 
 use super::row::Row;
 use crate::condition::Slot;
+use crate::level::Level;
 use crate::name::{FieldName, MAX_NAME_BYTES};
+use crate::text::Syntax;
 
 /// The most keys that one reader lists.
 const MAX_LISTED_KEYS: usize = 2000;
@@ -36,6 +38,19 @@ pub(super) enum Role {
     Message,
 }
 
+impl Role {
+    /// Whether a value of a key with this role is a message. An unquoted value with a digit is an
+    /// ID, as in auditd's `msg=audit(1.2:3)`.
+    pub(super) fn takes_as_message(self, syntax: Syntax, written: &[u8]) -> bool {
+        !written.is_empty()
+            && match syntax {
+                Syntax::Quoted => self != Self::Level,
+                Syntax::Bare => self == Self::Message && !written.iter().any(u8::is_ascii_digit),
+                Syntax::Verbatim => false,
+            }
+    }
+}
+
 /// Where the value of one key goes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Uses {
@@ -56,6 +71,23 @@ impl Uses {
     pub(super) fn is_wanted(self) -> bool {
         self != Self::default()
     }
+}
+
+/// A wanted value whose end has not been reached.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct OpenValue {
+    pub uses: Uses,
+    pub syntax: Syntax,
+    pub start: usize,
+}
+
+/// Reads the value of a key that has the role of the level.
+pub(super) fn level_of(syntax: Syntax, written: &[u8]) -> Option<Level> {
+    Level::of_value(written).or_else(|| {
+        let mut value = Vec::new();
+        syntax.decode(written, &mut value);
+        Level::of_value(value.trim_ascii())
+    })
 }
 
 #[derive(Debug, Default)]
@@ -80,6 +112,15 @@ impl Keys {
         let is_own_name = |slot: &Slot| matches!(row.names[slot.0], FieldName::Any(_));
         let listed = uses.listed.filter(is_own_name);
         Uses { text: None, listed, role: is_level.then_some(Role::Level), ..uses }
+    }
+
+    /// Stops listing the keys that the row's user has given up. Returns whether there were any.
+    pub(super) fn drop_unwanted(&mut self, row: &mut Row) -> bool {
+        let dropped = std::mem::take(&mut row.dropped);
+        for uses in self.known.values_mut().filter(|_| !dropped.is_empty()) {
+            uses.listed.take_if(|slot| dropped.contains(slot));
+        }
+        !dropped.is_empty()
     }
 
     fn learn(&mut self, key: &[u8], row: &mut Row) -> Uses {

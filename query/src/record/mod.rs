@@ -9,6 +9,7 @@ mod plain;
 mod plan;
 mod reader;
 mod row;
+mod shortcuts;
 mod steps;
 #[cfg(test)]
 mod tests;

@@ -2,7 +2,7 @@
 
 use oklog_common::record::{Attribute, Record};
 
-use super::keys::{Keys, Role, Uses};
+use super::keys::{Keys, OpenValue, Role};
 use super::reader::{Message, RecordReader, SourceFields};
 use super::row::Row;
 use crate::level::Level;
@@ -11,14 +11,6 @@ use crate::text::{ESCAPE, FieldSink, Request, Syntax, strip_colours};
 
 /// A longer object is cut, so that a deeply nested one takes linear time.
 const MAX_OBJECT_BYTES: usize = 64 << 10;
-
-/// A wanted value whose end has not been reached.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct OpenValue {
-    pub uses: Uses,
-    pub syntax: Syntax,
-    pub start: usize,
-}
 
 struct RowFiller<'a> {
     text: &'a [u8],

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use oklog_common::source::Source;
 
-use super::keys::{Keys, Role, Uses};
+use super::keys::{Keys, Role, Uses, level_of};
 use super::plan::{FieldPlan, slot_among};
 use super::row::Row;
 use super::steps::Steps;
@@ -51,19 +51,20 @@ pub(super) struct Message {
 }
 
 impl Message {
-    /// Takes a field as the message, unless a better one has been found. An unquoted value with a
-    /// digit is an ID, as in auditd's `msg=audit(1.2:3)`.
+    /// Takes a field as the message, unless a better one has been found.
     #[inline]
     pub(super) fn offer(&mut self, role: Role, syntax: Syntax, written: &[u8]) {
-        let is_text = match syntax {
-            Syntax::Quoted => true,
-            Syntax::Bare => role == Role::Message && !written.iter().any(u8::is_ascii_digit),
-            Syntax::Verbatim => false,
-        };
-        if is_text && !written.is_empty() && self.role < Some(role) {
+        if role.takes_as_message(syntax, written) {
+            self.offer_decoded(role, |text| syntax.decode(written, text));
+        }
+    }
+
+    #[inline]
+    pub(super) fn offer_decoded(&mut self, role: Role, write: impl FnOnce(&mut Vec<u8>)) {
+        if self.role < Some(role) {
             self.role = Some(role);
             self.text.clear();
-            syntax.decode(written, &mut self.text);
+            write(&mut self.text);
         }
     }
 }
@@ -162,12 +163,4 @@ impl Row {
             self.level_field = level_of(syntax, written);
         }
     }
-}
-
-pub(super) fn level_of(syntax: Syntax, written: &[u8]) -> Option<Level> {
-    Level::of_value(written).or_else(|| {
-        let mut value = Vec::new();
-        syntax.decode(written, &mut value);
-        Level::of_value(value.trim_ascii())
-    })
 }

@@ -26,6 +26,8 @@ pub struct Row {
     pub(crate) has_unlisted: bool,
     pub(super) level_field: Option<Level>,
     pub(super) level_word: Option<Level>,
+    /// The listed slots that are no longer wanted at all, until the reader has noted that.
+    pub(super) dropped: Vec<Slot>,
     cells: Vec<Cell>,
     /// For each slot, whether only its presence is of interest.
     is_muted: Vec<bool>,
@@ -99,5 +101,11 @@ impl Row {
     /// From the next record on, a listed field's value is empty, which saves reading it.
     pub(crate) fn mute(&mut self, slot: Slot) {
         self.is_muted[slot.0] = true;
+    }
+
+    /// As [`Self::mute`], and the reader may stop listing the field.
+    pub(crate) fn drop_field(&mut self, slot: Slot) {
+        self.mute(slot);
+        self.dropped.push(slot);
     }
 }

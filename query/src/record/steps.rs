@@ -3,9 +3,7 @@
 
 use foldhash::HashMap;
 
-use super::keys::{Keys, Role, Uses};
-use super::plain::OpenValue;
-use super::reader::level_of;
+use super::keys::{Keys, OpenValue, Role, Uses, level_of};
 use super::row::Row;
 use crate::condition::Slot;
 use crate::level::Level;
@@ -36,7 +34,8 @@ pub(super) enum Sequel {
 pub(super) enum Action {
     /// A decoded value lies wholly within the wording.
     Set(Slot, Box<[u8]>),
-    Message(Role, Syntax, Box<[u8]>),
+    /// A decoded message lies wholly within the wording.
+    Message(Role, Box<[u8]>),
     LevelField(Level),
     LevelWord(Level),
     Unlisted,
@@ -56,6 +55,19 @@ pub(super) enum Action {
 pub(super) struct Step {
     pub actions: Box<[Action]>,
     pub next: StateId,
+}
+
+impl Step {
+    /// Whether the step is likely to give its line a message.
+    pub(super) fn has_message(&self) -> bool {
+        self.actions.iter().any(|action| match action {
+            Action::Message(..) => true,
+            Action::Open(uses, syntax, _) => {
+                uses.role > Some(Role::Level) && *syntax == Syntax::Quoted
+            }
+            _ => false,
+        })
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -81,8 +93,8 @@ pub(super) struct Steps {
 
 impl Steps {
     /// Prepares for a block. All identifiers from earlier blocks are void.
-    pub(super) fn start_block(&mut self) {
-        if self.memory_bytes > MAX_MEMORY_BYTES || self.states.is_empty() {
+    pub(super) fn start_block(&mut self, have_keys_changed: bool) {
+        if have_keys_changed || self.memory_bytes > MAX_MEMORY_BYTES || self.states.is_empty() {
             *self = Self::default();
             self.state_id(State::default());
         }
@@ -182,7 +194,9 @@ impl FieldSink for Recorder<'_> {
         self.actions.extend(uses.is_unlisted.then_some(Action::Unlisted));
         self.actions.extend(uses.role.and_then(|role| match role {
             Role::Level => level_of(syntax, written).map(Action::LevelField),
-            Role::Message | Role::Event => Some(Action::Message(role, syntax, written.into())),
+            _ => {
+                role.takes_as_message(syntax, written).then(|| Action::Message(role, value.into()))
+            }
         }));
     }
 

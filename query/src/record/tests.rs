@@ -308,7 +308,7 @@ fn the_tree_gives_the_same_rows_as_the_text() {
 /// The input is lines. Each is stored twice with other digits, so that its numbers are columns.
 #[test]
 fn fuzz_fields_of_lines() {
-    let sample = "{\"level\":30,\"msg\":\"f\\u00fcr 12\",\"b\":{\"c\":[1]}}\nE0115 a=1,b='x 2' (c=3ms)\n\
+    let sample = "WARN 17 left, a=2\n{\"level\":30,\"msg\":\"f\\u00fcr 12\",\"b\":{\"c\":[1]}}\nE0115 a=1,b='x 2' (c=3ms)\n\
                   ::1 - - [15/Jan] \"GET /1 HTTP/1.1\" 200 5 \"-\" \"x\"";
     let asked = names(&["a", "b", "level", "pattern", "shape(c)"]);
     oklog_testkit::fuzz(&[sample], move |input| {

@@ -6,6 +6,7 @@ use oklog_segment::{Edge, Hop, NodeIndex, Paths};
 use super::keys::{Role, Uses};
 use super::reader::{RecordReader, SourceFields};
 use super::row::Row;
+use super::shortcuts::{Shortcut, shortcuts};
 use super::steps::{Action, Sequel, StateId, StepId};
 use crate::mask::mask_line;
 use crate::text::{Alphabet, Syntax};
@@ -72,8 +73,9 @@ struct Walk<'a, 'b> {
     last_steps: Vec<Option<LastStep>>,
     /// What follows the wordings that lead to each node.
     sequels: Vec<Sequel>,
+    shortcuts: Vec<Shortcut>,
     pieces: Pieces,
-    /// The current line's steps and hops, if its pattern is wanted.
+    /// The current line's steps and edges, if its pattern is wanted.
     line_steps: Vec<StepId>,
     line_edges: Vec<Edge>,
 }
@@ -92,16 +94,20 @@ impl RecordReader {
         mut source_of: impl FnMut(u32) -> Option<&'s SourceFields>,
         mut take: impl FnMut(u32, TreeOutcome<'_>),
     ) -> Result<(), FileError> {
-        self.steps.start_block();
+        self.steps.start_block(self.keys.drop_unwanted(&mut self.row));
         let sequel_of = |node| match paths.alphabet(node) {
             _ if node == NodeIndex::ROOT => Sequel::LineEnd,
             Some(bytes) => Sequel::Value(Alphabet::new(|byte| bytes.contains(byte))),
             None => Sequel::Wording,
         };
+        let sequels = Vec::from_iter(paths.nodes().map(sequel_of));
+        let shortcuts = shortcuts(paths, &sequels, &mut self.steps, &mut self.keys, &mut self.row);
+        paths.start(|node| shortcuts[node.get()].to)?;
         let mut walk = Walk {
             reader: self,
             last_steps: vec![None; paths.edge_count()],
-            sequels: paths.nodes().map(sequel_of).collect(),
+            sequels,
+            shortcuts,
             paths,
             pieces: Pieces::default(),
             line_steps: Vec::new(),
@@ -158,23 +164,20 @@ impl Walk<'_, '_> {
             }
             (hop, state) = (self.paths.leave(hop.to)?, step.next);
         }
-        if wants_pattern {
-            self.add_pattern();
-        }
-        Ok(true)
+        Ok(!wants_pattern || self.add_pattern())
     }
 
     #[cold]
     fn find_step(&mut self, from: StateId, hop: Hop) -> LastStep {
         let RecordReader { steps, keys, row, .. } = self.reader;
-        let (wording, sequel) = (self.paths.wording(hop.edge), self.sequels[hop.to.get()]);
-        let step = steps.find(from, wording, sequel, keys, row);
+        let (wording, target) = (self.paths.wording(hop.edge), self.paths.target(hop.edge).get());
+        let step = steps.find(from, wording, self.sequels[target], keys, row);
         let found = &steps.all[step.0 as usize];
         let has_actions = !found.actions.is_empty();
         *self.last_steps[hop.edge.get()].insert(LastStep {
             from,
             step,
-            next: found.next,
+            next: self.shortcuts[target].state.unwrap_or(found.next),
             has_actions,
         })
     }
@@ -189,7 +192,9 @@ impl Walk<'_, '_> {
         for action in &steps.all[step.0 as usize].actions {
             match action {
                 Action::Set(slot, value) => row.set(*slot, value),
-                Action::Message(role, syntax, written) => message.offer(*role, *syntax, written),
+                Action::Message(role, value) => {
+                    message.offer_decoded(*role, |text| text.extend_from_slice(value))
+                }
                 Action::LevelField(level) => _ = row.level_field.get_or_insert(*level),
                 Action::LevelWord(level) => _ = row.level_word.get_or_insert(*level),
                 Action::Unlisted => row.has_unlisted = true,
@@ -225,15 +230,22 @@ impl Walk<'_, '_> {
         Ok(true)
     }
 
-    fn add_pattern(&mut self) {
+    /// Returns false if the pattern needs wordings that the line has passed by.
+    fn add_pattern(&mut self) -> bool {
         let RecordReader { steps, row, message, derived, pattern, buffer, .. } = self.reader;
-        let Some(slot) = derived.pattern else { return };
+        let Some(slot) = derived.pattern else { return true };
+        let takes_shortcut =
+            |&edge: &Edge| self.shortcuts[self.paths.target(edge).get()].state.is_some();
+        if message.role.is_none() && self.line_edges.iter().any(takes_shortcut) {
+            return false;
+        }
         let known = match message.role {
             Some(_) => steps.message_patterns.get(&message.text[..]),
             None => steps.line_patterns.get(&self.line_steps[..]),
         };
         if let Some(known) = known {
-            return row.set(slot, known);
+            row.set(slot, known);
+            return true;
         }
         if message.role.is_some() {
             mask_line(&message.text, pattern);
@@ -252,5 +264,6 @@ impl Walk<'_, '_> {
             steps.note_entry(size_of_val(&self.line_steps[..]) + pattern.len());
         }
         row.set(slot, pattern);
+        true
     }
 }

@@ -98,7 +98,7 @@ impl Reply {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Effect {
-    Start(Ticket, Request),
+    Start(Ticket, Box<Request>),
     Cancel(Slot),
     Copy(Vec<u8>),
     /// Adds a pattern to the saved history.

@@ -214,7 +214,7 @@ impl App {
         self.tickets += 1;
         let ticket = Ticket { slot, number: self.tickets };
         self.pending.insert(slot, ticket);
-        self.effects.push(Effect::Start(ticket, request));
+        self.effects.push(Effect::Start(ticket, request.into()));
     }
 
     /// Cancels the slot's request, and returns whether there was one.

@@ -18,9 +18,12 @@ fn typing_counts_once_after_a_pause_and_fetches_no_record() {
     rig.press_only("ERROR");
     assert!(!rig.open.contains_key(&Slot::Statistics));
     rig.answer_all();
-    let is_search = |effect: &&Effect| matches!(effect, Effect::Start(_, request) if !matches!(request, Request::Wait(_)));
+    let is_search = |effect: &&Effect| matches!(effect, Effect::Start(_, request) if !matches!(**request, Request::Wait(_)));
     let searches: Vec<_> = rig.effects.iter().filter(is_search).collect();
-    assert!(matches!(searches[..], [Effect::Start(_, Request::Statistics(..))]), "{searches:?}");
+    assert!(
+        matches!(searches[..], [Effect::Start(_, request)] if matches!(**request, Request::Statistics(..))),
+        "{searches:?}"
+    );
     rig.assert_shows("46 matches · 1 node · 2 segments · scanned 300.0 KiB of 5.0 MiB");
 }
 

@@ -34,6 +34,7 @@ impl Edge {
 #[derive(Clone, Copy, Debug)]
 pub struct Hop {
     pub edge: Edge,
+    /// The edge's target, or the end of that node's shortcut.
     pub to: NodeIndex,
 }
 
@@ -81,28 +82,36 @@ pub struct Paths<'a> {
 }
 
 impl<'a> Paths<'a> {
-    pub(crate) fn new(
-        mut block: ColumnBlock<'a>,
-        records: u32,
-        first_lines: Option<Vec<u32>>,
-    ) -> Result<Self, FileError> {
-        let (head, mut choices) = (block.head, Vec::new());
-        let mut hops = Vec::with_capacity(head.nodes.iter().map(|node| node.lines as usize).sum());
-        let mut cursors = Vec::with_capacity(head.nodes.len());
-        for node in &head.nodes {
-            let start = hops.len() as u32;
-            let hop =
-                |edge: usize| Hop { edge: Edge(edge as u32), to: NodeIndex(head.targets[edge]) };
-            if node.edges.len() == 1 {
-                hops.resize(hops.len() + node.lines as usize, hop(node.edges.start));
-            } else {
-                block.choices(node, &mut choices)?;
-                hops.extend(choices.iter().map(|&choice| hop(node.edges.start + choice as usize)));
+    pub(crate) fn new(block: ColumnBlock<'a>, records: u32, first_lines: Option<Vec<u32>>) -> Self {
+        let columns = block.head.nodes.iter().map(|_| None).collect();
+        Self { block, records, first_lines, hops: Vec::new(), cursors: Vec::new(), columns }
+    }
+
+    /// Reads the lines' choices. Call this once, before the first line.
+    ///
+    /// A line that reaches a node goes on from the node that `shortcut` returns for it. That must be
+    /// the node itself, or one that all its lines reach later, or the root to end them. The choices
+    /// of the nodes that are passed by are not read.
+    pub fn start(&mut self, shortcut: impl Fn(NodeIndex) -> NodeIndex) -> Result<(), FileError> {
+        let (head, mut choices) = (self.block.head, Vec::new());
+        let is_visited = |index: &NodeIndex| shortcut(*index) == *index;
+        let lines =
+            self.nodes().filter(is_visited).map(|index| head.nodes[index.get()].lines as usize);
+        self.hops.reserve(lines.sum());
+        for (index, node) in self.nodes().zip(&head.nodes) {
+            let start = self.hops.len() as u32;
+            let hop = |edge| Hop { edge, to: shortcut(self.target(edge)) };
+            match &Vec::from_iter(self.edges(index).filter(|_| is_visited(&index)).map(hop))[..] {
+                [] => {}
+                [only] => self.hops.resize(self.hops.len() + node.lines as usize, *only),
+                hops => {
+                    self.block.choices(node, &mut choices)?;
+                    self.hops.extend(choices.iter().map(|&choice| hops[choice as usize]));
+                }
             }
-            cursors.push(Cursor { start, next: start, end: hops.len() as u32 });
+            self.cursors.push(Cursor { start, next: start, end: self.hops.len() as u32 });
         }
-        let columns = head.nodes.iter().map(|_| None).collect();
-        Ok(Self { block, records, first_lines, hops, cursors, columns })
+        Ok(())
     }
 
     pub fn records(&self) -> u32 {
@@ -116,8 +125,19 @@ impl<'a> Paths<'a> {
         self.first_lines.as_ref().map_or(1, lines)
     }
 
-    pub fn nodes(&self) -> impl Iterator<Item = NodeIndex> + use<> {
-        (0..self.cursors.len() as u32).map(NodeIndex)
+    /// Returns all nodes, each after its parent.
+    pub fn nodes(&self) -> impl DoubleEndedIterator<Item = NodeIndex> + ExactSizeIterator + use<> {
+        (0..self.columns.len() as u32).map(NodeIndex)
+    }
+
+    pub fn edges(&self, node: NodeIndex) -> impl Iterator<Item = Edge> + use<> {
+        self.block.head.nodes[node.get()].edges.clone().map(|edge| Edge(edge as u32))
+    }
+
+    /// Returns the node that every line of `node` goes on to, if there is one.
+    pub fn sole_child(&self, node: NodeIndex) -> Option<NodeIndex> {
+        let head = self.block.head;
+        head.sole_child(&head.nodes[node.get()]).map(|child| NodeIndex(child as u32))
     }
 
     pub fn edge_count(&self) -> usize {

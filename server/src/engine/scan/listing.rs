@@ -39,6 +39,8 @@ pub(crate) enum Medium {
     Store,
     IngestLog,
     Archive,
+    /// On a node that has met damage in this search. Only the asked node sets this.
+    Suspect,
 }
 
 /// What one segment holds within a search's range.

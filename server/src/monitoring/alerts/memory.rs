@@ -38,7 +38,6 @@ pub(super) struct RuleHistory {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Firing {
     pub since: UnixMillis,
-    /// When the last notice was queued, or the earliest time if the next one is due at once.
     announced_at: UnixMillis,
     /// The time of the earliest record that contributed to the alert.
     pub earliest: UnixMillis,
@@ -75,7 +74,7 @@ impl RuleHistory {
         let window_start = now.saturating_sub(condition.window());
         let earliest = tally.earliest().unwrap_or(window_start);
         let holds = condition.holds(self.last_hit, now) && (may_start || self.firing.is_some());
-        let mut notice = self.advance(rule, holds, earliest, now)?;
+        let mut notice = self.advance(rule, holds, earliest, rule.reminder_interval(), now)?;
         let is_silent = condition.is_silence() && notice.news != NoticeKind::Resolved;
         notice.matches = tally.matches();
         notice.samples = tally.samples(if is_silent { UnixMillis::MIN } else { window_start });
@@ -95,14 +94,14 @@ impl RuleHistory {
         let window = rule.settings.condition.window();
         let is_new = |breach: &Breach| !self.announced_groups.contains(&breach.identity());
         breaches.sort_by_key(|breach| !is_new(breach));
-        if let Some(firing) = &mut self.firing
-            && breaches.first().is_some_and(is_new)
+        let mut interval = rule.reminder_interval();
+        if breaches.first().is_some_and(is_new)
             && self.announced_groups.len() < MAX_ANNOUNCED_GROUPS
-            && now.since(firing.announced_at) >= window.min(NEW_GROUP_INTERVAL)
         {
-            firing.announced_at = UnixMillis::MIN;
+            interval = interval.min(window).min(NEW_GROUP_INTERVAL);
         }
-        let notice = self.advance(rule, !breaches.is_empty(), now.saturating_sub(window), now)?;
+        let notice =
+            self.advance(rule, !breaches.is_empty(), now.saturating_sub(window), interval, now)?;
         if notice.news == NoticeKind::Resolved {
             self.announced_groups.clear();
         }
@@ -119,6 +118,7 @@ impl RuleHistory {
         rule: &Rule,
         holds: bool,
         earliest: UnixMillis,
+        reminder_interval: Duration,
         now: UnixMillis,
     ) -> Option<Notice> {
         let (news, firing) = match (&mut self.firing, holds) {
@@ -130,8 +130,7 @@ impl RuleHistory {
             (Some(_), false) => (NoticeKind::Resolved, self.firing.take()?),
             (Some(firing), true) => {
                 firing.announced_at = firing.announced_at.min(now);
-                let is_due = firing.announced_at == UnixMillis::MIN
-                    || now.since(firing.announced_at) >= rule.reminder_interval();
+                let is_due = now.since(firing.announced_at) >= reminder_interval;
                 // Reminders do not pile up behind a webhook that is down.
                 if !is_due || !self.undelivered.is_empty() {
                     return None;

@@ -16,11 +16,12 @@ mod read_repair;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::future::try_join_all;
-use oklog_common::id::IdRange;
+use oklog_common::id::{IdRange, NodeId};
 use oklog_common::time::TimeSpan;
 
 pub(crate) use self::holder::Leases;
@@ -36,9 +37,10 @@ use super::subquery::{MatchQuestion, Question};
 use super::wire_hit::Projection;
 use crate::base::problem::Problem;
 use crate::engine::rpc::Ability;
-use crate::engine::scan::{Criteria, Direction, Fold, Folding, ScanReport, Step};
+use crate::engine::scan::{Criteria, Direction, Fold, Folding, Medium, ScanReport, Step};
+use crate::state::membership::Member;
 
-const MAX_ATTEMPTS: usize = 3;
+const MAX_ATTEMPTS: usize = 4;
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
 /// The state of a search's matches, and what was read for it.
@@ -96,12 +98,13 @@ impl Search {
         let can_fold = |fanout: &Fanout| {
             fanout.roster.peers().all(|peer| fanout.peers.releases.is_able(peer, Ability::Fields))
         };
+        let mut suspects = BTreeSet::new();
         for _ in 0..MAX_ATTEMPTS {
             let folded = match fanout {
                 _ if self.is_cancelled() || criteria.range.is_empty() => break,
                 None => self.fold_alone(criteria, empty, reporter),
                 Some(fanout) if can_fold(fanout) => {
-                    self.fold_all(fanout, criteria, empty, reporter)
+                    self.fold_all(fanout, criteria, empty, &mut suspects, reporter)
                 }
                 Some(_) => break,
             };
@@ -156,12 +159,14 @@ impl Search {
         Some(self.add_merged(criteria, folding, &merged_times, reporter))
     }
 
-    /// Makes one attempt at a fold of the whole cluster.
+    /// Makes one attempt at a fold of the whole cluster. A node that spoils it joins the `suspects`,
+    /// which get only the records that no other node has.
     fn fold_all<F: WireFold>(
         &self,
         fanout: &Fanout,
         criteria: &Arc<Criteria>,
         empty: &dyn Fn() -> F,
+        suspects: &mut BTreeSet<NodeId>,
         reporter: &mut Reporter<'_, F>,
     ) -> Option<Folded<F>> {
         let question =
@@ -170,7 +175,10 @@ impl Search {
             fanout.gather(Question::Matches(Box::new(question)));
         let (mut listings, mut leases) = (Vec::new(), Vec::new());
         for part in &mut parts {
-            let Listing { segments, lease } = self.listing_of(part, criteria, &mut report)?;
+            let Listing { mut segments, lease } = self.listing_of(part, criteria, &mut report)?;
+            if suspects.contains(&part.member(fanout).node()) {
+                segments.iter_mut().for_each(|segment| segment.medium = Medium::Suspect);
+            }
             listings.push(segments);
             leases.push(lease);
         }
@@ -198,9 +206,13 @@ impl Search {
         };
         fanout.runtime.block_on(try_join_all(holders.iter().map(assign))).ok()?;
 
-        run(&mut folding, reporter)?;
+        let mut check = |member: &Member, outcome: Option<()>| {
+            suspects.extend(outcome.is_none().then(|| member.node()));
+            outcome
+        };
+        check(fanout.roster.own(), run(&mut folding, reporter))?;
         for Holder { peer, .. } in holders {
-            self.add_state_of(peer, criteria, &mut folding, reporter)?;
+            check(peer.member, self.add_state_of(peer, criteria, &mut folding, reporter))?;
         }
         folding.report.add(report);
         Some(self.add_merged(criteria, folding, &merged_times, reporter))
@@ -285,7 +297,8 @@ impl Search {
 
 /// Scans this node's shares. Returns `None` if some of them could not be read.
 fn run<F: Fold>(folding: &mut Folding<'_, F>, reporter: &mut Reporter<'_, F>) -> Option<()> {
-    while folding.report.problems.is_empty() && folding.step() {
+    // The scan goes on past damage, so that the next attempt knows of every damaged segment.
+    while folding.step() {
         if reporter.is_due() {
             let (share, report) = (folding.progress(), folding.report.clone());
             reporter.report(share, folding.so_far(), &report);

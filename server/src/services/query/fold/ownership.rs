@@ -71,7 +71,7 @@ pub(super) fn divide(parts: &[Vec<SegmentListing>]) -> Ownership {
     let mut given = Given::default();
     let mut taken = Vec::from_iter(parts.iter().map(|segments| vec![Vec::new(); segments.len()]));
     let mut loads = vec![0_u128; parts.len()];
-    for medium in [Medium::Store, Medium::IngestLog, Medium::Archive] {
+    for medium in [Medium::Store, Medium::IngestLog, Medium::Archive, Medium::Suspect] {
         let mut queues = Vec::from_iter(parts.iter().map(|segments| {
             let mut indexes =
                 Vec::from_iter((0..segments.len()).filter(|&i| segments[i].medium == medium));
