@@ -151,7 +151,7 @@ fn patterns_and_shapes_mask_what_varies() {
 }
 
 /// Pieces of lines. Each `#` becomes a random value.
-const PIECES: [&str; 44] = [
+const PIECES: [&str; 45] = [
     "{",
     "}",
     "{\"",
@@ -196,6 +196,7 @@ const PIECES: [&str; 44] = [
     "\x1b[31m",
     " - - [#] \"GET /# HTTP/1.1\" 200 #",
     "; Jan # KB",
+    "\r",
 ];
 
 fn random_value(rng: &mut Rng, kind: u8) -> String {

@@ -32,6 +32,8 @@ pub(crate) trait FieldSink {
 /// digits and `.:,-`, and has a letter or a digit at each end.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Alphabet {
+    /// The value may hold a control code too, and so cannot be passed over.
+    has_control: bool,
     has_comma: bool,
     has_glog_letter: bool,
     may_hold_level: bool,
@@ -41,6 +43,7 @@ impl Alphabet {
     /// `has` tells which bytes may occur in the value.
     pub(crate) fn new(has: impl Fn(u8) -> bool) -> Self {
         Self {
+            has_control: (0..b' ').any(&has),
             has_comma: has(b','),
             has_glog_letter: b"IWEF".iter().any(|&letter| has(letter)),
             may_hold_level: b".:,-".iter().any(|&byte| has(byte)) && Level::can_be_spelt(&has),
@@ -187,6 +190,7 @@ impl Lexer {
             _ => {}
         }
         match self.mode {
+            _ if alphabet.has_control => sink.unsure(),
             Mode::Prose => {
                 let may_be_glog = self.lead == Lead::LineStart && alphabet.has_glog_letter;
                 if may_be_glog || alphabet.may_hold_level {

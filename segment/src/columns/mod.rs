@@ -16,8 +16,9 @@
 //!
 //! Fields and patterns are read from the wording alone where that is possible, so every value must
 //! keep to a rule: it is whole words of ASCII letters and digits, joined by single bytes of `.:,-`,
-//! and its first word has a digit. Within that rule, a writer may choose its values freely, and cut
-//! wording anywhere but inside a UTF-8 character. `docs/formats.md` has the byte layout.
+//! and its first word has a digit. Only a value with a control code may break the rule. Otherwise a
+//! writer may choose its values freely, and cut wording anywhere but inside a UTF-8 character.
+//! `docs/formats.md` has the byte layout.
 
 mod read;
 mod search;

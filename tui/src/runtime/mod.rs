@@ -177,9 +177,8 @@ impl Session {
     fn carry_out(&mut self, effect: Effect) -> io::Result<()> {
         match effect {
             Effect::Start(ticket, request) => {
-                let request = *request;
                 let work =
-                    requests::answer(self.client.clone(), ticket, request, self.sender.clone());
+                    requests::answer(self.client.clone(), ticket, *request, self.sender.clone());
                 self.tasks.insert(ticket.slot, AbortOnDropHandle::new(self.runtime.spawn(work)));
             }
             Effect::Cancel(slot) => _ = self.tasks.remove(&slot),

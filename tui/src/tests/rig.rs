@@ -101,8 +101,7 @@ impl Rig {
         for effect in self.app.take_effects() {
             match &effect {
                 Effect::Start(ticket, request) => {
-                    let request = *request;
-                    _ = self.open.insert(ticket.slot, (*ticket, request.clone()))
+                    _ = self.open.insert(ticket.slot, (*ticket, Request::clone(request)))
                 }
                 Effect::Cancel(slot) => _ = self.open.remove(slot),
                 _ => {}
