@@ -9,7 +9,7 @@ use oklog_common::file_format::FileError;
 use oklog_common::runs::Runs;
 
 use super::block_entry::BlockEntry;
-use super::columns::{ColumnBlock, Extents, Head, Paths};
+use super::columns::{ColumnBlock, Extents, Head, Tree};
 use super::description::Description;
 use super::footer::Footer;
 use super::packing::PackedText;
@@ -97,12 +97,12 @@ impl<'a> Block<'a> {
         Ok(self.shapes()?.select(positions, buffer))
     }
 
-    /// Returns the lines as paths through the block's tree. The block must have columns.
-    pub fn paths(&mut self) -> Result<Paths<'_>, FileError> {
+    /// Returns the block's tree. The block must have columns.
+    pub fn tree(&mut self) -> Result<Tree<'_>, FileError> {
         let records = self.entry.records;
         let has_long_records = self.head()?.lines() != records;
         let first_lines = has_long_records.then(|| self.first_lines()).transpose()?;
-        Ok(Paths::new(self.columns()?, records, first_lines))
+        Ok(Tree::new(self.columns()?, records, first_lines))
     }
 
     pub fn records(&self) -> u32 {

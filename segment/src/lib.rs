@@ -47,7 +47,7 @@ pub use self::arrival::{Arrival, ArrivalWindow};
 pub use self::batch_table::{BatchKey, BatchRow, BatchTable};
 pub use self::block::Block;
 pub use self::block_entry::BlockEntry;
-pub use self::columns::{ByteSet, Edge, Hop, NodeIndex, Paths, Verdict};
+pub use self::columns::{ByteSet, ColumnValues, Edge, NodeIndex, Tree, Verdict};
 pub use self::filter::BatchFilter;
 pub use self::footer::Footer;
 #[cfg(any(test, feature = "forge"))]

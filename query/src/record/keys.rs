@@ -30,7 +30,7 @@ const MESSAGE_KEYS: [&str; 6] = ["msg", "message", "@m", "@mt", "@message", "fie
 const EVENT_KEYS: [&str; 5] = ["event", "log", "body", "short_message", "textpayload"];
 
 /// What a key means to oklog itself.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) enum Role {
     Level,
     /// The key holds the message unless another has the role `Message`.
@@ -52,7 +52,7 @@ impl Role {
 }
 
 /// Where the value of one key goes.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Uses {
     pub any: Option<Slot>,
     pub text: Option<Slot>,

@@ -1,10 +1,12 @@
 //! Reads the fields that a search names from each record.
 //!
 //! There are two ways to a record's [`Row`], and they give the same values. `plain` reads the
-//! record's text. `tree` follows the record's line through a block of columns, and reads only the
+//! record's text. `tree` takes the record's line from a block of columns, and reads only the
 //! columns that hold a wanted field. Where `tree` cannot be sure, it leaves the record to `plain`.
 
 mod keys;
+mod lines;
+mod patterns;
 mod plain;
 mod plan;
 mod reader;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use oklog_common::source::Source;
 
 use super::keys::{Keys, Role, Uses, level_of};
+use super::lines::Lines;
 use super::plan::{FieldPlan, slot_among};
 use super::row::Row;
 use super::steps::Steps;
@@ -24,6 +25,7 @@ pub struct RecordReader {
     pub(super) message: Message,
     pub(super) lexer: Lexer,
     pub(super) steps: Steps,
+    pub(super) lines: Lines,
     pub(super) buffer: Vec<u8>,
     pub(super) pattern: Vec<u8>,
 }
@@ -54,17 +56,10 @@ impl Message {
     /// Takes a field as the message, unless a better one has been found.
     #[inline]
     pub(super) fn offer(&mut self, role: Role, syntax: Syntax, written: &[u8]) {
-        if role.takes_as_message(syntax, written) {
-            self.offer_decoded(role, |text| syntax.decode(written, text));
-        }
-    }
-
-    #[inline]
-    pub(super) fn offer_decoded(&mut self, role: Role, write: impl FnOnce(&mut Vec<u8>)) {
-        if self.role < Some(role) {
+        if self.role < Some(role) && role.takes_as_message(syntax, written) {
             self.role = Some(role);
             self.text.clear();
-            write(&mut self.text);
+            syntax.decode(written, &mut self.text);
         }
     }
 }
@@ -109,8 +104,8 @@ impl RecordReader {
         }
         keys.wants_level = !derived.levels.is_empty();
         (keys.wants_pattern, keys.lists_all) = (derived.pattern.is_some(), lists_all);
-        let (message, lexer, steps, buffer, pattern) = Default::default();
-        Self { plan, keys, row, derived, message, lexer, steps, buffer, pattern }
+        let (message, lexer, steps, lines, buffer, pattern) = Default::default();
+        Self { plan, keys, row, derived, message, lexer, steps, lines, buffer, pattern }
     }
 
     pub fn source_fields(&mut self, source: &Source) -> SourceFields {

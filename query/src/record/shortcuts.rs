@@ -1,6 +1,6 @@
 //! Finds the parts of a block's tree that add nothing to any row, so that lines can pass them by.
 
-use oklog_segment::{NodeIndex, Paths};
+use oklog_segment::{NodeIndex, Tree};
 
 use super::keys::Keys;
 use super::row::Row;
@@ -30,7 +30,7 @@ struct Survey {
 
 /// Returns the shortcut for each node. `sequels` tell what follows the wordings that lead to each.
 pub(super) fn shortcuts(
-    paths: &Paths<'_>,
+    tree: &Tree<'_>,
     sequels: &[Sequel],
     steps: &mut Steps,
     keys: &mut Keys,
@@ -39,19 +39,19 @@ pub(super) fn shortcuts(
     let mut surveys = vec![Survey::default(); sequels.len()];
     surveys[0].states.push(StateId::default());
     surveys[0].may_lack_message = keys.wants_pattern;
-    for node in paths.nodes() {
+    for node in tree.nodes() {
         let mut own = surveys[node.get()].clone();
-        own.has_unknown_states |= own.states.len() > MAX_STATES || steps.is_full();
+        own.has_unknown_states |= own.states.len() > MAX_STATES;
         own.has_actions = own.has_unknown_states;
-        for edge in paths.edges(node) {
-            let to = paths.target(edge);
+        for edge in tree.edges(node) {
+            let to = tree.target(edge);
             let mut end = Survey::default();
             let next = if to == NodeIndex::ROOT { &mut end } else { &mut surveys[to.get()] };
             next.has_unknown_states |= own.has_unknown_states;
             for &state in own.states.iter().filter(|_| !own.has_unknown_states) {
-                let step = steps.find(state, paths.wording(edge), sequels[to.get()], keys, row);
-                let step = &steps.all[step.0 as usize];
-                own.has_actions |= !step.actions.is_empty();
+                let step = steps.find(state, tree.wording(edge), sequels[to.get()], keys, row);
+                let step = steps.get(step);
+                own.has_actions |= !step.actions.is_empty() || step.open.is_some();
                 next.may_lack_message |= own.may_lack_message && !step.has_message();
                 if next.states.len() <= MAX_STATES && !next.states.contains(&step.next) {
                     next.states.push(step.next);
@@ -64,10 +64,10 @@ pub(super) fn shortcuts(
     }
 
     // A node comes after its parent, so going backwards meets each node after its children.
-    let mut all = Vec::from_iter(paths.nodes().map(|to| Shortcut { to, state: None }));
-    for node in paths.nodes().skip(1).rev() {
+    let mut all = Vec::from_iter(tree.nodes().map(|to| Shortcut { to, state: None }));
+    for node in tree.nodes().skip(1).rev() {
         let children =
-            || paths.edges(node).map(|edge| paths.target(edge)).filter(|&to| to != NodeIndex::ROOT);
+            || tree.edges(node).map(|edge| tree.target(edge)).filter(|&to| to != NodeIndex::ROOT);
         let is_below_pattern = children().any(|child| surveys[child.get()].is_in_line_pattern);
         surveys[node.get()].is_in_line_pattern |= is_below_pattern;
         if surveys[node.get()].has_actions || surveys[node.get()].is_in_line_pattern {
@@ -75,7 +75,7 @@ pub(super) fn shortcuts(
         }
         if children().all(|child| all[child.get()].to == NodeIndex::ROOT) {
             all[node.get()] = Shortcut { to: NodeIndex::ROOT, state: Some(StateId::default()) };
-        } else if let Some(child) = paths.sole_child(node)
+        } else if let Some(child) = tree.sole_child(node)
             && let [state] = surveys[child.get()].states[..]
         {
             let Shortcut { to, state: further } = all[child.get()];

@@ -288,7 +288,7 @@ fn check_tree(lines: &[impl AsRef<[u8]>], asked: &[FieldName], lists_all: bool) 
                 sure += 1;
             }
         };
-        by_tree.read_tree(&mut block.paths().unwrap(), source_of, check).unwrap();
+        by_tree.read_tree(&mut block.tree().unwrap(), source_of, check).unwrap();
     }
     sure
 }

@@ -4,7 +4,7 @@
 //! escape. The filters rely on that to skip blocks whose text lacks a value.
 
 /// How a value is written.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Syntax {
     /// Between quotes, with escapes.
     Quoted,
@@ -20,6 +20,16 @@ pub(crate) fn is_plain(byte: u8) -> bool {
 }
 
 impl Syntax {
+    /// Whether `written` surely stands for itself.
+    #[inline]
+    pub(crate) fn is_literal(self, written: &[u8]) -> bool {
+        match self {
+            Self::Quoted => !written.contains(&b'\\'),
+            Self::Bare => written.last().is_none_or(u8::is_ascii_alphanumeric),
+            Self::Verbatim => true,
+        }
+    }
+
     /// Appends the value that `written` stands for.
     #[inline]
     pub(crate) fn decode(self, written: &[u8], out: &mut Vec<u8>) {

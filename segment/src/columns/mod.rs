@@ -26,7 +26,7 @@ mod search;
 mod tests;
 mod write;
 
-pub use self::read::{ByteSet, Edge, Hop, NodeIndex, Paths};
+pub use self::read::{ByteSet, ColumnValues, Edge, NodeIndex, Tree};
 pub(crate) use self::read::{ColumnBlock, Extents, Head};
 pub use self::search::Verdict;
 pub(crate) use self::search::{Fragment, Plan};

@@ -2,11 +2,11 @@
 
 mod extents;
 mod head;
-mod paths;
 mod rebuild;
 mod stream_table;
 mod streams;
 mod strings;
+mod tree;
 mod values;
 
 use oklog_common::codec::Malformed;
@@ -15,9 +15,9 @@ use oklog_common::file_format::FileError;
 pub(crate) use self::extents::Extents;
 pub(crate) use self::head::Head;
 pub(super) use self::head::{Column, ColumnKind, Node, ROOT};
-pub use self::paths::{ByteSet, Edge, Hop, NodeIndex, Paths};
 use self::streams::Streams;
 pub(super) use self::strings::Strings;
+pub use self::tree::{ByteSet, ColumnValues, Edge, NodeIndex, Tree};
 use self::values::RenderBuffers;
 
 /// Short strings are copied with this fixed length, which is faster than with their own.

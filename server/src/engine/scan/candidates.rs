@@ -103,7 +103,7 @@ impl<'a> Candidates<'a> {
             return Ok(());
         }
         let source_of = |position: u32| sources[wanted[position as usize]?.source.get()].as_ref();
-        reader.read_tree(&mut block.paths()?, source_of, |position, outcome| {
+        reader.read_tree(&mut block.tree()?, source_of, |position, outcome| {
             verdicts[position as usize] = match (outcome, wanted[position as usize]) {
                 (TreeOutcome::Passes(row), Some(record)) => passed(record, row),
                 (TreeOutcome::Fails, _) => Verdict::Miss,
