@@ -198,6 +198,9 @@ fn suggest(typed: &str, names: BTreeSet<String>, otherwise: &str) -> String {
     let similarity = |name: &str| {
         let name = name.to_lowercase();
         let last_part = name.rsplit(['.', '/']).next().unwrap_or_default();
+        if typed.len() >= 3 && strsim::osa_distance(&typed, &name) == 1 {
+            return 0.95;
+        }
         strsim::jaro_winkler(&typed, &name).max(0.95 * strsim::jaro_winkler(&typed, last_part))
     };
     let mut ranked = Vec::from_iter(names.iter().map(|name| (similarity(name), name.as_str())));

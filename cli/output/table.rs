@@ -5,8 +5,8 @@ use std::io::{self, IsTerminal, Write};
 use oklog_common::visible::Visible;
 use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
 
-/// On a terminal, the last column is cut to fit, but to no fewer cells than this.
-const MIN_LAST_CELLS: usize = 30;
+/// On a terminal, the widest columns of text are cut to fit, but to no fewer cells than this.
+const MIN_CELLS: usize = 20;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Align {
@@ -54,7 +54,7 @@ impl Table {
         self.lines.len() == 1
     }
 
-    /// Writes the table. On a terminal, the last column is cut at the edge.
+    /// Writes the table. On a terminal, it is cut to fit.
     pub(crate) fn write(&self, out: &mut impl Write) -> io::Result<()> {
         let size = rustix::termios::tcgetwinsize(io::stdout()).ok();
         self.write_within(size.map(|size| size.ws_col.into()).filter(|&cells| cells > 0), out)
@@ -63,19 +63,26 @@ impl Table {
     fn write_within(&self, cells: Option<usize>, out: &mut impl Write) -> io::Result<()> {
         let width_of =
             |column: usize| self.lines.iter().map(|line| line.cells[column].width()).max();
-        let widths =
+        let mut widths =
             Vec::from_iter((0..self.aligns.len()).map(|column| width_of(column).unwrap_or(0)));
-        let before_last: usize = widths.iter().rev().skip(1).map(|width| width + 2).sum();
-        let room = cells.map_or(usize::MAX, |cells| cells.max(before_last + MIN_LAST_CELLS));
+        let total = widths.iter().map(|width| width + 2).sum::<usize>().saturating_sub(2);
+        for _ in cells.unwrap_or(total)..total {
+            let texts =
+                widths.iter_mut().zip(&self.aligns).filter(|(_, align)| **align == Align::Left);
+            let widest = texts.map(|(width, _)| width).filter(|width| **width > MIN_CELLS).max();
+            let Some(widest) = widest else { break };
+            *widest -= 1;
+        }
         let dims = io::stdout().is_terminal() && super::wants_colour();
         for line in &self.lines {
             // The formatter's own padding would count characters, not terminal cells.
-            let pad = |((cell, width), align): ((&String, &usize), &Align)| match align {
-                Align::Left => cell.clone() + &" ".repeat(width - cell.width()),
-                Align::Right => " ".repeat(width - cell.width()) + cell,
+            let pad = |((cell, &width), align): ((&String, &usize), &Align)| {
+                let cell = cut(cell, width);
+                let padding = " ".repeat(width.saturating_sub(cell.width()));
+                if *align == Align::Left { cell + &padding } else { padding + &cell }
             };
             let padded = Vec::from_iter(line.cells.iter().zip(&widths).zip(&self.aligns).map(pad));
-            let text = cut(padded.join("  ").trim_end(), room);
+            let text = cut(padded.join("  ").trim_end(), cells.unwrap_or(usize::MAX));
             if line.is_note && dims {
                 writeln!(out, "\x1b[2m{text}\x1b[0m")?;
             } else {

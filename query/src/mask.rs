@@ -18,6 +18,9 @@ const UNITS: [&str; 16] = [
     "AM", "PM",
 ];
 
+/// The top-level domains that are longer than two letters.
+const DOMAINS: [&str; 9] = ["com", "net", "org", "edu", "gov", "dev", "lan", "local", "internal"];
+
 fn is_delimiter(byte: u8) -> bool {
     byte <= b' '
         || matches!(byte, b'(' | b')' | b'[' | b']' | b'{' | b'}' | b'<' | b'>')
@@ -148,10 +151,13 @@ fn is_variable(word: &[u8], before: &[u8]) -> bool {
         3 if DATE_WORDS.chunks(3).any(|known| known == word) => true,
         ..=4 => before.ends_with(b"<_> ") && UNITS.iter().any(|unit| unit.as_bytes() == word),
         len => {
-            let parts = word.split(|byte| matches!(byte, b'.' | b'@'));
+            let mut parts = word.split(|byte| matches!(byte, b'.' | b'@'));
+            let is_domain =
+                |part: &[u8]| part.len() == 2 || DOMAINS.iter().any(|own| own.as_bytes() == part);
+            // A host ends in its domain, and a Java package starts with it.
+            let has_domain = parts.next_back().is_some_and(is_domain) || word.starts_with(b"com.");
             (len >= 8 && is_hex(word))
-                || (parts.filter(|part| !part.is_empty()).count() >= 3
-                    && word.iter().all(is_host_byte))
+                || (has_domain && parts.count() >= 2 && word.iter().all(is_host_byte))
         }
     }
 }

@@ -72,6 +72,9 @@ fn describe_episode(rule: &AlertRule, episode: AlertEpisode, zone: &TimeZone) ->
     });
     let peak = match rule.condition {
         AlertCondition::Silence(_) => String::new(),
+        _ if rule.groups.is_some() => {
+            format!("  up to {} matches in a group", episode.peak_matches)
+        }
         _ => format!("  peak {}", episode.peak_matches),
     };
     format!("{}  fired {}  {end}{peak}", rule.name, moment(episode.fired, zone))

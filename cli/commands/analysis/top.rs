@@ -34,7 +34,7 @@ Examples:
 Exit status: 0 also with no match, 1 failure, 2 usage, 3 partial answer.")]
 pub(crate) struct TopArgs {
     /// The fields to group by. Without any, all matches are one group
-    #[arg(value_name = "FIELD")]
+    #[arg(value_name = "FIELD", value_delimiter = ',')]
     by: Vec<FieldName>,
     /// Compute this for each group: sum, avg, min, max, distinct, or a percentile such as p99, of a
     /// field, as in 'p99(took)' (repeatable)

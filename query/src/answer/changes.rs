@@ -14,6 +14,7 @@ use std::time::Duration;
 
 use oklog_common::api::Summary;
 use oklog_common::time::{TimeSpan, UnixMillis};
+use oklog_common::time_text::format_duration;
 
 use super::patterns::{by_pattern, joined};
 use super::surprise::{Pair, Surprise};
@@ -114,6 +115,11 @@ impl Comparison {
         self.pair(|period| period.span.to.since(period.span.from).as_millis() as u64 + 1)
     }
 
+    /// Whether the baseline is too short to show that a rare pattern is new.
+    fn has_short_baseline(&self) -> bool {
+        self.times().range > 4.0 * self.times().baseline
+    }
+
     fn rank(&mut self) {
         let (mut changed, mut rare) = self.pattern_changes();
         sort(&mut changed);
@@ -140,7 +146,7 @@ impl Comparison {
         let volume = Surprise::given(totals, self.times());
         rows.extend(volume.is_significant(1).then(|| row(totals, volume)));
         rare.sort_by_key(|row| std::cmp::Reverse(row.count));
-        rows.extend(rare.into_iter().take(MAX_RARE));
+        rows.extend(rare.into_iter().take(if self.has_short_baseline() { 0 } else { MAX_RARE }));
         self.rows = rows;
     }
 
@@ -271,6 +277,7 @@ impl Comparison {
     }
 
     pub fn into_rows(self, limit: usize, search: Summary) -> Rows<ChangeRow> {
+        let has_short_baseline = self.has_short_baseline();
         let Self { range, baseline, rows, .. } = self;
         let mut answer = Rows::first_of(rows, limit, search, std::convert::identity);
         let summary = &mut answer.summary;
@@ -280,6 +287,12 @@ impl Comparison {
             let notice = "the baseline has no matching record, so there is nothing to compare \
                           with; choose another with --baseline FROM..TO";
             summary.search.notices.push(notice.to_owned());
+        } else if has_short_baseline {
+            let length = Duration::from_secs(baseline.span.to.since(baseline.span.from).as_secs());
+            summary.search.notices.push(format!(
+                "the baseline covers only {}, so only large changes show",
+                format_duration(length)
+            ));
         }
         answer
     }

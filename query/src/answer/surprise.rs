@@ -27,6 +27,15 @@ impl Pair {
     }
 }
 
+/// Measures how far `counts` are from the proportion of `exposures`.
+fn g_statistic(counts: Pair, exposures: Pair) -> f64 {
+    let term = |count: f64, exposure: f64| {
+        let expected = counts.total() * exposure / exposures.total();
+        if count > 0.0 { 2.0 * count * (count / expected).ln() } else { 0.0 }
+    };
+    term(counts.range, exposures.range) + term(counts.baseline, exposures.baseline)
+}
+
 /// How a count compares with what is expected of it.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Surprise {
@@ -39,13 +48,9 @@ pub(super) struct Surprise {
 impl Surprise {
     /// Compares `counts` with counts in the proportion of `exposures`.
     pub(super) fn given(counts: Pair, exposures: Pair) -> Self {
-        let term = |count: f64, exposure: f64| {
-            let expected = counts.total() * exposure / exposures.total();
-            if count > 0.0 { 2.0 * count * (count / expected).ln() } else { 0.0 }
-        };
         let expected = counts.baseline * exposures.range / exposures.baseline;
         let matters = counts.range >= MIN_RATIO * expected || MIN_RATIO * counts.range <= expected;
-        let score = term(counts.range, exposures.range) + term(counts.baseline, exposures.baseline);
+        let score = g_statistic(counts, exposures);
         let score = if matters && score.is_finite() { score } else { 0.0 };
         Self { expected, score, is_increase: counts.range > expected }
     }
@@ -57,13 +62,14 @@ impl Surprise {
         if others.range < 1.0 || others.baseline < 1.0 {
             return by_time;
         }
-        // Few other records say little about the volume, so time weighs in as much as 20 would.
-        let weight = 20.0 / times.total();
-        let range = others.range + weight * times.range;
-        let by_volume = Self::given(
-            counts,
-            Pair { range, baseline: others.baseline + weight * times.baseline },
-        );
+        // The test is of the whole table of two by two counts, since few others prove little.
+        let totals = Pair {
+            range: counts.range + others.range,
+            baseline: counts.baseline + others.baseline,
+        };
+        let mut by_volume = Self::given(counts, others);
+        by_volume.score =
+            by_volume.score.min(g_statistic(counts, totals) + g_statistic(others, totals));
         match by_time.score <= by_volume.score {
             _ if by_time.is_increase != by_volume.is_increase => Self { score: 0.0, ..by_time },
             true => by_time,

@@ -140,15 +140,17 @@ fn generalise(templates: &mut Vec<Words<'_>>) -> bool {
     is_changed.contains(&true)
 }
 
-/// Whether the words that stand at `place` in otherwise equal templates are values. Verbs, levels
-/// and methods are not, since each of them tells of another event.
+/// Whether the words that stand at `place` in otherwise equal templates are values. Verbs, levels,
+/// methods and statuses are not, since each of them tells of another event.
 fn is_variable(template: &Words<'_>, place: usize, variants: &[Option<&str>]) -> bool {
     let is_fixed = |word: &&str| word.contains(char::is_alphabetic);
     let others = template.iter().enumerate().filter(|&(other, _)| other != place);
     let fixed_words = others.filter_map(|(_, word)| word.filter(is_fixed)).count();
     let is_event = |word: &str| {
         let word = word.trim_matches(|character: char| !character.is_alphanumeric());
-        word.ends_with("ed") || word.ends_with("ing") || word.starts_with(char::is_uppercase)
+        word.ends_with("ed")
+            || word.ends_with("ing")
+            || word.starts_with(|first: char| first.is_uppercase() || first.is_ascii_digit())
     };
     let is_masked = |word: &Option<&str>| word.is_none_or(|word| !is_fixed(&word));
     let values = variants.iter().filter(|word| !word.is_some_and(is_event)).count();

@@ -7,6 +7,8 @@ use oklog_common::api::Summary;
 use crate::aggregate::{Grouping, Groups};
 use crate::api::{Figure, GroupRow, Rows};
 use crate::calc::Calc;
+use crate::level::Level;
+use crate::name::FieldName;
 use crate::number::Number;
 
 /// What groups are sorted by.
@@ -52,6 +54,9 @@ pub fn group_rows(groups: &Groups, order: &Order, limit: usize, search: Summary)
         let rank = match &order.key {
             SortKey::Count => Some(-(group.count() as f64)),
             SortKey::Calc(calc) => groups.figure(group, calc).map(|figure| -Figure::get(figure)),
+            SortKey::Field(position) if by[*position] == FieldName::Level => {
+                values[*position].and_then(Level::of_word).map(|level| f64::from(level as u8))
+            }
             SortKey::Field(position) => values[*position].and_then(Number::parse).map(|n| n.value),
         };
         (rank, values, group)

@@ -69,6 +69,14 @@ pub(super) fn is_name_character(character: char) -> bool {
     character.is_alphanumeric() || "_.@-/$".contains(character)
 }
 
+/// Whether the text is digits and then letters, as a number with a mistyped unit is.
+fn looks_like_number(text: &str) -> bool {
+    let unit = text.trim_start_matches(|next: char| next.is_ascii_digit() || ".,_".contains(next));
+    unit != text
+        && text.matches('.').count() <= 1
+        && unit.chars().all(|next| next.is_alphabetic() || next == '%')
+}
+
 pub(super) fn is_keyword(word: &str) -> bool {
     ["and", "or", "not"].iter().any(|keyword| word.eq_ignore_ascii_case(keyword))
 }
@@ -256,16 +264,21 @@ impl<'a> Parser<'a, '_> {
             "=" | "!=" if value.quote.is_some() && *name != FieldName::Level => {
                 Test::Equals(Literal::Text(value.bytes()))
             }
-            "=" | "!=" => Test::Equals(self.literal(name, &value)?),
-            "<" => Test::Order(&[Less], self.literal(name, &value)?),
-            "<=" => Test::Order(&[Less, Equal], self.literal(name, &value)?),
-            ">" => Test::Order(&[Greater], self.literal(name, &value)?),
-            _ => Test::Order(&[Greater, Equal], self.literal(name, &value)?),
+            "=" | "!=" => Test::Equals(self.literal(name, &value, false)?),
+            "<" => Test::Order(&[Less], self.literal(name, &value, true)?),
+            "<=" => Test::Order(&[Less, Equal], self.literal(name, &value, true)?),
+            ">" => Test::Order(&[Greater], self.literal(name, &value, true)?),
+            _ => Test::Order(&[Greater, Equal], self.literal(name, &value, true)?),
         };
         Ok(if operator.starts_with('!') { Test::Not(test.into()) } else { test })
     }
 
-    fn literal(&self, name: &FieldName, value: &Value<'_>) -> Result<Literal, BadExpression> {
+    fn literal(
+        &self,
+        name: &FieldName,
+        value: &Value<'_>,
+        is_order: bool,
+    ) -> Result<Literal, BadExpression> {
         if *name == FieldName::Level {
             let level = value.text.parse().map_err(|problem| self.error_at(value.start, problem));
             return level.map(Literal::Level);
@@ -275,6 +288,11 @@ impl<'a> Parser<'a, '_> {
                 written,
                 bare: written.in_unit_of(name.key().unwrap_or_default()),
             },
+            None if is_order && value.quote.is_none() && looks_like_number(value.text) => {
+                let problem = "this is not a number; write one such as 500, 1.5s, 250ms, 2MB or \
+                               10KiB, or put it in quotes to compare text";
+                return Err(self.error_at(value.start, problem));
+            }
             None => Literal::Text(value.bytes()),
         })
     }

@@ -95,6 +95,8 @@ fn a_mistake_has_a_caret_under_its_place() {
         ("a=1)", 3, "closes nothing"),
         ("名=\"x", 3, "never closed"),
         ("a~\"(\"", 2, "bad regex"),
+        ("size>1000K", 5, "not a number"),
+        ("took<1,5s", 5, "not a number"),
         ("level>=loud", 7, "not a level"),
         ("", 0, "expected a field"),
         (&deep, 61, "nested"),

@@ -3,18 +3,19 @@
 //! The lines at one node nearly always do the same thing, and none waits for another. That is much
 //! faster than following each line to its end.
 
+use foldhash::HashMap;
 use oklog_common::codec::Malformed;
 use oklog_common::file_format::FileError;
 use oklog_segment::{ColumnValues, Edge, NodeIndex, Tree};
 
 use super::keys::{Keys, Role, Uses, level_of};
-use super::patterns::StepId;
+use super::patterns::{KnownPatterns, StepId};
 use super::row::{Buffer, Row, Span};
 use super::shortcuts::{Shortcut, shortcuts};
 use super::steps::{Action, Closing, Sequel, StateId, Steps};
 use crate::condition::Slot;
 use crate::level::Level;
-use crate::text::Alphabet;
+use crate::text::{Alphabet, Syntax};
 
 const MISCOUNTED: Malformed = Malformed("a block's columns do not agree on its lines");
 /// A value is copied each time that it grows, so a longer one is left to be read from its text.
@@ -46,6 +47,8 @@ pub(super) struct Taken {
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Line {
     state: StateId,
+    /// The value at the line's node is part of a wanted value.
+    reads_value: bool,
     /// The line must be read from its text.
     pub is_unsure: bool,
     /// A value may hold a level word that comes before `level_word`.
@@ -115,69 +118,88 @@ impl Lines {
         self.taken.clear();
         lexicon.row.buffer(Buffer::Block).clear();
 
-        let mut arrivals = vec![Vec::new(); self.sequels.len()];
-        arrivals[0]
-            .extend((0..self.all.len() as u32).map(|line| Arrival { line, reads_value: false }));
+        let mut arrivals = vec![Arrivals::default(); self.sequels.len()];
+        arrivals[0].lines.extend(0..self.all.len() as u32);
         let (mut choices, mut column) = (Vec::new(), ColumnValues::default());
         for node in tree.nodes() {
             if self.shortcuts[node.get()].to != node {
                 continue;
             }
-            let own = std::mem::take(&mut arrivals[node.get()]);
-            if own.len() != tree.lines_at(node) {
+            let Arrivals { lines, reads_values, states } =
+                std::mem::take(&mut arrivals[node.get()]);
+            if lines.len() != tree.lines_at(node) {
                 return Err(MISCOUNTED.into());
             }
-            if own.iter().any(|arrival| arrival.reads_value) {
+            if reads_values {
                 tree.read_values(node, &mut column)?;
-                self.add_values(&own, &column, lexicon.row);
+                self.add_values(&lines, &column, lexicon.row);
+            }
+            let edges = Vec::from_iter(tree.edges(node));
+            if let ([edge], 0 | 1) = (&edges[..], states.len()) {
+                let only =
+                    self.move_of(tree, *edge, states.first().copied().unwrap_or_default(), lexicon);
+                self.act(&only, &lines, lexicon);
+                arrivals[only.to.get()].note(&only).lines = lines;
+                continue;
             }
             tree.read_choices(node, &mut choices)?;
-            self.leave(tree, node, &own, &choices, &mut arrivals, lexicon);
+            for (taken, own) in self.divide(tree, &edges, &lines, &choices, lexicon) {
+                self.act(&taken, &own, lexicon);
+                arrivals[taken.to.get()].note(&taken);
+            }
+            let targets = Vec::from_iter(
+                edges.iter().map(|&edge| self.shortcuts[tree.target(edge).get()].to),
+            );
+            if targets.iter().all(|&to| to == targets[0]) {
+                arrivals[targets[0].get()].lines = lines;
+            } else {
+                for (line, &choice) in lines.into_iter().zip(&choices) {
+                    arrivals[targets[choice as usize].get()].lines.push(line);
+                }
+            }
         }
         Ok(())
     }
 
     /// Adds a node's values to the open values of its lines.
-    fn add_values(&mut self, arrivals: &[Arrival], column: &ColumnValues, row: &mut Row) {
+    fn add_values(&mut self, lines: &[u32], column: &ColumnValues, row: &mut Row) {
         let all = row.store(Buffer::Block, column.text());
-        for (rank, arrival) in arrivals.iter().enumerate().filter(|(_, own)| own.reads_value) {
-            let line = &mut self.all[arrival.line as usize];
-            line.written =
-                join(line.written, all.part(column.range_of(rank)), row, &mut line.is_unsure);
-        }
-    }
-
-    /// Moves a node's lines along their edges.
-    fn leave(
-        &mut self,
-        tree: &Tree<'_>,
-        node: NodeIndex,
-        own: &[Arrival],
-        choices: &[u64],
-        arrivals: &mut [Vec<Arrival>],
-        lexicon: &mut Lexicon<'_>,
-    ) {
-        let edges = Vec::from_iter(tree.edges(node));
-        let mut moves: Vec<Option<Move>> = vec![None; edges.len()];
-        for &edge in &edges {
-            let to = self.shortcuts[tree.target(edge).get()].to;
-            arrivals[to.get()].reserve(if to == NodeIndex::ROOT { 0 } else { tree.lines_at(to) });
-        }
-        for (&Arrival { line: index, .. }, &choice) in own.iter().zip(choices) {
-            let state = self.all[index as usize].state;
-            let known = match &mut moves[choice as usize] {
-                Some(known) if known.from == state => known,
-                other => other.insert(self.move_of(tree, edges[choice as usize], state, lexicon)),
-            };
-            self.act(index as usize, known, lexicon);
-            if known.to != NodeIndex::ROOT {
-                arrivals[known.to.get()]
-                    .push(Arrival { line: index, reads_value: known.reads_value });
+        for (rank, &index) in lines.iter().enumerate() {
+            let line = &mut self.all[index as usize];
+            if line.reads_value {
+                line.written =
+                    join(line.written, all.part(column.range_of(rank)), row, &mut line.is_unsure);
             }
         }
     }
 
-    #[cold]
+    /// Divides a node's lines by their state and their edge.
+    fn divide(
+        &self,
+        tree: &Tree<'_>,
+        edges: &[Edge],
+        lines: &[u32],
+        choices: &[u64],
+        lexicon: &mut Lexicon<'_>,
+    ) -> Vec<(Move, Vec<u32>)> {
+        let mut parts: Vec<(Move, Vec<u32>)> = Vec::new();
+        // The part that each edge's previous line was put in.
+        let mut latest = vec![usize::MAX; edges.len()];
+        let mut positions = HashMap::default();
+        for (&line, &choice) in lines.iter().zip(choices) {
+            let (state, position) = (self.all[line as usize].state, &mut latest[choice as usize]);
+            if parts.get(*position).is_none_or(|(known, _)| known.from != state) {
+                *position = *positions.entry((choice, state)).or_insert_with(|| {
+                    let own = Vec::with_capacity(2 * lines.len() / (edges.len() + parts.len()));
+                    parts.push((self.move_of(tree, edges[choice as usize], state, lexicon), own));
+                    parts.len() - 1
+                });
+            }
+            parts[*position].1.push(line);
+        }
+        parts
+    }
+
     fn move_of(
         &self,
         tree: &Tree<'_>,
@@ -203,50 +225,50 @@ impl Lines {
         }
     }
 
-    #[inline]
-    fn act(&mut self, index: usize, known: &Move, Lexicon { steps, keys, row }: &mut Lexicon<'_>) {
-        let (line, found) = (&mut self.all[index], &mut self.found);
-        line.state = known.next;
-        if keys.wants_pattern && line.message_role.is_none() {
-            self.taken.push(Taken {
-                step: known.step,
-                edge: known.edge,
-                previous: line.last_taken,
-            });
-            line.last_taken = Link(self.taken.len() as u32);
-        }
-        for action in &steps.all[known.step.get()].actions {
-            match *action {
-                Action::Set(slot, value) => line.add(slot, value, found),
-                Action::Message(role, pattern) => line.offer(role, pattern),
-                Action::LevelField(level) => _ = line.level_field.get_or_insert(level),
-                Action::LevelWord(level) => _ = line.level_word.get_or_insert(level),
-                Action::Unlisted => line.has_unlisted = true,
-                Action::Open(start) => (line.written, line.outline) = (start, start),
-                Action::Extend { text, is_message } => line.extend(text, is_message, row),
-                Action::Close(ref closing) => {
-                    let Closing { ref slots, syntax, role } = **closing;
-                    let value = row.decoded(line.written, syntax);
-                    slots.iter().for_each(|&slot| line.add(slot, value, found));
-                    match role {
-                        Some(Role::Level) => {
-                            line.level_field = line
-                                .level_field
-                                .or_else(|| level_of(syntax, row.text(line.written)));
-                        }
-                        Some(role) if role.takes_as_message(syntax, row.text(line.outline)) => {
-                            let message = row.decoded(line.outline, syntax);
-                            line.offer(role, steps.patterns.of_message(message, row));
-                        }
-                        _ => {}
-                    }
+    /// Makes the same move with each of `lines`.
+    fn act(&mut self, taken: &Move, lines: &[u32], Lexicon { steps, keys, row }: &mut Lexicon<'_>) {
+        let (mut each, found) = (Each { all: &mut self.all, lines }, &mut self.found);
+        each.apply(|line| (line.state, line.reads_value) = (taken.next, taken.reads_value));
+        if keys.wants_pattern {
+            each.apply(|line| {
+                if line.message_role.is_none() {
+                    self.taken.push(Taken {
+                        step: taken.step,
+                        edge: taken.edge,
+                        previous: line.last_taken,
+                    });
+                    line.last_taken = Link(self.taken.len() as u32);
                 }
-                Action::Unsure => line.is_unsure = true,
-                Action::UnsureOfLevel => line.is_unsure_of_level |= line.level_word.is_none(),
+            });
+        }
+        for action in &steps.all[taken.step.get()].actions {
+            match *action {
+                Action::Set(slot, value) => each.apply(|line| line.add(slot, value, found)),
+                Action::Message(role, pattern) => each.apply(|line| line.offer(role, pattern)),
+                Action::LevelField(level) => {
+                    each.apply(|line| _ = line.level_field.get_or_insert(level))
+                }
+                Action::LevelWord(level) => {
+                    each.apply(|line| _ = line.level_word.get_or_insert(level))
+                }
+                Action::Unlisted => each.apply(|line| line.has_unlisted = true),
+                Action::Open(start) => {
+                    each.apply(|line| (line.written, line.outline) = (start, start))
+                }
+                Action::Extend { text, is_message } => {
+                    each.apply(|line| line.extend(text, is_message, row))
+                }
+                Action::Close(ref closing) => each.close(closing, found, &mut steps.patterns, row),
+                Action::Unsure => each.apply(|line| line.is_unsure = true),
+                Action::UnsureOfLevel => {
+                    each.apply(|line| line.is_unsure_of_level |= line.level_word.is_none())
+                }
             }
         }
-        if known.extends_message {
-            line.outline = join(line.outline, Span::ANY_VALUE, row, &mut line.is_unsure);
+        if taken.extends_message {
+            each.apply(|line| {
+                line.outline = join(line.outline, Span::ANY_VALUE, row, &mut line.is_unsure)
+            });
         }
     }
 
@@ -267,11 +289,63 @@ impl Lines {
     }
 }
 
-/// A line that has reached a node.
-#[derive(Clone, Copy, Debug)]
-struct Arrival {
-    line: u32,
-    reads_value: bool,
+/// The lines that have reached a node, in order.
+#[derive(Clone, Debug, Default)]
+struct Arrivals {
+    lines: Vec<u32>,
+    reads_values: bool,
+    /// The state that the lines are in, or two of their states.
+    states: Vec<StateId>,
+}
+
+impl Arrivals {
+    fn note(&mut self, taken: &Move) -> &mut Self {
+        self.reads_values |= taken.reads_value;
+        if self.states.len() < 2 && !self.states.contains(&taken.next) {
+            self.states.push(taken.next);
+        }
+        self
+    }
+}
+
+/// Some of a block's lines.
+struct Each<'a> {
+    all: &'a mut [Line],
+    lines: &'a [u32],
+}
+
+impl Each<'_> {
+    #[inline]
+    fn apply(&mut self, mut change: impl FnMut(&mut Line)) {
+        self.lines.iter().for_each(|&index| change(&mut self.all[index as usize]));
+    }
+
+    fn close(
+        &mut self,
+        closing: &Closing,
+        found: &mut Vec<Found>,
+        patterns: &mut KnownPatterns,
+        row: &mut Row,
+    ) {
+        let Closing { ref slots, syntax, role } = *closing;
+        match role {
+            Some(Role::Level) => self.apply(|line| {
+                line.level_field =
+                    line.level_field.or_else(|| level_of(syntax, row.text(line.written)));
+            }),
+            Some(role) => self.apply(|line| {
+                if role.takes_as_message(syntax, row.text(line.outline)) {
+                    let message = row.decoded(line.outline, syntax);
+                    line.offer(role, patterns.of_message(message, row));
+                }
+            }),
+            None => {}
+        }
+        if !slots.is_empty() && syntax != Syntax::Verbatim {
+            self.apply(|line| line.written = row.decoded(line.written, syntax));
+        }
+        slots.iter().for_each(|&slot| self.apply(|line| line.add(slot, line.written, found)));
+    }
 }
 
 impl Line {

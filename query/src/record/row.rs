@@ -164,6 +164,11 @@ impl Row {
         if syntax.is_literal(self.text(written)) {
             return written;
         }
+        self.decoded_copy(written, syntax)
+    }
+
+    #[cold]
+    fn decoded_copy(&mut self, written: Span, syntax: Syntax) -> Span {
         let written = self.text(written).to_vec();
         self.write(Buffer::Block, |bytes| syntax.decode(&written, bytes))
     }
