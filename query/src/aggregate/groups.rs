@@ -6,7 +6,7 @@
 //! never lost, and one that was there from the start has exact figures.
 
 use std::collections::BTreeMap;
-use std::collections::hash_map::Entry;
+use std::mem::take;
 use std::num::NonZeroU64;
 use std::sync::Arc;
 
@@ -18,17 +18,16 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::decode_count;
+use super::group::{Group, Interval};
 use super::totals::{Measure, Readings, Totals};
 use crate::api::{CalcReport, Example, Figure, Figures, Point};
 use crate::calc::Calc;
 use crate::name::FieldName;
-use crate::record::Row;
+use crate::record::{ConstantId, Row};
 
 /// A longer value is cut, and ends in a hash of the whole, so that groups stay apart.
 const MAX_VALUE_BYTES: usize = 2 << 10;
 const MAX_EXAMPLE_BYTES: usize = 1 << 10;
-/// What a group takes in a map that has just grown, beside its key and its totals.
-const GROUP_BYTES: usize = 2 * size_of::<(Box<[u8]>, Group)>() + 32;
 
 /// How records are grouped, and what is computed for each group.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -45,60 +44,16 @@ pub struct Grouping {
 #[derive(Debug)]
 pub struct NeedsText;
 
-#[derive(Clone, Debug)]
-struct Interval {
-    number: u64,
-    totals: Totals,
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct Group {
-    /// In order of time. Without a series there is just one.
-    intervals: Vec<Interval>,
-    /// How many of the group's records may have been dropped.
-    pub(crate) missed: u64,
-    pub(crate) example: Option<Box<Example>>,
-}
-
-impl Group {
-    pub fn count(&self) -> u64 {
-        self.intervals.iter().map(|interval| interval.totals.count).sum()
-    }
-
-    fn memory_bytes(&self, key: &[u8]) -> usize {
-        let intervals = self.intervals.iter().map(|interval| interval.totals.memory_bytes());
-        let example = self.example.as_ref().map_or(0, |example| 64 + example.text.len());
-        GROUP_BYTES + key.len() + example + intervals.sum::<usize>()
-    }
-
-    #[inline]
-    fn position_of(&self, number: u64) -> Result<usize, usize> {
-        match self.intervals.last() {
-            Some(last) if last.number == number => Ok(self.intervals.len() - 1),
-            _ => self.intervals.binary_search_by_key(&number, |interval| interval.number),
-        }
-    }
-
-    pub(crate) fn merge(&mut self, other: Self) {
-        self.missed += other.missed;
-        let examples = self.example.take().into_iter().chain(other.example);
-        self.example = examples.min_by_key(|example| example.id);
-        for interval in other.intervals {
-            match self.position_of(interval.number) {
-                Ok(position) => self.intervals[position].totals.merge(&interval.totals),
-                Err(position) => self.intervals.insert(position, interval),
-            }
-        }
-    }
-}
-
 #[derive(Debug)]
 pub struct Groups {
     grouping: Arc<Grouping>,
     measures: Vec<Measure>,
     readings: Vec<Readings>,
     /// A key has each value's length plus one, or 0 if the record lacks it, and then the value.
-    groups: HashMap<Box<[u8]>, Group>,
+    positions: HashMap<Box<[u8]>, usize>,
+    groups: Vec<Group>,
+    /// The groups of some constant values, which saves hashing them.
+    recent: Vec<Option<(ConstantId, usize)>>,
     records: u64,
     /// The most records that a group which is not here can have.
     error: u64,
@@ -111,8 +66,20 @@ impl Groups {
         let grouping = grouping.into();
         let measures = Measure::all_for(&grouping.calcs);
         let readings = vec![Readings::default(); measures.len()];
-        let (groups, records, error, memory_bytes, key) = Default::default();
-        Self { grouping, measures, readings, groups, records, error, memory_bytes, key }
+        let (positions, groups, records, error, memory_bytes, key) = Default::default();
+        let recent = vec![None; 256];
+        Self {
+            grouping,
+            measures,
+            readings,
+            positions,
+            groups,
+            recent,
+            records,
+            error,
+            memory_bytes,
+            key,
+        }
     }
 
     pub fn grouping(&self) -> &Grouping {
@@ -132,18 +99,19 @@ impl Groups {
         row: &Row,
         text: Option<&[u8]>,
     ) -> Result<(), NeedsText> {
-        let Grouping { by, every_ms, keeps_examples, .. } = &*self.grouping;
-        self.key.clear();
-        (0..by.len()).for_each(|index| put_value(row.get(index), &mut self.key));
-        let group = match self.groups.get_mut(&self.key[..]) {
-            Some(group) => group,
-            None if *keeps_examples && text.is_none() => return Err(NeedsText),
-            None => {
-                self.memory_bytes += GROUP_BYTES + self.key.len();
-                let group = Group { missed: self.error, ..Group::default() };
-                self.groups.entry(self.key[..].into()).or_insert(group)
+        let constant = (self.grouping.by.len() == 1).then(|| row.constant_id(0)).flatten();
+        let position = match constant.and_then(|own| self.recent[own.digest()]) {
+            Some((known, position)) if Some(known) == constant => position,
+            _ => {
+                let position = self.position_for(row, text.is_some())?;
+                constant
+                    .into_iter()
+                    .for_each(|own| self.recent[own.digest()] = Some((own, position)));
+                position
             }
         };
+        let (Grouping { by, every_ms, keeps_examples, .. }, group) =
+            (&*self.grouping, &mut self.groups[position]);
         if *keeps_examples && group.example.as_ref().is_none_or(|example| id < example.id) {
             let text = text.ok_or(NeedsText)?;
             let text = String::from_utf8_lossy(&text[..text.len().min(MAX_EXAMPLE_BYTES)]);
@@ -170,25 +138,54 @@ impl Groups {
         Ok(())
     }
 
-    pub(super) fn merge(&mut self, other: Self) {
+    /// Returns the position of the row's group, which is added if it is new.
+    fn position_for(&mut self, row: &Row, has_text: bool) -> Result<usize, NeedsText> {
+        self.key.clear();
+        (0..self.grouping.by.len()).for_each(|index| put_value(row.get(index), &mut self.key));
+        match self.positions.get(&self.key[..]) {
+            Some(&position) => Ok(position),
+            None if self.grouping.keeps_examples && !has_text => Err(NeedsText),
+            None => {
+                Ok(self
+                    .insert(self.key[..].into(), Group { missed: self.error, ..Group::default() }))
+            }
+        }
+    }
+
+    fn insert(&mut self, key: Box<[u8]>, group: Group) -> usize {
+        self.memory_bytes += group.memory_bytes(&key);
+        self.positions.insert(key, self.groups.len());
+        self.groups.push(group);
+        self.groups.len() - 1
+    }
+
+    fn keyed(&self) -> impl ExactSizeIterator<Item = (&[u8], &Group)> {
+        self.positions.iter().map(|(key, &position)| (&**key, &self.groups[position]))
+    }
+
+    /// Removes all groups, and returns them with their keys.
+    fn drain(&mut self) -> impl Iterator<Item = (Box<[u8]>, Group)> + use<> {
+        let (positions, mut groups) = (take(&mut self.positions), take(&mut self.groups));
+        self.recent.fill(None);
+        self.memory_bytes = 0;
+        positions.into_iter().map(move |(key, position)| (key, take(&mut groups[position])))
+    }
+
+    pub(super) fn merge(&mut self, mut other: Self) {
         if other.error > 0 {
             let lacking =
-                self.groups.iter_mut().filter(|(key, _)| !other.groups.contains_key(*key));
-            lacking.for_each(|(_, group)| group.missed += other.error);
+                self.positions.iter().filter(|(key, _)| !other.positions.contains_key(*key));
+            lacking.for_each(|(_, &position)| self.groups[position].missed += other.error);
         }
-        for (key, mut group) in other.groups {
-            match self.groups.entry(key) {
-                Entry::Occupied(mut own) => {
-                    let before = own.get().memory_bytes(own.key());
-                    own.get_mut().merge(group);
-                    self.memory_bytes += own.get().memory_bytes(own.key()).saturating_sub(before);
-                }
-                Entry::Vacant(place) => {
-                    group.missed += self.error;
-                    self.memory_bytes += group.memory_bytes(place.key());
-                    place.insert(group);
-                }
-            }
+        for (key, group) in other.drain() {
+            let Some(own) = self.positions.get(&key).map(|&position| &mut self.groups[position])
+            else {
+                self.insert(key, Group { missed: group.missed + self.error, ..group });
+                continue;
+            };
+            let before = own.memory_bytes(&key);
+            own.merge(group);
+            self.memory_bytes += own.memory_bytes(&key).saturating_sub(before);
         }
         self.readings.iter_mut().zip(&other.readings).for_each(|(own, other)| own.merge(other));
         (self.records, self.error) = (self.records + other.records, self.error + other.error);
@@ -205,7 +202,7 @@ impl Groups {
         }
         let most_of = |group: &Group| group.count() + group.missed;
         let mut bytes_by_size: BTreeMap<u64, usize> = BTreeMap::new();
-        for (key, group) in &self.groups {
+        for (key, group) in self.keyed() {
             *bytes_by_size.entry(most_of(group)).or_default() += group.memory_bytes(key);
         }
         let mut room = max_bytes / 2;
@@ -214,13 +211,13 @@ impl Groups {
             sizes.find(|&(_, bytes)| room.checked_sub(bytes).map(|left| room = left).is_none());
         let cut = cut.map_or(0, |(size, _)| size);
         // Groups of the size at the cut fill the room that is left, so that some always remain.
-        self.groups.retain(|key, group| {
-            let left = room.checked_sub(group.memory_bytes(key));
-            most_of(group) > cut
-                || (most_of(group) == cut && left.map(|left| room = left).is_some())
-        });
+        for (key, group) in self.drain() {
+            let (size, left) = (most_of(&group), room.checked_sub(group.memory_bytes(&key)));
+            if size > cut || (size == cut && left.map(|left| room = left).is_some()) {
+                self.insert(key, group);
+            }
+        }
         self.error = self.error.max(cut);
-        self.memory_bytes = self.groups.iter().map(|(key, group)| group.memory_bytes(key)).sum();
     }
 
     /// Returns how many records have been added, also to groups that were dropped.
@@ -235,7 +232,7 @@ impl Groups {
 
     /// Returns each group with its values, in no order.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = (Vec<Option<&[u8]>>, &Group)> {
-        self.groups.iter().map(|(key, group)| {
+        self.keyed().map(|(key, group)| {
             let mut reader = Reader::new(key);
             let value = |_| {
                 reader.varint::<usize>().ok()?.checked_sub(1).and_then(|len| reader.bytes(len).ok())
@@ -287,8 +284,8 @@ impl Groups {
         out.put_varint(self.records);
         out.put_varint(self.error);
         self.readings.iter().for_each(|readings| readings.encode(out));
-        out.put_len(self.groups.len());
-        for (key, Group { intervals, missed, example }) in &self.groups {
+        out.put_len(self.positions.len());
+        for (key, Group { intervals, missed, example }) in self.keyed() {
             out.put_blob(key);
             out.put_varint(*missed);
             out.put_u8(example.is_some().into());
@@ -320,9 +317,7 @@ impl Groups {
                 let number = reader.varint()?;
                 Ok(Interval { number, totals: Totals::decode(&self.measures, reader)? })
             })?;
-            let group = Group { intervals, missed, example };
-            state.memory_bytes += group.memory_bytes(key);
-            state.groups.insert(key.into(), group);
+            state.insert(key.into(), Group { intervals, missed, example });
         }
         Ok(state)
     }

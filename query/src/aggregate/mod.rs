@@ -5,6 +5,7 @@
 
 mod census;
 mod distinct;
+mod group;
 mod groups;
 mod numbers;
 #[cfg(test)]
@@ -19,7 +20,8 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use self::census::FieldTally;
 pub use self::census::{Census, CensusDetail};
-pub use self::groups::{Group, Grouping, Groups, NeedsText};
+pub use self::group::Group;
+pub use self::groups::{Grouping, Groups, NeedsText};
 use crate::record::{FieldPlan, RecordReader, Row};
 
 /// What is to be found out about a search's matches.

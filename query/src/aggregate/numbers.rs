@@ -13,6 +13,22 @@ const DROPPED_BITS: u32 = 52 - 7;
 /// What a bucket takes in a map that has just grown.
 const BUCKET_BYTES: usize = 40;
 
+/// A distribution with this many buckets gets a window.
+const BUCKETS_FOR_WINDOW: usize = 128;
+/// A window spans a factor of 2^16.
+const WINDOW_BUCKETS: usize = 2048;
+
+/// Further counts for some neighbouring buckets, which are quicker to add to than those in a map.
+#[derive(Clone, Debug, Default)]
+struct Window {
+    first: u32,
+    counts: Box<[u32]>,
+}
+
+fn bucket_of(value: f64) -> u32 {
+    (value.to_bits() >> DROPPED_BITS) as u32
+}
+
 #[derive(Clone, Debug)]
 pub(super) struct Numbers {
     pub count: u64,
@@ -22,12 +38,21 @@ pub(super) struct Numbers {
     pub min: f64,
     pub max: f64,
     buckets: HashMap<u32, u64>,
+    window: Window,
 }
 
 impl Default for Numbers {
     fn default() -> Self {
-        let (count, exact_sum, other_sum, buckets) = Default::default();
-        Self { count, exact_sum, other_sum, min: f64::INFINITY, max: f64::NEG_INFINITY, buckets }
+        let (count, exact_sum, other_sum, buckets, window) = Default::default();
+        Self {
+            count,
+            exact_sum,
+            other_sum,
+            min: f64::INFINITY,
+            max: f64::NEG_INFINITY,
+            buckets,
+            window,
+        }
     }
 }
 
@@ -45,9 +70,22 @@ impl Numbers {
         if !keeps_distribution {
             return 0;
         }
-        let count = self.buckets.entry((value.to_bits() >> DROPPED_BITS) as u32).or_default();
-        *count += 1;
-        if *count == 1 { BUCKET_BYTES } else { 0 }
+        let offset = bucket_of(value).wrapping_sub(self.window.first) as usize;
+        match self.window.counts.get_mut(offset) {
+            Some(count) if *count < u32::MAX => *count += 1,
+            _ => return self.add_to_map(value),
+        }
+        0
+    }
+
+    fn add_to_map(&mut self, value: f64) -> usize {
+        let before = self.memory_bytes();
+        *self.buckets.entry(bucket_of(value)).or_default() += 1;
+        if self.buckets.len() == BUCKETS_FOR_WINDOW && self.window.counts.is_empty() {
+            let first = bucket_of(4.0 * self.max).saturating_sub(WINDOW_BUCKETS as u32);
+            self.window = Window { first, counts: vec![0; WINDOW_BUCKETS].into() };
+        }
+        self.memory_bytes() - before
     }
 
     pub(super) fn merge(&mut self, other: &Self) {
@@ -58,13 +96,21 @@ impl Numbers {
         }
         self.other_sum += other.other_sum;
         (self.min, self.max) = (self.min.min(other.min), self.max.max(other.max));
-        for (&bucket, count) in &other.buckets {
+        for (bucket, count) in other.counts() {
             *self.buckets.entry(bucket).or_default() += count;
         }
     }
 
     pub(super) fn memory_bytes(&self) -> usize {
-        self.buckets.len() * BUCKET_BYTES
+        self.buckets.len() * BUCKET_BYTES + size_of_val(&*self.window.counts)
+    }
+
+    /// Returns the buckets with their counts. A bucket may come twice.
+    fn counts(&self) -> impl Iterator<Item = (u32, u64)> {
+        let in_window =
+            (self.window.first..).zip(&self.window.counts).filter(|(_, count)| **count > 0);
+        let in_map = self.buckets.iter().map(|(&bucket, &count)| (bucket, count));
+        in_window.map(|(bucket, &count)| (bucket, count.into())).chain(in_map)
     }
 
     pub(super) fn sum(&self) -> f64 {
@@ -81,15 +127,18 @@ impl Numbers {
     pub(super) fn percentile(&self, share: u32) -> f64 {
         let rank = (u128::from(self.count) * u128::from(share)).div_ceil(WHOLE.into()) as u64;
         let value_of = |bucket: u32| f64::from_bits(u64::from(bucket) << DROPPED_BITS);
-        let mut buckets = Vec::from_iter(self.buckets.keys().copied());
-        buckets.sort_unstable_by(|&a, &b| value_of(a).total_cmp(&value_of(b)));
+        let mut buckets =
+            Vec::from_iter(self.counts().map(|(bucket, count)| (value_of(bucket), count)));
+        buckets.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
         let mut passed = 0;
-        let found = buckets.into_iter().find(|bucket| {
-            passed += self.buckets[bucket];
+        let found = buckets.into_iter().find(|(_, count)| {
+            passed += count;
             passed >= rank
         });
-        match found.map(value_of) {
-            Some(value) if rank < self.count => with_four_digits(value).max(self.min).min(self.max),
+        match found {
+            Some((value, _)) if rank < self.count => {
+                with_four_digits(value).max(self.min).min(self.max)
+            }
             _ => self.max,
         }
     }
@@ -98,8 +147,8 @@ impl Numbers {
         out.put_varint(self.count);
         out.put_varint((self.exact_sum << 1 ^ self.exact_sum >> 127).cast_unsigned());
         [self.other_sum, self.min, self.max].iter().for_each(|value| out.put_u64(value.to_bits()));
-        out.put_len(self.buckets.len());
-        for (&bucket, &count) in &self.buckets {
+        out.put_len(self.counts().count());
+        for (bucket, count) in self.counts() {
             out.put_varint(bucket);
             out.put_varint(count);
         }
@@ -110,8 +159,12 @@ impl Numbers {
         let exact_sum = (zigzag >> 1 ^ (zigzag & 1).wrapping_neg()).cast_signed();
         let mut float = || reader.u64().map(f64::from_bits);
         let (other_sum, min, max) = (float()?, float()?, float()?);
-        let buckets = reader.list(|reader| Ok((reader.varint()?, decode_count(reader)?)))?;
-        Ok(Self { count, exact_sum, other_sum, min, max, buckets: buckets.into_iter().collect() })
+        let mut numbers = Self { count, exact_sum, other_sum, min, max, ..Self::default() };
+        for _ in 0..reader.count()? {
+            let (bucket, count) = (reader.varint()?, decode_count(reader)?);
+            *numbers.buckets.entry(bucket).or_default() += count;
+        }
+        Ok(numbers)
     }
 }
 

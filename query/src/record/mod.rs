@@ -19,5 +19,6 @@ mod tree;
 
 pub use self::plan::{BadFields, FieldPlan};
 pub use self::reader::{RecordReader, SourceFields};
+pub(crate) use self::row::ConstantId;
 pub use self::row::Row;
 pub use self::tree::TreeOutcome;

@@ -49,6 +49,22 @@ impl Span {
     }
 }
 
+/// Identifies a value that many records of one reader have. Equal values may have several.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct ConstantId {
+    generation: u32,
+    start: u32,
+    end: u32,
+}
+
+impl ConstantId {
+    /// Returns a number below 256, which tends to differ between constants.
+    #[inline]
+    pub(crate) fn digest(self) -> usize {
+        (self.start.wrapping_mul(0x9e37_79b9) >> 24) as usize
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 struct Cell {
     /// The number of the record whose value this is, so that cells need not be cleared.
@@ -78,6 +94,8 @@ pub struct Row {
     listed: Vec<Slot>,
     buffers: [Vec<u8>; 3],
     record: u64,
+    /// How often the constants have been forgotten.
+    pub(super) generation: u32,
 }
 
 impl Row {
@@ -188,6 +206,14 @@ impl Row {
     #[inline]
     pub fn get(&self, index: usize) -> Option<&[u8]> {
         self.at(self.asked[index])
+    }
+
+    /// Identifies the value that [`Self::get`] returns, if it comes from a wording.
+    #[inline]
+    pub(crate) fn constant_id(&self, index: usize) -> Option<ConstantId> {
+        let Cell { record, value: Span { buffer, start, end } } = self.cells[self.asked[index].0];
+        let is_constant = record == self.record && buffer == Buffer::Constants;
+        is_constant.then_some(ConstantId { generation: self.generation, start, end })
     }
 
     /// Returns the slots of all the record's fields, if the reader lists them.

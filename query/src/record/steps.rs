@@ -103,6 +103,7 @@ impl Steps {
         let memory_bytes = self.memory_bytes + self.patterns.memory_bytes + constants.len();
         if have_keys_changed || memory_bytes > MAX_MEMORY_BYTES || self.states.is_empty() {
             (*self, *constants) = (Self::default(), b"0".to_vec());
+            row.generation += 1;
             let next = self.state_id(State::default());
             self.all.push(Step { actions: [Action::Unsure].into(), next, open: None });
         }
