@@ -16,8 +16,9 @@ use crate::process::{built_binary, median_ms, output, wait_until};
 use crate::server::Server;
 
 const SETTLING: [&str; 2] = ["--store.settle-after", "5s"];
-/// CPU time is counted in ticks of 10 ms, so it is taken over this many runs.
-const CPU_RUNS: u32 = 20;
+/// CPU time is counted in ticks of 10 ms, so each turn takes at least this long.
+const TURN: Duration = Duration::from_millis(700);
+const CPU_TURNS: u32 = 4;
 
 const PERCENTILE: &str = "top service --all --calc p99(duration_ms) -o json";
 const FAILURES: &str = "top service --all --where status>=500 -o json";
@@ -43,12 +44,9 @@ pub(crate) fn run(
     let questions = [WORD, PERCENTILE, FAILURES, "patterns --all", &changes, "fields --all"];
 
     let mut times = BTreeMap::new();
-    let mut cpu_alone = Vec::new();
     for question in questions {
         times.insert(question, median_ms(&mut command(&alone[0], question)?)?);
-        cpu_alone.push(cpu_of(&alone, question)?);
     }
-    drop(alone);
 
     let first = Server::start_with(&scratch.join("first"), &SETTLING)?;
     let peer = [&SETTLING[..], &["--peer", &first.cluster]].concat();
@@ -66,19 +64,24 @@ pub(crate) fn run(
         "| Question | Time | Times a word's count | CPU, one node | Three nodes, two copies | Ratio |"
     );
     println!("|---|---|---|---|---|---|");
-    for (question, one) in questions.into_iter().zip(cpu_alone) {
+    for question in questions {
         let (ms, answer) = &times[question];
         if [WORD, PERCENTILE, FAILURES].contains(&question) {
             let in_cluster = output(&mut command(&cluster[0], question)?)?;
             ensure!(in_cluster == *answer, "`{question}` gave another answer on three nodes");
         }
-        let (three, words) = (cpu_of(&cluster, question)?, ms / times[WORD].0);
+        // The machine's speed drifts, so the two are measured by turns.
+        let (mut one, mut three, words) = (0.0, 0.0, ms / times[WORD].0);
+        for _ in 0..CPU_TURNS {
+            one += cpu_of(&alone, question)? / f64::from(CPU_TURNS);
+            three += cpu_of(&cluster, question)? / f64::from(CPU_TURNS);
+        }
         println!(
             "| `{question}` | {ms:.0} ms | {words:.1} | {one:.0} ms | {three:.0} ms | {:.2} |",
             three / one
         );
     }
-    drop(cluster);
+    drop((alone, cluster));
 
     let Some(program) = victoria_logs else { return Ok(()) };
     println!(
@@ -139,11 +142,12 @@ fn command(node: &Server, question: &str) -> anyhow::Result<Command> {
 /// Returns the milliseconds of CPU that all nodes together take for one answer.
 fn cpu_of(nodes: &[Server], question: &str) -> anyhow::Result<f64> {
     let so_far = || nodes.iter().map(|node| node.process.cpu()).sum::<anyhow::Result<Duration>>();
-    let before = so_far()?;
-    for _ in 0..CPU_RUNS {
+    let (before, started, mut runs) = (so_far()?, Instant::now(), 0);
+    while started.elapsed() < TURN {
+        runs += 1;
         output(&mut command(&nodes[0], question)?)?;
     }
-    Ok((so_far()? - before).as_secs_f64() * 1000.0 / f64::from(CPU_RUNS))
+    Ok((so_far()? - before).as_secs_f64() * 1000.0 / f64::from(runs))
 }
 
 fn median_of(ask: impl Fn() -> anyhow::Result<String>) -> anyhow::Result<(f64, String)> {

@@ -1,9 +1,11 @@
 //! Reads the blocks and batches of one task, and gives their matches to a collector.
 
+use std::borrow::Cow;
+
 use oklog_common::file_format::FileError;
 use oklog_common::id::IdRange;
-use oklog_common::runs::{Runs, SourceIndex};
-use oklog_segment::{Block, BlockEntry, Screening, SegmentReader, Verdict};
+use oklog_common::runs::SourceIndex;
+use oklog_segment::{BlockEntry, Screening, SegmentReader, Verdict};
 
 use super::candidates::Candidates;
 use super::collect::{Collector, TEXT};
@@ -61,8 +63,9 @@ impl<C: Collector> ScanJob<'_, C> {
         // A block may have none of a partial share's records, which its IDs show sooner than its text.
         let mut own_runs = None;
         if !self.share.is_whole() {
-            let runs = own_runs.insert(self.own_runs(planned, entry, &mut block)?);
-            if runs.as_slice().iter().all(|run| run.source.get() == entry.sources.len()) {
+            let runs = planned.visible_runs(block.runs()?, entry)?;
+            own_runs = self.share.mask(runs, SourceIndex(entry.sources.len() as u32));
+            if own_runs.is_none() {
                 return Ok(());
             }
         }
@@ -82,7 +85,7 @@ impl<C: Collector> ScanJob<'_, C> {
                 is_sure.then(|| vec![Verdict::Match; block.records() as usize])
             }
         };
-        let runs = own_runs.map_or_else(|| self.own_runs(planned, entry, &mut block), Ok)?;
+        let runs = own_runs.map_or_else(|| planned.visible_runs(block.runs()?, entry), Ok)?;
         let sources = planned.numbered_sources(entry, reader, criteria)?;
         let candidates = Candidates { runs: &runs, sources: &sources, range: self.range, criteria };
         if let Some(mut verdicts) = verdicts {
@@ -97,22 +100,6 @@ impl<C: Collector> ScanJob<'_, C> {
             self.note_scanned(entry.text_bytes.into());
         }
         Ok(())
-    }
-
-    /// Returns the block's runs, with the records that are hidden or in another share moved to a
-    /// source that no search covers.
-    fn own_runs(
-        &self,
-        planned: &PlannedSegment,
-        entry: &BlockEntry,
-        block: &mut Block<'_>,
-    ) -> Result<Runs, FileError> {
-        let (runs, hidden) = (planned.visible_runs(block.runs()?, entry)?, entry.sources.len());
-        Ok(if self.share.is_whole() {
-            runs
-        } else {
-            self.share.mask(&runs, SourceIndex(hidden as u32))
-        })
     }
 
     /// Scans a span of an ingest segment. On an error, the matches that were found so far are still
@@ -131,7 +118,10 @@ impl<C: Collector> ScanJob<'_, C> {
             let batch = arrived.frame.decode_into(TEXT.take())?;
             let mut runs = self.visibility.shown_runs(&batch, arrived.arrival.time);
             if !self.share.is_whole() {
-                *runs.to_mut() = self.share.mask(&runs, SourceIndex(batch.sources.len() as u32));
+                let own =
+                    self.share.mask(runs.into_owned(), SourceIndex(batch.sources.len() as u32));
+                let Some(own) = own else { continue };
+                runs = Cow::Owned(own);
             }
             let sources: Vec<_> = batch
                 .sources
