@@ -26,6 +26,13 @@ fn a_limited_token_sees_and_writes_only_its_streams_on_every_node() {
             (&statistics["source_count"], &statistics["summary"]["bytes_scanned"]),
             (&1.into(), &0.into())
         );
+        for words in [&["top", "pattern"][..], &["patterns"], &["fields"]] {
+            let rows = run_as(server, TEAM, words).success().text();
+            assert!(
+                rows.contains("100%") && !rows.contains("theirs") && !rows.contains("other"),
+                "{rows}"
+            );
+        }
         let old_route =
             server.request("GET", "/store/query?from=2000-01-01T00:00:00Z&to=2100-01-01T00:00:00Z");
         let (_, lines) = answer(old_route.basic_auth("anyone", Some(TEAM)));

@@ -22,6 +22,9 @@ const MANY_FIXED_WORDS: usize = 5;
 const ROUNDS: usize = 3;
 /// The most templates with variable places, which bounds the time of fitting patterns to them.
 const MAX_JOINED: usize = 2000;
+/// If the patterns have more words than this, only some are compared, which bounds the memory. All
+/// are still fitted to the templates.
+const MAX_COMPARED_WORDS: usize = 250_000;
 
 /// A pattern's words. `None` stands for any word.
 type Words<'a> = Vec<Option<&'a str>>;
@@ -68,9 +71,10 @@ fn fits(words: &Words<'_>, template: &Words<'_>) -> bool {
 
 /// Divides `patterns`, which must be sorted and distinct, among templates.
 pub(super) fn templates<'a>(patterns: &[&'a str]) -> Vec<Template<'a>> {
-    let all: Vec<Words<'a>> =
-        patterns.iter().map(|text| text.split(' ').map(Some).collect()).collect();
-    let mut current = all.clone();
+    let words_of = |text: &&'a str| Words::from_iter(text.split(' ').map(Some));
+    let words: usize = patterns.iter().map(|text| text.split(' ').count()).sum();
+    let sample = patterns.iter().step_by(words.div_ceil(MAX_COMPARED_WORDS).max(1));
+    let mut current = Vec::from_iter(sample.map(words_of));
     for _ in 0..ROUNDS {
         if !generalise(&mut current) {
             break;
@@ -84,7 +88,7 @@ pub(super) fn templates<'a>(patterns: &[&'a str]) -> Vec<Template<'a>> {
     for (index, Template { words, .. }) in templates.iter().enumerate() {
         by_start.entry((words.len(), words[0])).or_default().push(index);
     }
-    for (position, words) in all.into_iter().enumerate() {
+    for (position, words) in patterns.iter().map(words_of).enumerate() {
         let candidates = by_start.get(&(words.len(), words[0])).into_iter().flatten();
         let fitting = candidates.filter(|&&index| fits(&words, &templates[index].words));
         let fitting = Vec::from_iter(fitting.copied());
