@@ -88,7 +88,7 @@ impl<'a> Value<'a> {
 /// Returns the content of the string whose opening quote precedes `text`, and advances `text` past
 /// the closing quote. A string that is never closed takes all of `text`.
 #[inline]
-pub(crate) fn take_string<'a>(text: &mut &'a [u8]) -> &'a [u8] {
+pub fn take_string<'a>(text: &mut &'a [u8]) -> &'a [u8] {
     let (whole, mut at) = (*text, 0);
     while let Some(next) = whole.get(at..).and_then(|rest| memchr::memchr2(b'"', b'\\', rest)) {
         at += next;

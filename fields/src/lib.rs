@@ -25,6 +25,6 @@ mod logfmt;
 #[cfg(test)]
 mod tests;
 
-pub use self::field::{Field, Value};
+pub use self::field::{Field, Value, take_string};
 pub use self::json::{json_elements, json_fields};
 pub use self::logfmt::{LogfmtFields, logfmt_fields};

@@ -4,6 +4,8 @@
 //! client ident user [time] "method path protocol" status bytes "referer" "agent"
 //! ```
 
+use oklog_fields::take_string;
+
 /// The parts of an access log's line, with their escapes undecoded. A part that the line lacks is
 /// empty.
 #[derive(Debug, Default)]
@@ -34,7 +36,7 @@ impl<'a> Request<'a> {
         time.get(1).filter(|first| first.is_ascii_digit())?;
 
         let mut line = Self { client, user, ..Self::default() };
-        let mut words = take_quoted(&mut rest).splitn(2, |&byte| byte == b' ');
+        let mut words = take_string(&mut rest).splitn(2, |&byte| byte == b' ');
         let (method, target) = (words.next()?, words.next());
         if let Some(target) = target.filter(|_| method.iter().all(u8::is_ascii_uppercase)) {
             let protocol = memchr::memmem::rfind(target, b" HTTP/");
@@ -50,7 +52,7 @@ impl<'a> Request<'a> {
         for part in [&mut line.referer, &mut line.agent] {
             if let Some(quoted) = rest.strip_prefix(b" \"") {
                 rest = quoted;
-                *part = take_quoted(&mut rest);
+                *part = take_string(&mut rest);
             }
         }
         line.end = text.len() - rest.len();
@@ -72,18 +74,4 @@ fn take_word<'a>(text: &mut &'a [u8]) -> &'a [u8] {
     let word;
     (word, *text) = rest.split_at(rest.iter().take_while(|b| !b.is_ascii_whitespace()).count());
     word
-}
-
-/// Takes the text up to the closing quote, and the quote.
-fn take_quoted<'a>(text: &mut &'a [u8]) -> &'a [u8] {
-    let (whole, mut at) = (*text, 0);
-    while let Some(next) = whole.get(at..).and_then(|rest| memchr::memchr2(b'"', b'\\', rest)) {
-        at += next;
-        if whole[at] == b'"' {
-            *text = &whole[at + 1..];
-            return &whole[..at];
-        }
-        at += 2;
-    }
-    std::mem::take(text)
 }
